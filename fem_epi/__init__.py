@@ -1,0 +1,36 @@
+"""Finite-element simulation and stability analysis of reaction-diffusion epidemic models.
+
+The names in ``__all__`` are the public surface. Every module is private and free to change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fem_epi.domain.mesh import Mesh
+    from fem_epi.errors import InputError, SolverError
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `fem-epi --help` does not wait for SciPy.
+_HOMES = {
+    "InputError": "errors",
+    "Mesh": "domain.mesh",
+    "SolverError": "errors",
+}
+
+__all__ = [
+    "InputError",
+    "Mesh",
+    "SolverError",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fem_epi' has no attribute {name!r}")
+    return getattr(import_module(f"fem_epi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Eigenvalues, equilibria, reproduction numbers and stability."""

@@ -1,0 +1,1 @@
+"""A case: its file format, and its coefficients as fields on a mesh."""

@@ -1,0 +1,39 @@
+"""Arguments and printing that several commands share."""
+
+import argparse
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+
+def add_case_arguments(parser: argparse.ArgumentParser, or_mesh: bool = False) -> None:
+    """Adds `case` and `overrides`, which `load_case` takes as they are."""
+    what = "a folder holding case.toml, or that file" + (", or a mesh file" if or_mesh else "")
+    parser.add_argument("case", type=Path, metavar="CASE|MESH" if or_mesh else "CASE", help=what)
+    parser.add_argument(
+        "--set",
+        dest="overrides",
+        action="append",
+        default=[],
+        metavar="SECTION.KEY=VALUE",
+        help="replace a value of the case; repeatable",
+    )
+
+
+def print_json(document: Any) -> None:
+    from fem_epi.strict_json import dumps
+
+    print(dumps(document))
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: str = "  ") -> None:
+    lines = [list(header), *([f"{v:.7g}" if isinstance(v, float) else str(v) for v in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print(indent + "  ".join(map(str.ljust, line, widths)).rstrip())

@@ -1,0 +1,82 @@
+"""The `fem-epi` program: picks the command and turns errors into messages and exit statuses."""
+
+import argparse
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+
+from fem_epi import __version__
+from fem_epi.errors import InputError, SolverError
+
+# Each is a module here with a docstring, EXAMPLE, add_arguments(parser) and execute(arguments).
+COMMANDS: tuple[str, ...] = ()
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fem-epi",
+        description="Simulate reaction-diffusion epidemic models on any mesh, and judge their stability.",
+        epilog="example:\n  fem-epi new outbreak --from lombardy-outbreak\n  fem-epi run outbreak",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"fem-epi {__version__}")
+    _add_shared_flags(parser, default=False)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"fem_epi.cli.{name}")
+        command = commands.add_parser(
+            name,
+            help=module.__doc__,
+            description=module.__doc__,
+            epilog=f"example:\n  {module.EXAMPLE}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        _add_shared_flags(command, default=argparse.SUPPRESS)
+        command.set_defaults(execute=module.execute)
+    return parser
+
+
+def _add_shared_flags(parser: argparse.ArgumentParser, default: object) -> None:
+    parser.add_argument("--json", action="store_true", default=default, help="print one JSON document")
+    parser.add_argument("--debug", action="store_true", default=default, help="show tracebacks")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    _tolerate_narrow_encodings()
+    arguments = build_parser().parse_args(argv)
+    try:
+        return arguments.execute(arguments) or 0
+    except KeyboardInterrupt as interruption:
+        return _fail(f"interrupted. {interruption}", INTERRUPTED, arguments.debug)
+    except InputError as error:
+        return _fail(f"error: {error}", BAD_INPUT, arguments.debug)
+    except SolverError as error:
+        return _fail(f"failed: {error}", FAILED, arguments.debug)
+    except MemoryError:
+        return _fail("failed: out of memory. Use a coarser mesh.", FAILED, arguments.debug)
+    except BrokenPipeError:  # the reader, such as `head`, has all it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        mend = "Check the path, its permissions and the free space."
+        return _fail(f"error: {error.filename}: {error.strerror}. {mend}", BAD_INPUT, arguments.debug)
+
+
+def _tolerate_narrow_encodings() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _fail(message: str, status: int, debug: bool) -> int:
+    if debug:
+        traceback.print_exc()
+    print(f"fem-epi: {message}".rstrip(), file=sys.stderr)
+    return status

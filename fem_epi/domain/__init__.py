@@ -1,0 +1,1 @@
+"""The one Mesh type: reading, repair, simple shapes and real regions."""

@@ -1,0 +1,1 @@
+"""Models as data: expressions, flows and their exact derivatives."""

@@ -1,0 +1,1 @@
+"""What a run leaves behind: series, tables, checkpoints, figures and the report."""

@@ -1,0 +1,1 @@
+"""Implicit time stepping with Newton iterations."""

@@ -1,0 +1,24 @@
+"""JSON that every parser accepts: NaN and infinity become null."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+
+def dumps(document: Any) -> str:
+    return json.dumps(plain(document), indent=2, allow_nan=False)
+
+
+def plain(value: Any) -> Any:
+    """`value` with NumPy's arrays and numbers, tuples and paths turned into JSON's own types."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
