@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fem_epi.domain.mesh import Mesh
+    from fem_epi.domain.reading import read_mesh
     from fem_epi.errors import InputError, SolverError
 
 __version__ = "0.1.0"
@@ -17,12 +18,14 @@ _HOMES = {
     "InputError": "errors",
     "Mesh": "domain.mesh",
     "SolverError": "errors",
+    "read_mesh": "domain.reading",
 }
 
 __all__ = [
     "InputError",
     "Mesh",
     "SolverError",
+    "read_mesh",
 ]
 
 

@@ -10,7 +10,7 @@ from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 
-# By the number of corners. A cell's corners are followed by its midpoints, in the order 01, 02, 03, 12, 13, 23.
+# By the number of corners. A cell's corners are followed by its midpoints: 01, 02, 03, 12, 13, 23.
 # Children keep their parent's orientation; a tetrahedron's inner octahedron is cut from 02 to 13.
 _CHILDREN = {
     1: [[0]],
@@ -25,7 +25,7 @@ _ROTATIONS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
 
 
 def refine(mesh: Mesh, times: int = 1) -> Mesh:
-    """`mesh` with its edges halved `times` times. The old nodes come first, and integrals of fields are kept."""
+    """`mesh` with its edges halved `times` times. Old nodes come first; fields keep their integrals."""
     if isinstance(times, bool) or not isinstance(times, int | np.integer) or times < 0:
         raise InputError(f"the number of refinements must be a whole number, 0 or more, not {times!r}.")
     if times:

@@ -71,7 +71,7 @@ def _counts(cells: int | Sequence[int], dimension: int) -> list[int]:
     whole = all(isinstance(count, int | np.integer) and not isinstance(count, bool) for count in counts)
     if len(counts) != dimension or not whole or min(counts) < 1:
         raise InputError(
-            f"cells must give a whole number, 1 or more, for each direction. Write, say, {_EXAMPLES[dimension]}."
+            f"cells needs a whole number above 0 for each direction. Write, say, {_EXAMPLES[dimension]}."
         )
     limits.require_memory(math.prod(min(int(count), 10**50) + 1.0 for count in counts), dimension)
     return counts

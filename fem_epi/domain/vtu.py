@@ -47,7 +47,7 @@ class VtuEncoder:
         self._geometry = b"".join([_OPENING, *_field_data(mesh), *_geometry(mesh), *_cell_data(mesh)])
 
     def encode(self, point_arrays: Mapping[str, Floats], active: str | None = None) -> list[bytes]:
-        """The chunks of a file. These arrays replace static ones of the same name; `active` is shown first."""
+        """The chunks of a file. These arrays replace static namesakes; `active` is shown first."""
         scalars = "" if active is None else f' Scalars="{_attribute(active)}"'
         return [
             self._geometry,
