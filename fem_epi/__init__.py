@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fem_epi.case.case import Case
+    from fem_epi.case.loading import load_case, make_case
     from fem_epi.domain.mesh import Mesh
     from fem_epi.domain.reading import read_mesh
     from fem_epi.errors import InputError, SolverError
@@ -15,6 +17,9 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `fem-epi --help` does not wait for SciPy.
 _HOMES = {
+    "make_case": "case.loading",
+    "load_case": "case.loading",
+    "Case": "case.case",
     "InputError": "errors",
     "Mesh": "domain.mesh",
     "SolverError": "errors",
@@ -22,9 +27,12 @@ _HOMES = {
 }
 
 __all__ = [
+    "Case",
     "InputError",
     "Mesh",
     "SolverError",
+    "load_case",
+    "make_case",
     "read_mesh",
 ]
 

@@ -8,7 +8,7 @@ from fem_epi.errors import InputError
 CASE_BYTES = 1_000_000
 EXPRESSION_LENGTH = 20_000
 EXPRESSION_DEPTH = 50
-EXPRESSION_TERMS = 50_000  # operations, once every definition is written out
+EXPRESSION_TERMS = 20_000  # operations, once every definition is written out
 PRODUCT_FACTORS = 100
 EXPONENT = 100
 COMPARTMENTS = 100

@@ -1,0 +1,136 @@
+"""From a case's tables to a checked Case."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy
+
+from fem_epi import limits
+from fem_epi.case import names
+from fem_epi.case.boundary import read_boundary
+from fem_epi.case.case import Case
+from fem_epi.case.domain import read_domain
+from fem_epi.case.initial import initial_quantities, initial_state
+from fem_epi.case.overrides import Overrides, overridden
+from fem_epi.case.parameters import Parameters, mesh_quantities
+from fem_epi.case.quantities import Formula, Quantity, formulas, read_quantity
+from fem_epi.case.soundness import require_sound
+from fem_epi.case.timeline import read_time
+from fem_epi.domain.mesh import Mesh
+from fem_epi.errors import located
+from fem_epi.model.expressions import TIME
+from fem_epi.model.loading import build_model, load_model
+from fem_epi.model.model import Model
+from fem_epi.toml_tables import FORMAT, Table, as_table, as_text, require_format, required
+
+KEYS = (
+    "format",
+    "title",
+    "model",
+    "domain",
+    "parameters",
+    "define",
+    "diffusion",
+    "initial",
+    "boundary",
+    "time",
+)
+
+
+def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: Model | None = None) -> Case:
+    """A `mesh` or a `model` that is given stands in for the document's own."""
+    require_format(document)
+    as_table(document, "", KEYS)
+    original = model or load_model(required(document, "model", "case", '"sir"'), folder)
+    define = as_table(document.get("define", {}), "define")
+    model = build_model(original.table, original.name, define) if define and model is None else original
+    title = as_text(document.get("title", model.title), "title")
+    time = read_time(document["time"]) if "time" in document else None
+    typed = as_table(document.get("parameters", {}), "parameters")
+    starts = as_table(document.get("initial", {}), "initial", model.compartments)
+    names.require_free_names(typed, model)
+    if mesh is None and "domain" in document:
+        mesh = read_domain(document["domain"], folder)
+    if mesh is not None:
+        with located("domain"):
+            limits.require_memory(len(mesh.points), mesh.dimension, len(model.compartments))
+
+    reader = _Coefficients(typed, model, mesh)
+    diffusion = reader.diffusion(document.get("diffusion", {}))
+    influx, weights = read_boundary(document.get("boundary", {}), model, mesh, reader.coefficient)
+    quantities = initial_quantities(starts, model, mesh)
+    for name, quantity in quantities.items():
+        reader.require_known(formulas(quantity), f"initial.{name}", with_compartments=True)
+    warnings = [*(mesh.warnings if mesh else ()), *names.require_used(document, model, original)]
+    names.require_model_values(model, reader.known)
+
+    parameters = Parameters({**reader.quantities, **weights}, mesh)
+    parameters.at(0.0, reader.quantities)
+    initial, notes = initial_state(starts, quantities, model, parameters, folder)
+    warned = (*warnings, *notes)
+    case = Case(
+        title, mesh, initial, warned, model, parameters, diffusion, influx, time, dict(document), folder
+    )
+    require_sound(case)
+    return case
+
+
+def vary(case: Case, overrides: Overrides | None = None, mesh: Mesh | None = None) -> Case:
+    """The same model with other values, on the same mesh or on `mesh`. No file but tables is read again."""
+    return build_case(overridden(case.document, overrides), case.folder, mesh or case.mesh, case.model)
+
+
+def resolved(case: Case) -> dict[str, Any]:
+    """The case as plain data, with the model written out and the defaults filled in."""
+    document = {"format": FORMAT, **case.document, "title": case.title, "model": case.model.table}
+    if case.time is not None:
+        document["time"] = vars(case.time)
+    return _described(document)
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _described(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_described(item) for item in value]
+    if isinstance(value, str | int | float | Path | np.generic) or (
+        np.size(value) < 10 and hasattr(value, "tolist")
+    ):
+        return value
+    return f"<{type(value).__name__} given in Python>"
+
+
+class _Coefficients:
+    """Reads the parameters, and then the entries that may use them."""
+
+    def __init__(self, typed: Table, model: Model, mesh: Mesh | None) -> None:
+        self.model, self.mesh = model, mesh
+        self.known = [*typed, TIME, *(n for n in mesh_quantities(mesh) if n not in model.compartments)]
+        self.quantities: dict[str, Quantity] = {}
+        for name, entry in typed.items():
+            self.quantities[name] = read_quantity(entry, f"parameters.{name}", model.parse, mesh)
+            self.require_known(formulas(self.quantities[name]), f"parameters.{name}", with_compartments=False)
+
+    def require_known(self, expressions: list[sympy.Expr], key: str, with_compartments: bool) -> None:
+        known = [*self.known, *self.model.compartments] if with_compartments else self.known
+        names.require_known(expressions, key, known, self.model)
+
+    def coefficient(self, entry: Any, key: str) -> sympy.Expr:
+        """An entry as an expression. A table or an array becomes a parameter named by its key."""
+        quantity = read_quantity(entry, key, self.model.parse, self.mesh)
+        self.require_known(formulas(quantity), key, with_compartments=isinstance(quantity, Formula))
+        if isinstance(quantity, Formula):
+            return quantity.expression
+        self.quantities[key] = quantity
+        return sympy.Symbol(key)
+
+    def diffusion(self, entry: Any) -> tuple[sympy.Expr, ...]:
+        table = dict(as_table(entry, "diffusion", self.model.compartments))
+        if self.mesh is None:
+            table = dict.fromkeys(self.model.compartments, 0) | table
+        typed = {
+            name: required(table, name, "diffusion", "0.5, or 0 if it stays put")
+            for name in self.model.compartments
+        }
+        return tuple(self.coefficient(value, f"diffusion.{name}") for name, value in typed.items())

@@ -1,0 +1,88 @@
+"""The [domain] table: which mesh a case runs on."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from fem_epi.case.timeline import positive
+from fem_epi.domain import shapes
+from fem_epi.domain.mesh import Mesh
+from fem_epi.domain.refine import refine
+from fem_epi.errors import InputError, located
+from fem_epi.model.expressions import parse_number
+from fem_epi.toml_tables import Table, as_count, as_list, as_table, as_text, as_texts, required, shown
+
+_REGION_TEXTS = ("name_field", "layer", "crs", "decimal")
+# Each kind of domain, with the keys that go with it.
+KINDS: dict[str, tuple[str, ...]] = {
+    "mesh": ("weld",),
+    "interval": ("cells",),
+    "rectangle": ("cells",),
+    "box": ("cells",),
+    "region": ("size", "fields", "table", "points", "smoothing", *_REGION_TEXTS),
+}
+_KEYS = tuple(dict.fromkeys([*KINDS, "refine", *(key for keys in KINDS.values() for key in keys)]))
+
+
+def read_domain(entry: Any, folder: Path) -> Mesh:
+    table = as_table(entry, "domain", _KEYS)
+    kinds = [kind for kind in KINDS if kind in table]
+    if len(kinds) != 1:
+        raise InputError(
+            f"domain: give exactly one of {', '.join(KINDS)}; found {' and '.join(kinds) or 'none'}. "
+            "Leave the table out for a well-mixed model."
+        )
+    (kind,) = kinds
+    for key in table.keys() - {kind, "refine", *KINDS[kind]}:
+        raise InputError(f"domain.{key}: does not go with domain.{kind}. Remove it.")
+    refinements = as_count(table.get("refine", 0), "domain.refine", least=0)
+    mesh = {"mesh": _file, "region": _region}.get(kind, _shape)(kind, table, folder)
+    with located("domain.refine"):
+        return refine(mesh, refinements) if refinements else mesh
+
+
+def _file(kind: str, table: Table, folder: Path) -> Mesh:
+    from fem_epi.domain.reading import as_mesh, read_mesh
+
+    source, weld = table[kind], table.get("weld", True)
+    if not isinstance(weld, bool):
+        raise InputError(f"domain.weld: expected true or false, found {shown(weld)}.")
+    if isinstance(source, str | os.PathLike | int | float | list | dict):
+        path = as_path(source, "domain.mesh", folder)
+        with located("domain.mesh"):
+            return read_mesh(path, weld=weld)
+    with located("domain.mesh"):
+        return as_mesh(source)
+
+
+def _region(kind: str, table: Table, folder: Path) -> Mesh:
+    from fem_epi.domain.regions.cache import cached_region_mesh
+
+    size = positive(required(table, "size", "domain", "2  # km"), "domain.size")
+    options: dict[str, Any] = {k: as_text(table[k], f"domain.{k}") for k in _REGION_TEXTS if k in table}
+    options |= {k: as_path(table[k], f"domain.{k}", folder) for k in ("table", "points") if k in table}
+    if "fields" in table:
+        fields = table["fields"]
+        options["fields"] = as_texts([fields] if isinstance(fields, str) else fields, "domain.fields")
+    if "smoothing" in table:
+        options["smoothing"] = positive(table["smoothing"], "domain.smoothing")
+    path = as_path(table[kind], "domain.region", folder)
+    with located("domain.region"):
+        return cached_region_mesh(path, size, **options)
+
+
+def _shape(kind: str, table: Table, folder: Path) -> Mesh:
+    key, axes = f"domain.{kind}", {"interval": 1, "rectangle": 2, "box": 3}[kind]
+    cells = required(table, "cells", "domain", "200" if axes == 1 else str([20] * axes))
+    typed = as_list(cells, "domain.cells", axes) if hasattr(cells, "__len__") else [cells] * axes
+    counts = [as_count(count, "domain.cells", least=1) for count in typed]
+    corners = [[end] if axes == 1 else as_list(end, key, axes) for end in as_list(table[kind], key, 2)]
+    low, high = ([parse_number(value, key) for value in corner] for corner in corners)
+    with located(f"{key} with domain.cells"):
+        if axes == 1:
+            return shapes.interval((low[0], high[0]), counts[0])
+        return (shapes.rectangle if axes == 2 else shapes.box)((low, high), counts)
+
+
+def as_path(value: Any, key: str, folder: Path) -> Path:
+    return folder / (value if isinstance(value, os.PathLike) else as_text(value, key))

@@ -1,0 +1,155 @@
+"""The [initial] table: densities from formulas, seeds around a point, or head counts by region."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_epi.arrays import Floats
+from fem_epi.case.domain import as_path
+from fem_epi.case.parameters import Parameters, place
+from fem_epi.case.quantities import Quantity, formulas, read_quantity, region_name, require_mesh
+from fem_epi.case.timeline import positive
+from fem_epi.domain.mesh import Mesh
+from fem_epi.errors import InputError, located, suggestion
+from fem_epi.model.expressions import evaluation_order, names_in, parse_number
+from fem_epi.model.model import Model
+from fem_epi.model.program import Value
+from fem_epi.toml_tables import Table, as_list, as_table, as_text, required
+
+_SEED_KEYS = ("total", "at", "radius", "region")
+_TABLE_KEYS = ("table", "column", "name_column", "decimal", "like")
+
+
+def initial_quantities(table: Table, model: Model, mesh: Mesh | None) -> dict[str, Quantity]:
+    """Each entry as a quantity; for a seed, its total."""
+    found = {}
+    for name, entry in table.items():
+        key = f"initial.{name}"
+        if isinstance(entry, Mapping):
+            as_table(entry, key, (*_SEED_KEYS, *_TABLE_KEYS, "regions", "default"))
+        if _has_any(entry, _SEED_KEYS):
+            total = required(as_table(entry, key, _SEED_KEYS), "total", key, "20")
+            found[name] = read_quantity(total, f"{key}.total", model.parse, mesh)
+        elif not _has_any(entry, _TABLE_KEYS):
+            found[name] = read_quantity(entry, key, model.parse, mesh)
+    return found
+
+
+def initial_state(
+    table: Table, quantities: Mapping[str, Quantity], model: Model, parameters: Parameters, folder: Path
+) -> tuple[Floats, list[str]]:
+    """The (nodes, compartments) densities, and warnings. An entry may use other compartments' starts."""
+    mesh, warnings = parameters.mesh, list[str]()
+    needs = {name: names_in(*formulas(quantities[name])) if name in quantities else () for name in table}
+    state: dict[str, Value] = dict.fromkeys(model.compartments, 0.0)
+    for name in evaluation_order(needs, "initial"):
+        key, entry = f"initial.{name}", table[name]
+        if name not in quantities:
+            state[name] = _from_table(entry, key, parameters, folder, warnings)
+            continue
+        value = quantities[name].evaluate({**parameters.at(0.0, needs[name]), **state}, False)
+        value = _valid(value, key, mesh)
+        state[name] = _seed(entry, value, key, mesh, warnings) if _has_any(entry, _SEED_KEYS) else value
+    nodes = 1 if mesh is None else len(mesh.points)
+    return np.column_stack([np.broadcast_to(value, nodes) for value in state.values()]), warnings
+
+
+def _has_any(entry: Any, keys: tuple[str, ...]) -> bool:
+    return isinstance(entry, Mapping) and any(key in entry for key in keys)
+
+
+def _valid(value: Value, key: str, mesh: Mesh | None) -> Value:
+    values = np.atleast_1d(value)
+    if not np.isfinite(values).all():
+        where = place(mesh, int(np.argmin(np.isfinite(values)))) if np.ndim(value) else ""
+        raise InputError(f"{key}: NaN or infinite{where}. Check its denominators, roots and logarithms.")
+    if values.min() < -1e-14 * values.max() or values.max() < 0:  # sin(pi) is not quite 0
+        where = place(mesh, int(np.argmin(values))) if np.ndim(value) else ""
+        raise InputError(
+            f"{key}: negative ({values.min():.6g}){where}, which no density can be. "
+            "Change it, or cut it off with max(..., 0)."
+        )
+    return np.maximum(value, 0.0)
+
+
+def _seed(entry: Table, total: Value, key: str, mesh: Mesh | None, warnings: list[str]) -> Value:
+    if np.ndim(total):
+        raise InputError(f"{key}.total: varies in space. Give one number, the head count.")
+    if mesh is None and entry.keys() == {"total"}:
+        return total
+    mesh = require_mesh(mesh, key)
+    if "region" in entry:
+        from fem_epi.domain.counts import spread_counts
+
+        name = as_text(as_table(entry, key, ("total", "region"))["region"], f"{key}.region")
+        return spread_counts(mesh, {region_name(name, mesh, f"{key}.region"): float(total)})
+    shape = np.ones(len(mesh.points)) if entry.keys() == {"total"} else _bump(entry, key, mesh, warnings)
+    return total * shape / (mesh.node_measures @ shape)
+
+
+def _bump(entry: Table, key: str, mesh: Mesh, warnings: list[str]) -> Floats:
+    """Smooth, and exactly zero beyond the radius."""
+    centre = _centre(required(entry, "at", key, "[9.70, 45.16]"), f"{key}.at", mesh)
+    radius = positive(required(entry, "radius", key, "3"), f"{key}.radius")
+    distance = np.linalg.norm(mesh.points - centre, axis=1)
+    nearest = int(np.argmin(distance))
+    if distance[nearest] < radius:
+        return (1 - (np.minimum(distance, radius) / radius) ** 2) ** 2
+    neighbours = mesh.points[mesh.cells[(mesh.cells == nearest).any(axis=1)]]
+    spacing = np.linalg.norm(neighbours - mesh.points[nearest], axis=-1).max()
+    if distance[nearest] > spacing:
+        order = "Give longitude first, then latitude." if mesh.crs else "Give a point inside it."
+        raise InputError(
+            f"{key}.at: lies outside the mesh, {distance[nearest]:.4g} from its nearest node. {order}"
+        )
+    warnings.append(f"{key}: no node lies within the radius, so the whole seed is put on the nearest node.")
+    return 1.0 * (np.arange(len(distance)) == nearest)
+
+
+def _centre(entry: Any, key: str, mesh: Mesh) -> Floats:
+    point = [parse_number(value, key) for value in (as_list(entry, key) if np.iterable(entry) else [entry])]
+    if mesh.crs:
+        from fem_epi.domain.regions.projection import project
+
+        if len(point) != 2 or abs(point[0]) > 360 or abs(point[1]) > 90:
+            raise InputError(f"{key}: on a geographic mesh, give [longitude, latitude] in degrees.")
+        with located(key):
+            point = list(project(mesh.crs, point[0], point[1]))
+    extent = np.ptp(mesh.points, axis=0)
+    axes = int(np.flatnonzero(extent > 1e-9 * extent.max()).max()) + 1
+    if not axes <= len(point) <= 3:
+        raise InputError(f"{key}: has {len(point)} coordinates, but this mesh needs {axes}.")
+    return np.concatenate([point, mesh.points[0, len(point) :]])
+
+
+def _from_table(entry: Table, key: str, parameters: Parameters, folder: Path, warnings: list[str]) -> Floats:
+    from fem_epi.domain.counts import spread_counts
+    from fem_epi.domain.tables import read_counts
+
+    mesh = require_mesh(parameters.mesh, key)
+    path = as_path(
+        required(as_table(entry, key, _TABLE_KEYS), "table", key, '"cases.csv"'), f"{key}.table", folder
+    )
+    column = as_text(required(entry, "column", key, '"infected"'), f"{key}.column")
+    options = {
+        name: as_text(entry[name], f"{key}.{name}") for name in ("name_column", "decimal") if name in entry
+    }
+    like = (
+        _like(as_text(entry["like"], f"{key}.like"), f"{key}.like", parameters) if "like" in entry else None
+    )
+    with located(key):
+        if not mesh.regions:
+            raise InputError(
+                "a table gives counts by region, but the mesh has none. Use a mesh that has them."
+            )
+        counts, notes = read_counts(path, column, list(mesh.regions), **options)
+        warnings.extend(f"{key}: {note}" for note in notes)
+        return spread_counts(mesh, counts, like)
+
+
+def _like(name: str, key: str, parameters: Parameters) -> Floats:
+    if name not in parameters.spatial:
+        raise InputError(f"{key}: '{name}' is not a field. {suggestion(name, sorted(parameters.spatial))}")
+    return np.asarray(_valid(parameters.at(0.0, [name])[name], key, parameters.mesh))

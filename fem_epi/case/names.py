@@ -1,0 +1,85 @@
+"""Checks that every name a case uses has a value, and that every value it gives is used."""
+
+import difflib
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import sympy
+
+from fem_epi.errors import InputError, suggestion
+from fem_epi.model.expressions import SPACE, names_in, require_name, words_in
+from fem_epi.model.model import Model
+from fem_epi.toml_tables import Table
+
+
+def require_free_names(parameters: Table, model: Model) -> None:
+    for name in parameters:
+        key = f"parameters.{name}"
+        require_name(name, key)
+        if name in model.compartments:
+            raise InputError(f"{key}: '{name}' is a compartment. Its start belongs under [initial].")
+        if name in model.definitions:
+            raise InputError(f"{key}: the model defines '{name}'. To replace it, move it under [define].")
+
+
+def require_used(document: Table, model: Model, original: Model) -> list[str]:
+    """An unused parameter is a misspelt one, unless [define] took away its use. Returns warnings."""
+    sections = [document.get(name) for name in ("parameters", "diffusion", "initial", "boundary")]
+    formulas = [
+        model.table.get(key) for key in ("define", "flows", "equations", "new_infections", "lyapunov")
+    ]
+    mentioned = set().union(*map(words_in, _texts([*sections, *formulas])))
+    given, warnings = document.get("parameters", {}), []
+    for name in (name for name in given if name not in mentioned):
+        if name not in original.parameters:
+            missing = [wanted for wanted in model.parameters if wanted not in given]
+            hint = suggestion(name, missing if difflib.get_close_matches(name, missing) else model.parameters)
+            raise InputError(f"parameters.{name}: unknown key; nothing in the case uses it. {hint}")
+        warnings.append(f"parameters.{name} has no effect, now that [define] has changed the model.")
+    for name in (name for name in document.get("define", {}) if name not in mentioned):
+        if difflib.get_close_matches(name.lower(), [known.lower() for known in original.definitions]):
+            raise InputError(
+                f"define.{name}: unknown key; nothing uses it. {suggestion(name, original.definitions)}"
+            )
+        warnings.append(f"define.{name} has no effect: nothing in the model or the case uses it.")
+    return warnings
+
+
+def require_model_values(model: Model, known: Collection[str]) -> None:
+    missing = [name for name in model.parameters if name not in known]
+    if missing:
+        others = f", as it does {', '.join(missing[1:20])}" if missing[1:] else ""
+        near = difflib.get_close_matches(missing[0], [*known, *model.compartments, *model.definitions], n=1)
+        spelling = f", or correct the name: did you mean '{near[0]}'?" if near else "."
+        raise InputError(
+            f"parameters.{missing[0]}: missing. The model uses it{others}. "
+            f"Add it under [parameters]{spelling}"
+        )
+    require_known(model.reactions, "model", [*known, *model.compartments], model)
+
+
+def require_known(
+    expressions: Collection[sympy.Expr], key: str, known: Collection[str], model: Model
+) -> None:
+    for name in sorted(names_in(*expressions).difference(known)):
+        if name in model.compartments:
+            raise InputError(
+                f"{key}: uses the compartment {name}, which a parameter or a table cannot. Put such an "
+                "expression under [define], or write it directly as the diffusion or flux."
+            )
+        if name in SPACE:
+            raise InputError(
+                f"{key}: uses the coordinate {name}, but the case is well mixed. Add a [domain]."
+            )
+        hint = suggestion(name, [other for other in known if "." not in other])
+        raise InputError(f"{key}: unknown name '{name}'. {hint} A new name goes under [parameters].")
+
+
+def _texts(entry: Any) -> Iterator[str]:
+    pending = [entry]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, str):
+            yield item
+        elif isinstance(item, Mapping | list | tuple):
+            pending.extend(item.values() if isinstance(item, Mapping) else item)

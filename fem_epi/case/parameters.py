@@ -1,0 +1,108 @@
+"""A case's named values, evaluated on the nodes or cells of its mesh at any time."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import sympy
+
+from fem_epi.case.quantities import ByRegion, Field, Quantity, Steps, formulas, walk
+from fem_epi.domain.mesh import Mesh
+from fem_epi.errors import InputError
+from fem_epi.model.expressions import SPACE, TIME, evaluation_order, names_in
+from fem_epi.model.program import Value, evaluate
+
+
+class Parameters:
+    """The parameters, with the coordinates, time and the mesh's fields beside them.
+
+    A diffusion or flux given as a table is among them too, under its key, such as "diffusion.S".
+
+    Attributes:
+        spatial, temporal: the names whose values vary in space, and in time.
+        constants: the values of all the others.
+    """
+
+    def __init__(self, quantities: Mapping[str, Quantity], mesh: Mesh | None) -> None:
+        self.mesh = mesh
+        self.quantities = {**mesh_quantities(mesh), **quantities}
+        self._needs = {name: names_in(*formulas(q)) - {TIME} for name, q in self.quantities.items()}
+        self._order = evaluation_order(self._needs, "parameters")
+        self._typed = set(quantities)
+        self._static: dict[bool, dict[str, Value]] = {False: {}, True: {}}
+        self._closures: dict[frozenset[str], list[str]] = {}
+        self.spatial = self._spread(set(), (Field, ByRegion))
+        self.temporal = self._spread({TIME}, (Steps,))
+        fixed = self.quantities.keys() - self.spatial - self.temporal
+        self.constants = {name: float(value) for name, value in self.at(0.0, fixed).items() if name != TIME}
+
+    def at(self, t: Value, names: Iterable[str], on_cells: bool = False) -> dict[str, Value]:
+        """The values of `t` and of those `names` that are known here: floats, or arrays if spatial.
+
+        `t` may be an array if none of the names is spatial.
+        """
+        values, static = {TIME: t}, self._static[on_cells]
+        for name in self.needed_by(names):
+            if name in static:
+                values[name] = static[name]
+                continue
+            values[name] = self._finite(name, self.quantities[name].evaluate(values, on_cells), t, on_cells)
+            if name not in self.temporal:
+                static[name] = values[name]
+        return values
+
+    def evaluate(self, expression: sympy.Expr, t: Value = 0.0, on_cells: bool = False) -> Value:
+        """The value of an expression without compartments."""
+        return evaluate(expression, self.at(t, names_in(expression), on_cells), guarded=False)
+
+    def needed_by(self, names: Iterable[str]) -> list[str]:
+        """The known `names` and all that they use, each after what it uses."""
+        key = frozenset(names)
+        if key not in self._closures:
+            needed = set(key)
+            for name in reversed(self._order):
+                if name in needed:
+                    needed |= self._needs[name]
+            self._closures[key] = [name for name in self._order if name in needed]
+        return self._closures[key]
+
+    def _spread(self, varying: set[str], kinds: tuple[type, ...]) -> frozenset[str]:
+        for name in self._order:
+            quantity = self.quantities[name]
+            if names_in(*formulas(quantity)) & varying or any(isinstance(q, kinds) for q in walk(quantity)):
+                varying.add(name)
+        return frozenset(varying)
+
+    def _finite(self, name: str, value: Value, t: Value, on_cells: bool) -> Value:
+        bad = ~np.isfinite(value)
+        if not bad.any():
+            return value if np.ndim(value) else float(value)
+        first = int(np.argmax(bad))
+        where = place(self.mesh, first, on_cells) if name in self.spatial else ""
+        if name in self.temporal:
+            where += f" at t = {np.ravel(t)[first if np.ndim(t) else 0]:g}"
+        if name not in self._typed:
+            raise InputError(
+                f"the mesh's field '{name}' is NaN or infinite{where}. Fill it in the mesh file."
+            )
+        key = name if "." in name else f"parameters.{name}"
+        raise InputError(f"{key}: NaN or infinite{where}. Check its denominators, roots and logarithms.")
+
+
+def mesh_quantities(mesh: Mesh | None) -> dict[str, Quantity]:
+    if mesh is None:
+        return {}
+    found: dict[str, Quantity] = {name: Field(mesh, data, True) for name, data in mesh.cell_fields.items()}
+    found |= {name: Field(mesh, data) for name, data in mesh.point_fields.items()}
+    found.pop(TIME, None)
+    return found | {name: Field(mesh, mesh.points[:, axis]) for axis, name in enumerate(SPACE)}
+
+
+def place(mesh: Mesh | None, index: int, on_cells: bool = False) -> str:
+    """Where a node or a cell is, as words to follow a statement; nothing for a well-mixed model."""
+    if mesh is None:
+        return ""
+    point = mesh.points[mesh.cells[index]].mean(axis=0) if on_cells else mesh.points[index]
+    axes = max([mesh.dimension, *(np.flatnonzero(mesh.points.any(axis=0)) + 1)])
+    cell = index if on_cells else int(np.argmax((mesh.cells == index).any(axis=1)))
+    region = next((f" in {name}" for name, cells in mesh.regions.items() if cell in cells), "")
+    return " at " + ", ".join(f"{SPACE[axis]} = {point[axis]:.6g}" for axis in range(axes)) + region

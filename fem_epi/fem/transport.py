@@ -1,0 +1,124 @@
+"""Diffusion as fluxes along the edges of the mesh, in a form that keeps densities from going negative.
+
+A stiffness matrix has zero row sums, so -(K u)_i = Σ_j w_ij (u_j - u_i) with w_ij = -K_ij.
+Where w_ij is negative (opposite obtuse angles) the edge pulls people out of an empty node.
+On those edges alone the difference is clipped to ±LIMIT·min(u_i, u_j). The flux stays
+antisymmetric, so nobody is created or lost, and a resolved positive solution is never clipped.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import sympy
+from scipy import sparse
+
+from fem_epi.arrays import Floats, Indices
+from fem_epi.case.case import Case
+from fem_epi.case.soundness import require_diffusion
+from fem_epi.fem.forms import stiffness
+from fem_epi.model.expressions import names_in
+
+LIMIT = 4.0
+_ROUNDING = 1e-12  # a weight this small beside its row is that of a right angle
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """The flux of compartment c along an edge is  scale[c] · weight · mean mobility · difference.
+
+    Attributes:
+        indptr, indices: each node's neighbours, as in a CSR matrix with sorted columns.
+        weights: (edges, 1) if the compartments' diffusion has one shape in space, else (edges, compartments).
+        scale: each compartment's constant factor.
+        mobility: each compartment's factor that depends on the state or on time, or None if all are 1.
+    """
+
+    indptr: Indices
+    indices: Indices
+    weights: Floats
+    scale: Floats
+    mobility: tuple[sympy.Expr, ...] | None
+
+    @cached_property
+    def rows(self) -> Indices:
+        return np.repeat(np.arange(len(self.indptr) - 1, dtype=np.int32), np.diff(self.indptr))
+
+    def renumbered(self, order: Indices) -> "Transport":
+        """The same edges, with old node order[i] as node i."""
+        edges = sparse.csr_array(
+            (np.arange(1, len(self.indices) + 1), self.indices, self.indptr), (len(order),) * 2
+        )
+        edges = edges[order][:, order].sorted_indices()
+        return replace(self, indptr=edges.indptr, indices=edges.indices, weights=self.weights[edges.data - 1])
+
+    def differences(self, state: Floats) -> tuple[Floats, Floats, Floats]:
+        """The limited u_j - u_i on each edge, and its derivatives by u_i and by u_j."""
+        here, there = state[self.rows], state[self.indices]
+        difference = there - here
+        if not self.limited:
+            return difference, np.full((1, 1), -1.0), np.ones((1, 1))
+        bound = LIMIT * np.maximum(np.minimum(here, there), 0)
+        rising, falling = ((self.weights < 0) & (side > bound) for side in (difference, -difference))
+        by_here = np.where(rising, LIMIT, np.where(falling, 0.0, -1.0))
+        by_there = np.where(falling, -LIMIT, np.where(rising, 0.0, 1.0))
+        return np.where(rising, bound, np.where(falling, -bound, difference)), by_here, by_there
+
+    @cached_property
+    def limited(self) -> bool:
+        return bool((self.weights < 0).any())
+
+    @cached_property
+    def summation(self) -> sparse.csr_array:
+        """Sums edge values into the nodes they belong to."""
+        edges = len(self.indices)
+        return sparse.csr_array(
+            (np.ones(edges), np.arange(edges), self.indptr), (len(self.indptr) - 1, edges)
+        )
+
+
+def assemble_transport(case: Case) -> Transport:
+    count, mesh = len(case.compartments), case.mesh
+    if mesh is None:
+        return Transport(
+            np.zeros(2, np.int32), np.zeros(0, np.int32), np.zeros((0, 1)), np.zeros(count), None
+        )
+    fixed, mobility = zip(*(_factors(case, expression) for expression in case.diffusion), strict=True)
+    if any(values.size > 1 for values in fixed):
+        require_diffusion(case, np.column_stack(np.broadcast_arrays(*fixed)), 0.0, on_cells=True)
+    scale = np.array([values.max() for values in fixed])
+    shapes = [
+        np.maximum(values, 0) / top if top > 0 else None for values, top in zip(fixed, scale, strict=True)
+    ]
+    moving = [shape for shape in shapes if shape is not None] or [np.ones(1)]
+    if all(np.allclose(shape, moving[0], rtol=1e-13, atol=0) for shape in moving):
+        shapes = [moving[0]]
+    matrices = [stiffness(mesh, None if s is None or s.size == 1 else s) for s in shapes]
+    return Transport(*_edge_weights(matrices), scale, None if set(mobility) == {1} else mobility)
+
+
+def _factors(case: Case, coefficient: sympy.Expr) -> tuple[Floats, sympy.Expr]:
+    """The part fixed in time, on cells so that it may jump at a border, and the rest."""
+    changing = case.parameters.temporal | set(case.compartments)
+    factors = sympy.Mul.make_args(coefficient)
+    mobility = sympy.Mul(*(factor for factor in factors if names_in(factor) & changing))
+    fixed = sympy.Mul(*(factor for factor in factors if not names_in(factor) & changing))
+    values = np.atleast_1d(case.parameters.evaluate(fixed, on_cells=True))
+    if mobility != 1 and not (values >= 0).all():
+        return np.ones(1), coefficient
+    return values, mobility
+
+
+def _edge_weights(matrices: list[sparse.csr_array]) -> tuple[Indices, Indices, Floats]:
+    pattern = sparse.csr_array(matrices[0].shape, dtype=bool)
+    for matrix in matrices:
+        entries, diagonal = matrix.tocoo(), matrix.diagonal()
+        smaller = np.minimum(diagonal[entries.row], diagonal[entries.col])
+        kept = (entries.row < entries.col) & (np.abs(entries.data) > _ROUNDING * smaller)
+        pattern += sparse.csr_array((kept[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
+    pattern = (pattern + pattern.T).tocsr().sorted_indices()
+    rows, columns = pattern.nonzero()
+    if not len(rows):
+        return pattern.indptr, pattern.indices, np.zeros((0, len(matrices)))
+    upper = np.minimum(rows, columns), np.maximum(rows, columns)  # both directions get the very same number
+    return pattern.indptr, pattern.indices, np.column_stack([-matrix[upper] for matrix in matrices])

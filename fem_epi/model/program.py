@@ -1,0 +1,117 @@
+"""Expressions flattened to a list of elementary steps, which NumPy evaluates and kernels compile."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy
+
+from fem_epi.arrays import Floats
+from fem_epi.model.functions import Opaque
+
+Value = Floats | float
+
+# Added to denominators, so that S*I/N and its derivatives are 0 on empty land rather than NaN.
+EMPTY = 1e-100
+
+# Each operation for NumPy, and as source for a compiled kernel.
+OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
+    "add": (np.add, "{} + {}"),
+    "mul": (np.multiply, "{} * {}"),
+    "div": (np.divide, "{} / {}"),
+    "pow": (np.power, "{} ** {}"),
+    "exp": (np.exp, "math.exp({})"),
+    "log": (np.log, "math.log({})"),
+    "sqrt": (np.sqrt, "math.sqrt({})"),
+    "sin": (np.sin, "math.sin({})"),
+    "cos": (np.cos, "math.cos({})"),
+    "tan": (np.tan, "math.tan({})"),
+    "tanh": (np.tanh, "math.tanh({})"),
+    "abs": (np.abs, "abs({})"),
+    "min": (np.minimum, "min({}, {})"),
+    "max": (np.maximum, "max({}, {})"),
+    "lt": (lambda a, b: 1.0 * np.less(a, b), "1.0 if {} < {} else 0.0"),
+    "le": (lambda a, b: 1.0 * np.less_equal(a, b), "1.0 if {} <= {} else 0.0"),
+    "eq": (lambda a, b: 1.0 * np.equal(a, b), "1.0 if {} == {} else 0.0"),
+    "where": (np.where, "{1} if {0} != 0.0 else {2}"),
+}
+
+
+class Program:
+    """Evaluates several expressions at once, sharing their common parts.
+
+    Every value has a numbered slot. `guarded` treats 0/0 as 0; without it the result is NaN.
+    """
+
+    def __init__(self, expressions: Iterable[sympy.Expr], guarded: bool = True) -> None:
+        self.inputs: dict[str, int] = {}
+        self.constants: dict[int, float] = {}
+        self.steps: list[tuple[int, str, tuple[int, ...]]] = []
+        self._guarded = guarded
+        self._slots: dict[object, int] = {}
+        self._known: dict[sympy.Expr, int] = {}
+        self.outputs = [self._slot(expression) for expression in expressions]
+
+    def __call__(self, values: Mapping[str, Value]) -> list[Value]:
+        slots: dict[int, Value] = {slot: values[name] for name, slot in self.inputs.items()}
+        slots.update(self.constants)
+        with np.errstate(all="ignore"):
+            for slot, operation, arguments in self.steps:
+                slots[slot] = OPERATIONS[operation][0](*[slots[argument] for argument in arguments])
+        return [slots[slot] for slot in self.outputs]
+
+    def stacked(self, values: Mapping[str, Value], shape: tuple[int, ...] = ()) -> Floats:
+        """The results along a last axis, each broadcast to `shape`."""
+        result = np.empty((*shape, len(self.outputs)))
+        for column, value in enumerate(self(values)):
+            result[..., column] = value
+        return result
+
+    def _slot(self, node: sympy.Expr) -> int:
+        if node not in self._known:
+            self._known[node] = self._translate(node)
+        return self._known[node]
+
+    def _translate(self, node: sympy.Expr) -> int:
+        if node.is_Symbol:
+            return self.inputs.setdefault(node.name, self._reserve(node.name))
+        if not node.args:
+            return self._constant(float(node) if node.is_extended_real else np.nan)
+        if node.is_Pow:
+            return self._power(*node.args)
+        arguments = [self._slot(argument) for argument in node.args]
+        if node.is_Add or node.is_Mul:
+            return reduce(lambda a, b: self._step("add" if node.is_Add else "mul", a, b), arguments)
+        return self._step(node.operation if isinstance(node, Opaque) else type(node).__name__, *arguments)
+
+    def _power(self, base: sympy.Expr, exponent: sympy.Expr) -> int:
+        slot = self._slot(base)
+        if exponent == sympy.S.Half:
+            return self._step("sqrt", slot)
+        if not exponent.is_Integer:
+            return self._step("pow", slot, self._slot(exponent))
+        if exponent < 0:
+            divisor = self._step("add", slot, self._constant(EMPTY)) if self._guarded else slot
+            slot = self._step("div", self._constant(1.0), divisor)
+        if abs(exponent) > 4:
+            return self._step("pow", slot, self._slot(abs(exponent)))
+        return reduce(lambda a, b: self._step("mul", a, b), [slot] * abs(int(exponent)))
+
+    def _constant(self, value: float) -> int:
+        slot = self._reserve(value)
+        self.constants[slot] = value
+        return slot
+
+    def _step(self, operation: str, *arguments: int) -> int:
+        key = (operation, arguments)
+        if key not in self._slots:
+            self.steps.append((self._reserve(key), operation, arguments))
+        return self._slots[key]
+
+    def _reserve(self, key: object) -> int:
+        return self._slots.setdefault(key, len(self._slots))
+
+
+def evaluate(expression: sympy.Expr, values: Mapping[str, Value], guarded: bool = True) -> Value:
+    return Program([expression], guarded)(values)[0]

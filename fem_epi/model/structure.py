@@ -1,0 +1,66 @@
+"""What the form of the reactions says: conserved totals, inflow and outflow, self-amplification."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import product
+
+import numpy as np
+import sympy
+from scipy.linalg import null_space
+
+from fem_epi.arrays import Floats
+from fem_epi.model.expressions import names_in
+from fem_epi.model.model import Model
+from fem_epi.model.program import evaluate
+
+_MOST_TERMS = 500  # a product that would expand to more stays whole, which can only hide a law
+
+
+def terms(expression: sympy.Expr) -> list[sympy.Expr]:
+    """The summands once products are multiplied out; powers and functions stay whole."""
+    if expression.is_Add:
+        return [term for part in expression.args for term in terms(part)]
+    if expression.is_Mul:
+        factors = [terms(factor) for factor in expression.args]
+        if math.prod(map(len, factors)) <= _MOST_TERMS:
+            return [sympy.Mul(*choice) for choice in product(*factors)]
+    return [expression]
+
+
+def conservation_laws(reactions: Sequence[sympy.Expr], constants: Mapping[str, float]) -> Floats:
+    """Orthonormal rows w with w . reactions = 0 at every state, given the constant parameters."""
+    columns: dict[sympy.Expr, Floats] = defaultdict(lambda: np.zeros(len(reactions)))
+    for row, reaction in enumerate(reactions):
+        for term in terms(reaction):
+            factors = sympy.Mul.make_args(term)
+            fixed = [factor for factor in factors if names_in(factor) <= constants.keys()]
+            varying = sympy.Mul(*(factor for factor in factors if factor not in fixed))
+            columns[varying][row] += float(evaluate(sympy.Mul(*fixed), constants))
+    if not all(np.isfinite(column).all() for column in columns.values()):
+        return np.zeros((0, len(reactions)))
+    scaled = [column / np.abs(column).max() for column in columns.values() if column.any()]
+    return null_space(np.array(scaled), rcond=1e-14).T if scaled else np.eye(len(reactions))
+
+
+def inflow_and_outflow(model: Model) -> tuple[sympy.Expr, sympy.Expr]:
+    """The rates at which people enter and leave the model; for equations, read off the terms' signs."""
+    if model.flows:
+        entering = sympy.Add(*(flow.rate for flow in model.flows if flow.source is None))
+        return entering, sympy.Add(*(flow.rate for flow in model.flows if flow.target is None))
+    net = sympy.Add.make_args(sympy.Add(*(term for reaction in model.reactions for term in terms(reaction))))
+    return sympy.Add(*filter(_is_gain, net)), -sympy.Add(*(term for term in net if not _is_gain(term)))
+
+
+def amplifying(model: Model) -> list[int]:
+    """The compartments that can grow back from a trace: the infected, and any that only itself feeds."""
+    found = set(model.infected_indices)
+    for index, (symbol, reaction) in enumerate(zip(model.symbols, model.reactions, strict=True)):
+        gains = list(filter(_is_gain, terms(reaction)))
+        if gains and all(symbol in gain.free_symbols for gain in gains):
+            found.add(index)
+    return sorted(found)
+
+
+def _is_gain(term: sympy.Expr) -> bool:
+    return bool(term.as_coeff_Mul()[0] > 0)
