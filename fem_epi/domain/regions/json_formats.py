@@ -1,0 +1,136 @@
+"""GeoJSON and TopoJSON. We parse them ourselves: GDAL would fetch a linked CRS, and rejects UTF-16."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import shapely
+from shapely.errors import ShapelyError
+
+from fem_epi.arrays import Floats
+from fem_epi.domain.regions.features import Features, choose_layer, option
+from fem_epi.domain.regions.projection import LONGITUDE_LATITUDE
+from fem_epi.errors import InputError
+
+Json = dict[str, Any]
+_MALFORMED = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    TypeError,
+    ValueError,
+    RecursionError,
+    ShapelyError,
+)
+
+
+def parse_json_features(text: str, layer: str | None) -> Features:
+    try:
+        document = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}). "
+            "If the file was cut short, download or export it again."
+        ) from error
+    except (RecursionError, ValueError) as error:
+        raise InputError("holds JSON that no GIS program writes. Export it again.") from error
+    try:
+        return _topology(document, layer) if document["type"] == "Topology" else _geojson(document, layer)
+    except InputError:
+        raise
+    except _MALFORMED as error:
+        raise InputError(
+            f"is JSON, but not well-formed GeoJSON or TopoJSON ({type(error).__name__}: {error}). "
+            "Export it as GeoJSON from a GIS program."
+        ) from error
+
+
+def _geojson(document: Json, layer: str | None) -> Features:
+    if layer is not None and layer != document.get("name"):
+        raise InputError(f"GeoJSON has no layers to choose from. Leave out {option('layer')}.")
+    records = document["features"] if document["type"] == "FeatureCollection" else [document]
+    geometries = [record.get("geometry") if record["type"] == "Feature" else record for record in records]
+    return _features(document, records, geometries, _positions, lambda point: point)
+
+
+def _topology(document: Json, layer: str | None) -> Features:
+    chosen = document["objects"][choose_layer(list(document["objects"]), layer)]
+    records = chosen["geometries"] if chosen["type"] == "GeometryCollection" else [chosen]
+    packing = document.get("transform")
+
+    def unpack(positions: Floats) -> Floats:
+        return positions * packing["scale"][:2] + packing["translate"][:2] if packing else positions
+
+    arcs = [_positions(arc) for arc in document["arcs"]]
+    arcs = [unpack(arc.cumsum(axis=0)) for arc in arcs] if packing else arcs
+
+    def ring(numbers: list[int]) -> Floats:
+        return np.concatenate([arcs[number] if number >= 0 else arcs[~number][::-1] for number in numbers])
+
+    return _features(document, records, records, ring, unpack)
+
+
+def _features(
+    document: Json,
+    records: list[Json],
+    geometries: list[Json | None],
+    ring: Callable[[Any], Floats],
+    point: Callable[[Floats], Floats],
+) -> Features:
+    def build(geometry: Json | None) -> shapely.Geometry | None:
+        if not geometry or not geometry["type"]:
+            return None
+        kind, content = geometry["type"], geometry.get("arcs", geometry.get("coordinates"))
+        if kind == "GeometryCollection":
+            return shapely.geometrycollections([build(part) for part in geometry["geometries"]] or [None])
+        if not content:
+            return None
+        if kind in ("Point", "MultiPoint"):
+            return shapely.multipoints(point(_positions([content] if kind == "Point" else content)))
+        parts = content if kind.startswith("Multi") else [content]
+        if kind in ("LineString", "MultiLineString"):
+            return shapely.MultiLineString([ring(part) for part in parts])
+        if kind in ("Polygon", "MultiPolygon"):
+            return shapely.MultiPolygon([_polygon([ring(r) for r in part if r]) for part in parts])
+        raise ValueError(f"unknown geometry type {kind!r}")
+
+    shapes = np.empty(len(geometries), object)
+    shapes[:] = [build(geometry) for geometry in geometries]
+    return Features(shapes, _attributes(records), _declared_crs(document))
+
+
+def _positions(positions: list[list[float]]) -> Floats:
+    array = np.array([position[:2] for position in positions], float)
+    if array.shape[1:] != (2,) or not np.isfinite(array).all():
+        raise ValueError("a position is not a pair of finite numbers")
+    return array
+
+
+def _polygon(rings: list[Floats]) -> shapely.Polygon:
+    """Rings are closed if need be. One of under three points has no area, and is passed over."""
+    if not rings or len(rings[0]) < 3:
+        return shapely.Polygon()
+    return shapely.Polygon(rings[0], [ring for ring in rings[1:] if len(ring) >= 3])
+
+
+def _attributes(records: list[Json]) -> dict[str, list[Any]]:
+    rows = [
+        ({"id": record["id"]} if "id" in record else {}) | (record.get("properties") or {})
+        for record in records
+    ]
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return {key: [row.get(key) for row in rows] for key in keys}
+
+
+def _declared_crs(document: Json) -> str | None:
+    """Longitude and latitude, unless the file has the `crs` member of the 2008 specification."""
+    declared = document.get("crs")
+    if not declared:
+        return LONGITUDE_LATITUDE
+    if isinstance(declared, str):
+        return declared
+    details = declared.get("properties") or {}
+    if "code" in details:
+        return f"EPSG:{details['code']}"
+    return str(details["name"]) if "name" in details else None

@@ -1,0 +1,120 @@
+"""Recognises a GIS file by its content, unpacks it if it is zipped, and reads its features."""
+
+import shutil
+import zipfile
+import zlib
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
+
+from fem_epi.domain.regions.features import MOST_BYTES, Features, choose_layer
+from fem_epi.domain.regions.gdal_formats import (
+    GEOPACKAGE_MARK,
+    SHAPEFILE_MARK,
+    read_geopackage,
+    read_shapefile,
+)
+from fem_epi.domain.regions.json_formats import parse_json_features
+from fem_epi.errors import InputError, located
+from fem_epi.files import read_text, require_file
+from fem_epi.limits import memory_bytes
+
+_SIDECARS = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".gpkg": (".gpkg-wal",)}
+_ZIPPED_KINDS = (".shp", ".gpkg", ".geojson", ".topojson")
+_ZIP_MARK = b"PK\x03\x04"
+_MOST_COMPRESSION = 200  # outlines pack about tenfold, and a zip bomb a thousandfold
+_JSON_SWELLING = 12  # bytes of Python objects per byte of JSON
+
+
+def read_features(path: Path, layer: str | None = None) -> Features:
+    """The features of a GeoJSON, TopoJSON, shapefile or GeoPackage file, zipped or not."""
+    require_file(path)
+    with located(path), TemporaryDirectory(prefix="fem-epi-") as scratch:
+        if _head(path).startswith(_ZIP_MARK):
+            path, layer = _unpack(path, layer, Path(scratch))
+        head = _head(path)
+        if head.startswith(SHAPEFILE_MARK) and path.suffix.lower() == ".shp":
+            choose_layer([path.stem], layer)
+            return read_shapefile(_private_copy(path, Path(scratch) / "copy.shp"))
+        if head.startswith(GEOPACKAGE_MARK):
+            return read_geopackage(_private_copy(path, Path(scratch) / "copy.gpkg"), layer)
+        if _opens_an_object(head):
+            return parse_json_features(read_text(path, memory_bytes() // _JSON_SWELLING), layer)
+        if path.suffix.lower() in _SIDECARS[".shp"]:
+            raise InputError("is only one part of a shapefile. Give the .shp file beside it.")
+        raise InputError(
+            "is not GeoJSON, TopoJSON, a shapefile (.shp or .zip) or a GeoPackage. "
+            "Export the region in one of these formats from a GIS program such as QGIS."
+        )
+
+
+def is_gis_file(path: Path) -> bool:
+    require_file(path)
+    head = _head(path)
+    marked = head.startswith((SHAPEFILE_MARK, GEOPACKAGE_MARK)) or _opens_an_object(head)
+    return marked or path.suffix.lower() == ".zip"
+
+
+def sidecars(path: Path) -> list[Path]:
+    """The other files that are read with this one, in whatever case their names are."""
+    wanted = {f"{path.stem}{suffix}".lower() for suffix in _SIDECARS.get(path.suffix.lower(), ())}
+    found = [other for other in path.parent.iterdir() if other.name.lower() in wanted] if wanted else []
+    exact = [other for other in found if other.stem == path.stem]
+    return sorted(other for other in exact or found if other.is_file())
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(1024)
+
+
+def _opens_an_object(head: bytes) -> bool:
+    return head.lstrip(b"\xef\xbb\xbf\xfe\xff\x00 \t\r\n").startswith(b"{")
+
+
+def _private_copy(path: Path, copy: Path) -> Path:
+    shutil.copyfile(path, copy)
+    for sidecar in sidecars(path):
+        shutil.copyfile(sidecar, copy.with_suffix(sidecar.suffix.lower()))
+    return copy
+
+
+def _unpack(path: Path, layer: str | None, folder: Path) -> tuple[Path, str | None]:
+    """Unpacks one data set under names of our own. Gives its file, and the layer still to be chosen."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = {
+                PurePosixPath(member.filename.replace("\\", "/")): member for member in archive.infolist()
+            }
+            main, layer = _choose_member([name for name in members if not name.name.startswith(".")], layer)
+            suffixes = (main.suffix.lower(), *_SIDECARS.get(main.suffix.lower(), ()))
+            wanted = {str(main.with_suffix(suffix)).lower() for suffix in suffixes}
+            chosen = {name.suffix.lower(): members[name] for name in members if str(name).lower() in wanted}
+            _require_modest(sum(member.file_size for member in chosen.values()), path.stat().st_size)
+            for suffix, member in chosen.items():  # zipfile never reads past the declared size
+                with archive.open(member) as source, (folder / f"unpacked{suffix}").open("wb") as target:
+                    shutil.copyfileobj(source, target)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise InputError(f"cannot be unzipped ({error}). Download it again, or unzip it yourself.") from error
+    return folder / f"unpacked{suffixes[0]}", layer
+
+
+def _choose_member(names: list[PurePosixPath], layer: str | None) -> tuple[PurePosixPath, str | None]:
+    found = [name for name in names if name.suffix.lower() in _ZIPPED_KINDS]
+    found = found or [name for name in names if name.suffix.lower() == ".json"]
+    if not found:
+        raise InputError(
+            "is a zip file with no shapefile, GeoPackage or GeoJSON in it. Is it the right file?"
+        )
+    if len(found) == 1 and found[0].suffix.lower() != ".shp":
+        return found[0], layer
+    by_stem = {name.stem: name for name in found}
+    layers = by_stem if len(by_stem) == len(found) else {str(name): name for name in found}
+    return layers[choose_layer(list(layers), layer)], None
+
+
+def _require_modest(unpacked: int, packed: int) -> None:
+    if unpacked > min(MOST_BYTES, max(_MOST_COMPRESSION * packed, 20_000_000)):
+        raise InputError(
+            f"would unpack from {packed:,} to {unpacked:,} bytes, which is beyond our limit. "
+            "If you trust it, unzip it yourself and give the file inside."
+        )

@@ -1,0 +1,101 @@
+"""Shares the head counts of polygons and of points among the cells of a mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from fem_epi.arrays import Floats, Indices
+from fem_epi.domain.mesh import Mesh
+from fem_epi.domain.regions.features import Shapes
+
+_REACH = 4  # standard deviations, beyond which a city has no people
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A mesh, and the number of the district that each of its cells is in."""
+
+    mesh: Mesh
+    districts: Indices
+
+    @cached_property
+    def centres(self) -> Floats:
+        return self.mesh.points[self.mesh.cells, :2].mean(axis=1)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.centres)
+
+    def nearest(self, places: Floats, districts: Indices) -> Indices:
+        """The nearest cell of each place's own district or, if that has no cells, of any."""
+        nearest = self.tree.query(places)[1]
+        strayed = (self.districts[nearest] != districts) & np.isin(districts, self.districts)
+        for district in np.unique(districts[strayed]):
+            own, these = np.flatnonzero(self.districts == district), strayed & (districts == district)
+            nearest[these] = own[KDTree(self.centres[own]).query(places[these])[1]]
+        return nearest
+
+
+def polygon_shares(cells: Cells, shapes: Shapes, districts: Indices, size: float) -> sparse.csr_array:
+    """(cells, polygons): the share of each polygon's people in each cell. They stay in their district."""
+    measures = cells.mesh.cell_measures
+    alone = np.flatnonzero(np.bincount(districts)[districts] == 1)
+    sole_polygon = np.full(max(districts.max(), cells.districts.max()) + 1, -1)
+    sole_polygon[districts[alone]] = alone
+    whole = sole_polygon[cells.districts]
+    cell, polygon, overlap = _overlaps(cells, shapes, districts, np.flatnonzero(whole < 0), size)
+    # A cell that reaches past the true coast or border is filled by the polygons that it does meet,
+    # or else by the nearest one.
+    weight = overlap * measures[cell] / np.bincount(cell, overlap, len(measures))[cell]
+    beyond = np.setdiff1d(np.flatnonzero(whole < 0), cell)
+    for district in np.unique(cells.districts[beyond]):
+        own, these = np.flatnonzero(districts == district), beyond[cells.districts[beyond] == district]
+        whole[these] = own[shapely.STRtree(shapes[own]).nearest(shapely.points(cells.centres[these]))]
+    even = np.flatnonzero(whole >= 0)
+    cell, polygon = np.append(cell, even), np.append(polygon, whole[even])
+    weight = np.append(weight, measures[even])
+
+    missed = np.setdiff1d(np.arange(len(shapes)), polygon)
+    inside = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]))
+    cell, polygon = np.append(cell, cells.nearest(inside, districts[missed])), np.append(polygon, missed)
+    weight = np.append(weight, np.ones(len(missed)))
+    shares = weight / np.bincount(polygon, weight)[polygon]
+    return sparse.coo_array((shares, (cell, polygon)), (len(measures), len(shapes))).tocsr()
+
+
+def _overlaps(
+    cells: Cells, shapes: Shapes, districts: Indices, among: Indices, size: float
+) -> tuple[Indices, Indices, Floats]:
+    """Each cell, polygon and area of overlap within a district."""
+    triangles = shapely.polygons(cells.mesh.points[cells.mesh.cells[among], :2])
+    if len(among):
+        shapes = shapely.simplify(shapes, np.minimum(size, np.sqrt(shapely.area(shapes))) / 100)
+        shapes = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
+    shapely.prepare(shapes)
+    polygon, triangle = shapely.STRtree(triangles).query(shapes, "intersects")
+    own = districts[polygon] == cells.districts[among[triangle]]
+    polygon, triangle = polygon[own], triangle[own]
+    areas = shapely.area(triangles[triangle])
+    cut = ~shapely.contains_properly(shapes[polygon], triangles[triangle])
+    areas[cut] = shapely.area(shapely.intersection(shapes[polygon[cut]], triangles[triangle[cut]]))
+    return among[triangle[areas > 0]], polygon[areas > 0], areas[areas > 0]
+
+
+def smoothed_points(
+    cells: Cells, places: Floats, districts: Indices, counts: Floats, smoothing: float
+) -> Floats:
+    """(cells, columns of `counts`). Each point is a Gaussian, kept within its district and its island."""
+    homes = cells.nearest(places, districts)
+    zones = cells.districts * cells.mesh.components + cells.mesh.pieces[cells.mesh.cells[:, 0]]
+    amounts = np.zeros((len(zones), counts.shape[1]))
+    for place, home, count in zip(places, homes, counts, strict=True):
+        near = np.array([home, *cells.tree.query_ball_point(place, _REACH * smoothing)])
+        near = np.unique(near[zones[near] == zones[home]])
+        squares = ((cells.centres[near] - place) ** 2).sum(axis=1)
+        weights = cells.mesh.cell_measures[near] * np.exp((squares.min() - squares) / (2 * smoothing**2))
+        amounts[near] += np.outer(weights / weights.sum(), count)
+    return amounts
