@@ -1,15 +1,18 @@
 """The one Mesh type: linear simplices in space, with named parts and fields."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from fem_epi.arrays import Floats, Indices
+from fem_epi.domain.facets import FacetTable
+
+_BATCH = 2**14
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,20 +70,44 @@ class Mesh:
     @cached_property
     def pieces(self) -> Indices:
         """The connected piece of each node, numbered from 0."""
-        first, others = np.repeat(self.cells[:, 0], self.dimension), self.cells[:, 1:].ravel()
-        links = sparse.coo_array((np.ones(len(first), bool), (first, others)), (len(self.points),) * 2)
-        return connected_components(links, directed=False)[1]
+        pieces = np.arange(len(self.points), dtype=np.int32)
+        for corner in self.cells.T[1:]:  # one edge of each cell at a time, to spare memory
+            pieces = linked(pieces[self.cells[:, 0]], pieces[corner], int(pieces.max()) + 1)[pieces]
+        return pieces
+
+
+def linked(first: Indices, second: Indices, count: int) -> Indices:
+    """Number the groups that `count` items form when each of `first` is tied to its `second`."""
+    links = sparse.coo_array((np.ones(len(first), bool), (first, second)), (count, count))
+    return connected_components(links, directed=False)[1]
 
 
 def simplex_measures(points: Floats, simplices: Indices) -> Floats:
     """The size of each point (1), segment, triangle or tetrahedron."""
-    edges = [points[corner] - points[simplices[:, 0]] for corner in simplices.T[1:]]
-    if not edges:
+    if simplices.shape[1] == 1:
         return np.ones(len(simplices))
+    return over_edges(points, simplices, _spanned) / math.factorial(simplices.shape[1] - 1)
+
+
+def _spanned(edges: list[Floats]) -> Floats:
     if len(edges) == 3:
-        return np.abs(np.einsum("ij,ij->i", np.cross(edges[0], edges[1]), edges[2])) / 6
-    spanned = edges[0] if len(edges) == 1 else np.cross(edges[0], edges[1])
-    return np.linalg.norm(spanned, axis=1) / math.factorial(len(edges))
+        return np.abs(determinants(edges))
+    return np.linalg.norm(edges[0] if len(edges) == 1 else np.cross(edges[0], edges[1]), axis=1)
+
+
+def determinants(edges: list[Floats]) -> Floats:
+    """Of three edges in space, or of two seen from above."""
+    normals = np.cross(edges[0], edges[1])
+    return np.einsum("ij,ij->i", normals, edges[2]) if len(edges) == 3 else normals[:, 2]
+
+
+def over_edges(points: Floats, simplices: Indices, function: Callable[[list[Floats]], Floats]) -> Floats:
+    """A function of the edges that leave each simplex's first corner, in batches that fit the cache."""
+    results = np.empty(len(simplices))
+    for start in range(0, len(simplices), _BATCH):
+        first, *others = (points.take(corner, axis=0) for corner in simplices[start : start + _BATCH].T)
+        results[start : start + _BATCH] = function([other - first for other in others])
+    return results
 
 
 def nodal_shares(simplices: Indices, amounts: Floats, nodes: int) -> Floats:
@@ -96,9 +123,5 @@ def cells_to_nodes(mesh: Mesh, values: Floats) -> Floats:
 
 def outer_facets(cells: Indices) -> Indices:
     """The facets that belong to one cell only, each with its nodes in rising order."""
-    corners = cells.shape[1]
-    facets = np.sort(cells, axis=1)[:, list(combinations(range(corners), corners - 1))]
-    facets = facets.reshape(-1, corners - 1)
-    facets = facets[np.lexsort(facets.T)]
-    differs = np.concatenate([[True], (facets[1:] != facets[:-1]).any(axis=1), [True]])
-    return facets[differs[:-1] & differs[1:]]
+    facets = np.sort(FacetTable(cells).outer()[0], axis=1)
+    return facets[np.lexsort(facets.T)]

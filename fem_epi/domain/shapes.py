@@ -45,14 +45,14 @@ def _grid(corners: Sequence[Sequence[float]], cells: int | Sequence[int], dimens
     for column, coordinate in enumerate(np.meshgrid(*axes, indexing="ij", sparse=True)):
         points[numbers, column] = coordinate
     boundaries = {
-        name: _kuhn_simplices(np.take(numbers, [end], axis).squeeze(axis))
+        name: kuhn_simplices(np.take(numbers, [end], axis).squeeze(axis))
         for axis, names in enumerate(_SIDES[dimension])
         for name, end in zip(names, (0, -1), strict=True)
     }
-    return Mesh(points, _kuhn_simplices(numbers), boundaries=boundaries)
+    return Mesh(points, kuhn_simplices(numbers), boundaries=boundaries)
 
 
-def _kuhn_simplices(numbers: Indices) -> Indices:
+def kuhn_simplices(numbers: Indices) -> Indices:
     """One positively oriented simplex for each path along the edges across each cube of a grid of nodes."""
     simplices = []
     for path in permutations(range(numbers.ndim)):

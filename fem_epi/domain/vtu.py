@@ -130,6 +130,14 @@ def unpack_parts(description: dict[str, Any], steps: Indices) -> tuple[dict[str,
     return regions, boundaries
 
 
+def region_labels(regions: Mapping[str, Indices], cells: int) -> Indices:
+    """Each cell's region, counted from 1, or 0. Where regions overlap the smallest wins, and so stays visible."""
+    labels = np.zeros(cells, np.int32)
+    for number, members in sorted(enumerate(regions.values(), 1), key=lambda item: -len(item[1])):
+        labels[members] = number
+    return labels
+
+
 def checksum(values: Floats | Indices) -> int:
     """Tells whether another program changed the points or the cells under our description."""
     return zlib.crc32(np.ascontiguousarray(values, "<f8").data)
@@ -169,11 +177,7 @@ def _geometry(mesh: Mesh) -> Iterator[bytes]:
 def _cell_data(mesh: Mesh) -> Iterator[bytes]:
     yield b"<CellData>\n"
     if label_name := _label_name(mesh):
-        labels = np.zeros(len(mesh.cells), np.int32)
-        # Where regions overlap, the smallest is painted last and so stays visible.
-        for number, cells in sorted(enumerate(mesh.regions.values(), 1), key=lambda item: -len(item[1])):
-            labels[cells] = number
-        yield _data_array(label_name, labels, "Int32")
+        yield _data_array(label_name, region_labels(mesh.regions, len(mesh.cells)), "Int32")
     for name, values in mesh.cell_fields.items():
         yield _data_array(name, values, "Float64")
     yield b"</CellData>\n"

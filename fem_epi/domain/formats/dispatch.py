@@ -1,0 +1,134 @@
+"""Choosing the reader for a file, by its name and by how it starts."""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fem_epi.domain.formats.common import damaged, decoded, read_bytes
+from fem_epi.domain.raw import RawMesh
+from fem_epi.errors import InputError
+
+_VTK_SUFFIXES = {".vtk", ".vtu", ".vtp", ".vts", ".vtr", ".vti", ".pvtu", ".pvtp"}
+_GIS_SUFFIXES = {".geojson", ".json", ".topojson", ".shp", ".gpkg", ".zip", ".kml"}
+_CONVERT = "Export it as a Gmsh or VTU file"
+_GMSH = re.compile(rb"\s*\$(MeshFormat|Comments|NOD)\s")
+_MEDIT = re.compile(rb"(\s*#[^\n]*\n)*\s*(?i:MeshVersionFormatted|Dimension\s+\d\s+Vertices)")
+_FLUENT = re.compile(rb"\s*\(\s*\d+\s")
+_VTK = re.compile(rb"\s*(?i:# vtk DataFile)|\s*(<[?!][^>]*>\s*)*<VTKFile")
+# What turns up under the wrong name, and the mend.
+_FOREIGN = [
+    (_GMSH, "a Gmsh mesh", "Rename it to .msh"),
+    (_MEDIT, "a Medit mesh", "Rename it to .mesh"),
+    (_VTK, "a VTK file", "Rename it to .vtk, or to .vtu if it is XML"),
+    (_FLUENT, "an ANSYS Fluent mesh", _CONVERT),
+    (rb"\s*MFEM ", "an MFEM mesh", "Save it with MFEM's PrintVTK or PrintVTU"),
+    (rb"(?is)(\s*#[^\n]*\n)*\s*MESH\s[^\n]*dimension", "a GiD mesh", _CONVERT),
+    (
+        rb"\s*\d+ +\d+ +\d+\s*\n\s*[-\d]",
+        "a FreeFEM mesh",
+        "Save it with savemesh under a name ending in .mesh",
+    ),
+    (rb"\s*(areamesh2|mesh3d|\d+\s*\n\s*[-\d])", "a Netgen mesh", "Save it as .vol or in Gmsh's format"),
+    (rb"\s*\*+\s*(?i:heading|node|part)", "an Abaqus deck", "Rename it to .inp"),
+    (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the real file with `git lfs pull`"),
+    (rb"(?i)\s*<(!doctype html|html)", "a web page", "Download the raw file"),
+    (rb"\x1f\x8b|PK\x03\x04", "a compressed archive", "Unpack it first"),
+    (rb"(?s).*?\b(Point\s*\(|SetFactory|Merge\s*\")", "a Gmsh script", "Mesh it first: gmsh -2 FILE.geo"),
+]
+
+
+def read_raw(path: Path) -> RawMesh:
+    suffix, data = path.suffix.lower(), read_bytes(path)
+    head = data[:4000]
+    if not data or data.isspace():
+        raise InputError("the file is empty. Export the mesh again.")
+    if suffix not in (".mesh", *_VTK_SUFFIXES) and _GMSH.match(head):
+        from fem_epi.domain.formats.msh import read_msh
+
+        return read_msh(data)
+    if suffix == ".mesh" and _MEDIT.match(head):
+        from fem_epi.domain.formats.medit import read_medit
+
+        return read_medit(data)
+    if suffix in _VTK_SUFFIXES and _VTK.match(head):
+        from fem_epi.domain.formats.vtk_data import read_vtk
+
+        data = _for_vtk(data)
+        with _file_holding(data, path) as plain:
+            return read_vtk(plain, data, path)
+    if suffix == ".inp" and re.search(rb"(?m)^\s*\*", head):
+        from fem_epi.domain.formats.abaqus import read_abaqus
+
+        return read_abaqus(path)
+    return _read_other(path, data)
+
+
+def _for_vtk(data: bytes) -> bytes:
+    """VTK wants its first line first, and believes a declared encoding that `read_bytes` has undone."""
+    data = data.lstrip()
+    if declared := re.match(rb"<\?xml[^>]*(?i:utf-?(16|32))[^>]*>", data):
+        return data[declared.end() :].lstrip()
+    return data
+
+
+def _read_other(path: Path, data: bytes) -> RawMesh:
+    from fem_epi.domain.formats.through_meshio import format_of, prepared, read_with_meshio
+
+    suffix, file_format = path.suffix.lower(), format_of(path)
+    # meshio writes .msh in Fluent's syntax with whole cells. Fluent's own files give only faces (section 13).
+    lists_cells = suffix == ".msh" and _FLUENT.match(data) and not re.search(rb"\(\s*([23]0)?13\s*\(", data)
+    if not file_format or (suffix in (".msh", ".mesh", *_VTK_SUFFIXES) and not lists_cells):
+        raise _unrecognised(suffix, data[:4000])
+    file_format = {".inp": "avsucd", ".msh": "ansys"}.get(suffix, file_format)
+    data = prepared(data, file_format)
+    try:
+        with _file_holding(data, path) as plain:
+            return read_with_meshio(plain, file_format, data)
+    except (InputError, MemoryError):
+        raise
+    except ImportError as error:
+        raise InputError(f"this format needs a further package: pip install {error.name}") from error
+    except Exception as error:  # meshio's readers fail in every way there is
+        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"cannot be read as {file_format} ({detail}): it is truncated, damaged or of a kind that meshio does "
+            f"not know. {_CONVERT}."
+        ) from error
+
+
+def _unrecognised(suffix: str, head: bytes) -> InputError:
+    expected = {".msh": "a Gmsh mesh", ".mesh": "a Medit mesh"}.get(suffix, "a mesh in a known format")
+    if suffix in _GIS_SUFFIXES:
+        return InputError(
+            "an outline, not a mesh. Mesh it with `fem-epi mesh`, or name it as `region` in a case."
+        )
+    if suffix == ".pvd":
+        return InputError("a series of files, not a mesh. Name one of its .vtu files.")
+    for pattern, what, mend in _FOREIGN:
+        if re.match(pattern, head):
+            return InputError(f"its format is that of {what}, not {expected}. {mend}.")
+    if len(head) < 30 and any(start.startswith(head) for start in (b"$MeshFormat", b"MeshVersionFormatted")):
+        return damaged("the file ends in its first line")
+    start = decoded(head.strip()[:40]).splitlines()[:1]
+    return InputError(
+        f"not {expected}: it starts with {''.join(start)!r}, so it is damaged or in another program's format. "
+        f"{_CONVERT} (.msh, .vtu)."
+    )
+
+
+@contextmanager
+def _file_holding(data: bytes, path: Path) -> Iterator[Path]:
+    """`path` itself, unless its content had to be changed for a library that reads only files."""
+    if len(data) == path.stat().st_size and data[:4000] == _start(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="fem_epi-") as folder:
+        (copy := Path(folder, path.name)).write_bytes(data)
+        yield copy
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(4000)

@@ -1,0 +1,1 @@
+"""From a RawMesh to a Mesh: splitting into simplices, mending, and saying what was done."""
