@@ -1,0 +1,190 @@
+"""The split of the infected compartments' rates into new infections F and all other changes V.
+
+The definitions are those of van den Driessche and Watmough (2002): R0 is the spectral radius of F V⁻¹
+at the disease-free state.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import sympy
+
+from fem_epi.arrays import Floats
+from fem_epi.model.expressions import names_in
+from fem_epi.model.model import Model, derivatives
+from fem_epi.model.program import Program, Value, evaluate
+from fem_epi.model.structure import terms
+
+MEND = 'state them in [model], as in new_infections = { I = "beta*S*I" }'
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Each infected compartment changes at the rate `new_infections` less `transitions`.
+
+    Attributes:
+        known: False if the model does not say what a new infection is and none could be inferred.
+        notes: what was assumed, a sentence each. Show them wherever R0 is shown.
+    """
+
+    model: Model
+    new_infections: tuple[sympy.Expr, ...]
+    known: bool
+    notes: tuple[str, ...]
+
+    @property
+    def transitions(self) -> tuple[sympy.Expr, ...]:
+        rates = (self.model.reactions[index] for index in self.model.infected_indices)
+        return tuple(new - rate for new, rate in zip(self.new_infections, rates, strict=True))
+
+    @cached_property
+    def entries(self) -> list[sympy.Expr]:
+        """F and then V, row after row, in the order of `model.infected`."""
+        infected = [sympy.Symbol(name) for name in self.model.infected]
+        return derivatives([*self.new_infections, *self.transitions], infected)
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.entries)
+
+    def matrices(self, values: Mapping[str, Value], shape: tuple[int, ...] = ()) -> tuple[Floats, Floats]:
+        """F and V, each of shape (*shape, infected, infected). `values` has parameters and compartments."""
+        count = len(self.model.infected)
+        both = self._program.stacked(values, shape).reshape(*shape, 2, count, count)
+        return both[..., 0, :, :], both[..., 1, :, :]
+
+
+@lru_cache(maxsize=16)
+def split(model: Model) -> Split:
+    if "new_infections" in model.table and model.new_infections is not None:
+        return Split(model, model.new_infections, True, ())
+    if model.new_infections is not None and any(rate != 0 for rate in model.new_infections):
+        return Split(model, model.new_infections, True, _inflow_notes(model))
+    inferred = tuple(_inferred(model, index) for index in model.infected_indices)
+    cause = (
+        "No flow leads from an uninfected compartment to an infected one"
+        if model.flows
+        else "The equations do not say which terms are new infections"
+    )
+    if all(rate == 0 for rate in inferred):
+        note = (
+            f"{cause}, so R0 is not defined. To get it, {MEND}."
+            if model.infected
+            else 'The model lists no infected compartments, so it has no R0. Add, say, infected = ["I"].'
+        )
+        return Split(model, inferred, False, (note,))
+    taken = "; ".join(f"{r} into {name}" for name, r in zip(model.infected, inferred, strict=True) if r != 0)
+    return Split(model, inferred, True, (f"{cause}, so R0 takes them to be {taken}. If not, {MEND}.",))
+
+
+def _inflow_notes(model: Model) -> tuple[str, ...]:
+    inflows = [
+        f"{flow.rate} into {flow.target}"
+        for flow in model.flows
+        if flow.source is None and flow.target in model.infected and names_in(flow.rate) & {*model.infected}
+    ]
+    if not inflows:
+        return ()
+    return (f"R0 does not count the inflow of {'; '.join(inflows)} as new infections. If it should, {MEND}.",)
+
+
+def _inferred(model: Model, index: int) -> sympy.Expr:
+    """The gains that infection causes, but for progression from another infected compartment."""
+    others = [model.symbols[other] for other in model.infected_indices if other != index]
+    losses = {
+        -part
+        for other in model.infected_indices
+        if other != index
+        for part in _summands(model.reactions[other], model.symbols[other], model)
+    }
+    return sympy.Add(
+        *(
+            part
+            for part in _summands(model.reactions[index], model.symbols[index], model)
+            if names_in(part) & set(model.infected)
+            and _is_gain(part, model)
+            and part not in losses
+            and not all(_state_part(term, model) in others for term in terms(part))
+        )
+    )
+
+
+def _summands(rate: sympy.Expr, own: sympy.Symbol, model: Model) -> list[sympy.Expr]:
+    """The terms as typed. Only a sum that multiplies the compartment itself, or a constant, is opened."""
+    if rate.is_Add:
+        return [part for term in rate.args for part in _summands(term, own, model)]
+    for factor in rate.args if rate.is_Mul else ():
+        rest = rate / factor
+        if factor.is_Add and factor.has(*model.symbols) and _state_part(rest, model) in (1, own):
+            return [part for term in factor.args for part in _summands(rest * term, own, model)]
+    return [rate]
+
+
+def _state_part(term: sympy.Expr, model: Model) -> sympy.Expr:
+    return sympy.Mul(*(factor for factor in sympy.Mul.make_args(term) if factor.has(*model.symbols)))
+
+
+def _is_gain(term: sympy.Expr, model: Model) -> bool:
+    """The sign for small densities and small parameters, so that 1 - u and 1 - I/K count as positive."""
+    values = {name: 1e-3 if name in model.compartments else 0.1 for name in names_in(term)}
+    return bool(evaluate(term, values) > 0)
+
+
+def spectral_radius(new: Floats, transitions: Floats) -> float:
+    """ρ(F V⁻¹). It is infinite if infection sustains itself among people who never stop being infected."""
+    if not (np.isfinite(new).all() and np.isfinite(transitions).all()):
+        return np.inf
+    rates = np.linalg.eigvals(transitions).real
+    if rates.min() > _ROUNDING * np.abs(rates).max():
+        return float(np.abs(np.linalg.eigvals(np.linalg.solve(transitions, new))).max())
+    # A last stage that infects nobody may have no way out. R0 is then the limit as its way out closes.
+    infectious = np.abs(new).sum(axis=0) > 0
+    for _ in range(len(new)):
+        infectious |= np.abs(transitions[infectious]).sum(axis=0) > 0
+    if infectious.all():
+        return np.inf
+    kept = np.ix_(infectious, infectious)
+    return spectral_radius(new[kept], transitions[kept]) if infectious.any() else 0.0
+
+
+def without_infection(model: Model, states: Floats, laws: Floats) -> Floats:
+    """`states` (..., compartments) with the infected put back among those from whom they came.
+
+    `laws` are the model's conservation laws, whose totals stay as they are.
+    """
+    result = np.array(states, float)
+    for index, origins in _origins(model).items():
+        alike = [i for i in range(len(model.compartments)) if np.allclose(laws[:, i], laws[:, index])]
+        homes = [i for i in origins if i in alike]
+        if not homes and np.abs(laws[:, index]).max(initial=0) > 1e-9:
+            homes = [i for i in alike if i not in model.infected_indices][:1]
+        if homes:
+            shares = states[..., homes].copy()
+            shares[..., 0] += shares.sum(axis=-1) == 0
+            result[..., homes] += states[..., [index]] * shares / shares.sum(axis=-1, keepdims=True)
+        result[..., index] = 0.0
+    return result
+
+
+@lru_cache(maxsize=16)
+def _origins(model: Model) -> dict[int, list[int]]:
+    """For each infected compartment, the uninfected ones that lead to it."""
+    infected, links = set(model.infected_indices), _links(model)
+    found = {index: {source for source, target in links if target == index} for index in infected}
+    for _ in infected:
+        found = {i: sources.union(*(found[j] for j in sources & infected)) for i, sources in found.items()}
+    return {index: sorted(sources - infected) for index, sources in found.items()}
+
+
+def _links(model: Model) -> set[tuple[int, int]]:
+    """The pairs (source, target) between which people move; in equations, a loss that is another's gain."""
+    position = model.compartments.index
+    links = {(position(f.source), position(f.target)) for f in model.flows if f.source and f.target}
+    parts = [set(terms(reaction)) for reaction in model.reactions]
+    for source, own in enumerate(parts):
+        lost = {-term for term in own if term.has(model.symbols[source]) and not _is_gain(term, model)}
+        links |= {(source, target) for target, gains in enumerate(parts) if target != source and lost & gains}
+    return links

@@ -1,0 +1,123 @@
+"""What `stability` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from fem_epi.arrays import Floats
+
+Verdict = Literal["stable", "unstable", "marginal"]
+Kind = Literal["disease-free", "endemic"]
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One eigenvalue λ of the Neumann Laplacian, and the matrix J − λD at an equilibrium.
+
+    Attributes:
+        growth: the largest real part among the matrix's eigenvalues.
+        frequency: the imaginary part that goes with it; 0 if the mode does not oscillate.
+        hurwitz: the Hurwitz determinants of its characteristic polynomial, all positive if it decays.
+    """
+
+    index: int
+    eigenvalue: float
+    error: float
+    growth: float
+    frequency: float
+    trace: float
+    determinant: float
+    hurwitz: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A steady state and its linear stability.
+
+    Attributes:
+        state: each compartment's density; its mean, if the steady state varies in space.
+        verdict: on this domain, for all modes.
+        well_mixed: for uniform disturbances alone.
+        growth: the largest growth rate found, leaving out the `neutral` zeros.
+        instability: "uniform", "oscillatory", "Turing" or "wave", if the verdict is unstable.
+        unstable_bands: the intervals of λ on which J − λD has a growing solution; an end may be infinite.
+        unstable_modes: the modes in those bands; all of them if `all_unstable_modes`, or else the first.
+        jacobian, diffusion: J, and the diagonal of D, at a constant equilibrium.
+        neutral: the number of zero eigenvalues of J that only lead to a neighbouring equilibrium.
+        family: whether it stands for a continuum of equilibria with the same conserved totals.
+        piece: the connected piece it belongs to, if the pieces of a closed model differ in population.
+        profile: (nodes, compartments) densities, if the steady state varies in space.
+    """
+
+    state: dict[str, float]
+    kind: Kind
+    verdict: Verdict
+    well_mixed: Verdict
+    growth: float
+    instability: str | None = None
+    unstable_bands: tuple[tuple[float, float], ...] = ()
+    unstable_modes: tuple[int, ...] = ()
+    all_unstable_modes: bool = True
+    modes: tuple[Mode, ...] = ()
+    jacobian: Floats | None = None
+    diffusion: Floats | None = None
+    neutral: int = 0
+    family: bool = False
+    piece: int | None = None
+    profile: Floats | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def densities(self) -> Floats:
+        """`state` as an array, in the order of the compartments."""
+        return np.array(list(self.state.values()))
+
+
+@dataclass(frozen=True)
+class Formula:
+    """R0 in symbols. `where` gives the disease-free densities that it names."""
+
+    text: str
+    latex: str
+    where: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A connected piece of the domain, with the mean of its total initial density."""
+
+    index: int
+    measure: float
+    density: float
+    R0: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Stability:
+    """R0, the equilibria in rising order of infection, and a verdict on each.
+
+    Attributes:
+        summary: the verdict in plain words.
+        R0: None if it is not defined, and `notes` then says why. It may be infinite.
+        disease_free: the one of `equilibria` to which R0 refers.
+        elasticities: for each parameter p of the model, (p / R0) ∂R0/∂p.
+        R_modes: ρ(F (V + λD)⁻¹) for each mode shown.
+        complete: True if `equilibria` is known to hold every constant one, False if it came from a search.
+        at: the time at which the coefficients were taken; `frozen` if they vary in time.
+        spatial: the analysis behind all this if the steady states vary in space, else None.
+    """
+
+    summary: str
+    R0: float | None
+    equilibria: tuple[Equilibrium, ...]
+    complete: bool
+    at: float = 0.0
+    frozen: bool = False
+    disease_free: Equilibrium | None = None
+    formula: Formula | None = None
+    elasticities: dict[str, float] = field(default_factory=dict)
+    R_modes: Floats = field(default_factory=lambda: np.zeros(0))
+    pieces: tuple[Piece, ...] = ()
+    notes: tuple[str, ...] = ()
+    spatial: Any = None

@@ -1,0 +1,66 @@
+"""The look that all figures share, and how they are saved. Pyplot and its global state are never used."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from fem_epi.files import write_atomically
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+GREY = "#666666"
+CREATOR = "fem_epi"  # in every file's metadata, so that we can tell our figures from other people's
+
+STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 11,
+    "figure.constrained_layout.use": True,
+    "font.size": 10,
+    "image.cmap": "viridis",
+    "legend.fontsize": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.8,
+    "savefig.dpi": 300,
+    "svg.hashsalt": CREATOR,  # the same figure gives the same file
+    "text.parse_math": True,
+    "text.usetex": False,
+}
+
+
+@contextmanager
+def styled_figure(width: float = 6.4, height: float = 4.0) -> Iterator[Figure]:
+    """A figure of this size in inches. Draw and save it inside the block, where the style holds."""
+    with matplotlib.rc_context(STYLE):
+        yield Figure(figsize=(width, height))
+
+
+def literal(text: str) -> str:
+    """A user's text as a label, in which a dollar sign starts no formula."""
+    return text.replace("$", r"\$")
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    """The figure as the bytes of a "png", "svg" or "pdf" file."""
+    metadata: dict[str, dict[str, Any]] = {
+        "png": {"Software": CREATOR},
+        "svg": {"Creator": CREATOR, "Date": None},
+        "pdf": {"Creator": CREATOR, "CreationDate": None},
+    }
+    stream = io.BytesIO()
+    figure.savefig(stream, format=kind, metadata=metadata[kind])
+    return stream.getvalue()
+
+
+def save_figure(figure: Figure, stem: Path, kinds: tuple[str, ...] = ("png", "svg")) -> list[Path]:
+    """Write `stem` with each ending, atomically."""
+    paths = [stem.with_name(f"{stem.name}.{kind}") for kind in kinds]
+    for path, kind in zip(paths, kinds, strict=True):
+        write_atomically(path, rendered(figure, kind))
+    return paths
