@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fem_epi.analysis.eigen import Eigenpairs, neumann_eigenpairs
     from fem_epi.case.case import Case
     from fem_epi.case.loading import load_case, make_case
     from fem_epi.domain.mesh import Mesh
@@ -17,6 +18,8 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `fem-epi --help` does not wait for SciPy.
 _HOMES = {
+    "Eigenpairs": "analysis.eigen",
+    "neumann_eigenpairs": "analysis.eigen",
     "make_case": "case.loading",
     "load_case": "case.loading",
     "Case": "case.case",
@@ -28,11 +31,13 @@ _HOMES = {
 
 __all__ = [
     "Case",
+    "Eigenpairs",
     "InputError",
     "Mesh",
     "SolverError",
     "load_case",
     "make_case",
+    "neumann_eigenpairs",
     "read_mesh",
 ]
 

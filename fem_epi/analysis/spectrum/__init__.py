@@ -1,0 +1,1 @@
+"""The Neumann Laplacian: polynomial spaces, eigensolvers, error estimates and bands."""

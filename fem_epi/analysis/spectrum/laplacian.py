@@ -1,0 +1,144 @@
+"""A mesh's Neumann Laplacian, which keeps its matrices and what it has found between questions."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from fem_epi import limits
+from fem_epi.analysis.spectrum import solvers
+from fem_epi.analysis.spectrum.estimate import Estimator
+from fem_epi.analysis.spectrum.pencil import Pencil
+from fem_epi.arrays import Floats
+from fem_epi.domain.mesh import Mesh
+from fem_epi.errors import InputError
+
+_MOST_QUADRATIC_CELLS = {1: math.inf, 2: 1_000_000, 3: 400_000}
+_COARSE = 0.05  # a relative error worth a warning
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Eigenpairs:
+    """The lowest eigenpairs of -Δ with no flux through the boundary, in rising order.
+
+    Attributes:
+        eigenvalues: one exact 0 for each connected piece, and then the positive ones.
+        errors: an estimate of each value's absolute error. The true value lies below the computed one.
+        modes: (nodes, k) values at the mesh's nodes. Each mode's square has the integral 1.
+        coefficients: (unknowns, k) the whole modes; the first rows are `modes`.
+        mass: the sparse matrix M for which `coefficients.T @ M @ coefficients` is the identity.
+        method, element: the eigensolver, and "quadratic" or, on a very large mesh, "linear".
+        warnings: what the user should look at, a sentence each.
+    """
+
+    eigenvalues: Floats
+    errors: Floats
+    modes: Floats
+    coefficients: Floats
+    mass: sparse.csr_array
+    method: str
+    element: str
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"<Eigenpairs: {len(self.eigenvalues)} by {self.method} on {self.element} elements>"
+
+
+class Laplacian:
+    """`known` is the longest list of lowest eigenpairs found so far."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.known: Eigenpairs | None = None
+        # The solvers see a mesh of about unit size. A power of two rescales it without rounding.
+        self._length = 2.0 ** round(math.log2(mesh.measure) / mesh.dimension)
+        self._degree = 2 if len(mesh.cells) <= _MOST_QUADRATIC_CELLS[mesh.dimension] else 1
+
+    @cached_property
+    def pencil(self) -> Pencil:
+        return Pencil(Mesh(self.mesh.points / self._length, self.mesh.cells), self._degree)
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        return Estimator(self.pencil)
+
+    def lowest(self, k: int) -> Eigenpairs:
+        """The k lowest eigenpairs, or all that the mesh has if they are fewer."""
+        if isinstance(k, bool) or not isinstance(k, int | np.integer) or k < 1:
+            raise InputError(f"k: the number of eigenvalues must be a whole number above 0, not {k!r}.")
+        count = min(int(k), self.pencil.size)
+        if self.known is None or len(self.known.eigenvalues) < count:
+            self.known = self._solve(count)
+        values, errors = self.known.eigenvalues[:count], self.known.errors[:count]
+        return replace(
+            self.known,
+            eigenvalues=values,
+            errors=errors,
+            modes=self.known.modes[:, :count],
+            coefficients=self.known.coefficients[:, :count],
+            warnings=_warnings(values, errors, k),
+        )
+
+    def count_below(self, value: float) -> int:
+        return self.pencil.factored_at(value * self._length**2)[1]
+
+    def above(self, value: float, count: int) -> tuple[int, Floats, Floats]:
+        """The index of the first eigenvalue above `value`, and up to `count` from it on, with errors."""
+        first, vectors = solvers.vectors_above(self.pencil, value * self._length**2, count)
+        return first, *self._measured(vectors)[:2]
+
+    def _measured(self, vectors: Floats) -> tuple[Floats, Floats, Floats]:
+        """Eigenvalues, errors and vectors, in rising order."""
+        squares = np.ascontiguousarray((vectors * (self.pencil.mass @ vectors)).T).sum(axis=1)
+        values = self.pencil.space.energies(vectors) / squares
+        order = np.argsort(values, kind="stable")
+        values, vectors = values[order], vectors[:, order]
+        errors = self._estimator.errors(values, vectors) if len(values) else values
+        return values / self._length**2, errors / self._length**2, vectors
+
+    def _solve(self, count: int) -> Eigenpairs:
+        pencil, zeros = self.pencil, min(count, self.mesh.components)
+        method = solvers.method_for(pencil, count - zeros)
+        _require_memory(pencil.size, count, method if count > zeros else solvers.LANCZOS)
+        values, errors, vectors = self._measured(solvers.lowest_vectors(pencil, count - zeros))
+        # The top of a discrete spectrum is spurious, even where the richer space happens to share a mode.
+        top = slice(pencil.size // 3, None)
+        errors[top] = np.maximum.accumulate(errors / values)[top] * values[top]
+        volume, nodes = self._length**self.mesh.dimension, len(self.mesh.points)
+        vectors = np.hstack([pencil.constants[:, :zeros].toarray(), vectors])
+        peaks = vectors[np.abs(vectors[:nodes]).argmax(axis=0), np.arange(count)]
+        vectors *= np.where(peaks < 0, -1, 1) / math.sqrt(volume)
+        return Eigenpairs(
+            np.pad(values, (zeros, 0)),
+            np.pad(errors, (zeros, 0)),
+            vectors[:nodes],
+            vectors,
+            pencil.mass * volume,
+            method,
+            ("linear", "quadratic")[self._degree - 1],
+            (),
+        )
+
+
+def _require_memory(unknowns: int, count: int, method: str) -> None:
+    columns = {solvers.DENSE: 6 * unknowns, solvers.LANCZOS: 6 * count, solvers.LOBPCG: 16 * count}[method]
+    needed, available = 8 * unknowns * columns, limits.memory_bytes()
+    if needed > available:
+        raise InputError(
+            f"k: {count:,} modes of {unknowns:,} unknowns need about {needed / 2**30:.3g} GB, beyond the "
+            f"memory limit of {available / 2**30:.3g} GB here. Ask for fewer."
+        )
+
+
+def _warnings(values: Floats, errors: Floats, asked: int) -> tuple[str, ...]:
+    found = []
+    if len(values) < asked:
+        found.append(f"This mesh has only {len(values)} eigenvalues, not {asked}. Refine it for more.")
+    if (coarse := errors > _COARSE * values).any():
+        found.append(
+            f"The mesh is too coarse for mode {np.argmax(coarse)} and above: errors exceed "
+            f"{_COARSE:.0%}. Refine it."
+        )
+    return tuple(found)

@@ -1,0 +1,112 @@
+"""Eigenvectors of a pencil. Each function leaves out the constants, which are known exactly."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
+
+from fem_epi.analysis.spectrum.pencil import Pencil
+from fem_epi.arrays import Floats
+from fem_epi.errors import SolverError
+
+DENSE, LANCZOS, LOBPCG = "dense", "shift-invert Lanczos", "LOBPCG with multigrid"
+_ALWAYS_DENSE = 500  # unknowns
+_ROUNDS, _STEPS = 40, 12  # of LOBPCG
+_ALGEBRAIC = 1e-11  # the relative error at which LOBPCG stops
+
+
+def method_for(pencil: Pencil, count: int) -> str:
+    if pencil.size <= _ALWAYS_DENSE or 6 * (count + pencil.mesh.components + 5) > pencil.size:
+        return DENSE
+    return LANCZOS if pencil.factorable else LOBPCG
+
+
+def lowest_vectors(pencil: Pencil, count: int) -> Floats:
+    """M-orthonormal eigenvectors of the `count` lowest positive eigenvalues."""
+    if count == 0:
+        return np.zeros((pencil.size, 0))
+    solver = {DENSE: _dense, LANCZOS: _counted_lanczos, LOBPCG: _lobpcg}[method_for(pencil, count)]
+    return _orthonormal(pencil, solver(pencil, count))
+
+
+def vectors_above(pencil: Pencil, value: float, count: int) -> tuple[int, Floats]:
+    """The number of eigenvalues below `value`, and the eigenvectors of up to `count` next above it."""
+    factors, below = pencil.factored_at(value)
+    count = min(count, pencil.size - below - 1)
+    if count < 1:
+        return below, np.zeros((pencil.size, 0))
+    return below, _lanczos(pencil, factors.solve, value, count, np.zeros((pencil.size, 0)))[1]
+
+
+def _orthonormal(pencil: Pencil, vectors: Floats) -> Floats:
+    vectors = pencil.without_constants(vectors)
+    factor = linalg.cholesky(vectors.T @ (pencil.mass @ vectors), lower=True)
+    return np.ascontiguousarray(linalg.solve_triangular(factor, vectors.T, lower=True).T)
+
+
+def _dense(pencil: Pencil, count: int) -> Floats:
+    # Inverted, so that tiny cells, whose eigenvalues are huge, cost the low ones no accuracy.
+    mass = pencil.mass.toarray()
+    last = pencil.size - pencil.mesh.components - 1
+    shifted = pencil.stiffness.toarray() + pencil.shift * mass
+    vectors = linalg.eigh(mass, shifted, overwrite_a=True, overwrite_b=True)[1]
+    return vectors[:, last - count + 1 : last + 1][:, ::-1]
+
+
+def _lanczos(
+    pencil: Pencil, solve: Callable[[Floats], Floats], shift: float, count: int, known: Floats
+) -> tuple[Floats, Floats]:
+    """The eigenpairs next above `shift` among those M-orthogonal to `known`."""
+    weighted = pencil.mass @ known
+
+    def inverse(load: Floats) -> Floats:
+        solution = pencil.without_constants(solve(load))
+        return solution - known @ (weighted.T @ solution)
+
+    start = inverse(pencil.mass @ np.random.default_rng(known.shape[1]).standard_normal(pencil.size))
+    operator = LinearOperator(pencil.mass.shape, inverse, dtype=float)
+    try:
+        return eigsh(pencil.stiffness, count, pencil.mass, shift, "LA", start, tol=1e-11, OPinv=operator)
+    except ArpackError as error:
+        raise SolverError(f"the eigenvalues did not converge ({error}). Try another -k.") from error
+
+
+def _counted_lanczos(pencil: Pencil, count: int) -> Floats:
+    """Lanczos can skip members of a multiple eigenvalue. Count by inertia, and look again for any missed."""
+    values, vectors = _lanczos(pencil, pencil.inverse, -pencil.shift, count, np.zeros((pencil.size, 0)))
+    while True:
+        order = np.argsort(values)[:count]
+        values, vectors = values[order], vectors[:, order]
+        rounding = 1e-15 * pencil.stiffness.diagonal() @ vectors[:, -1] ** 2
+        level = values[-1] * (1 - 1e-9) - rounding
+        missing = pencil.factored_at(level)[1] - pencil.mesh.components - int((values < level).sum())
+        if missing <= 0:
+            return vectors
+        more_values, more = _lanczos(pencil, pencil.inverse, -pencil.shift, min(missing, count), vectors)
+        if more_values.min() >= level:  # the count was upset by rounding
+            return vectors
+        values, vectors = np.concatenate([values, more_values]), np.hstack([vectors, more])
+
+
+def _lobpcg(pencil: Pencil, count: int) -> Floats:
+    """A block method from a random start, which converges on all members of a multiple eigenvalue alike."""
+
+    def precondition(loads: Floats) -> Floats:
+        return pencil.without_constants(pencil.inverse(loads))
+
+    block = np.random.default_rng(0).standard_normal((pencil.size, count + max(4, count // 6)))
+    block = _orthonormal(pencil, precondition(pencil.mass @ block))
+    for _ in range(_ROUNDS):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it warns of its own stopping rule, in place of which is ours
+            values, block = lobpcg(
+                pencil.stiffness, block, pencil.mass, precondition, tol=1e-300, maxiter=_STEPS, largest=False
+            )
+        order = np.argsort(values)
+        values, block = values[order][:count], pencil.without_constants(block[:, order])
+        residuals = pencil.stiffness @ block[:, :count] - pencil.mass @ block[:, :count] * values
+        if (np.einsum("ij,ij->j", residuals, pencil.inverse(residuals)) < _ALGEBRAIC * values).all():
+            return block[:, :count]
+    raise SolverError("the eigenvalues did not converge. Improve the mesh's flattest cells, or coarsen it.")

@@ -1,0 +1,145 @@
+"""Continuous polynomials of degree 1 to 3 on any simplices, in a hierarchical basis.
+
+In a cell's barycentric coordinates the basis is a (corners), 4ab (edges), and then ab(a - b)
+(edges) and abc (faces). Each space's unknowns therefore begin with those of the one below, and
+the first are the values at the nodes. scikit-fem has no cubic tetrahedron, so it supplies the
+linear element's matrices and the rest follows from exact integrals of monomials.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cache, cached_property
+from itertools import combinations, product
+
+import numpy as np
+from scipy import sparse
+
+from fem_epi.arrays import Floats, Indices
+from fem_epi.domain.mesh import Mesh
+from fem_epi.fem.forms import diffusion, laid_flat
+
+Polynomial = dict[tuple[int, ...], float]  # the coefficient of each product of barycentric coordinates
+_CHUNK_ENTRIES = 2_000_000  # of the cell matrices held at once
+
+
+class Space:
+    """`unknowns` holds each cell's unknowns, and `size` is their number over the whole mesh."""
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh, self.degree = mesh, degree
+        self.cells = np.sort(mesh.cells, axis=1)  # neighbours then agree on the direction of an edge
+        self.size = len(mesh.points)
+        columns = [self.cells]
+        for corners in ([], [2], [2, 2, 3])[degree - 1]:
+            if corners <= self.cells.shape[1]:
+                numbers = _numbered(self.cells, corners, len(mesh.points))
+                columns.append(self.size + numbers)
+                self.size += int(numbers.max()) + 1
+        self.unknowns = np.hstack(columns).astype(np.int32)
+        self._stiffness, self._mass = _integrals(mesh.dimension, degree)
+
+    @cached_property
+    def _gradients(self) -> Floats:
+        """Each cell's ∫ ∇a·∇b for its pairs of barycentric coordinates."""
+        import skfem
+
+        parts = []
+        for start in range(0, len(self.cells), 50_000):
+            flat = laid_flat(self.mesh.points, self.cells[start : start + 50_000])
+            basis = skfem.Basis(flat, flat.elem(), intorder=1, disable_doflocs=True)
+            parts.append(diffusion.coo_data(basis).tolocal().reshape(flat.nelements, -1))
+        return np.concatenate(parts)
+
+    def _cell_matrices(self, stiffness: float, mass: float) -> Iterator[tuple[Indices, Floats]]:
+        width = self.unknowns.shape[1]
+        step = _CHUNK_ENTRIES // width**2
+        tables = np.vstack([stiffness * self._stiffness, mass * self._mass])
+        for start in range(0, len(self.cells), step):
+            chunk = slice(start, start + step)
+            weights = np.column_stack([self._gradients[chunk], self.mesh.cell_measures[chunk]])
+            yield self.unknowns[chunk], (weights @ tables).reshape(-1, width, width)
+
+    def matrix(self, stiffness: float, mass: float) -> sparse.csr_array:
+        """The matrix of stiffness·∫∇u·∇v + mass·∫uv."""
+        blocks = []
+        for unknowns, local in self._cell_matrices(stiffness, mass):
+            width = unknowns.shape[1]
+            places = np.repeat(unknowns, width, axis=1).ravel(), np.tile(unknowns, width).ravel()
+            blocks.append(sparse.csr_array((local.ravel(), places), (self.size, self.size)))
+        while len(blocks) > 1:
+            blocks = [sum(blocks[i + 1 : i + 2], blocks[i]) for i in range(0, len(blocks), 2)]
+        return blocks[0]
+
+    def diagonal(self, stiffness: float, mass: float) -> Floats:
+        total = np.zeros(self.size)
+        for unknowns, local in self._cell_matrices(stiffness, mass):
+            np.add.at(total, unknowns, np.einsum("kii->ki", local))
+        return total
+
+    def apply(self, stiffness: float, mass: float, vectors: Floats) -> Floats:
+        """`matrix(stiffness, mass) @ vectors`, without storing the matrix."""
+        result = np.zeros_like(vectors, order="C")
+        for unknowns, local in self._cell_matrices(stiffness, mass):
+            touched, rows = np.unique(unknowns, return_inverse=True)
+            count = unknowns.size
+            gather = sparse.csc_array((np.ones(count), rows.ravel(), np.arange(count + 1)))
+            result[touched] += gather @ (local @ vectors[unknowns]).reshape(count, -1)
+        return result
+
+    def energies(self, vectors: Floats) -> Floats:
+        """∫|∇u|² of each column. Taking each cell's constant off first avoids cancellation."""
+        total, corners = np.zeros(vectors.shape[1]), self.cells.shape[1]
+        for unknowns, local in self._cell_matrices(1, 0):
+            for start in range(0, len(total), 16):
+                values = vectors[unknowns, start : start + 16]
+                values[:, :corners] -= values[:, :1].copy()
+                by_cell = np.einsum("kij,kij->jk", values, local @ values)
+                total[start : start + 16] += np.ascontiguousarray(by_cell).sum(axis=1)  # summed pairwise
+        return total
+
+
+def _numbered(cells: Indices, corners: int, nodes: int) -> Indices:
+    """A number for each edge (2 corners) or face (3) of each cell, shared between neighbours."""
+    parts = cells[:, list(combinations(range(cells.shape[1]), corners))].astype(np.int64)
+    numbers = parts[..., 0]
+    for corner in range(1, corners):
+        numbers = np.unique(numbers * nodes + parts[..., corner], return_inverse=True)[1]
+    return numbers.reshape(len(cells), -1)
+
+
+def _basis(dimension: int, degree: int) -> list[Polynomial]:
+    corners = range(dimension + 1)
+    basis: list[Polynomial] = [{(a,): 1.0} for a in corners]
+    if degree >= 2:
+        basis += [{edge: 4.0} for edge in combinations(corners, 2)]
+    if degree >= 3:
+        basis += [{(a, a, b): 10.0, (a, b, b): -10.0} for a, b in combinations(corners, 2)]
+        basis += [{face: 27.0} for face in combinations(corners, 3)]
+    return basis
+
+
+def _derivative(polynomial: Polynomial, by: int) -> Polynomial:
+    return {
+        term[: term.index(by)] + term[term.index(by) + 1 :]: factor * term.count(by)
+        for term, factor in polynomial.items()
+        if by in term
+    }
+
+
+def _mean(first: Polynomial, second: Polynomial, dimension: int) -> float:
+    """The mean of a product over a simplex."""
+    total = 0.0
+    for (one, a), (other, b) in product(first.items(), second.items()):
+        term = one + other
+        powers = math.prod(math.factorial(term.count(corner)) for corner in set(term))
+        total += a * b * powers * math.factorial(dimension) / math.factorial(dimension + len(term))
+    return total
+
+
+@cache
+def _integrals(dimension: int, degree: int) -> tuple[Floats, Floats]:
+    """What multiplies each ∫ ∇a·∇b in a cell's stiffness matrix, and its measure in the mass matrix."""
+    basis = _basis(dimension, degree)
+    slopes = [[_derivative(function, corner) for function in basis] for corner in range(dimension + 1)]
+    stiffness = [[_mean(u, v, dimension) for u, v in product(a, b)] for a, b in product(slopes, slopes)]
+    return np.array(stiffness), np.array([_mean(u, v, dimension) for u, v in product(basis, basis)])
