@@ -1,0 +1,1 @@
+"""Global stability: cited theorems, verified certificates, and what a run shows."""
