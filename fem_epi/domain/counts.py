@@ -49,10 +49,15 @@ def fit_density(mesh: Mesh, amounts: Floats, zones: Indices) -> Floats:
     return _fit(areas, np.bincount(zones, amounts).astype(float), _harmonic_mean(areas, local))
 
 
+def region_counts(mesh: Mesh, density: Floats) -> dict[str, float]:
+    """The integral of a nodal density over each region."""
+    amounts = mesh.cell_measures * density[mesh.cells].mean(axis=1)
+    return {name: float(amounts[cells].sum()) for name, cells in mesh.regions.items()}
+
+
 def misfit_warnings(mesh: Mesh, density: Floats, counts: dict[str, float]) -> list[str]:
     """A warning if some region has too few cells for `density` to hold its count."""
-    amounts = mesh.cell_measures * density[mesh.cells].mean(axis=1)
-    held = {name: float(amounts[mesh.regions[name]].sum()) for name in counts}
+    held = region_counts(mesh, density)
     floor = 1e-9 * sum(counts.values())
     off = [name for name in counts if abs(held[name] - counts[name]) > _NOTABLE_MISFIT * counts[name] + floor]
     off.sort(key=lambda name: -abs(held[name] - counts[name]))

@@ -119,7 +119,9 @@ def _densify(corners: Floats, rings: Indices, turn: float) -> tuple[Floats, Indi
     steps[np.diff(rings, append=-1) != 0] = 0
     if turn:
         short = steps[:, 0] - turn * np.round(steps[:, 0] / turn)
-        all_round = np.bincount(rings, np.abs(short)) < 1e-9  # a box from -180 to 180: a cap or a belt
+        # A box from -180 to 180 is a polar cap, unless it is only a speck that was rounded onto the meridian.
+        tall = np.bincount(rings, np.abs(steps[:, 1])) > 2
+        all_round = tall & (np.bincount(rings, np.abs(short)) < 1e-9)
         steps[:, 0] = np.where(all_round[rings], steps[:, 0], short)
     longest = min(np.ptp(corners, axis=0).max() / 200, turn / 3600 or np.inf) or 1
     pieces = np.ceil(np.hypot(*steps.T) / longest).clip(1).astype(int)

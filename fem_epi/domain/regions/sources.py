@@ -14,11 +14,11 @@ from fem_epi.domain.regions.gdal_formats import (
     read_shapefile,
 )
 from fem_epi.domain.regions.json_formats import parse_json_features
+from fem_epi.domain.regions.sidecars import SIDECARS, sidecars
 from fem_epi.errors import InputError, located
 from fem_epi.files import read_text, require_file
 from fem_epi.limits import memory_bytes
 
-_SIDECARS = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".gpkg": (".gpkg-wal",)}
 _ZIPPED_KINDS = (".shp", ".gpkg", ".geojson", ".topojson")
 _ZIP_MARK = b"PK\x03\x04"
 _MOST_COMPRESSION = 200  # outlines pack about tenfold, and a zip bomb a thousandfold
@@ -39,7 +39,7 @@ def read_features(path: Path, layer: str | None = None) -> Features:
             return read_geopackage(_private_copy(path, Path(scratch) / "copy.gpkg"), layer)
         if _opens_an_object(head):
             return parse_json_features(read_text(path, memory_bytes() // _JSON_SWELLING), layer)
-        if path.suffix.lower() in _SIDECARS[".shp"]:
+        if path.suffix.lower() in SIDECARS[".shp"]:
             raise InputError("is only one part of a shapefile. Give the .shp file beside it.")
         raise InputError(
             "is not GeoJSON, TopoJSON, a shapefile (.shp or .zip) or a GeoPackage. "
@@ -52,14 +52,6 @@ def is_gis_file(path: Path) -> bool:
     head = _head(path)
     marked = head.startswith((SHAPEFILE_MARK, GEOPACKAGE_MARK)) or _opens_an_object(head)
     return marked or path.suffix.lower() == ".zip"
-
-
-def sidecars(path: Path) -> list[Path]:
-    """The other files that are read with this one, in whatever case their names are."""
-    wanted = {f"{path.stem}{suffix}".lower() for suffix in _SIDECARS.get(path.suffix.lower(), ())}
-    found = [other for other in path.parent.iterdir() if other.name.lower() in wanted] if wanted else []
-    exact = [other for other in found if other.stem == path.stem]
-    return sorted(other for other in exact or found if other.is_file())
 
 
 def _head(path: Path) -> bytes:
@@ -86,7 +78,7 @@ def _unpack(path: Path, layer: str | None, folder: Path) -> tuple[Path, str | No
                 PurePosixPath(member.filename.replace("\\", "/")): member for member in archive.infolist()
             }
             main, layer = _choose_member([name for name in members if not name.name.startswith(".")], layer)
-            suffixes = (main.suffix.lower(), *_SIDECARS.get(main.suffix.lower(), ()))
+            suffixes = (main.suffix.lower(), *SIDECARS.get(main.suffix.lower(), ()))
             wanted = {str(main.with_suffix(suffix)).lower() for suffix in suffixes}
             chosen = {name.suffix.lower(): members[name] for name in members if str(name).lower() in wanted}
             _require_modest(sum(member.file_size for member in chosen.values()), path.stat().st_size)

@@ -1,0 +1,120 @@
+"""Mesh a real region from a GIS file, with its districts and their population."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fem_epi.cli.common import print_json, print_table, print_warnings
+
+if TYPE_CHECKING:
+    from fem_epi.domain.mesh import Mesh
+
+EXAMPLE = "fem-epi mesh provinces.geojson -o provinces.vtu --size 2 --name-field name --field population"
+
+_OPTIONS = ("name_field", "fields", "layer", "crs", "table", "name_column", "points", "smoothing", "decimal")
+_MOST_ROWS = 30
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("region", type=Path, metavar="REGIONFILE", help="GeoJSON, TopoJSON, shapefile, GeoPackage, or a zip")
+    add("-o", "--output", type=Path, required=True, metavar="OUT.vtu", help="the mesh file to write")
+    add("--size", type=float, required=True, metavar="KM", help="the side of a triangle")
+    add("--name-field", metavar="F", help="the attribute that names the districts")
+    add(
+        "--field",
+        dest="fields",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="F",
+        help="a head count to store as a density per km²; repeatable",
+    )
+    add("--layer", metavar="L", help="the layer to read, where there are several")
+    add("--crs", metavar="C", help="the file's coordinate system, such as EPSG:32632")
+    add("--table", type=Path, metavar="CSV", help="take counts from this table, a row for each district")
+    add("--name-column", metavar="C", help="the table's column of names (default: the one that matches)")
+    add("--points", type=Path, metavar="FILE", help="take counts from these cities: a CSV or a GIS file")
+    add("--smoothing", type=float, metavar="KM", help="the standard deviation of a city (default: the size)")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="'.' or ',', where numbers like 1.234 leave it open",
+    )
+    add("--overwrite", action="store_true", help="replace OUT.vtu even if fem-epi did not write it")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from fem_epi.domain.regions.meshing import mesh_region
+    from fem_epi.domain.vtu import write_mesh
+
+    _check_output(arguments.output, arguments.overwrite)
+    mesh = mesh_region(
+        arguments.region, arguments.size, **{name: getattr(arguments, name) for name in _OPTIONS}
+    )
+    arguments.output.parent.mkdir(parents=True, exist_ok=True)
+    write_mesh(mesh, arguments.output)
+    description = _describe(mesh, arguments.output)
+    if arguments.json:
+        print_json(description)
+    else:
+        _print(description)
+    print_warnings(mesh.warnings)
+
+
+def _check_output(path: Path, overwrite: bool) -> None:
+    from fem_epi.domain.vtu import is_ours
+    from fem_epi.errors import InputError
+
+    if path.suffix.lower() != ".vtu" or (path.exists() and not path.is_file()):
+        raise InputError(f"{path}: -o needs the name of a file that ends in .vtu, such as region.vtu.")
+    if path.exists() and not overwrite and not is_ours(path):
+        raise InputError(
+            f"{path}: exists, and is not a mesh that fem-epi wrote. Choose another name, or add --overwrite."
+        )
+
+
+def _describe(mesh: "Mesh", output: Path) -> dict[str, Any]:
+    from fem_epi.domain.counts import region_counts
+    from fem_epi.domain.regions.triangulation import smallest_angles
+
+    angles = smallest_angles(mesh.points, mesh.cells)
+    return {
+        "nodes": len(mesh.points),
+        "cells": len(mesh.cells),
+        "dimension": mesh.dimension,
+        "measure": mesh.measure,
+        "components": mesh.components,
+        "regions": list(mesh.regions),
+        "boundaries": list(mesh.boundaries),
+        "output": output,
+        "crs": mesh.crs,
+        "smallest_angle": angles.min(),
+        "share_above_20_degrees": (angles >= 20).mean(),
+        "totals": {name: mesh.node_measures @ density for name, density in mesh.point_fields.items()},
+        "counts": {name: region_counts(mesh, density) for name, density in mesh.point_fields.items()},
+        "repairs": mesh.repairs,
+        "warnings": mesh.warnings,
+    }
+
+
+def _print(about: dict[str, Any]) -> None:
+    regions, totals = about["regions"], about["totals"]
+    print(f"Wrote {about['output']}: {about['nodes']:,} nodes and {about['cells']:,} triangles.")
+    print(f"  {about['measure']:,.7g} km² in {about['components']} piece(s); {len(regions)} named region(s)")
+    print(f"  {about['share_above_20_degrees']:.1%} of triangles have no angle under 20°")
+    for repair in about["repairs"]:
+        print(f"  {repair}")
+    rows = [
+        [name, *(_people(about["counts"][field][name]) for field in totals)] for name in regions[:_MOST_ROWS]
+    ]
+    if len(regions) > _MOST_ROWS:
+        rows.append([f"and {len(regions) - _MOST_ROWS} more", *[""] * len(totals)])
+    if totals:
+        print()
+        print_table(["region", *totals], [*rows, ["total", *map(_people, totals.values())]])
+
+
+def _people(count: float) -> str:
+    return f"{count:,.0f}" if count >= 100 else f"{count:.3g}"
