@@ -5,6 +5,7 @@ without a positive root; and a function of one variable that starts at 0 or abov
 Failing to prove something says nothing about whether it is true.
 """
 
+import math
 from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
@@ -13,6 +14,7 @@ import sympy
 from sympy.polys.rings import ring
 
 from fem_epi.model.functions import Opaque, Tanh
+from fem_epi.model.program import evaluate
 
 _MOST_PRODUCTS = 50_000
 _MOST_DEGREE = 24
@@ -24,6 +26,8 @@ class TooHardError(Exception):
 
 def rational(value: float) -> sympy.Rational:
     """The short fraction that a double stands for, such as 7/12, or else its decimal."""
+    if not math.isfinite(value):
+        raise TooHardError
     short = Fraction(value).limit_denominator(10**6)
     return sympy.Rational(short) if float(short) == value else sympy.Rational(repr(float(value)))
 
@@ -32,21 +36,19 @@ def exact(expression: sympy.Expr, values: Mapping[str, Any]) -> sympy.Expr:
     """`expression` with fractions, or other expressions, in place of the names that have values."""
     if expression.is_Symbol:
         value = values.get(expression.name, expression)
-        if isinstance(value, float) and not abs(value) < float("inf"):
-            raise TooHardError
         return rational(value) if isinstance(value, float) else value
     if not expression.args:
         return expression
     parts = [exact(part, values) for part in expression.args]
     if expression.is_Pow and parts[1].is_Rational and max(abs(parts[1]), parts[1].q / 100) > _MOST_DEGREE:
         raise TooHardError
-    if isinstance(expression, Tanh) and parts[0] == 0:
-        return sympy.S.Zero
     result = expression.func(*parts)
     if result.is_Rational and max(result.p.bit_length(), result.q.bit_length()) > 20_000:
         raise TooHardError
     if result.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo, sympy.I):
         raise TooHardError
+    if not result.free_symbols and not result.is_Rational:  # such as exp(-mu*tau): one more parameter
+        return rational(float(evaluate(result, {}, guarded=False)))
     return result
 
 

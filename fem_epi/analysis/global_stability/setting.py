@@ -1,0 +1,96 @@
+"""A case's coefficients at one time, and how it departs from the setting of the theorems."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from fem_epi.analysis.global_stability.sampling import with_errors
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.model.expressions import TIME, names_in
+from fem_epi.model.lyapunov import supplied
+from fem_epi.model.program import Program, evaluate
+
+
+class Setting:
+    """The theorems need constant coefficients, constant positive diffusion and no flux at the boundary.
+
+    Attributes:
+        constants: each parameter's value at `t`; NaN for one that varies in space.
+        uniform: whether the reactions are the same everywhere, so that equilibria can be constant.
+        steady: whether they are the same at all times.
+    """
+
+    def __init__(self, case: Case, t: float = 0.0) -> None:
+        self.case, self.model, known = case, case.model, case.parameters
+        even = known.quantities.keys() - known.spatial
+        self.constants = dict.fromkeys(known.spatial, np.nan) | known.constants | {TIME: float(t)}
+        self.constants |= {name: float(value) for name, value in known.at(t, even & known.temporal).items()}
+        for name in case.compartments:  # a field of the mesh may share the name
+            self.constants.pop(name, None)
+        self.used = names_in(*self.model.reactions).difference(case.compartments)
+        self.sealed = all(flux == 0 for flux in case.influx)
+        self.uniform = self.sealed and not self.used & known.spatial
+        self.steady = not self.used & known.temporal
+
+    @cached_property
+    def diffusion(self) -> list[float]:
+        """NaN where it is not one number. A well-mixed model counts as one with equal diffusion."""
+        if self.case.mesh is None:
+            return [1.0] * len(self.case.compartments)
+        known = self.constants.keys()
+        return [self.value(d) if names_in(d) <= known else np.nan for d in self.case.diffusion]
+
+    @cached_property
+    def faults(self) -> list[str]:
+        known, found = self.case.parameters, []
+        for how, varying in (("space", known.spatial), ("time", known.temporal)):
+            if names := sorted(self.used & varying):
+                found.append(f"the reactions vary in {how} ({', '.join(names)})")
+        if not self.sealed:
+            found.append("there is a flux through the boundary")
+        if self.case.mesh is None:
+            return found
+        for name, expression, value in zip(
+            self.case.compartments, self.case.diffusion, self.diffusion, strict=True
+        ):
+            names = names_in(expression)
+            if names.intersection(self.case.compartments):
+                found.append(f"the diffusion of {name} depends on the state")
+            elif names & (known.spatial | known.temporal):
+                found.append(
+                    f"the diffusion of {name} varies in {'space' if names & known.spatial else 'time'}"
+                )
+            elif not value > 0:
+                found.append(f"{name} does not diffuse")
+        return found
+
+    def value(self, expression: sympy.Expr, values: Mapping[str, float] | None = None) -> float:
+        return float(evaluate(expression, values or self.constants, guarded=False))
+
+    def named(self, state: Floats) -> dict[str, float]:
+        return dict(zip(self.case.compartments, map(float, state), strict=True))
+
+    def supplied_values(self, state: Floats, reproduction: float | None) -> dict[str, float]:
+        """The parameters, with all that a functional about the equilibrium `state` may use beside them."""
+        values = {"R0": np.nan if reproduction is None else float(reproduction)}
+        for (name, density), diffusion in zip(self.named(state).items(), self.diffusion, strict=True):
+            values |= {f"{name}_eq": density, f"d_{name}": diffusion}
+        for name, argument in self.model.table.get("lyapunov", {}).get("functions", {}).items():
+            at_zero, function = (
+                self.constants | self.named(state) | {argument: 0.0},
+                self.model.definitions[name],
+            )
+            values[f"{name}_of_0"] = self.value(function, at_zero)
+            values[f"{name}_prime_of_0"] = self.value(function.diff(sympy.Symbol(argument)), at_zero)
+        return self.constants | {supplied(name): value for name, value in values.items()}
+
+    def matrix(
+        self, matrix: sympy.ImmutableMatrix, state: Floats, values: Mapping[str, float] | None = None
+    ) -> tuple[Floats, Floats]:
+        """A symbolic matrix at `state`, and a bound on the error of each entry."""
+        pairs = with_errors(Program(matrix.flat()), {**(values or self.constants), **self.named(state)})
+        entries, errors = np.array(pairs, float).T.reshape(2, *matrix.shape)
+        return entries, errors
