@@ -96,7 +96,7 @@ def _lobpcg(pencil: Pencil, count: int) -> Floats:
     def precondition(loads: Floats) -> Floats:
         return pencil.without_constants(pencil.inverse(loads))
 
-    block = np.random.default_rng(0).standard_normal((pencil.size, count + max(4, count // 6)))
+    block: Floats = np.random.default_rng(0).standard_normal((pencil.size, count + max(4, count // 6)))
     block = _orthonormal(pencil, precondition(pencil.mass @ block))
     for _ in range(_ROUNDS):
         with warnings.catch_warnings():

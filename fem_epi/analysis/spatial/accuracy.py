@@ -1,0 +1,54 @@
+"""R0 corrected by Richardson extrapolation from a second mesh with its edges halved."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fem_epi.analysis.spatial.disease_free import disease_free_state
+from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.spatial.reproduction import principal
+from fem_epi.arrays import Floats
+from fem_epi.case.building import build_case
+from fem_epi.domain.mesh import Mesh
+from fem_epi.domain.refine import refine
+from fem_epi.errors import InputError, SolverError
+
+_MOST_NODES = {1: 20_000, 2: 30_000, 3: 2_000}  # of a mesh that is refined, by dimension
+
+
+def extrapolated(frozen: Frozen, by_piece: Floats) -> tuple[Floats, float | None]:
+    """R0 on each piece, and an estimate of the error of the largest; None if there is no second mesh.
+
+    The estimate is the change between the meshes. That is generous for smooth coefficients, and
+    about right for one that jumps inside a cell.
+    """
+    case, mesh = frozen.case, frozen.mesh
+    if len(mesh.points) > _MOST_NODES[mesh.dimension] or not 0 < by_piece.max() < np.inf:
+        return by_piece, None
+    try:
+        document = {key: _refined(entry, mesh) for key, entry in case.document.items() if key != "domain"}
+        finer = Frozen(build_case(document, case.folder, refine(mesh), case.model), frozen.t)
+        state = disease_free_state(finer)
+        if state is None:
+            return by_piece, None
+        fine = principal(finer, state).by_piece[finer.mesh.pieces[[nodes[0] for nodes in frozen.piece_nodes]]]
+    except (InputError, SolverError):  # a coefficient may be singular at a new node
+        return by_piece, None
+    if not np.isfinite(fine).all():
+        return by_piece, None
+    return np.maximum(fine + (fine - by_piece) / 3, 0), abs(float(fine.max() - by_piece.max()))
+
+
+def _refined(entry: Any, mesh: Mesh) -> Any:
+    """`entry` with any arrays that were given in Python carried over to the refined mesh."""
+    if isinstance(entry, Mapping):
+        return {key: _refined(value, mesh) for key, value in entry.items()}
+    if isinstance(entry, list | tuple):
+        return [_refined(value, mesh) for value in entry]
+    if isinstance(entry, np.ndarray) and entry.shape == (len(mesh.points),):
+        return refine(replace(mesh, point_fields={"": entry.astype(float)})).point_fields[""]
+    if isinstance(entry, np.ndarray) and entry.shape == (len(mesh.cells),):
+        return refine(replace(mesh, cell_fields={"": entry})).cell_fields[""]
+    return entry

@@ -1,0 +1,203 @@
+"""R0, the steady states and their verdicts, for a case whose steady states vary in space."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fem_epi.analysis.next_generation import split, without_infection
+from fem_epi.analysis.results import Equilibrium, Piece, Verdict
+from fem_epi.analysis.spatial.accuracy import extrapolated
+from fem_epi.analysis.spatial.disease_free import disease_free_state, imports_infection
+from fem_epi.analysis.spatial.elasticity import elasticities
+from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.spatial.growth import rightmost
+from fem_epi.analysis.spatial.reproduction import operators, principal
+from fem_epi.analysis.spatial.search import Search, Steady, burns_out, is_infected
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.case.soundness import at_start
+from fem_epi.model.expressions import names_in
+from fem_epi.model.structure import conservation_laws
+
+_ROUNDING = 1e-8  # of R0
+_COARSE = 0.01  # a relative error of R0 worth a note
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialAnalysis:
+    """What takes the place of the per-mode check when the Laplacian's modes do not decouple.
+
+    Attributes:
+        R0: None if it is not defined, and `notes` then says why. It may be infinite.
+        R0_error: an estimate of the mesh's share in it; None if the mesh is too large to refine.
+        risk: at each node, the infected density of R0's eigenfunction, with a peak of 1; or None.
+        new_infections: at each node, the new infections that it causes, with a peak of 1; or None.
+        elasticities: (p / R0) ∂R0/∂p; a parameter that varies is scaled everywhere alike.
+        pieces: each connected piece with its own R0, if there are several.
+        equilibria: in rising order of infection, each with its `profile`. They come from a search.
+        disease_free: the one of `equilibria` to which R0 refers.
+    """
+
+    R0: float | None
+    R0_error: float | None = None
+    risk: Floats | None = None
+    new_infections: Floats | None = None
+    elasticities: dict[str, float] = field(default_factory=dict)
+    pieces: tuple[Piece, ...] = ()
+    equilibria: tuple[Equilibrium, ...] = ()
+    disease_free: Equilibrium | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def fields(self) -> dict[str, Floats]:
+        """The maps and the steady states by name, as `stability -o` writes them."""
+        maps = {"risk": self.risk, "new_infections": self.new_infections}
+        found = {name: values for name, values in maps.items() if values is not None}
+        for number, each in enumerate(self.equilibria, 1):
+            assert each.profile is not None
+            label = f"{number}_{each.kind.replace('-', '_')}"
+            found |= {f"{name}_{label}": u for name, u in zip(each.state, each.profile.T, strict=True)}
+        return found
+
+
+def needs_spatial_analysis(case: Case, t: float = 0.0) -> bool:
+    """Whether coefficients vary in space, or an uneven population stays so for want of diffusion."""
+    if case.mesh is None:
+        return False
+    if names_in(*case.sources, *case.diffusion) & case.parameters.spatial:
+        return True
+    model = case.model
+    uninfected = [index for index, name in enumerate(case.compartments) if name not in model.infected]
+    if at_start(case, case.diffusion, t)[:, uninfected].all():
+        return False
+    laws = conservation_laws(model.reactions, case.parameters.constants)
+    if not np.ptp(without_infection(model, case.initial, laws), axis=0).any():
+        return False
+    frozen = Frozen(case, t)
+    if (state := disease_free_state(frozen)) is None:
+        return False
+    acting = [name in names_in(*case.sources, *case.diffusion) for name in case.compartments]
+    return any(
+        np.ptp(state[nodes][:, acting], axis=0).max(initial=0) > 1e-8 * state.max()
+        for nodes in frozen.piece_nodes
+    )
+
+
+def spatial_R0(case: Case, t: float = 0.0) -> float | None:
+    """The R0 of `analyse_spatial`, and nothing else."""
+    frozen = Frozen(case, t)
+    state = disease_free_state(frozen)
+    if state is None or imports_infection(frozen, state) or not split(case.model).known:
+        return None
+    return float(extrapolated(frozen, principal(frozen, state).by_piece)[0].max())
+
+
+def analyse_spatial(case: Case, t: float = 0.0, with_elasticities: bool = True) -> SpatialAnalysis:
+    frozen = Frozen(case, t)
+    state = disease_free_state(frozen)
+    if state is None:
+        note = "Without infection the population does not settle, so R0 is not defined."
+        result = SpatialAnalysis(None, notes=(note,))
+    else:
+        result = _reproduction(frozen, state, with_elasticities)
+        if imports_infection(frozen, state):
+            result, state = _with_imports(result), None
+    start = None if state is None else Steady(state, rightmost(frozen, state))
+    steady_states, note = _searched(frozen, start)
+    equilibria = [_judged(frozen, steady) for steady in steady_states]
+    if start is not None:
+        equilibria[0] = _by_threshold(frozen, equilibria[0], start, result)
+    return replace(
+        result,
+        equilibria=tuple(sorted(equilibria, key=lambda each: each.densities[frozen.infected].sum())),
+        disease_free=None if start is None else equilibria[0],
+        notes=(*result.notes, note),
+    )
+
+
+def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> SpatialAnalysis:
+    parts = split(frozen.case.model)
+    if not parts.known:
+        return SpatialAnalysis(None, notes=parts.notes)
+    found = principal(frozen, state, with_left=with_elasticities)
+    by_piece, error = extrapolated(frozen, found.by_piece)
+    value, notes = float(by_piece.max()), list(parts.notes)
+    if error is not None and error > _COARSE * value:
+        notes.append(f"R0 changes by {error:.2g} when the cells are halved. Refine the mesh.")
+    risk = new_infections = None
+    if found.right is not None:
+        risk, new_infections = (
+            _map(state, v) for v in (found.right, operators(frozen, state)[0] @ found.right)
+        )
+    return SpatialAnalysis(
+        value,
+        error,
+        risk,
+        new_infections,
+        elasticities(frozen, state, found),
+        _pieces(frozen, by_piece) if len(by_piece) > 1 else (),
+        notes=tuple(notes),
+    )
+
+
+def _map(state: Floats, vector: Floats) -> Floats:
+    total = np.maximum(vector.reshape(len(state), -1).sum(axis=1), 0)
+    return total / total.max()
+
+
+def _pieces(frozen: Frozen, by_piece: Floats) -> tuple[Piece, ...]:
+    mesh = frozen.mesh
+    measures = np.bincount(mesh.pieces, mesh.node_measures)
+    densities = np.bincount(mesh.pieces, mesh.node_measures * frozen.case.initial.sum(axis=1)) / measures
+    return tuple(
+        Piece(i, *map(float, row)) for i, row in enumerate(zip(measures, densities, by_piece, strict=True))
+    )
+
+
+def _with_imports(result: SpatialAnalysis) -> SpatialAnalysis:
+    note = "Infection enters from outside, so no state is disease-free and R0 is not defined."
+    if result.R0 is not None:
+        note += f" Without that inflow it would be {result.R0:.6g}."
+    return SpatialAnalysis(None, notes=(note,))
+
+
+def _searched(frozen: Frozen, start: Steady | None) -> tuple[list[Steady], str]:
+    if start is not None and burns_out(frozen, start.state):
+        return [start], "Nobody enters and the infected leave for good, so no steady state is endemic."
+    search = Search(frozen, start)
+    search.explore()
+    note = (
+        "The steady states come from a numerical search, by long runs and Newton's method; there may be more."
+    )
+    if search.unsettled:
+        note += f" {search.unsettled} of the runs did not settle."
+    if search.cut_short:
+        note += " The search was cut short to save time."
+    return search.found, note
+
+
+def _judged(frozen: Frozen, steady: Steady) -> Equilibrium:
+    value, error = (steady.growth.value, steady.growth.error) if steady.growth else (0j, 0.0)
+    verdict: Verdict = "unstable" if value.real > error else "stable" if value.real < -error else "marginal"
+    return Equilibrium(
+        dict(zip(frozen.case.compartments, map(float, frozen.mean(steady.state)), strict=True)),
+        "endemic" if is_infected(frozen, steady.state) else "disease-free",
+        verdict,
+        verdict,  # uniform disturbances do not stay uniform, so they have no verdict of their own
+        float(value.real),
+        instability="oscillatory" if verdict == "unstable" and abs(value.imag) > error else None,
+        neutral=len(frozen.laws) * frozen.mesh.components,
+        profile=steady.state,
+    )
+
+
+def _by_threshold(frozen: Frozen, judged: Equilibrium, start: Steady, result: SpatialAnalysis) -> Equilibrium:
+    """An infection that neither grows nor dies has the eigenvalue 0, which is not one to leave out."""
+    if result.R0 is None or abs(result.R0 - 1) > 4 / 3 * (result.R0_error or 0) + _ROUNDING:
+        return judged
+    if Steady(start.state, rightmost(frozen, start.state, frozen.uninfected)).unstable:
+        return judged
+    notes = ("R0 is within its error of 1.",)
+    return replace(
+        judged, verdict="marginal", well_mixed="marginal", growth=0.0, instability=None, notes=notes
+    )

@@ -1,0 +1,163 @@
+"""The search for steady states with infection in them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_epi.analysis.spatial.arnoldi import Ritz
+from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.spatial.growth import direction, rightmost
+from fem_epi.analysis.spatial.linear import Singular
+from fem_epi.analysis.spatial.settling import Settler
+from fem_epi.arrays import Floats
+from fem_epi.model.expressions import names_in
+from fem_epi.model.program import Program
+
+_TRACE = 1e-9  # of the population; less infection than this is none
+_SAME = 1e-5
+_STEPS_OF_A_RUN, _STEPS_OF_NEWTON = 300, 25
+_WORK = 3e6  # unknowns times steps, after which no further start is tried
+_MOST_STATES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    state: Floats
+    growth: Ritz | None
+
+    @property
+    def unstable(self) -> bool:
+        return self.growth is not None and self.growth.value.real > self.growth.error
+
+
+class Search:
+    """`found` starts with the disease-free state, if there is one. `unsettled` counts runs that gave up."""
+
+    def __init__(self, frozen: Frozen, disease_free: Steady | None) -> None:
+        self.frozen, self.disease_free = frozen, disease_free
+        self.found = [disease_free] if disease_free else []
+        self.unsettled, self.cut_short = 0, False
+        self._settler = Settler(frozen, range(frozen.width))
+        self._budget = int(np.clip(_WORK / frozen.case.initial.size, 40, 1200))
+
+    def explore(self) -> None:
+        initial = self.frozen.case.initial
+        base = initial if self.disease_free is None else self.disease_free.state
+        # With a trace of infection everywhere, the run need not wait for a front to cross the domain.
+        self._run(0.99 * initial + 0.01 * _seeded(self.frozen, base, 0.5) if initial.any() else base)
+        if self.disease_free is not None:
+            for share in (0.02, 0.5) if self.disease_free.unstable else (0.5, 0.9):
+                if self._affordable():
+                    self._run(_seeded(self.frozen, base, share))
+        for start, growth in self._beside_unstable_states():
+            self._run(start, growth)
+        for start in self._between_states(base):
+            self._keep(self._settler.newton(start, _STEPS_OF_NEWTON))
+
+    def _affordable(self) -> bool:
+        self.cut_short |= self._settler.steps >= self._budget or len(self.found) >= _MOST_STATES
+        return not self.cut_short
+
+    def _beside_unstable_states(self) -> Iterator[tuple[Floats, float]]:
+        for steady in self.found[:]:
+            if steady is self.disease_free or not steady.unstable or not self._affordable():
+                continue
+            assert steady.growth is not None
+            if (value := steady.growth.value).imag:  # it leads to a cycle
+                continue
+            try:
+                push = direction(self.frozen, steady.state, value.real)
+            except Singular:
+                continue
+            push *= 0.05 / np.abs(push / (self.frozen.peaks(steady.state) + 1e-290)).max()
+            for sign in (1, -1):
+                if self._affordable():
+                    yield self._settler.not_negative(steady.state + sign * push), value.real
+
+    def _between_states(self, base: Floats) -> Iterator[Floats]:
+        """Starts for Newton's method: beside the disease-free state, and where a saddle may part two."""
+        others = [steady.state for steady in self.found if steady is not self.disease_free]
+        bistable = self.disease_free is not None and not self.disease_free.unstable
+        for state in others[:2] if bistable else ():
+            for share in (0.5, 0.25, 0.1, 0.75, 0.02):
+                if self._affordable():
+                    yield base + share * (state - base)
+        if self.disease_free is not None and not bistable and not others and self._affordable():
+            yield _seeded(self.frozen, base, 0.1)
+
+    def _run(self, start: Floats, growth: float = 0.0) -> None:
+        most = min(_STEPS_OF_A_RUN, 2 * self._budget)
+        state = self._settler.run(start, most, growth, self._is_caught)
+        self.unsettled += state is None
+        if state is not None and not self._is_caught(state):
+            self._keep(state)
+
+    def _is_caught(self, state: Floats) -> bool:
+        """Whether a run has come so near to a known stable state that it will end there."""
+        return any(not known.unstable and self._distance(state, known.state) < 1e-3 for known in self.found)
+
+    def _distance(self, state: Floats, known: Floats) -> float:
+        peaks = known.max(axis=0)
+        scale = np.where(peaks > _TRACE * peaks.max(), peaks, 1e-2 * peaks.max()) + 1e-290
+        return float((np.abs(state - known) / scale).max())
+
+    def _keep(self, state: Floats | None) -> None:
+        if state is None:
+            return
+        peaks = self.frozen.peaks(state)
+        state = np.where(peaks < 1e-3 * _TRACE * max(peaks.max(), self.frozen.case.initial.max()), 0.0, state)
+        if any(self._distance(state, known.state) < _SAME for known in self.found):
+            return
+        if not is_infected(self.frozen, state):
+            state[:, self.frozen.infected] = 0.0
+            if self.disease_free is not None and len(self.frozen.laws):  # one of its continuum
+                return
+        self.found.append(Steady(state, rightmost(self.frozen, state)))
+
+
+def is_infected(frozen: Frozen, state: Floats) -> bool:
+    return bool(state[:, frozen.infected].max(initial=0) > _TRACE * state.max())
+
+
+def _seeded(frozen: Frozen, base: Floats, share: float) -> Floats:
+    """`base` with a share of its people infected, and every conserved total as it was."""
+    state, laws = base.copy(), frozen.reaction_laws
+    if not base.any():
+        state[:, frozen.infected] = share
+        return state if not len(laws) else base
+    for source in frozen.uninfected:
+        targets = [index for index in frozen.infected if np.allclose(laws[:, index], laws[:, source])]
+        if targets:
+            state[:, source] -= share * base[:, source]
+            state[:, targets] += share * base[:, [source]] / len(targets)
+    return state
+
+
+def burns_out(frozen: Frozen, state: Floats) -> bool:
+    """Whether the flows rule out lasting infection: nobody enters, and all infection drains away for good."""
+    model = frozen.case.model
+    if not model.flows or any(flux != 0 for flux in frozen.case.influx):
+        return False
+    expressions = [flow.rate for flow in model.flows]
+    crowded = np.full_like(state, state.max() or 1.0)
+    values = frozen.values(crowded, set(names_in(*expressions)))
+    rates = Program(expressions).stacked(values, (len(state),))
+    flows = [(flow, rate) for flow, rate in zip(model.flows, rates.T, strict=True) if rate.any()]
+    if any(flow.source is None or (rate < 0).any() for flow, rate in flows):
+        return False
+    at_risk = set(model.infected)
+    for _ in model.compartments:
+        at_risk |= {flow.source for flow, _ in flows if flow.source and flow.target in at_risk}
+    # A flow counts as a drain if it is open everywhere whenever its own compartment is occupied.
+    drains = [
+        flow
+        for flow, rate in flows
+        if rate.all()
+        and names_in(flow.rate) & set(model.compartments) == {flow.source}
+        and not (flow.rate / model.symbols[model.compartments.index(flow.source or "")]).has(*model.symbols)
+    ]
+    drained = {None, *model.compartments} - at_risk
+    for _ in model.compartments:
+        drained |= {flow.source for flow in drains if flow.target in drained}
+    return drained >= set(model.infected)

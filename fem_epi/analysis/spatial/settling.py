@@ -1,0 +1,143 @@
+"""Steady states by Newton's method and by pseudo-transient continuation.
+
+Both take linearised implicit Euler steps, (1/Δt - J) δ = F. Newton's method is the limit of long
+steps. Keeping Δt finite keeps every conserved total, so that a closed model's singular Jacobian
+needs no special treatment, even with a continuum of equilibria at every node.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.spatial.linear import Singular, Solve, restricted, unknowns
+from fem_epi.arrays import Floats
+
+_CONVERGED = 1e-9  # the relative size of a last Newton step
+_LONGEST = 1e8  # step, in units of the reactions' own time
+_NEGLIGIBLE = 1e-9  # of the largest density: a compartment below it no longer sets its own scale
+_BEND = 0.1  # the error of a linearised step that is aimed for
+_UNDERSHOOT = 0.02
+_MOST_LONGEST_STEPS = 40
+
+
+@dataclass(frozen=True)
+class _Step:
+    state: Floats
+    size: float
+    error: float  # 1 is what is aimed for
+
+
+class Settler:
+    """Moves the compartments in `columns` and holds the others. `steps` counts the systems solved."""
+
+    def __init__(self, frozen: Frozen, columns: Sequence[int]) -> None:
+        self.frozen, self.columns = frozen, list(columns)
+        self._unknowns = unknowns(frozen.nodes, columns, frozen.width)
+        self._layout = frozen.layout(len(columns))
+        self.steps = 0
+
+    def longest_step(self, state: Floats) -> float:
+        return _LONGEST / self.frozen.pace(state)
+
+    def linearised(self, state: Floats, length: float) -> Solve:
+        """Takes rates, as (nodes, compartments), to the changes in a step of that length."""
+        self.steps += 1
+        jacobian = restricted(self.frozen.jacobian(state), self._unknowns)
+        length = min(length, 1e13 / max(np.median(np.abs(jacobian.diagonal())), 1e-290))  # seen in rounding
+        solve = self._layout.solver(self._layout.identity / length - jacobian)
+
+        def change(rates: Floats) -> Floats:
+            result = np.zeros_like(state)
+            result[:, self.columns] = solve(rates[:, self.columns].ravel()).reshape(len(state), -1)
+            return result
+
+        return change
+
+    def is_steady(self, state: Floats) -> bool:
+        """To rounding, with no system solved."""
+        rates = np.abs(self.frozen.rate(state))[:, self.columns].ravel()
+        terms = (abs(self.frozen.jacobian(state)) @ state.ravel())[self._unknowns]
+        return bool((rates <= 2e-15 * terms).all())
+
+    def run(
+        self,
+        state: Floats,
+        most_steps: int,
+        growth: float = 0.0,
+        arrived: Callable[[Floats], bool] = lambda _: False,
+    ) -> Floats | None:
+        """Follow the dynamics with ever longer steps, to a steady state or until `arrived`.
+
+        With `growth`, the steps stay short enough at first for a disturbance of that rate to grow.
+        """
+        if not self.columns or self.is_steady(state):
+            return state
+        length, longest = 0.5 / (growth or self.frozen.pace(state)), self.longest_step(state)
+        held, at_longest = 25 if growth else 0, 0
+        for count in range(most_steps):
+            step = self._step(state, length)
+            if step.error < 3:
+                state, at_longest = step.state, at_longest + (length == longest)
+                if (length == longest and step.size < _CONVERGED) or (count >= held and arrived(state)):
+                    return state
+                if at_longest > _MOST_LONGEST_STEPS:
+                    break
+            factor = float(np.clip(max(step.error, 1e-12) ** -0.5, 0.25, 5 if step.size > 1e-2 else 100))
+            length = min(length * factor, 0.5 / growth if count < held else longest)
+        return None
+
+    def newton(self, state: Floats, most_steps: int) -> Floats | None:
+        """Damped Newton's method, which finds unstable steady states as readily as stable ones."""
+        length = self.longest_step(state)
+        for _ in range(most_steps):
+            try:
+                solve = self.linearised(state, length)
+                change, scale = solve(self.frozen.rate(state)), self._scale(state)
+                size = float(np.abs(change / scale).max())
+                if size < _CONVERGED:
+                    return self.not_negative(state + change)
+                for damping in (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64):
+                    trial = self.not_negative(state + damping * change)
+                    if np.abs(solve(self.frozen.rate(trial)) / scale).max() < size * (1 - damping / 4):
+                        break
+                else:
+                    return None
+            except Singular:
+                return None
+            state = trial
+        return None
+
+    def _scale(self, state: Floats) -> Floats:
+        peaks = self.frozen.peaks(state)
+        return peaks + _NEGLIGIBLE * peaks.max(axis=1, keepdims=True) + 1e-290
+
+    def _step(self, state: Floats, length: float) -> _Step:
+        try:
+            solve = self.linearised(state, length)
+            change = solve(self.frozen.rate(state))
+            correction = solve(self.frozen.rate(np.maximum(state + change, 0)) - change / length)
+        except Singular:
+            return _Step(state, np.inf, np.inf)
+        reached = state + change
+        scale = self._scale(np.maximum(state, reached))
+        # A step too long for something that grows turns it negative, and would settle on an unstable state.
+        undershoot = float((-reached / scale).max()) / _UNDERSHOOT
+        error = max(float(np.abs(correction / scale).max()) / _BEND, 3 * max(undershoot, 0) ** 2)
+        if not np.isfinite(error) or not np.isfinite(correction).all():
+            return _Step(state, np.inf, np.inf)
+        size = float((np.abs(change) / (scale + 1e-4 * scale.max(axis=1, keepdims=True))).max())
+        return _Step(self.not_negative(reached), size, error)
+
+    def not_negative(self, state: Floats) -> Floats:
+        """Negative densities set to 0, at the cost of the node's other members of a conserved total."""
+        result, laws = np.maximum(state, 0), self.frozen.laws
+        nodes = np.flatnonzero((state < 0).any(axis=1))
+        if len(laws) and len(nodes):
+            kept = result[nodes]
+            excess = (kept - state[nodes]) @ laws.T
+            moments = np.einsum("ac,nc,bc->nab", laws, kept, laws)
+            shares = np.einsum("nab,nb->na", np.linalg.pinv(moments, hermitian=True), excess) @ laws
+            result[nodes] = kept * np.maximum(1 - shares, 0)
+        return result
