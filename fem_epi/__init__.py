@@ -8,16 +8,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fem_epi.analysis.eigen import Eigenpairs, neumann_eigenpairs
+    from fem_epi.analysis.results import Equilibrium, Stability
+    from fem_epi.analysis.stability import stability
     from fem_epi.case.case import Case
     from fem_epi.case.loading import load_case, make_case
     from fem_epi.domain.mesh import Mesh
     from fem_epi.domain.reading import read_mesh
     from fem_epi.errors import InputError, SolverError
+    from fem_epi.output.result import Result, load_result
+    from fem_epi.simulation import simulate
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that `fem-epi --help` does not wait for SciPy.
 _HOMES = {
+    "stability": "analysis.stability",
+    "Stability": "analysis.results",
+    "Equilibrium": "analysis.results",
+    "load_result": "output.result",
+    "Result": "output.result",
+    "simulate": "simulation",
     "Eigenpairs": "analysis.eigen",
     "neumann_eigenpairs": "analysis.eigen",
     "make_case": "case.loading",
@@ -32,13 +42,19 @@ _HOMES = {
 __all__ = [
     "Case",
     "Eigenpairs",
+    "Equilibrium",
     "InputError",
     "Mesh",
+    "Result",
     "SolverError",
+    "Stability",
     "load_case",
+    "load_result",
     "make_case",
     "neumann_eigenpairs",
     "read_mesh",
+    "simulate",
+    "stability",
 ]
 
 

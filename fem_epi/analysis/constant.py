@@ -1,0 +1,124 @@
+"""The stability analysis of a case whose coefficients and equilibria are constant in space."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_epi.analysis import remarks
+from fem_epi.analysis.eigen import Laplacian
+from fem_epi.analysis.formula import formula
+from fem_epi.analysis.kinetics import Kinetics
+from fem_epi.analysis.populations import (
+    Population,
+    depends_on_start,
+    diffusion_at,
+    kinetics_at,
+    piece_mesh,
+    populations,
+)
+from fem_epi.analysis.reproduction import Reproduction, reproduction
+from fem_epi.analysis.results import Equilibrium, Piece, Stability
+from fem_epi.analysis.verdicts import judge
+from fem_epi.case.case import Case
+from fem_epi.domain.mesh import Mesh
+from fem_epi.errors import InputError
+from fem_epi.model.expressions import names_in
+
+
+class Domains:
+    """The Laplacians of a mesh and of its pieces, which keep their eigenvalues from one case to the next."""
+
+    def __init__(self, mesh: Mesh | None) -> None:
+        self.mesh = mesh
+        self._known: dict[int | None, Laplacian] = {}
+
+    def __getitem__(self, piece: int | None) -> Laplacian | None:
+        if self.mesh is not None and piece not in self._known:
+            self._known[piece] = Laplacian(self.mesh if piece is None else piece_mesh(self.mesh, piece))
+        return self._known.get(piece)
+
+
+def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: bool = True) -> Stability:
+    """Unless `explained`, there is no formula, no elasticity and no remark. The summary is left empty."""
+    kinetics = kinetics_at(case, t)
+    groups = populations(case, kinetics)
+    closed = depends_on_start(kinetics, groups[0].found)
+    if closed and not case.initial.any() and not any(root.state.any() for root in groups[0].found.roots):
+        raise InputError(
+            "initial: the population is zero, and this model's R0 and equilibria depend on it because "
+            "nobody is born. Give the starting densities, as in [initial] S = 1000."
+        )
+    ranked = sorted(((g, _reproduction(kinetics, g)) for g in groups), key=lambda pair: -(pair[1].value or 0))
+    (main, numbers), equilibria, disease_free = ranked[0], [], None
+    for group, _ in ranked:
+        for root in group.found.roots:
+            judged = judge(kinetics, root, diffusion_at(case, kinetics, root.state), domains[group.piece], k)
+            equilibria.append(replace(judged, piece=group.piece))
+            if root is main.found.disease_free:
+                disease_free = equilibria[-1]
+    result = Stability(
+        summary="",
+        R0=numbers.value,
+        equilibria=tuple(sorted(equilibria, key=lambda each: each.densities[kinetics.infected].sum())),
+        complete=all(group.found.complete for group in groups),
+        disease_free=disease_free,
+        pieces=_pieces(case, ranked),
+        notes=numbers.notes,
+    )
+    if not explained:
+        return result
+    notes = [*numbers.notes, *remarks.on_equilibria(kinetics, groups, result)]
+    if closed and numbers.value is not None:
+        notes += remarks.on_population(case, main, numbers)
+    if (domain := domains[main.piece]) is not None:
+        notes += domain.lowest(k).warnings
+    return _with_reproduction(replace(result, notes=tuple(notes)), numbers, closed)
+
+
+def _reproduction(kinetics: Kinetics, group: Population) -> Reproduction:
+    root = group.found.disease_free
+    return reproduction(kinetics, None if root is None else root.state, group.found.start)
+
+
+def _with_reproduction(result: Stability, numbers: Reproduction, closed: bool) -> Stability:
+    free = result.disease_free
+    if numbers.value is None or free is None or free.diffusion is None:
+        return result
+    return replace(
+        result,
+        formula=formula(numbers, with_population=closed),
+        elasticities=numbers.elasticities(),
+        R_modes=numbers.of_modes(np.array([mode.eigenvalue for mode in free.modes]), free.diffusion),
+    )
+
+
+def _pieces(case: Case, ranked: list[tuple[Population, Reproduction]]) -> tuple[Piece, ...]:
+    if case.mesh is None:
+        return ()
+    measures = np.bincount(case.mesh.pieces, case.mesh.node_measures)
+    pieces = (
+        Piece(group.piece, float(measures[group.piece]), float(group.mean.sum()), numbers.value)
+        for group, numbers in ranked
+        if group.piece is not None
+    )
+    return tuple(sorted(pieces, key=lambda piece: piece.index))
+
+
+def quick_equilibria(case: Case, t: float = 0.0, seconds: float = 1.0) -> list[Equilibrium]:
+    """The constant equilibria found in about `seconds` of CPU time, judged as if well mixed.
+
+    It needs no eigenvalues, and gives an empty list where coefficients vary in space or anything fails.
+    """
+    if names_in(*case.sources, *case.diffusion) & case.parameters.spatial:
+        return []
+    try:
+        kinetics = kinetics_at(case, t)
+        return [
+            replace(
+                judge(kinetics, root, diffusion_at(case, kinetics, root.state), None, 0), piece=group.piece
+            )
+            for group in populations(case, kinetics, seconds)
+            for root in group.found.roots
+        ]
+    except (ValueError, ArithmeticError):  # which include InputError and NumPy's LinAlgError
+        return []

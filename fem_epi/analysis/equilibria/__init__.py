@@ -1,0 +1,1 @@
+"""Constant equilibria: by exact elimination where the rates are rational, and by search elsewhere."""

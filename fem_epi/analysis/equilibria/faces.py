@@ -1,0 +1,94 @@
+"""The faces of the non-negative orthant that can hold an equilibrium, and the exact solutions on one.
+
+A face is the set of compartments that are present; all others are empty.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+import sympy
+
+from fem_epi.analysis.equilibria.elimination import positive_solutions
+from fem_epi.analysis.equilibria.rational import (
+    BeyondAlgebra,
+    Budget,
+    Field,
+    Ratio,
+    exact,
+    is_whole_power,
+    one_signed,
+)
+from fem_epi.analysis.kinetics import Kinetics
+from fem_epi.arrays import Floats, Mask
+from fem_epi.model.expressions import names_in
+from fem_epi.model.program import evaluate
+
+
+def faces(kinetics: Kinetics, budget: Budget) -> Iterator[Mask]:
+    """All faces but those that feed a compartment outside them, about the smallest first."""
+    generator = np.random.default_rng(0)
+    samples = 10 ** generator.uniform(-1, 1, (4, kinetics.size))
+    alone = np.eye(kinetics.size, dtype=bool)
+    gains_only = np.array([_only_gains(kinetics, index, budget) for index in range(kinetics.size)])
+
+    def closure(face: Mask) -> Mask:
+        while (fed := gains_only & ~face & (np.abs(kinetics.rates(samples * face)) > 0).all(axis=0)).any():
+            face = face | fed
+        return face
+
+    waiting = deque([closure(np.zeros(kinetics.size, bool))])
+    seen = {waiting[0].tobytes()}
+    while waiting:
+        yield (face := waiting.popleft())
+        for larger in (closure(face | added) for added in alone[~face]):
+            if larger.tobytes() not in seen:
+                seen.add(larger.tobytes())
+                waiting.append(larger)
+
+
+def _only_gains(kinetics: Kinetics, index: int, budget: Budget) -> bool:
+    """Whether the terms of an empty compartment's rate have one sign, so that they cannot cancel."""
+    others = np.arange(kinetics.size) != index
+    try:
+        rate = _on_face(kinetics, index, others, Field(kinetics.size, budget))
+        return bool(rate.top == 0 or one_signed(rate.top))
+    except BeyondAlgebra:
+        samples = 10 ** np.random.default_rng(0).uniform(-6, 8, (400, kinetics.size))
+        rates = kinetics.rates(samples * others)[:, index]
+        return bool((rates > 0).all() or (rates == 0).all())
+
+
+def _on_face(kinetics: Kinetics, index: int, face: Mask, field: Field) -> Ratio:
+    names = kinetics.model.compartments
+    present = {name: column for column, name in enumerate(names) if face[column]}
+    values = {**kinetics.values, **dict.fromkeys(names, 0.0)}
+
+    def leaf(node: sympy.Expr) -> Ratio | None:
+        if node.is_Symbol:
+            name = node.name
+            return field.variable(present[name]) if name in present else field.constant(exact(values[name]))
+        if node.is_Add or node.is_Mul or is_whole_power(node):
+            return None
+        if names_in(node) & present.keys():
+            raise BeyondAlgebra
+        return field.constant(exact(float(evaluate(node, values))))
+
+    return field.convert(kinetics.model.reactions[index], leaf)
+
+
+def solve_exactly(kinetics: Kinetics, face: Mask, totals: Floats, budget: Budget) -> list[Floats]:
+    """Every equilibrium on the face with these conserved totals. Raises BeyondAlgebra if it cannot."""
+    field = Field(kinetics.size, budget)
+    rates = [_on_face(kinetics, index, face, field) for index in range(kinetics.size)]
+    present = [int(index) for index in np.flatnonzero(face)]
+    equations = [rate.top for index, rate in enumerate(rates) if index not in kinetics.pivots]
+    for law, total in zip(kinetics.laws, totals, strict=True):
+        start = field.ring.constant(-exact(total))
+        equations.append(sum((exact(law[index]) * field.ring.gen(index) for index in present), start))
+    points = positive_solutions(equations, [rate.bottom for rate in rates], frozenset(present), budget)
+    fractions = [[point.get(index) for index in range(kinetics.size)] for point in points]
+    try:
+        return [np.array([0.0 if f is None else int(f.p) / int(f.q) for f in row]) for row in fractions]
+    except OverflowError:
+        raise BeyondAlgebra from None

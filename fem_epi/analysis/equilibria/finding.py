@@ -1,0 +1,104 @@
+"""Every non-negative constant equilibrium of a model, for one population."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from fem_epi.analysis.equilibria.disease_free import counting, settled
+from fem_epi.analysis.equilibria.elimination import Undetermined
+from fem_epi.analysis.equilibria.faces import faces, solve_exactly
+from fem_epi.analysis.equilibria.newton import continuum_dimension, firmness
+from fem_epi.analysis.equilibria.rational import BeyondAlgebra, Budget
+from fem_epi.analysis.equilibria.search import LOOSE, search
+from fem_epi.analysis.kinetics import Kinetics
+from fem_epi.analysis.next_generation import without_infection
+from fem_epi.arrays import Floats
+
+_MOST_FACES = 1_100
+_EXACT = 1e-12  # the relative doubt left by the parameters' own rounding, with room to spare
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """`dimension` is that of the continuum of equilibria through `state`; `doubt` its relative error."""
+
+    state: Floats
+    infection: float
+    dimension: int
+    family: bool
+    doubt: float = _EXACT
+
+
+@dataclass(frozen=True, eq=False)
+class Roots:
+    """In rising order of infection. `start` is the initial population with its infection taken out."""
+
+    roots: list[Root]
+    disease_free: Root | None
+    start: Floats
+    complete: bool
+    cut_short: bool
+
+
+def find_roots(kinetics: Kinetics, population: Floats, seconds: float = 30.0) -> Roots:
+    """`population` holds mean densities, which fix the conserved totals. `seconds` is CPU time."""
+    start = without_infection(kinetics.model, population, kinetics.laws)
+    totals, clock = kinetics.laws @ population, Budget(seconds)
+    candidates, roots, complete = faces(kinetics, Budget(seconds / 2)), list[Root](), True
+    cut_short = False
+    for face in islice(candidates, _MOST_FACES):
+        if cut_short := clock.out_of_time:
+            break
+        try:
+            budget = Budget(min(seconds / 2, clock.seconds_left))
+            states, searched = solve_exactly(kinetics, face, totals, budget), False
+        except BeyondAlgebra as obstacle:
+            guides = [population, *(root.state for root in roots if root.state.any())]
+            states, searched = search(kinetics, face, totals, guides), True
+            resting = isinstance(obstacle, Undetermined) and not (face & kinetics.infected).any()
+            complete &= resting and any(firmness(kinetics, state) < LOOSE for state in states)
+        roots += [_root(kinetics, state, searched) for state in states]
+    cut_short |= next(candidates, None) is not None
+    roots = _with_one_resting_state(kinetics, _distinct(kinetics, roots), start)
+    roots.sort(key=lambda root: (root.infection, *root.state))
+    free = [root for root in roots if root.infection == 0]
+    chosen = next((root for root in free if root.family), None)
+    if free and chosen is None:
+        chosen = free[counting(kinetics, [root.state for root in free], start)]
+    return Roots(roots, chosen, start, complete and not cut_short, cut_short)
+
+
+def _root(kinetics: Kinetics, state: Floats, searched: bool) -> Root:
+    dimension = continuum_dimension(kinetics, state)
+    family = dimension > len(kinetics.laws)
+    doubt = _EXACT
+    if searched and not family:
+        doubt = float(np.clip(1e-15 / max(firmness(kinetics, state), 1e-300), _EXACT, 1e-6))
+    return Root(state, float(state[kinetics.infected].sum()), dimension, family, doubt)
+
+
+def _distinct(kinetics: Kinetics, roots: list[Root]) -> list[Root]:
+    kept: list[Root] = []
+    for root in sorted(roots, key=lambda root: np.count_nonzero(root.state)):
+        if not any(_same(kinetics, root, earlier) for earlier in kept):
+            kept.append(root)
+    return kept
+
+
+def _same(kinetics: Kinetics, root: Root, earlier: Root) -> bool:
+    gap = np.abs(root.state - earlier.state)
+    if (gap <= 10 * max(root.doubt, earlier.doubt) * root.state).all():
+        return True
+    # At R0 = 1, rounding alone can lift a state off the boundary.
+    return bool(gap.max() <= 1e-5 * earlier.state.max() and firmness(kinetics, root.state) < LOOSE)
+
+
+def _with_one_resting_state(kinetics: Kinetics, roots: list[Root], start: Floats) -> list[Root]:
+    """A continuum of disease-free states is shown by the one that the initial population leads to."""
+    others = [root for root in roots if root.infection > 0 or not root.family]
+    if len(others) == len(roots) or (state := settled(kinetics, start)) is None:
+        return roots
+    dimension = continuum_dimension(kinetics, state)
+    apart = [root for root in others if not np.allclose(root.state, state, rtol=1e-9, atol=0)]
+    return [Root(state, 0.0, dimension, True), *apart]

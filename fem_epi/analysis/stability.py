@@ -1,0 +1,66 @@
+"""R0, the equilibria and their verdicts, for any case."""
+
+import math
+import numbers
+from dataclasses import replace
+
+import numpy as np
+
+from fem_epi.analysis.constant import Domains, analyse_constant
+from fem_epi.analysis.results import Stability
+from fem_epi.analysis.spatial.analysis import analyse_spatial, needs_spatial_analysis
+from fem_epi.analysis.summary import summary
+from fem_epi.case.case import Case
+from fem_epi.errors import InputError, SolverError
+from fem_epi.model.expressions import names_in
+
+
+def stability(case: Case, k: int = 20, at: float = 0.0) -> Stability:
+    """R0, every non-negative constant equilibrium, and a verdict on each that covers all modes.
+
+    `k` is the number of modes tabulated; the verdict does not depend on it. Coefficients that vary in
+    time are frozen at the time `at`. If they vary in space, so do the steady states that are found.
+    """
+    if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 1:
+        raise InputError(f"k: the number of modes must be a whole number above 0, not {k!r}.")
+    return analyse(case, int(k), at, Domains(case.mesh))
+
+
+def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = True) -> Stability:
+    """With k = 0 and not `explained`, only what the verdicts need is computed."""
+    if not isinstance(at, numbers.Real) or not 0 <= float(at) < math.inf:
+        raise InputError(f"at: the time must be a finite number, 0 or more, not {at!r}.")
+    try:
+        if needs_spatial_analysis(case, at):
+            result = _spatial(case, at, explained)
+        else:
+            result = analyse_constant(case, k, at, domains, explained)
+    except np.linalg.LinAlgError as error:
+        raise SolverError(
+            f"the linearisation could not be analysed ({error}). Choose units that bring the rates and "
+            "densities nearer to 1."
+        ) from error
+    frozen = bool(names_in(*case.sources, *case.diffusion) & case.parameters.temporal)
+    result = replace(result, at=float(at), frozen=frozen)
+    if frozen:
+        note = (
+            f"Coefficients vary in time. The verdict is for their values frozen at t = {at:g} (--at gives "
+            "another time), and need not hold while they change."
+        )
+        result = replace(result, notes=(note, *result.notes))
+    return replace(result, summary=summary(result, bool(case.model.infected)))
+
+
+def _spatial(case: Case, at: float, explained: bool) -> Stability:
+    found = analyse_spatial(case, at, with_elasticities=explained)
+    return Stability(
+        summary="",
+        R0=found.R0,
+        equilibria=found.equilibria,
+        complete=False,
+        disease_free=found.disease_free,
+        elasticities=found.elasticities,
+        pieces=found.pieces,
+        notes=found.notes,
+        spatial=found,
+    )

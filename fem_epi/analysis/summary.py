@@ -1,0 +1,75 @@
+"""The verdict in plain words."""
+
+from collections import Counter
+
+import numpy as np
+
+from fem_epi.analysis.results import Equilibrium, Stability
+
+_COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+
+
+def summary(result: Stability, has_infected: bool) -> str:
+    free = result.disease_free
+    shown = [each for each in result.equilibria if free is None or each.piece == free.piece]
+    endemic = [each for each in shown if each.kind == "endemic"]
+    if free is None:
+        clauses = [_several(endemic, "endemic equilibri") if endemic else _none("equilibrium", result)]
+    elif not has_infected:
+        clauses = [_several(shown, "equilibri")]
+    else:
+        others = _several(endemic, "endemic equilibri") if endemic else _none("endemic equilibrium", result)
+        clauses = [_on_disease_free(free, result.R0), others]
+    text = "; ".join(clauses)
+    if free is not None and free.piece is not None:
+        text = f"on the piece of the domain with the largest R0, {text}"
+    if result.frozen:
+        text = f"with the coefficients frozen at t = {result.at:g}, {text}"
+    text = f"{text[0].upper()}{text[1:]}."
+    if free and free.verdict == "stable" and any(each.verdict == "stable" for each in endemic):
+        text += " So a small outbreak dies out, but a large one can persist."
+    return text
+
+
+def _on_disease_free(free: Equilibrium, value: float | None) -> str:
+    text = f"the disease-free state is {described(free)}"
+    if value is None:
+        return text
+    if np.isinf(value):
+        return f"{text} (R0 is infinite)"
+    digits = next((d for d in range(4, 13) if float(f"{value:.{d}g}") != 1), 4)
+    text += f" (R0 = {value:.{digits}g})"
+    if free.verdict == "stable":
+        return f"{text}, so a few cases die out"
+    if free.verdict == "unstable" and value > 1:
+        return f"{text}, so a few cases start an outbreak"
+    return text
+
+
+def described(equilibrium: Equilibrium) -> str:
+    """Words to follow "is"."""
+    if equilibrium.verdict == "stable":
+        return "stable on this domain but not on all" if equilibrium.unstable_bands else "stable"
+    return {
+        "Turing": "unstable to spatial patterns (a Turing instability)",
+        "wave": "unstable to oscillating patterns (a wave, or oscillatory Turing, instability)",
+        "oscillatory": "unstable to growing oscillations",
+    }.get(equilibrium.instability or "", equilibrium.verdict)
+
+
+def _several(equilibria: list[Equilibrium], stem: str) -> str:
+    if len(equilibria) == 1:
+        return f"the {stem}um is {described(equilibria[0])}"
+    counts = Counter(map(described, equilibria))
+    if len(counts) == 1:
+        return f"the {_count(len(equilibria))} {stem}a are {next(iter(counts))}"
+    *first, last = (f"{_count(n)} {'is' if n == 1 else 'are'} {words}" for words, n in counts.items())
+    return f"of the {_count(len(equilibria))} {stem}a, {', '.join(first)} and {last}"
+
+
+def _none(what: str, result: Stability) -> str:
+    return f"there is no {what}" if result.complete else f"no {what} was found"
+
+
+def _count(number: int) -> str:
+    return _COUNTS[number] if number < len(_COUNTS) else str(number)
