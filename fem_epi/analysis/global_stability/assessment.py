@@ -70,8 +70,8 @@ class _Assessor:
             frozen = "" if setting.steady else ", with the coefficients frozen"
             verdict = stated(
                 CERTIFICATE,
-                "M*J + J'*M is negative definite, so the equilibrium is locally stable on every domain and for "
-                f"any diffusion{frozen}. This alone does not show global stability",
+                "M*J + J'*M is negative definite, so the equilibrium is locally stable on every domain and "
+                f"for any diffusion{frozen}. This alone does not show global stability",
             )
         elif found.result == NONE:
             verdict = stated(

@@ -87,7 +87,7 @@ def _found(numbers: Report) -> str:
         return "no M was found"
     if numbers["result"] == STRICT:
         return f"M has {point(numbers['M'])}, and the margin is {numbers['margin']:.4g}"
-    return f"only semidefinite (largest eigenvalue 0 to rounding) for the best M, which has {point(numbers['M'])}"
+    return f"only semidefinite, with largest eigenvalue 0 to rounding; the best M has {point(numbers['M'])}"
 
 
 def examine(candidate: Candidate, setting: Setting, region: Region, by_conditions: Report | None) -> Report:

@@ -1,0 +1,91 @@
+"""The observer that gives a run its Lyapunov column, its bounds and its nearest equilibrium."""
+
+from copy import deepcopy
+from typing import Any
+
+from fem_epi.analysis.global_stability.ending import describe_ending
+from fem_epi.analysis.global_stability.functionals import Candidate, prepare
+from fem_epi.analysis.global_stability.nearby import EquilibriumSearch
+from fem_epi.analysis.global_stability.records import BoundsRecord, FunctionalRecord
+from fem_epi.analysis.global_stability.setting import Setting
+from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED, Report, stated
+from fem_epi.analysis.next_generation import spectral_radius, split
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.fem.integrals import Integrals
+from fem_epi.model.lyapunov import read_functionals
+from fem_epi.strict_json import plain
+
+
+class RunMonitor:
+    """States are nodes by compartments. Every look across the nodes goes through `integrals`.
+
+    Attributes:
+        columns: the extra columns of totals.csv, for which `observe` returns the values.
+    """
+
+    def __init__(self, case: Case, integrals: Integrals | None = None) -> None:
+        self._case, self._integrals = case, integrals or Integrals(case.mesh)
+        setting, tolerance = Setting(case), case.require_time().tolerance
+        totals = self._integrals.integrate(case.initial)
+        self._infected = bool(totals[case.model.infected_indices].any())
+        self._bounds = BoundsRecord(setting, self._integrals, tolerance)
+        chosen = _choose(setting, totals / self._integrals.measure)
+        self._unrecorded = chosen if isinstance(chosen, str) else ""
+        self._functional = (
+            None if isinstance(chosen, str) else FunctionalRecord(chosen, setting, self._integrals, tolerance)
+        )
+        name = "lyapunov"
+        while name in case.compartments:
+            name += "_"
+        self.columns: tuple[str, ...] = (name,) if self._functional else ()
+
+    def observe(self, t: float, state: Floats) -> tuple[float, ...]:
+        self._bounds.observe(t, state)
+        if not self._infected:
+            self._infected = bool(self._integrals.integrate(state)[self._case.model.infected_indices].any())
+        return (self._functional.observe(t, state),) if self._functional else ()
+
+    def saved(self) -> dict[str, Any]:
+        functional = self._functional.memory if self._functional else None
+        return plain({"infected": self._infected, "bounds": self._bounds.memory, "functional": functional})
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._infected, self._bounds.memory = saved["infected"], deepcopy(saved["bounds"])
+        if self._functional and saved["functional"]:
+            self._functional.memory = dict(saved["functional"])
+
+    def finish(self, t: float, state: Floats) -> tuple[dict[str, Report], list[str]]:
+        """Entries for summary.json, each with a `statement` fit to print, and warnings."""
+        unrecorded = stated(NOT_ESTABLISHED, self._unrecorded) | {"recorded": False, "rose": None}
+        bounds, exceeded = self._bounds.report()
+        ending, unstable = describe_ending(Setting(self._case, t), state, self._integrals, self._infected)
+        lyapunov = self._functional.report() if self._functional else unrecorded
+        return plain({"lyapunov": lyapunov, "bounds": bounds, "final_state": ending}), exceeded + unstable
+
+
+def _choose(setting: Setting, mean: Floats) -> Candidate | str:
+    """The functional that is meant for this case, a stable equilibrium's first; or why there is none."""
+    functionals = [each for each in read_functionals(setting.model) if each.integrand is not None]
+    if not functionals:
+        return "the model gives no Lyapunov functional"
+    if not (setting.uniform and setting.steady):
+        return f"no Lyapunov functional was recorded, as {' and '.join(setting.faults)}"
+    search, infected = EquilibriumSearch(setting), setting.model.infected_indices
+    found = search.around(mean)
+    reproduction = _reproduction_number(setting, [state for state in found if not state[infected].any()])
+    for state in sorted(found, key=lambda each: bool(search.growth(each)[0] > 0)):
+        kind = "endemic" if state[infected].any() else "disease-free"
+        for functional in (each for each in functionals if each.kind == kind):
+            candidate = prepare(functional, setting, state, reproduction)
+            if candidate.can_be_evaluated(setting):
+                return candidate
+    return "none of the model's Lyapunov functionals applies to this case; `fem-epi stability` says why"
+
+
+def _reproduction_number(setting: Setting, healthy: list[Floats]) -> float | None:
+    parts = split(setting.model)
+    if not healthy or not parts.known:
+        return None
+    state = max(healthy, key=lambda each: float(f"{each.sum():.6g}"))
+    return spectral_radius(*parts.matrices(setting.constants | setting.named(state)))

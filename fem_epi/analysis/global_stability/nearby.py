@@ -1,0 +1,89 @@
+"""The constant equilibria that a fixed, small amount of Newton iteration finds.
+
+A run needs the same answer on every rank and after every restart, so there is no time limit and no
+symbolic work here. The list may be incomplete; `stability` makes the full one.
+"""
+
+import numpy as np
+
+from fem_epi.analysis.global_stability.sampling import with_errors
+from fem_epi.analysis.global_stability.setting import Setting
+from fem_epi.analysis.next_generation import without_infection
+from fem_epi.arrays import Floats
+from fem_epi.model.program import Program, Value
+from fem_epi.model.structure import conservation_laws
+
+_ITERATIONS = 40
+_TRACE = 1e-11  # of the largest density; anything less is taken for 0
+
+
+class EquilibriumSearch:
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.model = setting, setting.model
+        self.laws = conservation_laws(self.model.reactions, setting.constants)
+        self._rates, self._slopes = Program(self.model.reactions), Program(self.model.jacobian.flat())
+
+    def around(self, mean: Floats) -> list[Floats]:
+        """Distinct equilibria with the conserved totals of `mean`; those reached from it come first."""
+        size, infected = len(mean), self.model.infected_indices
+        count = min(16, 2000 // size**2)
+        healthy = np.where(np.isin(np.arange(size), infected), 0.0, mean)
+        starts = np.array([without_infection(self.model, mean, self.laws), healthy, mean, mean])
+        with np.errstate(all="ignore"):
+            states = self._newton(starts, mean, frozen=2, interior=1)
+            scale = np.nan_to_num(states[0].max()) or mean.max() or 1.0
+            spread = scale * 10 ** np.random.default_rng(0).uniform(-4, 0.3, (2 * count, size))
+            spread[::2] = np.where(states[0] > 0, spread[::2] ** 0.1 * states[0] ** 0.9, spread[::2])
+            if count:
+                states = np.concatenate([states, self._newton(spread, mean, frozen=0, interior=count)])
+            states = np.where(states > _TRACE * states.max(axis=1, keepdims=True), states, 0.0)
+            found: list[Floats] = []
+            for state in states[self._at_rest(states, mean)]:
+                if not any(np.allclose(state, other, rtol=1e-6, atol=0) for other in found):
+                    found.append(state)
+        return found
+
+    def growth(self, state: Floats, damping: Floats | None = None) -> Floats:
+        """The growth rate of J - diag(row) for each row of `damping`; 0 if that is within rounding."""
+        matrix = np.nan_to_num(self._slopes.stacked(self._values(state)), posinf=1e100, neginf=-1e100)
+        matrix = matrix.reshape(len(state), -1)
+        rows = np.zeros((1, len(state))) if damping is None else damping
+        rates = np.linalg.eigvals(matrix - rows[:, None] * np.eye(len(state)))
+        largest = rates.real.max(axis=1)
+        return np.where(np.abs(largest) > 1e-8 * np.abs(rates).max(axis=1), largest, 0.0)
+
+    def _values(self, states: Floats) -> dict[str, Value]:
+        return {**self.setting.constants, **dict(zip(self.model.compartments, states.T, strict=True))}
+
+    def _newton(self, states: Floats, mean: Floats, frozen: int, interior: int) -> Floats:
+        """The first `frozen` keep no infection. The last `interior` solve f(u)/u = 0 for log u, which has
+        no roots on the boundary to distract it."""
+        count, size = states.shape
+        inside = (np.arange(count) >= count - interior)[:, None]
+        moving = np.ones((count, size), bool)
+        moving[:frozen, self.model.infected_indices] = False
+        for _ in range(_ITERATIONS):
+            values = self._values(states)
+            rates = self._rates.stacked(values, (count,))
+            floor = 1e-6 * states.max(axis=1, keepdims=True)
+            units = np.where(inside, states, np.maximum(states, np.where(floor > 0, floor, 1.0))) * moving
+            slopes = self._slopes.stacked(values, (count,)).reshape(count, size, size) * units[:, None]
+            slopes -= (inside * rates)[:, None] * np.eye(size)
+            matrix = np.concatenate([slopes, self.laws * units[:, None]], axis=1)
+            matrix[~np.isfinite(matrix)] = 0.0
+            residual = np.concatenate([rates, (states - mean) @ self.laws.T], axis=1)[..., None]
+            rows = np.abs(matrix).max(axis=2, keepdims=True)
+            rows[rows == 0] = np.inf
+            step = np.nan_to_num(-np.linalg.pinv(matrix / rows, 1e-13) @ (residual / rows))[..., 0]
+            stride = step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 1.5)
+            states = np.where(inside, states * np.exp(stride), np.maximum(states + units * step, 0))
+            if np.abs(step).max() < 1e-13:
+                break
+        return states
+
+    def _at_rest(self, states: Floats, mean: Floats) -> Floats:
+        resting = np.isfinite(states).all(axis=1)
+        resting &= (np.abs((states - mean) @ self.laws.T) <= 1e-9 * mean.sum()).all(axis=1)
+        for rate, error in with_errors(self._rates, self._values(states)):
+            resting &= np.abs(rate) <= 100 * error
+        return resting
