@@ -21,6 +21,7 @@ from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import located
 from fem_epi.model.expressions import TIME
 from fem_epi.model.loading import build_model, load_model
+from fem_epi.model.lyapunov import read_functionals
 from fem_epi.model.model import Model
 from fem_epi.toml_tables import FORMAT, Table, as_table, as_text, require_format, required
 
@@ -45,6 +46,7 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
     original = model or load_model(required(document, "model", "case", '"sir"'), folder)
     define = as_table(document.get("define", {}), "define")
     model = build_model(original.table, original.name, define) if define and model is None else original
+    read_functionals(model)
     title = as_text(document.get("title", model.title), "title")
     time = read_time(document["time"]) if "time" in document else None
     typed = as_table(document.get("parameters", {}), "parameters")

@@ -4,7 +4,11 @@ import argparse
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fem_epi.case.case import Case
+    from fem_epi.domain.mesh import Mesh
 
 
 def add_case_arguments(parser: argparse.ArgumentParser, or_mesh: bool = False) -> None:
@@ -19,6 +23,20 @@ def add_case_arguments(parser: argparse.ArgumentParser, or_mesh: bool = False) -
         metavar="SECTION.KEY=VALUE",
         help="replace a value of the case; repeatable",
     )
+
+
+def case_or_mesh(arguments: argparse.Namespace) -> tuple["Case | None", "Mesh | None"]:
+    """For a command that takes either, and --no-weld."""
+    from fem_epi.case.loading import load_case, names_a_case
+    from fem_epi.domain.reading import read_mesh
+    from fem_epi.errors import InputError
+
+    if names_a_case(arguments.case):
+        case = load_case(arguments.case, arguments.overrides + ["domain.weld=false"] * arguments.no_weld)
+        return case, case.mesh
+    if arguments.overrides:
+        raise InputError(f"{arguments.case}: --set changes a case, and this is a mesh. Leave it out.")
+    return None, read_mesh(arguments.case, weld=not arguments.no_weld)
 
 
 def print_json(document: Any) -> None:

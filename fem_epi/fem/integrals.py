@@ -40,4 +40,6 @@ def region_weights(mesh: Mesh) -> sparse.csr_array:
     cells = np.concatenate(list(mesh.regions.values()))
     region = np.repeat(np.arange(len(mesh.regions)), [corners * len(part) for part in mesh.regions.values()])
     shares = np.repeat(mesh.cell_measures[cells] / corners, corners)
-    return sparse.csr_array((shares, (region, mesh.cells[cells].ravel())), (len(mesh.regions), len(mesh.points)))
+    return sparse.csr_array(
+        (shares, (region, mesh.cells[cells].ravel())), (len(mesh.regions), len(mesh.points))
+    )

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 import sympy
 from scipy.linalg import null_space
+from scipy.sparse.csgraph import connected_components
 
 from fem_epi.arrays import Floats
 from fem_epi.model.expressions import names_in
@@ -52,14 +53,21 @@ def inflow_and_outflow(model: Model) -> tuple[sympy.Expr, sympy.Expr]:
     return sympy.Add(*filter(_is_gain, net)), -sympy.Add(*(term for term in net if not _is_gain(term)))
 
 
-def amplifying(model: Model) -> list[int]:
-    """The compartments that can grow back from a trace: the infected, and any that only itself feeds."""
-    found = set(model.infected_indices)
+def amplifying_groups(model: Model) -> list[list[int]]:
+    """Sets of compartments that can grow back from a trace.
+
+    These are the infected ones, strain by strain, and any other that only itself feeds.
+    """
+    infected = model.infected_indices
+    absent = {model.symbols[index]: sympy.S.Zero for index in infected}
+    links = [[model.jacobian[i, j].xreplace(absent) != 0 for j in infected] for i in infected]
+    count, strains = connected_components(np.array(links), directed=False) if infected else (0, ())
+    groups = [[index for index, s in zip(infected, strains, strict=True) if s == one] for one in range(count)]
     for index, (symbol, reaction) in enumerate(zip(model.symbols, model.reactions, strict=True)):
         gains = list(filter(_is_gain, terms(reaction)))
-        if gains and all(symbol in gain.free_symbols for gain in gains):
-            found.add(index)
-    return sorted(found)
+        if index not in infected and gains and all(symbol in sympy.Mul.make_args(gain) for gain in gains):
+            groups.append([index])
+    return groups
 
 
 def _is_gain(term: sympy.Expr) -> bool:

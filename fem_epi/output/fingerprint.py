@@ -1,0 +1,86 @@
+"""What must be the same for a run to be resumed, item by item, so that a change can be named.
+
+Items are described by their values rather than by SymPy's printing or a hash of rounded results,
+either of which could change with a library's version or the machine.
+"""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.domain.mesh import Mesh
+from fem_epi.errors import InputError
+from fem_epi.model.expressions import SPACE, names_in, parse
+from fem_epi.strict_json import plain
+
+_MODEL_KEYS = ("compartments", "infected", "define", "flows", "equations")
+
+
+def fingerprint(case: Case) -> dict[str, Any]:
+    items = {f"model.{key}": _canonical(case.model.table.get(key)) for key in _MODEL_KEYS}
+    for section in ("parameters", "diffusion", "boundary"):
+        items |= {f"{section}.{k}": _canonical(v) for k, v in case.document.get(section, {}).items()}
+    items |= {
+        f"initial.{name}": _moments(u) for name, u in zip(case.compartments, case.initial.T, strict=True)
+    }
+    if case.mesh is not None:
+        items |= dict(_mesh_items(case, case.mesh))
+    return dict(plain(items))
+
+
+def require_unchanged(before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    changed = [key for key in {**now, **before} if not _same(before.get(key), now.get(key))]
+    if "the mesh" in changed:  # which changes all that lies on it
+        changed = [key for key in changed if not key.startswith(("initial.", "the mesh's"))]
+    if changed:
+        raise InputError(
+            f"--resume: changed since this output was written: {', '.join(changed[:20])}. Undo the change "
+            "(give the same --set flags), or start again with --overwrite or in another folder."
+        )
+
+
+def _mesh_items(case: Case, mesh: Mesh) -> Iterator[tuple[str, Any]]:
+    cells = zlib.crc32(np.ascontiguousarray(mesh.cells, "<i8").data)
+    yield "the mesh", [cells, *(_moments(axis) for axis in mesh.points.T)]
+    for kind, parts in (("regions", mesh.regions), ("boundaries", mesh.boundaries)):
+        yield f"the mesh's {kind}", [[name, len(part), int(part.sum())] for name, part in parts.items()]
+    used = case.parameters.needed_by(names_in(*case.sources, *case.diffusion))
+    for name, values in {**mesh.cell_fields, **mesh.point_fields}.items():
+        if name in used and name not in SPACE:
+            yield f"the mesh's field {name}", _moments(np.nan_to_num(values))
+
+
+def _moments(values: Floats) -> list[float]:
+    """Sums without cancellation, which tell arrays apart but forgive rounding."""
+    weights = 1 + np.arange(len(values)) * 0.6180339887498949 % 1
+    return [float(np.maximum(values, 0) @ weights), float(np.maximum(-values, 0) @ weights)]
+
+
+def _canonical(entry: Any) -> Any:
+    """0.5, "1/2" and " 1 / 2" are the same; so are texts that differ only in their spaces."""
+    if isinstance(entry, np.ndarray) and entry.ndim:
+        return _moments(entry.astype(float))
+    if isinstance(entry, Mapping):
+        return {key: _canonical(value) for key, value in entry.items()}
+    if isinstance(entry, list | tuple):
+        return [_canonical(value) for value in entry]
+    try:
+        if (expression := parse(entry, "")).is_number:
+            return float(expression)
+    except InputError:
+        pass
+    return "".join(str(entry).split())
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, float) and isinstance(second, float):
+        return abs(first - second) <= 1e-12 * abs(first)
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+    return bool(first == second)

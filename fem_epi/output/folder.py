@@ -1,0 +1,112 @@
+"""The output folder: one run at a time, and no file touched that a run did not write."""
+
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fem_epi.domain.vtu import is_ours
+from fem_epi.errors import InputError
+from fem_epi.files import PARTIAL_SUFFIX, read_text
+
+FORMAT = 1
+SUMMARY, TOTALS, REGIONS, SERIES, STEPS = "summary.json", "totals.csv", "regions.csv", "solution.pvd", "steps"
+_LOCK = ".fem-epi.lock"
+_STEP_NAME = re.compile(r"step_([0-9]{6,})\.vtu")
+
+
+def step_path(folder: Path, index: int) -> Path:
+    return folder / STEPS / f"step_{index:06d}.vtu"
+
+
+def default_folder(case_folder: Path) -> Path:
+    folder = case_folder / "output"
+    if folder.is_symlink():  # a stranger's case must not choose where we write
+        raise InputError(f"{folder}: is a link to another place. Name the output folder with -o.")
+    return folder
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    if not path.exists():
+        raise InputError(
+            f"{folder}: holds no results. Run the case first, or name its output folder with -o."
+        )
+    try:
+        summary = json.loads(read_text(path, 10**8))
+        found, _ = int(summary["format"]), summary["versions"]["fem_epi"]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        raise InputError(
+            f"{path}: is damaged, or was not written by a run. Move it, or choose another folder with -o."
+        ) from None
+    if found > FORMAT:
+        raise InputError(f"{path}: has format {found}; this version reads format {FORMAT}. Upgrade fem-epi.")
+    return dict(summary)
+
+
+def earlier_summary(folder: Path, outputs: int) -> dict[str, Any] | None:
+    """The summary of an earlier run here, if any. Refuses a folder in which our names are taken."""
+    ours = [folder / name for name in (SUMMARY, TOTALS, REGIONS, SERIES)]
+    taken = [path for path in (*ours, folder / STEPS) if path.is_symlink()]
+    taken += [path for index, path in _step_files(folder) if index < outputs and not _is_step(path)]
+    if not (folder / SUMMARY).exists():
+        taken += [path for path in (*ours, step_path(folder, 0)) if path.exists()]
+    if taken:
+        raise InputError(
+            f"{taken[0]}: is in the way, and no run is on record as its writer, so even --overwrite leaves "
+            "it alone. Move it away, or choose another folder with -o."
+        )
+    return read_summary(folder) if (folder / SUMMARY).exists() else None
+
+
+def remove_steps(folder: Path, first: int) -> None:
+    """Remove our step files from the number `first` on, and whatever a killed run left half written."""
+    doomed = [path for index, path in _step_files(folder) if index >= first and _is_step(path)]
+    for path in (*doomed, *folder.glob(f".*{PARTIAL_SUFFIX}"), *(folder / STEPS).glob(f".*{PARTIAL_SUFFIX}")):
+        path.unlink()
+
+
+def _step_files(folder: Path) -> Iterator[tuple[int, Path]]:
+    for path in (folder / STEPS).glob("step_*"):
+        if match := _STEP_NAME.fullmatch(path.name):
+            yield int(match[1]), path
+
+
+def _is_step(path: Path) -> bool:
+    return not path.is_symlink() and path.is_file() and is_ours(path)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system drops the lock when the process dies, however it dies."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file, but the output needs a folder. Choose another with -o.")
+    folder.mkdir(parents=True, exist_ok=True)
+    descriptor = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0), 0o666)
+    try:
+        if not _try_lock(descriptor):
+            raise InputError(
+                f"{folder}: another run is writing here. Wait for it, or choose another folder with -o."
+            )
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True

@@ -1,0 +1,103 @@
+"""From the user's `tolerance` on the results to what each step must meet.
+
+All errors are relative, by compartment and by connected piece, so units never matter.
+"""
+
+import numpy as np
+
+from fem_epi.arrays import Floats, Mask
+from fem_epi.fem.system import System
+from fem_epi.model.structure import amplifying_groups
+
+EDGE = 1e-3  # below this share of its maximum, a density's error counts against that share
+NEGLIGIBLE = 1e-9  # of a compartment's peak, or of the rest of its strain
+EXTINCT = 1e-80  # of an infection's peak: it is followed this far down, because it can grow back
+_SMALLEST = 1e-300
+_GROWTH_SAMPLES = 300
+
+
+def step_tolerance(tolerance: float, steps_taken: int, cheap_steps: bool) -> float:
+    """Errors of steps add up, so the n-th gets a share of about 1/n."""
+    share = (0.03 if cheap_steps else 1.0) / (40 + steps_taken)
+    return max(tolerance * share, 2e-14)
+
+
+class Scales:
+    """Follows how large each compartment is on each piece; arrays are (pieces, compartments).
+
+    Attributes:
+        lost: when the infection of each piece fell below EXTINCT; NaN where it has not.
+    """
+
+    def __init__(self, system: System, peaks: Floats) -> None:
+        self.system, self.peaks = system, peaks
+        self.groups = amplifying_groups(system.case.model)
+        self.amplifying = [index for group in self.groups for index in group]
+        self.lost = np.full(len(peaks), np.nan)
+        self._depth = np.full(peaks.shape[1], NEGLIGIBLE)
+        self._depth[self.amplifying] = EXTINCT
+        self._empty_floor = np.zeros_like(peaks)
+        self._sample = np.arange(0, system.shape[0], max(1, system.shape[0] // _GROWTH_SAMPLES))
+        self.maxima = peaks
+
+    def resume(self, lost: Floats, maxima: Floats) -> None:
+        self.lost = lost.copy()
+        self.peaks[maxima == 0] = 0
+
+    def start(self, maxima: Floats) -> None:
+        """An empty compartment has no size of its own yet, so it borrows the smallest there is."""
+        self.maxima = maxima
+        sizes = np.where(self.peaks > 0, self.peaks, np.inf).min(axis=1, keepdims=True)
+        sizes[np.isinf(sizes)] = min(sizes.min(), 1.0)
+        self._empty_floor = np.where(maxima > 0, self._empty_floor, NEGLIGIBLE * sizes)
+
+    def relax(self) -> None:
+        """Stop following tiny values, after a sudden inflow has made that impossible."""
+        self._empty_floor = np.maximum(self._empty_floor, NEGLIGIBLE * self.peaks)
+        self.peaks = np.minimum(self.peaks, self.maxima)
+
+    def shift_and_floor(self, predicted_maxima: Floats) -> tuple[Floats, Floats]:
+        maxima = np.maximum(self.maxima, predicted_maxima)
+        floor = np.maximum(self._depth * self.peaks, self._empty_floor) + _SMALLEST
+        for group in self.groups:
+            floor[:, group] += NEGLIGIBLE * maxima[:, group].max(axis=1, keepdims=True)
+        return EDGE * maxima, floor
+
+    def accept(self, t: float, maxima: Floats) -> Mask | None:
+        """Take note of a step. Returns what has just died out, if anything has."""
+        self.maxima, self.peaks = maxima, np.maximum(self.peaks, maxima)
+        self._empty_floor[(self.peaks > self._empty_floor) & (self._depth == EXTINCT)] = 0
+        dead = np.zeros(maxima.shape, bool)
+        for group in self.groups:
+            dead[:, group] = (maxima[:, group].max(axis=1) < EXTINCT * self.peaks[:, group].max(axis=1))[
+                :, None
+            ]
+        if not dead.any():
+            return None
+        self.lost[dead.any(axis=1) & np.isnan(self.lost)] = t
+        self._empty_floor[dead] = NEGLIGIBLE * self.peaks[dead]
+        self.peaks[dead] = self.maxima[dead] = 0
+        return dead
+
+    def hidden_growth(self, t: float, state: Floats) -> float:
+        """The fastest growth where an infection is present but too small to show in the error norm."""
+        values = state[self._sample][:, self.amplifying]
+        edge = EDGE * self.maxima[self.system.pieces[self._sample]][:, self.amplifying]
+        return self._growth(t, state, self._sample[((values > 0) & (values < edge)).any(axis=1)])
+
+    def regrowth(self, t: float, state: Floats) -> float | None:
+        """The time at which an infection was lost, if it could now have grown again."""
+        pieces = self.system.pieces[self._sample]
+        for piece in np.flatnonzero(~np.isnan(self.lost)):
+            for group in self.groups:
+                gone = not self.maxima[piece, group].any()
+                if gone and self._growth(t, state, self._sample[pieces == piece], group) > 0:
+                    return float(self.lost[piece])
+        return None
+
+    def _growth(self, t: float, state: Floats, nodes: np.ndarray, group: list[int] | None = None) -> float:
+        if not len(nodes):
+            return 0.0
+        members = group or self.amplifying
+        blocks = self.system.blocks("source_derivatives", t, state, nodes)[:, members][:, :, members]
+        return float(blocks.max() if len(members) == 1 else np.linalg.eigvals(blocks).real.max())

@@ -1,0 +1,63 @@
+"""Why a run cannot go on: the time, the place, the compartment and what to try."""
+
+import numpy as np
+
+from fem_epi.arrays import Floats
+from fem_epi.case.parameters import place
+from fem_epi.case.soundness import require_diffusion
+from fem_epi.errors import InputError, SolverError
+from fem_epi.fem.system import System
+
+HUGE = 1e150  # beyond this, products of densities overflow
+
+
+def _named(system: System, t: float, badness: Floats) -> tuple[str, str]:
+    node, column = np.unravel_index(np.argmax(badness), badness.shape)
+    where = place(system.case.mesh, system.mesh_node(int(node)))
+    return system.case.compartments[column], f"at t = {t:.6g}{',' if where else ''}{where}"
+
+
+def blow_up(system: System, t: float, state: Floats) -> SolverError:
+    name, when = _named(system, t, state)
+    return SolverError(
+        f"{name} blows up {when}: it has reached {state.max():.3g} and still grows. Check the signs "
+        f"in the equation of {name}, add a term that saturates it, or set time.end before this time."
+    )
+
+
+def stalled(system: System, t: float, state: Floats, weights: Floats) -> SolverError:
+    """For steps that have shrunk to nothing."""
+    rate = system.rate(t, state)
+    if state.max() > 1e4 * system.case.initial.max() and rate.ravel()[np.argmax(state)] > 0:
+        return blow_up(system, t, state)
+    undefined = ~np.isfinite(system.nodal("sources", t, state))
+    name, when = _named(system, t, undefined if undefined.any() else np.nan_to_num(np.abs(rate) * weights))
+    return SolverError(
+        f"Newton's method cannot follow {name} {when}, however short the step. Its rate may be infinite "
+        "or undefined there (a denominator at zero, a root or logarithm of a negative number), or switch "
+        "back and forth. Check the model; replace a where() on a compartment by a smooth tanh."
+    )
+
+
+def require_not_drained(system: System, t: float, state: Floats, least_rate: Floats) -> None:
+    """Fail if the model takes people from an empty node faster than `least_rate`, by piece."""
+    nodes = np.flatnonzero((state == 0).any(axis=1))
+    threshold = -least_rate[system.pieces[nodes]]
+    if not ((system.nodal("sources", t, state, nodes) < threshold) & (state[nodes] == 0)).any():
+        return
+    drain = np.where(state == 0, -system.rate(t, state) - least_rate[system.pieces], 0.0)
+    if (drain > 0).any():
+        name, when = _named(system, t, drain)
+        raise SolverError(
+            f"the model drives {name} negative {when}: it is empty there, yet still has an outflow. "
+            f"Make each outflow and outward flux vanish with {name}, say by a factor {name}/({name} + 0.01)."
+        )
+
+
+def require_forward_diffusion(system: System, t: float, state: Floats) -> None:
+    mobility = system.nodal("mobility", t, state) * system.transport.scale
+    if not (mobility >= 0).all():
+        try:
+            require_diffusion(system.case, system.in_mesh_order(mobility), t)
+        except InputError as error:
+            raise SolverError(str(error)) from None
