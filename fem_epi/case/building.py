@@ -46,7 +46,6 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
     original = model or load_model(required(document, "model", "case", '"sir"'), folder)
     define = as_table(document.get("define", {}), "define")
     model = build_model(original.table, original.name, define) if define and model is None else original
-    read_functionals(model)
     title = as_text(document.get("title", model.title), "title")
     time = read_time(document["time"]) if "time" in document else None
     typed = as_table(document.get("parameters", {}), "parameters")
@@ -66,6 +65,7 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
         reader.require_known(formulas(quantity), f"initial.{name}", with_compartments=True)
     warnings = [*(mesh.warnings if mesh else ()), *names.require_used(document, model, original)]
     names.require_model_values(model, reader.known)
+    read_functionals(model, reader.known)
 
     parameters = Parameters({**reader.quantities, **weights}, mesh)
     parameters.at(0.0, reader.quantities)

@@ -8,6 +8,7 @@ import sympy
 
 from fem_epi.errors import InputError, suggestion
 from fem_epi.model.expressions import SPACE, names_in, require_name, words_in
+from fem_epi.model.lyapunov import formula_words
 from fem_epi.model.model import Model
 from fem_epi.toml_tables import Table
 
@@ -26,9 +27,9 @@ def require_used(document: Table, model: Model, original: Model) -> list[str]:
     """An unused parameter is a misspelt one, unless [define] took away its use. Returns warnings."""
     sections = [document.get(name) for name in ("parameters", "diffusion", "initial", "boundary")]
     formulas = [
-        model.table.get(key) for key in ("define", "flows", "equations", "new_infections", "lyapunov")
+        model.table.get(key) for key in ("define", "flows", "equations", "new_infections")
     ]
-    mentioned = set().union(*map(words_in, _texts([*sections, *formulas])))
+    mentioned = formula_words(model).union(*map(words_in, _texts([*sections, *formulas])))
     given, warnings = document.get("parameters", {}), []
     for name in (name for name in given if name not in mentioned):
         if name not in original.parameters:

@@ -45,7 +45,8 @@ class CompiledVectors(Vectors):
 
     def add(self, state: Floats, correction: Floats, predicted: Floats) -> Update:
         arrays = state.ravel(), correction.ravel(), predicted.ravel(), self.weights.ravel(), self.mass
-        squares, totals = map(sum, zip(*self.team.run(_add, self.nodes, *self._layout, *arrays), strict=True))
+        shares = self.team.run(_add, self.nodes, *self._layout, *arrays)
+        squares, totals = (reduce(np.add, parts) for parts in zip(*shares, strict=True))
         change, from_prediction, cut_off = np.sqrt(squares).tolist()
         return Update(change, from_prediction, cut_off, totals[0] + totals[1], totals[0])
 
