@@ -2,8 +2,10 @@
 
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import eigvals, matrix_balance
 from scipy.sparse.csgraph import connected_components
 
@@ -11,6 +13,7 @@ from fem_epi.analysis.kinetics import kernels
 from fem_epi.analysis.results import Mode, Verdict
 from fem_epi.arrays import Floats
 
+Spectrum = NDArray[np.inexact[Any]]
 _TRIALS = 6
 _LARGEST_PAIRED = 30  # compartments in one block; the pencil for pairs grows with the square
 _LARGEST_HURWITZ = 20
@@ -43,7 +46,7 @@ class Dispersion:
         spreads = [np.diag(factor * unit * self.diffusion) for factor in (0.7310585786, 2.6854520011)]
         return min(self.neutral, *(len(kernels(self.jacobian - d, self._gross + d)[1]) for d in spreads))
 
-    def _spectra(self, value: float, matrices: Floats) -> Floats:
+    def _spectra(self, value: float, matrices: Floats) -> Spectrum:
         """The eigenvalues that matter, for each of a stack of Jacobians."""
         if value > 0:
             matrices, zeros = matrices - value * np.diag(self.diffusion), self._lasting
@@ -55,7 +58,7 @@ class Dispersion:
         rates = np.linalg.eigvals(matrices)
         return np.take_along_axis(rates, np.argsort(np.abs(rates), axis=1), axis=1)[:, zeros:]
 
-    def rates(self, value: float) -> Floats:
+    def rates(self, value: float) -> Spectrum:
         return self._spectra(value, self._trials[:1])[0]
 
     def growth(self, value: float) -> float:
@@ -142,13 +145,14 @@ def _pair_sums(matrix: Floats) -> Floats:
     """The second additive compound, whose eigenvalues are the sums of two of the matrix's."""
     p, q = np.triu_indices(len(matrix), 1)
     identity = np.eye(len(matrix))
-    return sum(
+    first, second = (
         a[np.ix_(p, p)] * b[np.ix_(q, q)] - a[np.ix_(p, q)] * b[np.ix_(q, p)]
         for a, b in ((matrix, identity), (identity, matrix))
     )
+    return first + second
 
 
-def _hurwitz(rates: Floats) -> tuple[float, ...]:
+def _hurwitz(rates: Spectrum) -> tuple[float, ...]:
     size = len(rates)
     if size > _LARGEST_HURWITZ:
         return ()

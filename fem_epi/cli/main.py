@@ -11,7 +11,7 @@ from fem_epi import __version__
 from fem_epi.errors import InputError, SolverError
 
 # Each is a module here with a docstring, EXAMPLE, add_arguments(parser) and execute(arguments).
-COMMANDS: tuple[str, ...] = ("new", "models", "check", "run", "eigen", "mesh")
+COMMANDS: tuple[str, ...] = ("new", "models", "check", "run", "eigen", "stability", "sweep", "mesh", "verify")
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
 

@@ -17,7 +17,7 @@ GREY = "#666666"
 CREATOR = "fem_epi"  # in every file's metadata, so that we can tell our figures from other people's
 
 STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler('color', {list(COLOURS)})",
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": 11,

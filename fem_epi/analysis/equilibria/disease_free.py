@@ -26,8 +26,8 @@ def settled(kinetics: Kinetics, start: Floats) -> Floats | None:
     """Where the uninfected compartments come to rest from `start`, if they do."""
     block = np.ix_(~kinetics.infected, ~kinetics.infected)
     state = relaxed(kinetics, start)
-    slopes = [kinetics.jacobian(each)[block] for each in (start, state)]
-    if not np.allclose(*slopes, rtol=1e-12, atol=0):  # not linear, so the path matters
+    before, after = (kinetics.jacobian(each)[block] for each in (start, state))
+    if not np.allclose(before, after, rtol=1e-12, atol=0):  # not linear, so the path matters
         state = relaxed(kinetics, _integrated(kinetics, start))
     return state if (state >= 0).all() and is_nearly_at_rest(kinetics, state) else None
 

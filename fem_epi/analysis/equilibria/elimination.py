@@ -77,7 +77,7 @@ def _eliminate(
         return
     pivot, unknown = min(
         ((p, unknown) for p in equations for unknown in sorted(unknowns) if p.degrees()[unknown]),
-        key=lambda pair: _cost(*pair, equations),
+        key=lambda pair: _cost(pair[0], pair[1], equations),
     )
     others = [equation for equation in equations if equation is not pivot]
     parts = _coefficients(pivot, unknown)
@@ -156,7 +156,7 @@ def _rounded(value: Any) -> Any:
 
 
 def _positive_roots(coefficients: list[Any], budget: Budget) -> list[Any]:
-    polynomial = flint.fmpq_poly(coefficients)
+    polynomial: Any = flint.fmpq_poly(coefficients)
     if polynomial == 0:
         raise Undetermined
     if polynomial.degree() == 1:

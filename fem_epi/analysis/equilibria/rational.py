@@ -60,7 +60,7 @@ def bits(polynomial: Polynomial) -> int:
 
 
 def exact(value: float) -> Any:
-    """The simple fraction that rounds to about `value`, such as 1/3, or else the decimal that prints as it."""
+    """The simple fraction that rounds to about `value`, such as 1/3, or else its printed decimal."""
     if not math.isfinite(value):
         raise BeyondAlgebra
     fraction = Fraction(value).limit_denominator(10**6)

@@ -1,0 +1,36 @@
+"""The results of `stability` as plain data, under the JSON keys that scripts rely on."""
+
+from dataclasses import asdict
+from typing import Any
+
+from fem_epi.analysis.results import Equilibrium, Mode, Stability
+
+
+def stability_report(result: Stability) -> dict[str, Any]:
+    return {
+        "summary": result.summary,
+        "R0": result.R0,
+        "R0_formula": result.formula and asdict(result.formula),
+        "R0_error": result.spatial and result.spatial.R0_error,
+        "elasticities": result.elasticities,
+        "R_modes": result.R_modes,
+        "equilibria": [equilibrium_report(each) for each in result.equilibria],
+        "complete": result.complete,
+        "spatial": result.spatial is not None,
+        "pieces": [asdict(piece) for piece in result.pieces],
+        "at": result.at,
+        "frozen": result.frozen,
+        "notes": result.notes,
+    }
+
+
+def equilibrium_report(equilibrium: Equilibrium) -> dict[str, Any]:
+    keys = (
+        *("state", "kind", "verdict", "well_mixed", "instability", "growth"),
+        *("unstable_bands", "unstable_modes", "all_unstable_modes", "family", "piece", "notes"),
+    )
+    return {key: getattr(equilibrium, key) for key in keys} | {"modes": list(map(_mode, equilibrium.modes))}
+
+
+def _mode(mode: Mode) -> dict[str, Any]:
+    return {"lambda" if key == "eigenvalue" else key: value for key, value in vars(mode).items()}

@@ -1,0 +1,82 @@
+"""R0, the equilibria, and whether each is stable on this domain."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fem_epi.cli.common import add_case_arguments, print_json, print_warnings
+
+if TYPE_CHECKING:
+    from fem_epi.analysis.results import Stability
+    from fem_epi.arrays import Floats
+    from fem_epi.case.case import Case
+
+EXAMPLE = "fem-epi stability outbreak --set parameters.beta=0.4 -k 10"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    parser.add_argument("-k", type=int, default=20, help="modes to show (default 20); the verdict covers all")
+    add_time_argument(parser)
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE.vtu", help="write the risk map and the steady states"
+    )
+
+
+def add_time_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--at",
+        type=float,
+        default=0.0,
+        metavar="TIME",
+        help="when to freeze varying coefficients (default 0)",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from fem_epi.analysis.global_stability.assessment import assess
+    from fem_epi.analysis.reports import stability_report
+    from fem_epi.analysis.stability import stability
+    from fem_epi.case.loading import case_file, load_case
+    from fem_epi.cli.mesh_fields import mesh_file, require_field_file, write_fields
+    from fem_epi.cli.stability_global import print_global
+    from fem_epi.cli.stability_text import print_stability
+    from fem_epi.errors import InputError, located
+
+    case = load_case(arguments.case, arguments.overrides)
+    print_warnings(case.warnings)
+    if arguments.output:
+        if case.mesh is None:
+            raise InputError(f"{arguments.case}: a well-mixed model has no map for -o. Add a [domain] table.")
+        require_field_file(arguments.output, mesh_file(case))
+    with located(case_file(arguments.case)):
+        result = stability(case, arguments.k, arguments.at)
+        overall = assess(case, result, arguments.at)
+    if arguments.output and case.mesh is not None:
+        write_fields(case.mesh, arguments.output, _fields(case, result))
+    if arguments.json:
+        print_json(stability_report(result) | {"global": overall, "warnings": case.warnings})
+        return
+    print_stability(case, result)
+    print()
+    print_global(overall)
+    if arguments.output:
+        print(f"\nWrote the risk map and the steady states to {arguments.output}.")
+
+
+def _fields(case: "Case", result: "Stability") -> dict[str, "Floats"]:
+    """With constant coefficients the maps are flat on each piece; they are written all the same."""
+    import numpy as np
+
+    if result.spatial is not None:
+        return dict(result.spatial.fields)
+    assert case.mesh is not None
+    pieces, fields = case.mesh.pieces, {}
+    if result.R0:
+        leading = [piece.index for piece in result.pieces if piece.R0 == result.R0]
+        fields["risk"] = 1.0 * np.isin(pieces, leading or pieces)
+    for number, each in enumerate(result.equilibria, 1):
+        inside = np.ones(len(pieces)) if each.piece is None else 1.0 * (pieces == each.piece)
+        label = f"{number}_{each.kind.replace('-', '_')}"
+        fields |= {f"{name}_{label}": value * inside for name, value in each.state.items()}
+    return fields
