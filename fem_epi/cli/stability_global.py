@@ -9,15 +9,15 @@ _HOLDS = {True: "holds", False: "FAILS", None: "open "}
 def print_global(report: dict[str, Any]) -> None:
     """`report` is what `analysis.global_stability.assessment.assess` returns."""
     print("Global stability")
-    _say(1, report["statement"])
+    _say(1, report["sentence"])
     for number, equilibrium in enumerate(report["equilibria"], start=1):
         print()
-        _say(1, f"Equilibrium {number} ({equilibrium['kind']}). {equilibrium['statement']}")
+        _say(1, f"Equilibrium {number} ({equilibrium['kind']}). {equilibrium['sentence']}")
         for functional in equilibrium["functionals"]:
-            _print_functional(functional, equilibrium["statement"])
+            _print_functional(functional, equilibrium["sentence"])
         if conditions := equilibrium["castillo_chavez"]:
             _say(2, "Castillo-Chavez conditions, for Z' = G(X, Z) with Z infected and A = dG/dZ at rest")
-            _print_findings(conditions, equilibrium["statement"])
+            _print_findings(conditions, equilibrium["sentence"])
         if weights := equilibrium["volterra_lyapunov"]:
             _print_weights(weights)
 
@@ -38,10 +38,10 @@ def _print_functional(functional: dict[str, Any], said: str) -> None:
 
 def _print_findings(argument: dict[str, Any], said: str) -> None:
     for finding in argument["conditions"]:
-        proved = "proved " if finding["evidence"] == "proved" else ""
+        proved = "proved: " if finding["evidence"] == "proved" else ""
         _say(3, f"{_HOLDS[finding['holds']]}  {finding['condition']}  [{proved}{finding['detail']}]", hang=7)
-    if argument["statement"] != said:
-        _say(3, argument["statement"])
+    if argument["sentence"] != said:
+        _say(3, argument["sentence"])
 
 
 def _print_weights(weights: dict[str, Any]) -> None:
@@ -49,7 +49,7 @@ def _print_weights(weights: dict[str, Any]) -> None:
     if weights["M"]:
         diagonal = ", ".join(f"{name}: {value:.7g}" for name, value in weights["M"].items())
         _say(3, f"M = diag({diagonal}), margin {weights['margin']:.4g}")
-    _say(3, weights["statement"])
+    _say(3, weights["sentence"])
 
 
 def _say(depth: int, text: str, hang: int = 0) -> None:

@@ -44,7 +44,8 @@ def execute(arguments: argparse.Namespace) -> int:
     else:
         names = f" ({', '.join(failed)})" if failed else ""
         print(
-            f"Sets: {len(agreeing)} agreeing, {len(misprinted)} with a known misprint, {len(failed)} failing{names}."
+            f"Sets: {len(agreeing)} agreeing, {len(misprinted)} with a known misprint, "
+            f"{len(failed)} failing{names}."
         )
     return DISAGREEMENT if failed else 0
 

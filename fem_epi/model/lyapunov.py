@@ -185,7 +185,7 @@ class _Reader:
 
     def comparisons(self, entry: Any, key: str, constant: bool = False) -> tuple[Comparison, ...]:
         """Each link of each chain, such as the two of "0 < a <= b"."""
-        found = []
+        found: list[Comparison] = []
         for text in as_texts(entry, key):
             parts = [part.strip() for part in _SIGN.split(text)]
             if len(parts) < 3 or any(part.count("(") != part.count(")") for part in parts):

@@ -86,9 +86,10 @@ def _analysis(case: Case, expected: Expected) -> Iterator[Row]:
 def _interval(case: Case, local: Stability) -> list[float]:
     """That of the disease-free functional's free constant; [] if it is empty, and [NaN] if there is none."""
     for functional in read_functionals(case.model):
-        if functional.kind == "disease-free" and local.disease_free is not None:
-            if free := prepare(functional, Setting(case), local.disease_free.densities, local.R0).free:
-                return free["interval"] or []
+        if functional.kind != "disease-free" or local.disease_free is None:
+            continue
+        if free := prepare(functional, Setting(case), local.disease_free.densities, local.R0).free:
+            return free["interval"] or []
     return [np.nan]
 
 

@@ -47,6 +47,7 @@ def compare(
     misprint: str | None = None,
 ) -> Row:
     """A misprint excuses the paper, never the computation, and only while the two do differ."""
+    note: str | None
     if exact is not None and not close(computed, exact, tolerance):
         outcome, note = FAILURE, f"differs from the exact value by more than {tolerance:g}"
     elif printed is None or as_printed(computed, printed):

@@ -17,7 +17,7 @@ def assess(case: Case, local_result: Stability, t: float = 0.0) -> Report:
     reports = [assessor.report(equilibrium) for equilibrium in local_result.equilibria]
     best = [report for status in (THEOREM, CERTIFICATE) for report in reports if report["status"] == status]
     if best:
-        overall = {key: best[0][key] for key in ("status", "statement")}
+        overall = {key: best[0][key] for key in ("status", "sentence")}
     else:
         overall = stated(NOT_ESTABLISHED, "no equilibrium was shown to be globally stable")
     return overall | {"equilibria": reports}
@@ -56,7 +56,7 @@ class _Assessor:
         arguments = [*report["functionals"], *filter(None, [report["castillo_chavez"]])]
         arguments.sort(key=lambda each: (THEOREM, CERTIFICATE, NOT_ESTABLISHED).index(each["status"]))
         if arguments:
-            return {key: arguments[0][key] for key in ("status", "statement")}
+            return {key: arguments[0][key] for key in ("status", "sentence")}
         if equilibrium.family:
             return stated(NOT_ESTABLISHED, "it is one of a continuum, and the start decides which is reached")
         return stated(NOT_ESTABLISHED, "the model gives no Lyapunov functional for this equilibrium")

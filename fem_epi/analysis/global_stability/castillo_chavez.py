@@ -31,11 +31,12 @@ def castillo_chavez(setting: Setting, state: Floats, region: Region) -> Report:
         findings = _findings(setting, state, region)
     except TooHardError:
         findings = [finding(_H2, None, checks.COMPUTED, "the reactions are too large, or not smooth enough")]
-    unmet = [each["condition"] for each in findings if not each["holds"]]
+    unmet = sorted((each for each in findings if not each["holds"]), key=lambda each: each["holds"] is None)
     if setting.faults:
         verdict = stated(NOT_ESTABLISHED, f"the conditions do not apply, as {' and '.join(setting.faults)}")
     elif unmet:
-        verdict = stated(NOT_ESTABLISHED, f'"{unmet[0]}" was not shown')
+        how = "was neither proved nor refuted" if unmet[0]["holds"] is None else "fails"
+        verdict = stated(NOT_ESTABLISHED, f'the condition "{unmet[0]["condition"]}" {how}')
     else:
         claim = "the infection dies out from every start, on every domain"
         verdict = stated(CERTIFICATE, f"the Castillo-Chavez conditions hold in exact arithmetic, so {claim}")
@@ -46,7 +47,7 @@ def _findings(setting: Setting, state: Floats, region: Region) -> list[Report]:
     model, infected = setting.model, setting.model.infected_indices
     returns, rest = _without_infection(setting, state)
     block = model.jacobian.extract(infected, infected)
-    matrix = _at(block, {**setting.constants, **rest})
+    matrix = at_rest = _at(block, {**setting.constants, **rest})
     if all(proves_positive(gap, setting.constants) for gap in _gaps(setting, matrix)):
         bounded = finding(_H2, True, checks.PROVED, "at all positive states")
     else:
@@ -65,7 +66,7 @@ def _findings(setting: Setting, state: Floats, region: Region) -> list[Report]:
     signs = finding(_SIGNS, bool(least >= 0), checks.COMPUTED, f"the least is {float(least):.7g}")
     if len(infected) == 1:
         signs["detail"] = "it has one entry"
-    return [returns, bounded, signs, _decay(matrix, model.infected)]
+    return [returns, bounded, signs, _decay(matrix, _growth(at_rest), model.infected)]
 
 
 def _at(matrix: sympy.Matrix, values: Mapping[str, object]) -> sympy.Matrix:
@@ -116,9 +117,9 @@ def _growth(matrix: sympy.Matrix) -> float:
     return float(np.linalg.eigvals(np.array(matrix, float)).real.max())
 
 
-def _decay(matrix: sympy.Matrix, names: tuple[str, ...]) -> Report:
-    weights, growth = _decay_weights(matrix), _growth(matrix)
-    holds = True if weights is not None else None if growth < 0 and _least_coupling(matrix) < 0 else False
+def _decay(matrix: sympy.Matrix, growth: float, names: tuple[str, ...]) -> Report:
+    weights = _decay_weights(matrix)
+    holds = True if weights is not None else None if growth < 0 else False
     named = None if weights is None else dict(zip(names, weights.tolist(), strict=True))
     detail = f"its rightmost eigenvalue is {growth:.7g}"
     return finding(_DECAY, holds, checks.COMPUTED, detail, growth=growth, weights=named)

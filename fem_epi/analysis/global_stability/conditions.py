@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 import sympy
 
-from fem_epi.analysis.global_stability.sampling import StateSpace
+from fem_epi.analysis.global_stability.sampling import StateSpace, with_errors
 from fem_epi.analysis.global_stability.signs import proves_positive
 from fem_epi.analysis.global_stability.statements import Report, point
 from fem_epi.model.expressions import names_in
@@ -40,8 +40,14 @@ def fraction(value: float) -> str:
     return "undefined" if math.isnan(value) else f"{value:.7g}"
 
 
+def number(expression: sympy.Expr, values: Mapping[str, float]) -> float:
+    """The value, or 0 if it is no more than what rounding leaves of a difference."""
+    value, error = map(float, with_errors(Program([expression], guarded=False), values)[0])
+    return 0.0 if abs(value) < error < math.inf and not expression.has(Opaque) else value
+
+
 def check_numbers(condition: Comparison, values: Mapping[str, float]) -> Report:
-    left, right = map(float, Program([condition.left, condition.right], guarded=False)(values))
+    left, right = number(condition.left, values), number(condition.right, values)
     holds = math.isfinite(left - right) and compare(left, condition.sign, right)
     detail = f"{left:.7g} against {right:.7g}".replace("nan", "no value")
     return finding(condition.text, holds, COMPUTED, detail, left=left, right=right)
@@ -83,7 +89,7 @@ def _tie(gap: sympy.Expr, values: Mapping[str, float], space: StateSpace) -> dic
 def interval(free: Free, values: Mapping[str, float], chosen: float | None = None) -> Report:
     """The limits and the value to use: `chosen`, or the middle, or the lower limit if nothing fits."""
     low, high = (
-        default if limit is None else float(evaluate(limit, values, guarded=False))
+        default if limit is None else number(limit, values)
         for limit, default in zip(free.limits, (-math.inf, math.inf), strict=True)
     )
     signs = ["<" if strict else "<=" for strict in free.strict]

@@ -47,7 +47,7 @@ def describe_ending(
     if stability not in ("unstable", "undecided") or not (near or stalled):
         return report, []
     if kind == "disease-free" and infected and not ever_infected:
-        report["statement"] += " There was no infection at any time; if one were introduced, it would spread."
+        report["sentence"] += " There was no infection at any time; if one were introduced, it would spread."
         return report, []
     stable = [other for other in found if search.growth(other)[0] < 0 and (other != rest).any()]
     place = f"The run ended {'near' if near else 'on its way to'} {named}{frozen}"

@@ -44,6 +44,8 @@ class Candidate:
         integrand = self.functional.integrand
         if integrand is None or not self.applies:
             return False
+        if self.functional.parameters & setting.case.parameters.temporal - setting.used:
+            return False
         nearby = setting.named(1.1 * self.state + 0.1 * (self.state.max() or 1.0))
         return math.isfinite(setting.value(integrand, self.values | nearby))
 
@@ -140,17 +142,18 @@ def _verdict(
     elif unproved:
         reason = f'the condition "{unproved[0]}" was neither proved nor refuted'
     elif candidate.functional.integrand is not None and not candidate.can_be_evaluated(setting):
-        reason = "the functional has no finite value near this equilibrium"
+        reason = "the functional is not a finite function of the state alone near this equilibrium"
     elif uncited:
         reason = f"{uncited}; a search that finds no counterexample is no proof"
     else:
-        starts = (
-            "" if candidate.functional.kind == "disease-free" else " with infection on each connected piece"
-        )
-        return stated(
-            THEOREM, f"the equilibrium attracts every start{starts} ({candidate.functional.source})"
-        )
+        return stated(THEOREM, _claim(candidate.functional))
     return stated(NOT_ESTABLISHED, reason)
+
+
+def _claim(functional: Functional) -> str:
+    starts = "" if functional.kind == "disease-free" else " with infection on each connected piece"
+    caveat = "; but see the note on its proof" if functional.note else ""
+    return f"the equilibrium attracts every start{starts} ({functional.source}){caveat}"
 
 
 def _counterexample(

@@ -56,19 +56,23 @@ class RunMonitor:
             self._functional.memory = dict(saved["functional"])
 
     def finish(self, t: float, state: Floats) -> tuple[dict[str, Report], list[str]]:
-        """Entries for summary.json, each with a `statement` fit to print, and warnings."""
+        """Entries for summary.json, each with a `sentence` fit to print, and warnings."""
         unrecorded = stated(NOT_ESTABLISHED, self._unrecorded) | {"recorded": False, "rose": None}
         bounds, exceeded = self._bounds.report()
         ending, unstable = describe_ending(Setting(self._case, t), state, self._integrals, self._infected)
-        lyapunov = self._functional.report() if self._functional else unrecorded
-        return plain({"lyapunov": lyapunov, "bounds": bounds, "final_state": ending}), exceeded + unstable
+        entries = {"bounds": bounds, "final_state": ending}
+        if self._case.model.table.get("lyapunov"):
+            entries["lyapunov"] = self._functional.report() if self._functional else unrecorded
+        return plain(entries), exceeded + unstable
 
 
 def _choose(setting: Setting, mean: Floats) -> Candidate | str:
     """The functional that is meant for this case, a stable equilibrium's first; or why there is none."""
-    functionals = [each for each in read_functionals(setting.model) if each.integrand is not None]
+    functionals = [
+        each for each in read_functionals(setting.model, setting.constants) if each.integrand is not None
+    ]
     if not functionals:
-        return "the model gives no Lyapunov functional"
+        return "the model gives no Lyapunov functional to record"
     if not (setting.uniform and setting.steady):
         return f"no Lyapunov functional was recorded, as {' and '.join(setting.faults)}"
     search, infected = EquilibriumSearch(setting), setting.model.infected_indices

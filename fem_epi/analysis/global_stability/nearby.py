@@ -9,7 +9,7 @@ import numpy as np
 from fem_epi.analysis.global_stability.sampling import with_errors
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.next_generation import without_infection
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Mask
 from fem_epi.model.program import Program, Value
 from fem_epi.model.structure import conservation_laws
 
@@ -81,7 +81,7 @@ class EquilibriumSearch:
                 break
         return states
 
-    def _at_rest(self, states: Floats, mean: Floats) -> Floats:
+    def _at_rest(self, states: Floats, mean: Floats) -> Mask:
         resting = np.isfinite(states).all(axis=1)
         resting &= (np.abs((states - mean) @ self.laws.T) <= 1e-9 * mean.sum()).all(axis=1)
         for rate, error in with_errors(self._rates, self._values(states)):

@@ -14,7 +14,7 @@ from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED, OBSERVED, Report, stated
 from fem_epi.arrays import Floats
 from fem_epi.fem.integrals import Integrals
-from fem_epi.model.program import Program
+from fem_epi.model.program import Program, Value
 
 ZERO = 1e-300  # what stands for 0 inside a logarithm
 _RESOLVED = 1e-6  # below this share of its peak, a density is only known to the tolerance of that share
@@ -37,7 +37,10 @@ class FunctionalRecord:
         self.memory |= {"largest_rise": 0.0, "compared": 0, "skipped": 0}
 
     def _integrand(self, columns: list[Floats]) -> Floats:
-        values = {**self.candidate.values, **dict(zip(self.setting.case.compartments, columns, strict=True))}
+        values: dict[str, Value] = {
+            **self.candidate.values,
+            **dict(zip(self.setting.case.compartments, columns, strict=True)),
+        }
         return np.broadcast_to(self._program(values)[0], columns[0].shape)
 
     def observe(self, t: float, state: Floats) -> float:

@@ -18,7 +18,9 @@ _WORK = 4e7  # steps times states in one search, which keeps that of a large mod
 
 def with_errors(program: Program, values: Mapping[str, Value]) -> list[tuple[Value, Value]]:
     """Each output with a first-order bound on its error, so that rounding is never taken for a sign."""
-    slots = {slot: (values[n], _INPUT_ERROR * np.abs(values[n])) for n, slot in program.inputs.items()}
+    slots: dict[int, tuple[Value, Value]] = {
+        slot: (values[n], _INPUT_ERROR * np.abs(values[n])) for n, slot in program.inputs.items()
+    }
     slots |= {slot: (value, _STEP_ERROR * abs(value)) for slot, value in program.constants.items()}
     with np.errstate(all="ignore"):
         for slot, name, places in program.steps:

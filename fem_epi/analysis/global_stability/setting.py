@@ -47,8 +47,8 @@ class Setting:
     def faults(self) -> list[str]:
         known, found = self.case.parameters, []
         for how, varying in (("space", known.spatial), ("time", known.temporal)):
-            if names := sorted(self.used & varying):
-                found.append(f"the reactions vary in {how} ({', '.join(names)})")
+            if names := self.used & varying:
+                found.append(f"the reactions vary in {how} ({', '.join(sorted(names))})")
         if not self.sealed:
             found.append("there is a flux through the boundary")
         if self.case.mesh is None:

@@ -6,8 +6,9 @@ Failing to prove something says nothing about whether it is true.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fractions import Fraction
+from functools import cache
 from typing import Any
 
 import sympy
@@ -61,7 +62,9 @@ def proves_positive(expression: sympy.Expr, values: Mapping[str, Any], strict: b
 
 
 def _proves(expression: sympy.Expr, strict: bool, derivatives: int = 0) -> bool:
-    sign = _sign(expression)
+    sign = _sign(expression) or (
+        _sign(expression, by_tangent=True) if expression.has(sympy.Function) else None
+    )
     if sign == "+" or (sign in ("0", "0+") and not strict):
         return True
     if not derivatives or len(expression.free_symbols) != 1 or not _smooth(expression):
@@ -81,9 +84,9 @@ def _smooth(expression: sympy.Expr) -> bool:
     return all(_sign(part) == "+" for part in [*roots, *(log.args[0] for log in expression.atoms(sympy.log))])
 
 
-def _sign(expression: sympy.Expr) -> str | None:
+def _sign(expression: sympy.Expr, by_tangent: bool = False) -> str | None:
     """One of + 0+ 0 0- -, or None if unknown."""
-    plain = _without_functions(expression, {})
+    plain = _without_functions(expression, cache(_under_tangent if by_tangent else _range_of))
     if plain is None:
         return None
     variables = sorted(plain.free_symbols, key=sympy.default_sort_key)
@@ -95,16 +98,25 @@ def _sign(expression: sympy.Expr) -> str | None:
     return above if below == "+" else above.translate(str.maketrans("+-", "-+"))
 
 
-def _without_functions(node: sympy.Expr, known: dict[sympy.Expr, Any]) -> sympy.Expr | None:
+def _without_functions(node: sympy.Expr, cover: Callable[[sympy.Expr], Any]) -> sympy.Expr | None:
     """Each function becomes a fraction in new positive variables that covers the function's range."""
     if node.is_Symbol or node.is_Rational:
         return node
     if node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer):
-        parts = [_without_functions(part, known) for part in node.args]
+        parts = [_without_functions(part, cover) for part in node.args]
         return None if None in parts else node.func(*parts)
-    if node not in known:
-        known[node] = _range_of(node)
-    return known[node]
+    return cover(node)
+
+
+def _under_tangent(node: sympy.Expr) -> sympy.Expr | None:
+    """For p > 0, each of log(1 + p), tanh(p) and 1 - exp(-p) lies between 0 and p."""
+    if not isinstance(node, sympy.log | Tanh | sympy.exp):
+        return _range_of(node)
+    inner = {sympy.log: node.args[0] - 1, Tanh: node.args[0], sympy.exp: -node.args[0]}[node.func]
+    if inner.has(sympy.Function) or _sign(inner) != "+" or _without_functions(inner, lambda _: None) is None:
+        return _range_of(node)
+    share = inner / (1 + sympy.Dummy())
+    return 1 - share if isinstance(node, sympy.exp) else share
 
 
 def _range_of(node: sympy.Expr) -> sympy.Expr | None:

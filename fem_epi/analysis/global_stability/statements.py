@@ -19,7 +19,7 @@ Report = dict[str, Any]  # plain data, as it appears in JSON
 
 
 def stated(status: str, what: str) -> Report:
-    return {"status": status, "statement": f"{_OPENINGS[status]}: {what}."}
+    return {"status": status, "sentence": f"{_OPENINGS[status]}: {what}."}
 
 
 def point(state: Mapping[str, float]) -> str:
