@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
+from fem_epi.fem.peers import Peers
 from fem_epi.fem.transport import assemble_transport
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import derivatives
@@ -23,11 +24,14 @@ class System:
     memory: node i here is node order[i] of the mesh. A well-mixed model is one node of mass 1.
     """
 
+    peers = Peers()
+
     def __init__(self, case: Case, renumber: bool = False) -> None:
         self.case = case
         self.transport = assemble_transport(case)
         self.mass = np.ones(1) if case.mesh is None else case.mesh.node_measures
         self.pieces = np.zeros(1, np.int32) if case.mesh is None else case.mesh.pieces
+        self.piece_count = int(self.pieces.max()) + 1
         self.order: Indices | slice = slice(None)
         if renumber and case.mesh is not None:
             self.order = self._compact_order()
@@ -104,8 +108,8 @@ class System:
     def rate(self, t: float, state: Floats) -> Floats:
         """F(t, u)."""
         rate, edges = self.nodal("sources", t, state), self.transport
-        if len(edges.indices):
-            flux = self._conductance(t, state) * edges.differences(state)[0]
+        if self.case.mesh is not None:
+            flux = self._conductance(t, state) * edges.differences(self.peers.with_ghosts(state))[0]
             rate += edges.summation @ flux / self.mass[:, None]
         return rate
 
@@ -113,7 +117,7 @@ class System:
         edges = self.transport
         if edges.mobility is None:
             return edges.weights * edges.scale
-        mobility = self.nodal("mobility", t, state)
+        mobility = self.peers.with_ghosts(self.nodal("mobility", t, state))
         return edges.weights * edges.scale * (mobility[edges.rows] + mobility[edges.indices]) / 2
 
     def jacobian(self, t: float, state: Floats) -> sparse.csr_array:

@@ -83,15 +83,16 @@ class Scales:
         """The fastest growth where an infection is present but too small to show in the error norm."""
         values = state[self._sample][:, self.amplifying]
         edge = EDGE * self.maxima[self.system.pieces[self._sample]][:, self.amplifying]
-        return self._growth(t, state, self._sample[((values > 0) & (values < edge)).any(axis=1)])
+        nodes = self._sample[((values > 0) & (values < edge)).any(axis=1)]
+        return self.system.peers.largest(self._growth(t, state, nodes))
 
     def regrowth(self, t: float, state: Floats) -> float | None:
         """The time at which an infection was lost, if it could now have grown again."""
-        pieces = self.system.pieces[self._sample]
+        pieces, anywhere = self.system.pieces[self._sample], self.system.peers.largest
         for piece in np.flatnonzero(~np.isnan(self.lost)):
             for group in self.groups:
                 gone = not self.maxima[piece, group].any()
-                if gone and self._growth(t, state, self._sample[pieces == piece], group) > 0:
+                if gone and anywhere(self._growth(t, state, self._sample[pieces == piece], group) > 0):
                     return float(self.lost[piece])
         return None
 

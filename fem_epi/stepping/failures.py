@@ -14,24 +14,27 @@ HUGE = 1e150  # beyond this, products of densities overflow
 def _named(system: System, t: float, badness: Floats) -> tuple[str, str]:
     node, column = np.unravel_index(np.argmax(badness), badness.shape)
     where = place(system.case.mesh, system.mesh_node(int(node)))
-    return system.case.compartments[column], f"at t = {t:.6g}{',' if where else ''}{where}"
+    named = system.case.compartments[column], f"at t = {t:.6g}{',' if where else ''}{where}"
+    return system.peers.at_largest(float(badness[node, column]), named)
 
 
 def blow_up(system: System, t: float, state: Floats) -> SolverError:
-    name, when = _named(system, t, state)
+    (name, when), top = _named(system, t, state), system.peers.largest(state.max())
     return SolverError(
-        f"{name} blows up {when}: it has reached {state.max():.3g} and still grows. Check the signs "
+        f"{name} blows up {when}: it has reached {top:.3g} and still grows. Check the signs "
         f"in the equation of {name}, add a term that saturates it, or set time.end before this time."
     )
 
 
 def stalled(system: System, t: float, state: Floats, weights: Floats) -> SolverError:
     """For steps that have shrunk to nothing."""
-    rate = system.rate(t, state)
-    if state.max() > 1e4 * system.case.initial.max() and rate.ravel()[np.argmax(state)] > 0:
+    rate, peers = system.rate(t, state), system.peers
+    top, rising = peers.at_largest(state.max(), (state.max(), rate.ravel()[np.argmax(state)] > 0))
+    if top > 1e4 * peers.largest(system.case.initial.max()) and rising:
         return blow_up(system, t, state)
     undefined = ~np.isfinite(system.nodal("sources", t, state))
-    name, when = _named(system, t, undefined if undefined.any() else np.nan_to_num(np.abs(rate) * weights))
+    badness = undefined if peers.largest(undefined.any()) else np.nan_to_num(np.abs(rate) * weights)
+    name, when = _named(system, t, badness)
     return SolverError(
         f"Newton's method cannot follow {name} {when}, however short the step. Its rate may be infinite "
         "or undefined there (a denominator at zero, a root or logarithm of a negative number), or switch "
@@ -43,10 +46,11 @@ def require_not_drained(system: System, t: float, state: Floats, least_rate: Flo
     """Fail if the model takes people from an empty node faster than `least_rate`, by piece."""
     nodes = np.flatnonzero((state == 0).any(axis=1))
     threshold = -least_rate[system.pieces[nodes]]
-    if not ((system.nodal("sources", t, state, nodes) < threshold) & (state[nodes] == 0)).any():
+    suspect = (system.nodal("sources", t, state, nodes) < threshold) & (state[nodes] == 0)
+    if not system.peers.largest(suspect.any()):
         return
     drain = np.where(state == 0, -system.rate(t, state) - least_rate[system.pieces], 0.0)
-    if (drain > 0).any():
+    if system.peers.largest((drain > 0).any()):
         name, when = _named(system, t, drain)
         raise SolverError(
             f"the model drives {name} negative {when}: it is empty there, yet still has an outflow. "
@@ -56,8 +60,9 @@ def require_not_drained(system: System, t: float, state: Floats, least_rate: Flo
 
 def require_forward_diffusion(system: System, t: float, state: Floats) -> None:
     mobility = system.nodal("mobility", t, state) * system.transport.scale
-    if not (mobility >= 0).all():
+    if system.peers.largest(not (mobility >= 0).all()):
         try:
-            require_diffusion(system.case, system.in_mesh_order(mobility), t)
+            with system.peers.together():
+                require_diffusion(system.case, system.in_mesh_order(mobility), t)
         except InputError as error:
             raise SolverError(str(error)) from None

@@ -49,7 +49,7 @@ class Integrator(ExitStack):
     def __init__(self, case: Case, start: Snapshot, on_step: Callable[[float], None] | None = None) -> None:
         super().__init__()
         self.time, self._start, self._on_step = case.require_time(), start, on_step
-        self.system = system = System(case, renumber=True)
+        self.system = system = self._system(case)
         self.timeline = Timeline(case.parameters, [*case.sources, *case.diffusion], self.time.end)
         vectors, self.corrector = self._engine()
         initial, state = case.initial[system.order], start.state[system.order]
@@ -61,6 +61,9 @@ class Integrator(ExitStack):
         self.bdf = Bdf(vectors, self.corrector, self.scales, conservation, self.time.tolerance, self.counts)
         self._warnings = start.warnings
         self._varies = bool(system.names & case.parameters.temporal)
+
+    def _system(self, case: Case) -> System:
+        return System(case, renumber=True)
 
     def _engine(self) -> tuple[Vectors, Corrector]:
         system, mesh = self.system, self.system.case.mesh

@@ -24,7 +24,7 @@ class Vectors:
 
     def __init__(self, system: System) -> None:
         self.mass, self.pieces = system.mass, system.pieces
-        self.starts = np.searchsorted(self.pieces, np.arange(self.pieces[-1] + 2))
+        self.starts = np.searchsorted(self.pieces, np.arange(system.piece_count + 1))
         self.weights = np.ones(system.shape)
 
     def combine(self, states: Floats, rows: Sequence[int], factors: Sequence[float], out: Floats) -> None:

@@ -22,14 +22,18 @@ class KrylovCorrector:
         self.iterations = 0
         self.exchanges: Floats = np.zeros(3)
         self.reactions = Reactions(system, self.team)
-        edges = system.transport
-        self._level = level = Level(edges.indptr, edges.indices, edges.weights, system.mass, system.shape[1])
-        self._edges = level.columns, level.indptr, level.indices, level.weights, self.reactions.mobility
+        self._level = level = self._new_level(system.transport.weights)
+        self._edges = level.columns, level.indptr, level.indices, level.weights
+        self._mobility = self.reactions.mobility
         self.multigrid = Multigrid(level, self.team)
         self._frozen_mobility: Floats | None = None
         self._basis = np.empty((_MOST_ITERATIONS + 1, *system.shape))  # memory is only taken when touched
         self._right, self._solution = np.empty(system.shape), np.empty(system.shape)
         self._mobility_change = None if self.reactions.slopes is None else np.empty(self._right.size)
+
+    def _new_level(self, weights: Floats) -> Level:
+        edges = self.system.transport
+        return Level(edges.indptr, edges.indices, weights, self.system.mass, self.system.shape[1])
 
     def correction(
         self, t: float, c: float, state: Floats, base: Floats, refresh: bool, reduction: float
@@ -44,7 +48,9 @@ class KrylovCorrector:
         """Also fixes the point about which `product` linearises."""
         self.exchanges = self.reactions.evaluate(t, state)
         gain = tuple((c * self.system.transport.scale).tolist())
-        self._point = gain, *self._edges, self.system.mass, c, state.ravel()
+        with_ghosts, mobility = self.system.peers.with_ghosts, self.reactions.mobility
+        self._mobility = None if mobility is None else with_ghosts(mobility)
+        self._point = gain, *self._edges, self._mobility, self.system.mass, c, with_ghosts(state.ravel())
         self.team.run(
             operators.residual, len(state), *self._point, base.ravel(), self.reactions.sources, out.ravel()
         )
@@ -55,25 +61,24 @@ class KrylovCorrector:
             self.team.run(
                 operators.block_product, nodes, self._point[0], reactions.slopes, vector.ravel(), change
             )
-        self.team.run(
-            operators.product, nodes, *self._point, reactions.blocks, change, vector.ravel(), out.ravel()
-        )
+            change = self.system.peers.with_ghosts(change)
+        flat = self.system.peers.with_ghosts(vector.ravel())
+        self.team.run(operators.product, nodes, *self._point, reactions.blocks, change, flat, out.ravel())
 
     def _freeze_mobility(self) -> Floats | float:
         """Rebuild the hierarchy if the mobility has changed its shape in space. Returns its size."""
-        if self.reactions.mobility is None:
+        if self._mobility is None:
             return 1.0
-        edges = self.system.transport
-        columns = np.ascontiguousarray(self.reactions.mobility.reshape(self.system.shape).T)
-        size = np.maximum(columns.max(axis=1), 1e-300)
+        edges, largest = self.system.transport, self.system.peers.largest
+        columns = np.ascontiguousarray(self._mobility.reshape(-1, self.system.shape[1]).T)
+        size = largest(np.maximum(columns.max(axis=1), 1e-300))
         shapes = np.maximum(columns, 0) / size[:, None]
         moving = shapes[edges.scale > 0]
-        shapes = moving[:1] if len(moving) and (moving == moving[0]).all() else shapes
+        shapes = moving[:1] if len(moving) and not largest((moving != moving[0]).any()) else shapes
         frozen = self._frozen_mobility
-        if frozen is None or (np.abs(shapes - frozen) > 0.2 * frozen + 1e-3).any():
+        if frozen is None or largest((np.abs(shapes - frozen) > 0.2 * frozen + 1e-3).any()):
             weights = edges.weights * (shapes[:, edges.rows] + shapes[:, edges.indices]).T / 2
-            level = Level(edges.indptr, edges.indices, weights, self.system.mass, len(size))
-            self.multigrid, self._frozen_mobility = Multigrid(level, self.team), shapes
+            self.multigrid, self._frozen_mobility = Multigrid(self._new_level(weights), self.team), shapes
         return size
 
     def _gmres(self, reduction: float) -> Floats | None:

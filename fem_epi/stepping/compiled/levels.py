@@ -35,26 +35,38 @@ class Level:
         edges = sparse.csr_array((weights, self.indices.view(np.int32), self.indptr.view(np.int32)), shape)
         return (sparse.diags_array(edges.sum(axis=1)) - edges).tocsr()
 
+    def share(self, values: Floats) -> None:
+        """Under MPI, fetches the ghost nodes of `values`, into it and into `spare`."""
+
+    def collect(self, values: Floats) -> None:
+        """Under MPI, completes `values` that were just restricted to this level."""
+
     @cached_property
     def coarsening(self) -> "Coarsening | None":
         """None once every piece is down to a node or so."""
+        interpolation = self.interpolation()
+        return None if interpolation is None else Coarsening(self, interpolation)
+
+    def interpolation(self) -> sparse.csr_array | None:
         weights = self.weights.reshape(-1, len(self.columns))
         attracting = np.maximum(weights / (np.abs(weights).max(axis=0, initial=0) + 1e-300), 0).sum(axis=1)
-        interpolation = _interpolation(self.laplacian(attracting)) if attracting.any() else None
-        return None if interpolation is None else Coarsening(self, interpolation)
+        return _interpolation(self.laplacian(attracting)) if attracting.any() else None
 
 
 class Coarsening:
     def __init__(self, fine: Level, interpolation: sparse.csr_array) -> None:
         self.restriction = interpolation.T.tocsr()
         self.down, self.up = _arrays(self.restriction), _arrays(interpolation)
+        self.level = self._coarse_level(fine, interpolation)
+
+    def _coarse_level(self, fine: Level, interpolation: sparse.csr_array) -> Level:
         columns = fine.weights.reshape(-1, len(fine.columns)).T
         matrices = [self.restriction @ (fine.laplacian(column) @ interpolation) for column in columns]
         upper = sparse.triu(sum(abs(matrix) for matrix in matrices), 1)
         pattern = (upper + upper.T).tocsr().sorted_indices()
         edges = pattern.nonzero()
         weights = np.column_stack([-matrix[edges] if pattern.nnz else np.zeros(0) for matrix in matrices])
-        self.level = Level(pattern.indptr, pattern.indices, weights, self.restriction @ fine.mass, fine.width)
+        return Level(pattern.indptr, pattern.indices, weights, self.restriction @ fine.mass, fine.width)
 
 
 def _interpolation(laplacian: sparse.csr_array) -> sparse.csr_array | None:

@@ -31,19 +31,23 @@ class Multigrid:
                 (coarsening.restriction @ blocks.reshape(level.nodes, -1)).ravel(),
                 coarsening.level,
             )
+            level.collect(blocks)
 
     def cycle(self, right: Floats, out: Floats, depth: int = 0) -> None:
         level = self._coarsenings[depth - 1].level if depth else self.finest
         run, nodes, shapes = self.team.run, level.nodes, (self._gain, level.columns)
         edges = level.indptr, level.split, level.indices, level.weights
         run(smoothing.sweep_up, nodes, *shapes, *edges, level.inverse, right, out)
+        level.share(out)
         if depth < len(self._coarsenings):
             step = self._coarsenings[depth]
             coarse = step.level
             run(smoothing.remainder, nodes, *shapes, *edges, out, level.spare)
             run(smoothing.transfer, coarse.nodes, self._gain, *step.down, level.spare, False, coarse.right)
+            coarse.collect(coarse.right)
             self.cycle(coarse.right, coarse.solution, depth + 1)
             run(smoothing.transfer, nodes, self._gain, *step.up, coarse.solution, True, out)
+            level.share(out)
         for border in self.team.borders(nodes, level.bandwidth):
             shared = slice(border.start * level.width, border.stop * level.width)
             level.spare[shared] = out[shared]
