@@ -32,7 +32,7 @@ def among(keys: Indices, ordered: Indices) -> Mask:
 
 
 class FacetTable:
-    """With `oriented` cells that fill their space, `folds` counts the facets that have two cells on one side."""
+    """If the cells are `oriented` and fill their space, `folds` counts facets with two cells on one side."""
 
     def __init__(self, cells: Indices, oriented: bool = False) -> None:
         self._cells, self._cell_keys = cells, set_keys(cells)

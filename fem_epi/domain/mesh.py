@@ -70,7 +70,7 @@ class Mesh:
     @cached_property
     def pieces(self) -> Indices:
         """The connected piece of each node, numbered from 0."""
-        pieces = np.arange(len(self.points), dtype=np.int32)
+        pieces: Indices = np.arange(len(self.points), dtype=np.int32)
         for corner in self.cells.T[1:]:  # one edge of each cell at a time, to spare memory
             pieces = linked(pieces[self.cells[:, 0]], pieces[corner], int(pieces.max()) + 1)[pieces]
         return pieces

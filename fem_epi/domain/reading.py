@@ -65,8 +65,8 @@ def as_mesh(source: Any, weld: bool = True) -> Mesh:
             raw = from_vtk(source.combine() if hasattr(source, "combine") else source)
         else:
             raise InputError(
-                f"a {type(source).__name__} is not a mesh. Pass a path, a fem_epi.Mesh, or a mesh of scikit-fem, "
-                "meshio or PyVista."
+                f"a {type(source).__name__} is not a mesh. Pass a path, a fem_epi.Mesh, or a mesh of "
+                "scikit-fem, meshio or PyVista."
             )
         return _checked(build_mesh(raw, weld))
 

@@ -131,7 +131,7 @@ def unpack_parts(description: dict[str, Any], steps: Indices) -> tuple[dict[str,
 
 
 def region_labels(regions: Mapping[str, Indices], cells: int) -> Indices:
-    """Each cell's region, counted from 1, or 0. Where regions overlap the smallest wins, and so stays visible."""
+    """Each cell's region, counted from 1, or 0. Of overlapping regions the smallest stays visible."""
     labels = np.zeros(cells, np.int32)
     for number, members in sorted(enumerate(regions.values(), 1), key=lambda item: -len(item[1])):
         labels[members] = number

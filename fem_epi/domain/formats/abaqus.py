@@ -74,14 +74,13 @@ class _Instance:
 
 def read_abaqus(path: Path) -> RawMesh:
     text = b"\n" + _with_includes(path, [])
-    raw, points = RawMesh(np.empty((0, 3))), []
+    raw = RawMesh(np.empty((0, 3)))
     if re.search(rb"\n[\d\s,]+\d\Z", text[-300:]):
         raw.warnings.append(
             "The file ends in the middle of a line of numbers. Check that it is not truncated."
         )
     for instance in _instances(_cards(text)):
-        points.append(_add_instance(raw, instance, sum(map(len, points))))
-    raw.points = joined(points)
+        raw.points = np.concatenate([raw.points, _add_instance(raw, instance, len(raw.points))])
     return raw
 
 
@@ -143,7 +142,8 @@ def _add_instance(raw: RawMesh, instance: _Instance, first_node: int) -> Floats:
         return np.empty((0, 3))
     rows = joined([_node_rows(card) for card in cards["NODE"]])
     node_labels = rows[:, 0].astype(np.int64)
-    nodes, first_cell, labels = Labels(node_labels), raw.cell_count, [np.empty(0, np.int64)]
+    nodes, first_cell = Labels(node_labels), raw.cell_count
+    labels: list[Indices] = [np.empty(0, np.int64)]
     nodes.require_distinct(rows)
     element_sets: dict[str, Indices] = {}
     for card in cards["ELEMENT"]:

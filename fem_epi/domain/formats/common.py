@@ -63,7 +63,8 @@ def companion(path: Path, name: str) -> Path:
     """A file that `path` refers to. It must be an ordinary local file, named relative to `path`."""
     if "://" in name or PureWindowsPath(name).anchor:
         raise InputError(
-            f"refers to '{name}', which is not followed. Put that file beside the mesh and use a relative path."
+            f"refers to '{name}', which is not followed. Put that file beside the mesh and use a relative "
+            "path."
         )
     require_file(found := path.parent / name.replace("\\", "/"))
     return found

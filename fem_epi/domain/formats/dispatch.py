@@ -6,7 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from fem_epi.domain.formats.abaqus import read_abaqus
 from fem_epi.domain.formats.common import damaged, decoded, read_bytes
+from fem_epi.domain.formats.medit import read_medit
+from fem_epi.domain.formats.msh import read_msh
+from fem_epi.domain.formats.surfaces import read_off, read_tin
 from fem_epi.domain.raw import RawMesh
 from fem_epi.errors import InputError
 
@@ -18,7 +22,7 @@ _MEDIT = re.compile(rb"(\s*#[^\n]*\n)*\s*(?i:MeshVersionFormatted|Dimension\s+\d
 _FLUENT = re.compile(rb"\s*\(\s*\d+\s")
 _VTK = re.compile(rb"\s*(?i:# vtk DataFile)|\s*(<[?!][^>]*>\s*)*<VTKFile")
 # What turns up under the wrong name, and the mend.
-_FOREIGN = [
+_FOREIGN: list[tuple[bytes | re.Pattern[bytes], str, str]] = [
     (_GMSH, "a Gmsh mesh", "Rename it to .msh"),
     (_MEDIT, "a Medit mesh", "Rename it to .mesh"),
     (_VTK, "a VTK file", "Rename it to .vtk, or to .vtu if it is XML"),
@@ -45,12 +49,8 @@ def read_raw(path: Path) -> RawMesh:
     if not data or data.isspace():
         raise InputError("the file is empty. Export the mesh again.")
     if suffix not in (".mesh", *_VTK_SUFFIXES) and _GMSH.match(head):
-        from fem_epi.domain.formats.msh import read_msh
-
         return read_msh(data)
     if suffix == ".mesh" and _MEDIT.match(head):
-        from fem_epi.domain.formats.medit import read_medit
-
         return read_medit(data)
     if suffix in _VTK_SUFFIXES and _VTK.match(head):
         from fem_epi.domain.formats.vtk_data import read_vtk
@@ -59,9 +59,9 @@ def read_raw(path: Path) -> RawMesh:
         with _file_holding(data, path) as plain:
             return read_vtk(plain, data, path)
     if suffix == ".inp" and re.search(rb"(?m)^\s*\*", head):
-        from fem_epi.domain.formats.abaqus import read_abaqus
-
         return read_abaqus(path)
+    if suffix in (".off", ".wkt"):
+        return read_off(data) if suffix == ".off" else read_tin(data)
     return _read_other(path, data)
 
 
@@ -93,8 +93,8 @@ def _read_other(path: Path, data: bytes) -> RawMesh:
     except Exception as error:  # meshio's readers fail in every way there is
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(
-            f"cannot be read as {file_format} ({detail}): it is truncated, damaged or of a kind that meshio does "
-            f"not know. {_CONVERT}."
+            f"cannot be read as {file_format} ({detail}): it is truncated, damaged or of a kind that meshio "
+            f"does not know. {_CONVERT}."
         ) from error
 
 
@@ -113,8 +113,8 @@ def _unrecognised(suffix: str, head: bytes) -> InputError:
         return damaged("the file ends in its first line")
     start = decoded(head.strip()[:40]).splitlines()[:1]
     return InputError(
-        f"not {expected}: it starts with {''.join(start)!r}, so it is damaged or in another program's format. "
-        f"{_CONVERT} (.msh, .vtu)."
+        f"not {expected}: it starts with {''.join(start)!r}, so it is damaged or in another program's "
+        f"format. {_CONVERT} (.msh, .vtu)."
     )
 
 

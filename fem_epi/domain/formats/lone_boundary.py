@@ -11,18 +11,18 @@ from fem_epi.errors import InputError
 
 
 def check_dimension(raw: RawMesh, drawn: int, whole_model: bool) -> None:
-    """`drawn` is the highest dimension that the file mentions; with `whole_model` it lists all its geometry."""
+    """`drawn` is the highest dimension that the file mentions; a `whole_model` lists all its geometry."""
     dimension = max((block.dimension for block in raw.blocks), default=0)
     if dimension == 2 and drawn == 3:
         raw.warnings.append(
-            "The model has a volume but the file holds only surface cells, so the domain is that surface. For "
-            "the volume, add a Physical Volume (or set Mesh.SaveAll = 1) and mesh with gmsh -3."
+            "The model has a volume but the file holds only surface cells, so the domain is that surface. "
+            "For the volume, add a Physical Volume (or set Mesh.SaveAll = 1) and mesh with gmsh -3."
         )
     if dimension == 1 and (drawn > 1 or _looks_like_boundary(raw, whole_model)):
         raise InputError(
-            "holds only boundary lines, and no triangles or other surface cells. Gmsh saves only what is in a "
-            "physical group: add a Physical Surface (or set Mesh.SaveAll = 1), mesh with gmsh -2 and save again. "
-            "If the lines themselves are the domain, save them as .vtk."
+            "holds only boundary lines, and no triangles or other surface cells. Gmsh saves only what is in "
+            "a physical group: add a Physical Surface (or set Mesh.SaveAll = 1), mesh with gmsh -2 and save "
+            "again. If the lines themselves are the domain, save them as .vtk."
         )
 
 

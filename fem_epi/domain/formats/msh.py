@@ -75,8 +75,8 @@ class _Content:
         raw = self.raw
         if not self.nodes or not raw.blocks:
             raise InputError(
-                f"holds no {'elements' if self.nodes else 'nodes'}: it is truncated, or was saved before meshing. "
-                "Generate the mesh (gmsh -2 or -3) and save it again."
+                f"holds no {'elements' if self.nodes else 'nodes'}: it is truncated, or was saved before "
+                "meshing. Generate the mesh (gmsh -2 or -3) and save it again."
             )
         raw.points = joined([points for _, points in self.nodes])
         nodes = Labels(joined([labels for labels, _ in self.nodes]))

@@ -51,8 +51,8 @@ def from_meshio(source: Any) -> RawMesh:
     add_arrays(raw, source.point_data, on_cells, _tag_names(source.field_data))
     if polyhedra:
         raw.blocks = [block for block in raw.blocks if all(block is not holder for holder, _ in polyhedra)]
-        cells = [faces for _, data in polyhedra for faces in data]
-        add_polyhedra(raw, cells, joined([holder.origin for holder, _ in polyhedra]))
+        solids = [faces for _, data in polyhedra for faces in data]
+        add_polyhedra(raw, solids, joined([holder.origin for holder, _ in polyhedra]))
     return raw
 
 
@@ -102,7 +102,11 @@ def from_skfem(source: Any) -> RawMesh:
 
 
 def _skfem_facets(source: Any, members: Indices, quadratic: bool) -> Indices:
-    rows = [source.facets[:, members]]
+    # Taken from the cells, because `facets` does not list a wedge's sides in order.
+    corners = np.empty(source.facets.shape, np.int64)
+    for side, numbers in zip(source.refdom.facets, source.t2f, strict=True):
+        corners[:, numbers] = source.t[side]
+    rows = [corners[:, members]]
     if quadratic and source.dim() == 3:
         rows.append(source.dofs.edge_dofs[0][source.f2e[:, members]])
     if quadratic and source.dofs.facet_dofs.size:

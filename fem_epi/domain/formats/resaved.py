@@ -18,8 +18,8 @@ def restore(raw: RawMesh, field_data: dict[str, Any], on_cells: dict[str, Any]) 
     raw.crs = description["crs"]
     if raw.crs and vtu.checksum(raw.points) != checksums["points"]:
         raw.warnings.append(
-            "Another program has changed the nodes. The stored projection is kept, so longitudes and latitudes "
-            "are wrong if the mesh was moved or scaled."
+            "Another program has changed the nodes. The stored projection is kept, so longitudes and "
+            "latitudes are wrong if the mesh was moved or scaled."
         )
     if (
         raw.blocks

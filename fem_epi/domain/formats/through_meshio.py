@@ -54,6 +54,10 @@ def prepared(data: bytes, file_format: str) -> bytes:
         if b"\0" in data[:400] or b"endsolid" not in data[-1000:].lower():
             raise damaged("the file ends before its last facet")
         return data.strip() + b"\n"
+    if file_format == "nastran" and b"BEGIN BULK" not in data:  # Gmsh leaves it out
+        data = b"BEGIN BULK\n" + data
+    if file_format == "ugrid":  # meshio's own writer wraps numbers in np.float64() under NumPy 2
+        data = re.sub(rb"np\.\w+\((.*?)\)", rb"\1", data)
     if file_format == "obj":  # normals, texture coordinates and colours
         data = re.sub(rb"(?m)^v[nt]\s[^\n]*\n", b"", data)
         data = re.sub(rb"(?m)^(v(?:[ \t]+\S+){3})[ \t]+\S[^\n]*", rb"\1", data)
@@ -93,9 +97,9 @@ def read_with_meshio(path: Path, file_format: str, data: bytes) -> RawMesh:
 
 
 def _check_count(raw: RawMesh, file_format: str, data: bytes) -> None:
-    announced = re.search(rb"\nelement face (\d+)", data[:10_000]) if file_format == "ply" else None
-    if announced and int(announced[1]) != raw.cell_count:
-        raise damaged(f"it announces {int(announced[1]):,} faces but holds {raw.cell_count:,}")
+    announced = re.search(_COUNTS[file_format], data) if file_format in _COUNTS else None
+    if announced and int(announced[1]) > raw.cell_count:
+        raise damaged(f"it announces {int(announced[1]):,} cells but holds {raw.cell_count:,}")
 
 
 def _check_xdmf(path: Path) -> None:

@@ -79,7 +79,7 @@ def _check_xml_piece(path: Path) -> None:
 
 def _check_legacy(data: bytes) -> None:
     """VTK allocates whatever a header announces."""
-    words = rb"POINTS|CELLS|POLYGONS|LINES|VERTICES|TRIANGLE_STRIPS|CELL_TYPES|POINT_DATA|CELL_DATA|\w_COORDINATES"
+    words = rb"POINTS|CELLS|POLYGONS|LINES|VERTICES|TRIANGLE_STRIPS|CELL_TYPES|\w+_DATA|\w_COORDINATES"
     for word, *counts in re.findall(rb"\n(" + words + rb") +(\d+) *(\d*)", data):
         if (most := max(int(count or 0) for count in counts)) > 8 * len(data):
             raise damaged(f"{word.decode()} announces {most:,} entries in {len(data):,} bytes")

@@ -71,11 +71,12 @@ def _validate(raw: RawMesh) -> None:
             )
         if nodes.min() < 0 or nodes.max() >= len(points):
             raise InputError(
-                f"a cell refers to node {nodes.min() if nodes.min() < 0 else nodes.max()}, but the nodes run from "
-                f"0 to {len(points) - 1}. The mesh is truncated, damaged or numbered from 1: export it again."
+                f"a cell refers to node {nodes.min() if nodes.min() < 0 else nodes.max()}, but the nodes run "
+                f"from 0 to {len(points) - 1}. The mesh is truncated, damaged or numbered from 1: export it "
+                "again."
             )
         block.nodes = nodes.astype(np.int64, copy=False)
-    bad = ~(np.abs(raw.points) < _LARGEST_COORDINATE).all(axis=1)
+    bad = ~(np.abs(raw.points).max(axis=1) < _LARGEST_COORDINATE)
     if bad.any() and any(bad[block.nodes].any() for block in raw.blocks):
         raise InputError(
             f"the coordinates of {counted(bad.sum(), 'node')} are NaN, infinite or beyond 1e50; the first is "
@@ -115,14 +116,15 @@ def _simplices(raw: RawMesh) -> tuple[Block, Block]:
 
 
 def _merge_duplicates(raw: RawMesh, cells: Block) -> dict[str, Indices]:
-    """Keep the first listing of each cell. Returns the regions, where a cell is in those of all its listings."""
+    """Keep the first listing of each cell. Returns the regions; a cell is in those of all its listings."""
     keys, numbers, origin = set_keys(cells.nodes), np.arange(len(cells.nodes)), cells.origin
     if repeats := int(np.sum(np.diff(np.sort(keys)) == 0)):
         _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
         numbers, kept = np.argsort(np.argsort(first))[copies], np.sort(first)
         cells.nodes, cells.origin = cells.nodes[kept], origin[kept]
         raw.repairs.append(
-            f"Merged {counted(repeats, 'duplicate cell')}; a cell listed twice counts once and keeps its groups."
+            f"Merged {counted(repeats, 'duplicate cell')}; a cell listed twice counts once and keeps its "
+            "groups."
         )
     return _members(raw, origin, numbers)
 
@@ -169,9 +171,9 @@ def _boundaries(
     sides = table.holds(facets.nodes)
     if facets.dimension and not sides.all():
         raw.warnings.append(
-            f"Left out {counted(len(np.unique(facets.origin[~sides])), f'{facets.dimension}D cell')}, not being "
-            f"sides of the {facets.dimension + 1}D cells that make the domain. If they bound a part that is "
-            "missing, mesh that part and save it too (in Gmsh, put it in a physical group)."
+            f"Left out {counted(len(np.unique(facets.origin[~sides])), f'{facets.dimension}D cell')}, not "
+            f"being sides of the {facets.dimension + 1}D cells that make the domain. If they bound a part "
+            "that is missing, mesh that part and save it too (in Gmsh, put it in a physical group)."
         )
     _, first, numbers = np.unique(set_keys(facets.nodes[sides]), return_index=True, return_inverse=True)
     rows = facets.nodes[sides]
@@ -191,8 +193,8 @@ def _report_unused(raw: RawMesh, unused: int, nodes: int, kept: list[str]) -> No
         raw.repairs.append(f"Removed {counted(unused, 'unused node')}.")
     if unused > max(20, nodes / 10):
         raw.warnings.append(
-            f"{unused / nodes:.0%} of the nodes belong to no cell. Check that the file is complete and that no "
-            "part of the domain was left out when it was saved."
+            f"{unused / nodes:.0%} of the nodes belong to no cell. Check that the file is complete and that "
+            "no part of the domain was left out when it was saved."
         )
     names = {**raw.cell_sets, **raw.node_sets}.keys() - set(kept)
     if names:

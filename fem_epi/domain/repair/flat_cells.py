@@ -52,7 +52,8 @@ def _closing_cuts(raw: RawMesh, dropped: Indices, cells: Indices) -> Cuts:
     # The weights with which a flat cell's corners sum to nothing: their signs tell what lies on what.
     balances = np.linalg.svd(np.pad(corners, ((0, 0), (0, 0), (0, 1)), constant_values=1))[0][:, :, -1]
     cuts: Cuts = {}
-    crossings, sources, weights = [], [], []
+    sources: list[tuple[int, ...]] = []
+    weights = []
     for cell, balance in zip(dropped, balances, strict=True):
         balance = balance if np.sum(balance > 1e-6) == 2 else -balance
         edge, other = tuple(cell[balance > 1e-6].tolist()), tuple(cell[balance < -1e-6].tolist())
@@ -61,8 +62,7 @@ def _closing_cuts(raw: RawMesh, dropped: Indices, cells: Indices) -> Cuts:
         if len(other) == 1 and other[0] in used:
             cuts[edge] = other[0]
         elif other in edges and other not in cuts:
-            cuts[edge] = cuts[other] = len(raw.points) + len(crossings)
-            crossings.append(other)
+            cuts[edge] = cuts[other] = len(raw.points) + len(sources)
             sources.append(edge)
             weights.append(balance[balance > 1e-6] / balance[balance > 1e-6].sum())
     if sources:

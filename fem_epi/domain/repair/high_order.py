@@ -39,7 +39,7 @@ Children = list[tuple[str, Indices]]
 
 
 def linear_blocks(raw: RawMesh, blocks: list[Block]) -> list[Block]:
-    """The blocks' cells, subdivided if all those of the highest dimension share an order, or else on corners."""
+    """The cells, subdivided if all those of the highest dimension share an order, or else on corners."""
     dimension = max(block.dimension for block in blocks)
     main = [block for block in blocks if block.dimension == dimension]
     orders = {_order(block) for block in main}
@@ -49,8 +49,8 @@ def linear_blocks(raw: RawMesh, blocks: list[Block]) -> list[Block]:
     placed = [_on_lattice(raw.points, block, order) if order else None for block in blocks]
     if not order or any(n is None for b, n in zip(blocks, placed, strict=True) if b.dimension == dimension):
         raw.warnings.append(
-            "Used only the corners of the higher-order cells, whose kind is unusual or mixed, so curved sides "
-            "became straight. Save the mesh with complete cells of one order to keep them."
+            "Used only the corners of the higher-order cells, whose kind is unusual or mixed, so curved "
+            "sides became straight. Save the mesh with complete cells of one order to keep them."
         )
         return [_corners(block) for block in blocks]
     cells = counted(sum(len(block.nodes) for block in main), "cell")
@@ -141,7 +141,7 @@ def _simplex_lattice(dimension: int, order: int) -> tuple[Floats, Indices]:
     """Freudenthal's subdivision: the Kuhn simplices of a grid that lie where x >= y >= z."""
     grid = np.array(list(product(range(order + 1), repeat=dimension)))
     weights = -np.diff(grid, axis=1, prepend=order, append=0) / order
-    inside = (weights >= 0).all(axis=1)
+    inside = weights.min(axis=1) >= 0
     cells = kuhn_simplices(np.arange(len(grid)).reshape((order + 1,) * dimension))
     return weights[inside], (np.cumsum(inside) - 1)[cells[inside[cells].all(axis=1)]]
 

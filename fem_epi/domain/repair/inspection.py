@@ -18,7 +18,7 @@ _BATCH = 2**12
 
 
 def contact_warnings(mesh: Mesh, outer: Indices, owners: Indices, welded: bool) -> Iterator[str]:
-    """Look for outer nodes that lie on other outer facets. Hanging nodes are refused unless cuts are wanted."""
+    """Find outer nodes that lie on other outer facets. Hanging nodes are refused unless cuts are wanted."""
     if not len(outer):
         return
     heights = mesh.dimension * mesh.cell_measures[owners] / simplex_measures(mesh.points, outer)
@@ -30,27 +30,27 @@ def contact_warnings(mesh: Mesh, outer: Indices, owners: Indices, welded: bool) 
     touching, first = int(np.sum(gaps <= COINCIDENT)), place(mesh.points[nodes[gaps.argmin()]])
     if touching and welded:
         raise InputError(
-            f"the mesh has {counted(touching, 'hanging node')}, one at {first}: it lies on the side of a cell "
-            f"without being its corner, so nothing would diffuse across. {_JOIN}. If a barrier is meant, "
-            f"{KEEP_CUT}."
+            f"the mesh has {counted(touching, 'hanging node')}, one at {first}: it lies on the side of a "
+            f"cell without being its corner, so nothing would diffuse across. {_JOIN}. If a barrier is "
+            f"meant, {KEEP_CUT}."
         )
     if touching:
         yield (
-            f"Kept a cut: {counted(touching, 'coincident or hanging node')}, one at {first}, touch cells that "
-            "they are not joined to, and nothing diffuses across."
+            f"Kept a cut: {counted(touching, 'coincident or hanging node')}, one at {first}, touch cells "
+            "that they are not joined to, and nothing diffuses across."
         )
     elif narrow := int(np.sum(gaps <= _NARROW)):
         yield (
-            f"Cells almost touch without being joined at {counted(narrow, 'node')}, one at {first}, and nothing "
-            f"diffuses across. If these are hanging nodes on a curved interface: {_JOIN}."
+            f"Cells almost touch without being joined at {counted(narrow, 'node')}, one at {first}, and "
+            f"nothing diffuses across. If these are hanging nodes on a curved interface: {_JOIN}."
         )
     elif mesh.dimension == 3 and (
-        crossed := np.sum(_gaps(mesh.points, outer, heights, *targets) <= COINCIDENT)
+        crossed := np.count_nonzero(_gaps(mesh.points, outer, heights, *targets) <= COINCIDENT)
     ):
         yield (
-            f"{counted(crossed, 'inner face')} share their nodes with the cells opposite but are cut along other "
-            "diagonals. This costs accuracy there, and a flux on all boundaries enters there too. Remesh, with "
-            "pyramids between hexahedra and tetrahedra."
+            f"{counted(crossed, 'inner face')} share their nodes with the cells opposite but are cut along "
+            "other diagonals. This costs accuracy there, and a flux on all boundaries enters there too. "
+            "Remesh, with pyramids between hexahedra and tetrahedra."
         )
 
 
@@ -81,14 +81,14 @@ def _gaps(points: Floats, probes: Indices, sizes: Floats, facets: Indices, heigh
 def shape_warnings(mesh: Mesh, folds: int) -> Iterator[str]:
     if folds:
         yield (
-            f"Cells overlap at {counted(folds, 'side')}: the mesh is folded over itself there, and that part of "
-            "the domain counts twice. Untangle it or remesh."
+            f"Cells overlap at {counted(folds, 'side')}: the mesh is folded over itself there, and that part "
+            "of the domain counts twice. Untangle it or remesh."
         )
     if mesh.components > 1:
         smallest = np.bincount(mesh.pieces[mesh.cells[:, 0]], mesh.cell_measures).min() / mesh.measure
         yield (
-            f"The mesh has {mesh.components:,} separate pieces, the smallest {100 * smallest:.2g}% of it, and "
-            f"nothing diffuses between them. If they should touch, or if they overlap: {_JOIN}."
+            f"The mesh has {mesh.components:,} separate pieces, the smallest {100 * smallest:.2g}% of it, "
+            f"and nothing diffuses between them. If they should touch, or if they overlap: {_JOIN}."
         )
     if _looks_like_degrees(mesh):
         yield (

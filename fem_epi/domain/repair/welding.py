@@ -38,8 +38,8 @@ def weld(raw: RawMesh, cells: Block, facets: Block) -> None:
     raw.point_data = {name: _averaged(values, numbers) for name, values in raw.point_data.items()}
     if welded := int(in_cells.sum()) - len(np.unique(numbers[in_cells])):
         raw.warnings.append(
-            f"Welded {counted(welded, 'coincident node')}, the first at {place(raw.points[moved.argmax()])}, so "
-            f"that touching parts are joined. To keep the cut as a barrier, {KEEP_CUT}."
+            f"Welded {counted(welded, 'coincident node')}, the first at {place(raw.points[moved.argmax()])}, "
+            f"so that touching parts are joined. To keep the cut as a barrier, {KEEP_CUT}."
         )
 
 
