@@ -22,18 +22,8 @@ from fem_epi.errors import InputError
 
 # Formats that announce no counts: only their last word shows that they are whole.
 _ENDINGS = {"nastran": b"ENDDATA", "permas": b"$FIN", "netgen": b"endmesh", "mdpa": b"End "}
-_SELF_CONTAINED_TEXT = {
-    "obj",
-    "off",
-    "nastran",
-    "su2",
-    "tecplot",
-    "avsucd",
-    "mdpa",
-    "wkt",
-    "permas",
-    "netgen",
-}
+_COUNTS = {"ply": rb"\nelement face (\d+)", "su2": rb"NELEM *= *(\d+)"}
+_SELF_CONTAINED_TEXT = {"obj", "nastran", "su2", "tecplot", "avsucd", "mdpa", "permas", "netgen"}
 
 
 def format_of(path: Path) -> str | None:

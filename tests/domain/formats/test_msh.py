@@ -116,6 +116,7 @@ def test_mixed_solids_conform(tmp_path, order, incomplete, shapes):
         drawing.occ.extrude([(2, 1), (2, 2)], 0, 0, 1, *([[2], [], True] if "wedge" in shapes else []))
         drawing.occ.synchronize()
         drawing.mesh.setRecombine(2, 1)
+        drawing.mesh.setTransfiniteSurface(1)
         drawing.addPhysicalGroup(3, [1, 2], name="both")
         drawing.addPhysicalGroup(2, [1, 2], name="floor")
     mesh = read_mesh(tmp_path / "mixed.msh")
