@@ -25,17 +25,17 @@ CELL_SIZE = 1.15
 
 def sphere(halvings: int = 4) -> Mesh:
     """An icosahedron whose edges are halved and pushed out to radius 1, again and again."""
-    golden = (1 + 5**0.5) / 2
-    rectangle = np.array([(0, short, long) for short in (-1, 1) for long in (-golden, golden)])
-    points = np.concatenate([np.roll(rectangle, turn, axis=1) for turn in range(3)]) / np.hypot(1, golden)
+    # With a vertex at each pole, the equator runs along edges after the first halving.
+    angles = np.arange(10) * np.pi / 5
+    belt = np.column_stack([2 * np.cos(angles), 2 * np.sin(angles), (-1) ** np.arange(10)]) / 5**0.5
+    points = np.vstack([belt, (0, 0, 1), (0, 0, -1)])
     cells = ConvexHull(points).simplices
     inward = np.linalg.det(points[cells]) < 0
     mesh = Mesh(points, np.where(inward[:, None], cells[:, ::-1], cells))
     for _ in range(halvings):
         mesh = refine(mesh)
         mesh = Mesh(mesh.points / np.linalg.norm(mesh.points, axis=1, keepdims=True), mesh.cells)
-    # Cells that straddle the equator go by their centres; those centred on it are shared out by longitude.
-    height = mesh.points[mesh.cells].mean(axis=1) @ [1e-6, 1e-7, 1]
+    height = mesh.points[mesh.cells, 2].mean(axis=1)
     return as_mesh(Mesh(mesh.points, mesh.cells, {"north": height > 0, "south": height < 0}))
 
 
