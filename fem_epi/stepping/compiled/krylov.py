@@ -40,9 +40,13 @@ class KrylovCorrector:
     ) -> Floats | None:
         self.residual(t, c, state, base, self._right)
         if refresh:
-            scale = self._freeze_mobility()
-            self.multigrid.prepare(c, self.system.transport.scale * scale, self.reactions.blocks)
+            self.prepare(c)
         return self._gmres(reduction)
+
+    def prepare(self, c: float) -> None:
+        """Renews the preconditioner, at the point of the last `residual`."""
+        scale = self._freeze_mobility()
+        self.multigrid.prepare(c, self.system.transport.scale * scale, self.reactions.blocks)
 
     def residual(self, t: float, c: float, state: Floats, base: Floats, out: Floats) -> None:
         """Also fixes the point about which `product` linearises."""
