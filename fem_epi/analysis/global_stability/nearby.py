@@ -11,7 +11,7 @@ from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.next_generation import without_infection
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.program import Program, Value
-from fem_epi.model.structure import conservation_laws
+from fem_epi.model.structure import conservation_laws, terms
 
 _ITERATIONS = 40
 _TRACE = 1e-11  # of the largest density; anything less is taken for 0
@@ -84,6 +84,10 @@ class EquilibriumSearch:
     def _at_rest(self, states: Floats, mean: Floats) -> Mask:
         resting = np.isfinite(states).all(axis=1)
         resting &= (np.abs((states - mean) @ self.laws.T) <= 1e-9 * mean.sum()).all(axis=1)
-        for rate, error in with_errors(self._rates, self._values(states)):
-            resting &= np.abs(rate) <= 100 * error
+        values = self._values(states)
+        for reaction, (rate, error) in zip(
+            self.model.reactions, with_errors(self._rates, values), strict=True
+        ):
+            traffic = np.abs(Program(terms(reaction)).stacked(values, (len(states),))).sum(axis=1)
+            resting &= np.abs(rate) <= np.minimum(100 * error, 1e-6 * traffic)
         return resting
