@@ -15,7 +15,7 @@ from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.refine import refine
 from fem_epi.errors import InputError, SolverError
 
-_MOST_NODES = {1: 20_000, 2: 30_000, 3: 2_000}  # of a mesh that is refined, by dimension
+_MOST_NODES = {1: 20_000, 2: 8_000, 3: 2_000}  # of a mesh that is refined, by dimension
 
 
 def extrapolated(frozen: Frozen, by_piece: Floats) -> tuple[Floats, float | None]:

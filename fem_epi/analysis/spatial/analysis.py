@@ -124,6 +124,8 @@ def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> Spa
     value, notes = float(by_piece.max()), list(parts.notes)
     if error is not None and error > _COARSE * value:
         notes.append(f"R0 changes by {error:.2g} when the cells are halved. Refine the mesh.")
+    if error is None and 0 < value < np.inf:
+        notes.append("R0 is that of this mesh. To see its error, compare with --set domain.refine=1.")
     risk = new_infections = None
     if found.right is not None:
         risk, new_infections = (

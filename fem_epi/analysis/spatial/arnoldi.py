@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fem_epi.analysis.spatial.linear import Layout, Singular, Solve
+from fem_epi.analysis.spatial.linear import Layout, Singular
+from fem_epi.analysis.spatial.multigrid import Solve
 
 _STEPS = 36
 _MOST_SHIFTS = 7

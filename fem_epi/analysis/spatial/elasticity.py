@@ -39,7 +39,11 @@ def elasticities(frozen: Frozen, state: Floats, found: Principal) -> dict[str, f
     used = case.parameters.needed_by(names_in(*case.sources, *case.diffusion))
     names = [name for name in case.document.get("parameters", {}) if name in used][:_MOST_PARAMETERS]
     settler = Settler(frozen, frozen.uninfected)
-    answer = settler.linearised(state, settler.longest_step(state)) if frozen.uninfected else np.zeros_like
+    answer = (
+        settler.linearised(state, settler.longest_step(state), rough=False)
+        if frozen.uninfected
+        else np.zeros_like
+    )
     own_rate, births = frozen.rate(state), left @ (operators(frozen, state)[0] @ right)
 
     def imbalance(name: str, factor: float) -> float:

@@ -6,14 +6,14 @@ steady state, and are no instability.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
 
 from fem_epi.analysis.spatial.arnoldi import Problem, Ritz
 from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.linear import Singular, restricted, unknowns
+from fem_epi.analysis.spatial.linear import Singular, coupled_groups, restricted, unknowns
 from fem_epi.arrays import Floats, Indices
 from fem_epi.errors import SolverError
 
@@ -26,7 +26,9 @@ def rightmost(frozen: Frozen, state: Floats, columns: Sequence[int] | None = Non
     jacobian, local = frozen.jacobian(state), frozen.reaction_jacobians(state)
     jacobian.eliminate_zeros()
     diffusion, pace, found = frozen.diffusion(state), frozen.pace(state), []
-    for group in _coupled_groups(jacobian, frozen.width, range(frozen.width) if columns is None else columns):
+    for group in coupled_groups(jacobian, frozen.width):  # each has its own eigenvalues
+        if columns is not None and group[0] not in columns:
+            continue
         for nodes in frozen.piece_nodes:
             matrix = restricted(jacobian, unknowns(nodes, group, frozen.width))
             zero = 1e-8 * pace + 1e-14 * float(np.quantile(np.abs(matrix.diagonal()), 0.99))
@@ -54,15 +56,6 @@ def direction(frozen: Frozen, state: Floats, value: complex) -> Floats:
     return vector.real.reshape(state.shape)
 
 
-def _coupled_groups(jacobian: sparse.csr_array, width: int, columns: Sequence[int]) -> list[Indices]:
-    """The Jacobian is block triangular in these groups of compartments, so each has its own eigenvalues."""
-    rows, others = jacobian.nonzero()
-    acts, chosen = np.zeros((width, width), bool), np.array(columns, int)
-    acts[rows % width, others % width] = True
-    count, labels = connected_components(acts[np.ix_(chosen, chosen)], connection="strong")
-    return [chosen[labels == label] for label in range(count)]
-
-
 def _among(values: Floats, zero: float) -> Ritz | None:
     values = values[np.abs(values) > zero]
     return Ritz(complex(values[np.argmax(values.real)]), zero, None) if len(values) else None
@@ -74,37 +67,44 @@ def _problem(frozen: Frozen, matrix: sparse.csr_array, nodes: Indices, width: in
     return Problem(matrix, layout.identity, layout, start, zero)
 
 
-def _shifts(blocks: Floats, diffusion: Floats, zero: float) -> list[complex]:
-    """Where to look: beside 0, and where J(x) - λ D(x) has its rightmost real and complex eigenvalues."""
+def _local_spectrum(blocks: Floats, diffusion: Floats) -> tuple[Any, Any]:
+    """The eigenvalues of J(x) at each node, and of J(x) - λ D(x) at a sample of nodes and of λ."""
     own = np.linalg.eigvals(blocks)
-    rates = own.real.max(axis=1)
-    sample = np.argsort(rates)[np.linspace(0, len(rates) - 1, _SAMPLED_NODES).astype(int)]
+    sample = np.argsort(own.real.max(axis=1))[np.linspace(0, len(own) - 1, _SAMPLED_NODES).astype(int)]
     scale = np.abs(own[sample]).max(axis=1) / np.maximum(diffusion[sample].max(axis=1), 1e-100)
     damping = np.einsum(
         "l,n,ni,ij->lnij", np.logspace(-2, 3, 16), scale, diffusion[sample], np.eye(own.shape[1])
     )
-    values = np.concatenate([own.ravel(), np.linalg.eigvals(blocks[sample] - damping).ravel()])
-    typical = float(np.median(np.abs(own).max(axis=1)))
-    shifts = [complex(max(1e-3 * typical, 1e3 * zero))]
-    if (top := values.real.max()) > 3 * shifts[0].real:
-        shifts.append(complex(1.05 * top))
+    return own, np.concatenate([own.ravel(), np.linalg.eigvals(blocks[sample] - damping).ravel()])
+
+
+def _shifts(blocks: Floats, diffusion: Floats, zero: float) -> list[tuple[complex, float]]:
+    """Where to look, each with the largest growth rate that the local spectrum suggests there."""
+    own, values = _local_spectrum(blocks, diffusion)
+    least = max(1e-3 * float(np.median(np.abs(own).max(axis=1))), 1e3 * zero)
+    top = float(values.real.max())
+    shifts = [(complex(least), np.inf)]
+    if top > least:
+        shifts.append((complex(1.05 * top), np.inf))
+    if (blocks * (1 - np.eye(own.shape[1])) >= 0).all():
+        # Cooperative: the rightmost eigenvalue is real, and nearest to any shift on its right.
+        return [(shift, -np.inf) for shift, _ in reversed(shifts)]
     # An oscillation that is well damped everywhere would show about the first shift if it mattered.
     lively = values[values.imag > np.maximum(-values.real, zero)]
     if len(lively):
-        first = lively[np.argmax(lively.real)]
-        growing = lively[lively.real > 0]
-        pitches = np.quantile(growing.imag, [0.1, 0.5, 0.9]) if len(growing) else []
-        for pitch in (first.imag, np.median(own.imag.max(axis=1)), *pitches):
-            if pitch > zero and all(abs(pitch - shift.imag) > 0.3 * pitch for shift in shifts):
-                shifts.append(complex(max(first.real, 0) + 0.02 * pitch, pitch))
+        first, growing = lively[np.argmax(lively.real)], lively.imag[lively.real > 0]
+        for pitch in (first.imag, *(np.quantile(growing, [0.5, 0.9, 0.1]) if len(growing) else ())):
+            if all(abs(pitch - shift.imag) > 0.3 * pitch for shift, _ in shifts):
+                shifts.append((complex(max(first.real, 0) + 0.02 * pitch, pitch), first.real + 0.05 * pitch))
     return shifts
 
 
-def _by_shifts(problem: Problem, shifts: list[complex]) -> Ritz:
-    found = []
-    for shift in shifts:
-        with suppress(Singular):
-            found += [ritz] if (ritz := problem.near(shift)) else []
+def _by_shifts(problem: Problem, shifts: list[tuple[complex, float]]) -> Ritz:
+    found: list[Ritz] = []
+    for shift, promise in shifts:
+        if all(ritz.value.real - ritz.error < promise for ritz in found):
+            with suppress(Singular):
+                found += [ritz] if (ritz := problem.near(shift)) else []
     if not found:
         raise SolverError("the growth rates about a steady state did not converge. Try a coarser mesh.")
     found.sort(key=lambda ritz: -ritz.value.real - ritz.error)

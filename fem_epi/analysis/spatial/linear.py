@@ -1,17 +1,19 @@
-"""Sparse systems with a few unknowns at each node, factored where that is affordable."""
+"""Sparse systems with a few unknowns at each node, factored where that is the cheaper way."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import gmres, splu
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
+from fem_epi.analysis.spatial.multigrid import Solve, cycle
 from fem_epi.arrays import Floats, Indices
 
-Solve = Callable[[Any], Any]
-_MOST_FACTORED = {1: 10**8, 2: 400_000, 3: 25_000}  # unknowns, by dimension
+# Unknowns by dimension: up to which factors pay for two solves, and up to which they pay for dozens.
+_SMALL = {1: 10**8, 2: 12_000, 3: 3_000}
+_LARGE = {1: 10**8, 2: 400_000, 3: 16_000}
 
 
 class Singular(ArithmeticError):
@@ -38,53 +40,83 @@ class Layout:
     def identity(self) -> sparse.csr_array:
         return sparse.eye_array(self.size, format="csr")
 
-    def solver(self, matrix: sparse.csr_array) -> Solve:
+    def solver(self, matrix: sparse.csr_array, rough: bool = False) -> Solve:
+        """`rough` is for a few solves of which a few digits are enough, as in Newton's method."""
+        matrix = matrix.tocsr()
+        if self.size > _SMALL[self.dimension] and len(groups := coupled_groups(matrix, self.width)) > 1:
+            return self._in_turn(matrix, groups, rough)
         weights = self.weights  # they make diffusion symmetric
         matrix = sparse.diags_array(weights) @ matrix
-        direct = self.size <= _MOST_FACTORED[self.dimension]
-        solve = _factored(matrix) if direct else _multigrid(matrix, self.width)
+        direct = self.size <= (_SMALL if rough else _LARGE)[self.dimension]
+        solve = _factored(matrix) if direct else _Iterative(matrix, self, 1e-4 if rough else 1e-10)
         return lambda load: solve(weights * load)
+
+    def _in_turn(self, matrix: sparse.csr_array, groups: list[Indices], rough: bool) -> Solve:
+        stages = []
+        for group in groups:
+            kept = unknowns(np.arange(len(self.mass)), group, self.width)
+            rows = matrix[kept]
+            stages.append((kept, rows, replace(self, width=len(group)).solver(rows[:, kept], rough)))
+
+        def solve(load: Any) -> Any:
+            solution = np.zeros_like(load)
+            for kept, rows, stage in stages:
+                solution[kept] = stage(load[kept] - rows @ solution)
+            return solution
+
+        return solve
+
+
+class _Iterative:
+    """GMRES with multigrid; where that fails, factors after all if they fit."""
+
+    def __init__(self, matrix: sparse.csr_array, layout: Layout, tolerance: float) -> None:
+        self._matrix, self._tolerance = matrix, tolerance
+        self._fits = layout.size <= 2 * _LARGE[layout.dimension]
+        self._exact: Solve | None = None
+        try:
+            self._cycle = cycle(matrix, layout.width, _SMALL[layout.dimension], _factored)
+        except np.linalg.LinAlgError as error:
+            raise Singular(str(error)) from error
+
+    def __call__(self, load: Any) -> Any:
+        if self._exact is None:
+            # Preconditioned on the left, so that the tolerance is one on the solution.
+            matrix = self._matrix
+            operator = LinearOperator(matrix.shape, lambda x: self._cycle(matrix @ x), dtype=matrix.dtype)
+            solution, failed = gmres(operator, self._cycle(load), rtol=self._tolerance, restart=40, maxiter=2)
+            missed = np.linalg.norm(operator @ solution - self._cycle(load)) if failed else 0.0
+            if missed <= 1e-6 * np.linalg.norm(solution):
+                return solution
+            if not self._fits:
+                raise Singular("GMRES did not converge")
+            self._exact = _factored(matrix)
+        return self._exact(load)
 
 
 def _factored(matrix: sparse.csr_array) -> Solve:
     try:  # pivots leave the diagonal only when they must, which keeps the factors sparse
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True}).solve
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 1e-4, 1, 8, {"SymmetricMode": True}).solve
     except RuntimeError as error:
         raise Singular(str(error)) from error
 
 
-def _multigrid(matrix: sparse.csr_array, width: int) -> Solve:
-    import pyamg
-
-    matrix = matrix.tocsr()
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    cycle = pyamg.smoothed_aggregation_solver(
-        matrix.tobsr((width, width)) if width > 1 else matrix,
-        symmetry="symmetric",  # of the diffusion, which is all that the coarse spaces must capture
-        smooth=None,
-        improve_candidates=None,
-        max_coarse=4000 // width,
-        coarse_solver="splu",
-    ).aspreconditioner()
-
-    def solve(load: Any) -> Any:
-        solution, _ = gmres(matrix, load, rtol=1e-10, restart=50, maxiter=4, M=cycle)
-        if not np.linalg.norm(matrix @ solution - load) <= 1e-4 * np.linalg.norm(load):
-            raise Singular("GMRES did not converge")
-        return solution
-
-    return solve
+def coupled_groups(matrix: sparse.csr_array, width: int) -> list[Indices]:
+    """The groups of compartments in which the matrix is block triangular, each after those it depends on."""
+    rows, columns = matrix.nonzero()
+    needs = np.eye(width, dtype=bool)
+    needs[rows % width, columns % width] = True
+    for _ in range(width.bit_length()):
+        needs = needs @ needs
+    in_order = np.argsort(needs.sum(axis=1), kind="stable")
+    groups = dict.fromkeys(tuple(np.flatnonzero(needs[index] & needs[:, index])) for index in in_order)
+    return [np.array(group) for group in groups]
 
 
-def unknowns(nodes: Indices, columns: Any, width: int) -> Indices:
+def unknowns(nodes: Indices, columns: Sequence[int] | Indices, width: int) -> Indices:
     """The positions of some compartments at some nodes in a flattened state."""
     return (nodes[:, None] * width + np.asarray(columns, int)).ravel()
 
 
 def restricted(matrix: sparse.csr_array, kept: Indices) -> sparse.csr_array:
     return matrix if len(kept) == matrix.shape[0] else matrix[kept][:, kept]
-
-
-def block_diagonal(blocks: Floats) -> sparse.csr_array:
-    count = len(blocks)
-    return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()

@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from fem_epi.analysis.next_generation import split
 from fem_epi.analysis.spatial.arnoldi import Problem
 from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.linear import Layout, Singular, block_diagonal, restricted, unknowns
+from fem_epi.analysis.spatial.linear import Layout, Singular, restricted, unknowns
+from fem_epi.analysis.spatial.multigrid import block_diagonal
 from fem_epi.arrays import Floats
 from fem_epi.errors import SolverError
 from fem_epi.model.expressions import names_in
@@ -41,7 +42,7 @@ def operators(frozen: Frozen, state: Floats) -> tuple[sparse.csr_array, sparse.c
 def principal(frozen: Frozen, state: Floats, with_left: bool = False) -> Principal:
     new, transitions = operators(frozen, state)
     width = len(frozen.infected)
-    steep = (_new_infections(frozen, state) > 1e40).any(axis=(1, 2))  # as a root of the infected is
+    steep = _new_infections(frozen, state).max(axis=(1, 2)) > 1e40  # as a root of the infected is
     values, right, left = np.zeros(frozen.mesh.components), None, None
     for piece, nodes in enumerate(frozen.piece_nodes):
         kept, layout = unknowns(nodes, range(width), width), frozen.layout(width, nodes)

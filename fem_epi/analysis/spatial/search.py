@@ -17,7 +17,7 @@ from fem_epi.model.program import Program
 _TRACE = 1e-9  # of the population; less infection than this is none
 _SAME = 1e-5
 _STEPS_OF_A_RUN, _STEPS_OF_NEWTON = 300, 25
-_WORK = 3e6  # unknowns times steps, after which no further start is tried
+_WORK = 4e6  # unknowns times steps, after which no further start is tried
 _MOST_STATES = 8
 
 

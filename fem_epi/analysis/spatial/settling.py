@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.linear import Singular, Solve, restricted, unknowns
+from fem_epi.analysis.spatial.linear import Singular, restricted, unknowns
+from fem_epi.analysis.spatial.multigrid import Solve
 from fem_epi.arrays import Floats
 
 _CONVERGED = 1e-9  # the relative size of a last Newton step
@@ -41,12 +42,12 @@ class Settler:
     def longest_step(self, state: Floats) -> float:
         return _LONGEST / self.frozen.pace(state)
 
-    def linearised(self, state: Floats, length: float) -> Solve:
+    def linearised(self, state: Floats, length: float, rough: bool = True) -> Solve:
         """Takes rates, as (nodes, compartments), to the changes in a step of that length."""
         self.steps += 1
         jacobian = restricted(self.frozen.jacobian(state), self._unknowns)
         length = min(length, 1e13 / max(np.median(np.abs(jacobian.diagonal())), 1e-290))  # seen in rounding
-        solve = self._layout.solver(self._layout.identity / length - jacobian)
+        solve = self._layout.solver(self._layout.identity / length - jacobian, rough)
 
         def change(rates: Floats) -> Floats:
             result = np.zeros_like(state)
