@@ -1,17 +1,21 @@
 """The `fem-epi` program: picks the command and turns errors into messages and exit statuses."""
 
 import argparse
+import io
 import os
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 from importlib import import_module
 
 from fem_epi import __version__
 from fem_epi.errors import InputError, SolverError
+from fem_epi.parallel.launch import current_launch
 
 # Each is a module here with a docstring, EXAMPLE, add_arguments(parser) and execute(arguments).
-COMMANDS: tuple[str, ...] = ("new", "models", "check", "run", "eigen", "stability", "sweep", "mesh", "verify")
+COMMANDS: tuple[str, ...] = ("new", "models", "check", "run", "eigen", "stability", "sweep", "mesh", "report", "verify")
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
 
@@ -50,9 +54,29 @@ def _add_shared_flags(parser: argparse.ArgumentParser, default: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     _tolerate_narrow_encodings()
-    arguments = build_parser().parse_args(argv)
+    launch = current_launch()
+    arguments = _parsed_silently(argv) if launch and launch.rank else build_parser().parse_args(argv)
+    if arguments is None:
+        return 0
+    if launch is None:
+        return _reported(arguments, partial(arguments.execute, arguments))
+    from fem_epi.cli import launched
+
+    return launched.execute(arguments, launch, partial(_reported, arguments))
+
+
+def _parsed_silently(argv: Sequence[str] | None) -> argparse.Namespace | None:
+    """Under mpiexec, rank 0 alone prints the help or the complaint."""
     try:
-        return arguments.execute(arguments) or 0
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            return build_parser().parse_args(argv)
+    except SystemExit:
+        return None
+
+
+def _reported(arguments: argparse.Namespace, action: Callable[[], int | None]) -> int:
+    try:
+        return action() or 0
     except KeyboardInterrupt as interruption:
         return _fail(f"interrupted. {interruption}", INTERRUPTED, arguments.debug)
     except InputError as error:

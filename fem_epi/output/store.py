@@ -4,31 +4,58 @@ Each output goes to the step file, the tables, the series' index and summary.jso
 The summary is the checkpoint: resuming drops whatever was written after it.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
 from fem_epi.case.timeline import SAME_TIME
 from fem_epi.errors import InputError
 from fem_epi.files import write_atomically
 from fem_epi.output import folder as layout
 from fem_epi.output.fingerprint import fingerprint, require_unchanged
 from fem_epi.output.record import Record, Row
+from fem_epi.output.report.files import remove_stale
 from fem_epi.output.result import Result, read_state, stored_result
-from fem_epi.output.series import Series
+from fem_epi.output.series import Series, StepWriter
 from fem_epi.output.tables import GrowingTable, read_rows
 from fem_epi.strict_json import dumps
 
 _EVERY_OUTPUT_UNTIL = 1000  # beyond it, rewriting the index each time would take quadratic time
 
 
-class FolderStore:
-    """The folder must be locked."""
+class Store(Protocol):
+    def begin(self) -> None: ...
 
-    def __init__(self, record: Record, folder: Path, resume: bool, overwrite: bool) -> None:
-        self.record, self.folder, case = record, folder, record.case
+    def add(self, row: Row, state: Floats) -> None: ...
+
+    def commit(self, status: str) -> None: ...
+
+
+@contextmanager
+def reading_checkpoint(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{folder / layout.SUMMARY}: is damaged ({error!r}). Start again with --overwrite."
+        ) from error
+
+
+class FolderStore:
+    """The folder must be locked. `whole` is the case, if the record holds only a part of it."""
+
+    def __init__(
+        self, record: Record, folder: Path, resume: bool, overwrite: bool, whole: Case | None = None
+    ) -> None:
+        self.record, self.folder = record, folder
+        self.case = case = whole or record.case
         self._fingerprint = fingerprint(case)
         self._totals = GrowingTable(folder / layout.TOTALS)
         self._regions = GrowingTable(folder / layout.REGIONS) if record.integrals.regions else None
@@ -42,17 +69,11 @@ class FolderStore:
                 "with them, or choose another folder with -o."
             )
         if earlier is not None and resume and earlier.get("outputs") != 0:
-            try:
+            with reading_checkpoint(folder):
                 self._restore(earlier)
-            except InputError:
-                raise
-            except (LookupError, TypeError, ValueError, AttributeError) as error:
-                raise InputError(
-                    f"{folder / layout.SUMMARY}: is damaged ({error!r}). Start again with --overwrite."
-                ) from error
 
     def _restore(self, summary: dict[str, Any]) -> None:
-        case, checkpoint = self.record.case, summary["checkpoint"]
+        case, checkpoint = self.case, summary["checkpoint"]
         require_unchanged(checkpoint["fingerprint"], self._fingerprint)
         if summary["t"] > case.require_time().end * (1 + SAME_TIME):
             raise InputError(f"time.end: the run has already reached t = {summary['t']:g}. Give a later end.")
@@ -66,16 +87,24 @@ class FolderStore:
             state = np.array([[summary["totals"][name] for name in case.compartments]], float)
         else:
             state = read_state(self.folder, summary["outputs"] - 1, case.compartments)
-        self.record.restore(summary, checkpoint, state.reshape(case.initial.shape))
+        self._go_on_from(summary, state.reshape(case.initial.shape))
+
+    def _go_on_from(self, summary: dict[str, Any], state: Floats) -> None:
+        self.record.restore(summary, summary["checkpoint"], state)
+
+    def _new_series(self, times: list[float]) -> Series | None:
+        mesh = self.case.mesh
+        return None if mesh is None else Series(self.folder, StepWriter(self.case, mesh, self.folder), times)
 
     def begin(self) -> None:
         """The first change to the folder, made only once the case is known to be sound."""
-        case, times = self.record.case, []
+        remove_stale(self.folder)
+        times = []
         if self.record.outputs:
             for table in self._tables:
                 table.cut_back()
             times = [float(row[0]) for row in read_rows(self._totals.path)[1:]]
-        self._series = None if case.mesh is None else Series(case, case.mesh, self.folder, times)
+        self._series = self._new_series(times)
         self.commit("interrupted")
         if not self.record.outputs:
             self._begin_afresh()
@@ -109,7 +138,7 @@ class FolderStore:
         self._committed = self.record.outputs
 
     def result(self) -> Result:
-        return stored_result(self.folder, self.record.case.mesh)
+        return stored_result(self.folder, self.case.mesh)
 
 
 class MemoryStore:

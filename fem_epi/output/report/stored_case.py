@@ -1,0 +1,121 @@
+"""The case that a stored run was made from, and how today's case.toml differs from it."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_epi.case.building import build_case, resolved
+from fem_epi.case.case import Case
+from fem_epi.errors import InputError
+from fem_epi.model.expressions import parse_number, words_in
+from fem_epi.model.loading import build_model
+from fem_epi.model.lyapunov import formula_words
+from fem_epi.output.result import Result
+from fem_epi.strict_json import plain
+
+
+class Difference(NamedTuple):
+    key: str
+    stored: str
+    today: str
+
+
+def stored_case(result: Result) -> Case:
+    """From the output folder alone: the mesh and the start are read from the first step."""
+    stored = result.summary["case"]
+    model = build_model(stored["model"], "stored")
+    document = {key: stored[key] for key in ("title", "diffusion", "boundary") if key in stored}
+    words = {*model.parameters, *formula_words(model), *_words(stored["model"].get("define"))}
+    words |= _words([document.get("diffusion"), document.get("boundary")])
+    document["parameters"] = _needed(stored.get("parameters", {}), words)
+    for key, value in leaves(document):
+        if isinstance(value, str) and value.endswith(" given in Python>"):
+            raise InputError(
+                f"{key} was an array given in Python, which the output folder does not keep. "
+                "Call fem_epi.stability(case) in the script that made it."
+            )
+    start = result.state(0)
+    document["initial"] = dict(zip(model.compartments, start.T if result.mesh else start[0], strict=True))
+    return build_case(document, Path(), result.mesh, model)
+
+
+def _needed(parameters: Mapping[str, Any], words: set[str]) -> dict[str, Any]:
+    """Those that only shaped the start would now be refused as unused."""
+    while more := _words([entry for name, entry in parameters.items() if name in words]) - words:
+        words = words | more
+    return {name: entry for name, entry in parameters.items() if name in words}
+
+
+def _words(entry: Any) -> set[str]:
+    if isinstance(entry, Mapping | list):
+        return set().union(*map(_words, entry.values() if isinstance(entry, Mapping) else entry))
+    return set(words_in(entry))
+
+
+def differences(result: Result, today: Case) -> list[Difference]:
+    before, now = dict(leaves(result.summary["case"])), dict(leaves(plain(resolved(today))))
+    found = [
+        Difference(key, written(before.get(key)), written(now.get(key)))
+        for key in before | now
+        if _meaning(before.get(key)) != _meaning(now.get(key))
+    ]
+    if found:
+        return found
+    # The words are the same, but the files that they name may not be.
+    if not all(map(_alike, _arrays(result.mesh, today), _arrays(today.mesh, today))):
+        return [Difference("domain", "the mesh as it was", "its file has changed")]
+    if not _alike(result.state(0), today.initial):
+        return [Difference("initial", "the start as it was", "a table or a field of the mesh has changed")]
+    return []
+
+
+def _arrays(mesh: Any, case: Case) -> list[Any]:
+    """The geometry, and the fields that the case's mesh has and that no parameter hides."""
+    if mesh is None or case.mesh is None:
+        return []
+    hidden = {*case.document.get("parameters", {}), *case.compartments}
+    fields = mesh.cell_fields | mesh.point_fields
+    names = sorted((case.mesh.cell_fields.keys() | case.mesh.point_fields.keys()) - hidden)
+    return [mesh.points, mesh.cells, *(fields.get(name, ()) for name in names)]
+
+
+def _alike(first: Any, second: Any) -> bool:
+    if np.shape(first) != np.shape(second):
+        return False
+    slack = 1e-9 * np.abs(np.nan_to_num(first)).max(axis=0)
+    return bool(np.isclose(first, second, rtol=0, atol=slack, equal_nan=True).all())
+
+
+def leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value that is not a table, under its dotted key."""
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def written(entry: Any) -> str:
+    """An entry of a case in words."""
+    if isinstance(entry, Mapping):
+        if isinstance(entry.get("times"), list) and isinstance(entry.get("values"), list):
+            steps = zip(entry["times"], entry["values"], strict=False)
+            return "; ".join(f"{written(value)} from t = {written(time)}" for time, value in steps)
+        inner = {key: f"({written(v)})" if isinstance(v, Mapping) else written(v) for key, v in entry.items()}
+        return ", ".join(f"{key} = {value}" for key, value in inner.items())
+    if isinstance(entry, list):
+        return f"[{', '.join(map(written, entry))}]"
+    if entry is None:
+        return "not given"
+    return f"{entry:.12g}" if isinstance(entry, float) else str(entry)
+
+
+def _meaning(entry: Any) -> Any:
+    if isinstance(entry, list):
+        return list(map(_meaning, entry))
+    try:
+        return parse_number(entry, "")
+    except InputError:
+        return "".join(entry.split()) if isinstance(entry, str) else entry
