@@ -16,7 +16,7 @@ from fem_epi.interrupts import Interrupts
 from fem_epi.output.folder import locked
 from fem_epi.output.record import Record
 from fem_epi.output.result import Result
-from fem_epi.output.store import FolderStore, MemoryStore
+from fem_epi.output.store import FolderStore, MemoryStore, Store
 from fem_epi.stepping.integrator import Integrator
 
 
@@ -55,9 +55,7 @@ def run(
     overwrite: bool,
     estimate_error: bool,
 ) -> Result:
-    case.require_time()
-    if resume and (overwrite or folder is None):
-        raise InputError("--resume needs an output folder, and does not go with --overwrite. Choose one.")
+    require_runnable(case, folder, resume, overwrite)
     finer = refined(case) if estimate_error else None
     with ExitStack() as stack:
         interrupts = stack.enter_context(Interrupts())
@@ -84,9 +82,13 @@ def run(
         return store.result()
 
 
-def store_outputs(
-    integrator: Integrator, record: Record, store: FolderStore | MemoryStore, interrupts: Interrupts
-) -> None:
+def require_runnable(case: Case, folder: Path | None, resume: bool, overwrite: bool) -> None:
+    case.require_time()
+    if resume and (overwrite or folder is None):
+        raise InputError("--resume needs an output folder, and does not go with --overwrite. Choose one.")
+
+
+def store_outputs(integrator: Integrator, record: Record, store: Store, interrupts: Interrupts) -> None:
     first = [] if record.outputs else [record.latest]
     try:
         with interrupts.held():

@@ -15,7 +15,18 @@ from fem_epi.errors import InputError, SolverError
 from fem_epi.parallel.launch import current_launch
 
 # Each is a module here with a docstring, EXAMPLE, add_arguments(parser) and execute(arguments).
-COMMANDS: tuple[str, ...] = ("new", "models", "check", "run", "eigen", "stability", "sweep", "mesh", "report", "verify")
+COMMANDS: tuple[str, ...] = (
+    "new",
+    "models",
+    "check",
+    "run",
+    "eigen",
+    "stability",
+    "sweep",
+    "mesh",
+    "report",
+    "verify",
+)
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
 

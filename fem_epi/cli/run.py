@@ -1,6 +1,7 @@
 """Simulate a case, and write the results for ParaView."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--estimate-error", action="store_true", help="repeat on a refined mesh and compare")
 
 
-def execute(arguments: argparse.Namespace) -> None:
+def execute(arguments: argparse.Namespace, engine: Callable[..., "Result"] | None = None) -> None:
+    """An `engine` takes the place of the serial `run`."""
     from fem_epi.case.loading import case_file, load_case
     from fem_epi.cli.progress import Terminal
     from fem_epi.output.folder import SUMMARY, default_folder, read_summary
@@ -34,7 +36,7 @@ def execute(arguments: argparse.Namespace) -> None:
     options = {name: getattr(arguments, name) for name in ("resume", "overwrite", "estimate_error")}
     try:
         with Terminal(end) as terminal:
-            result = run(case, folder, terminal, **options)
+            result = (engine or run)(case, folder, terminal, **options)
     except (SolverError, KeyboardInterrupt) as stop:
         if terminal.started and (folder / SUMMARY).exists():
             if arguments.json:

@@ -10,13 +10,16 @@ from fem_epi.domain.mesh import Mesh
 
 
 class Integrals:
-    """Values have one row for each node. A well-mixed model is one node of measure 1."""
+    """Values have one row for each node. A well-mixed model is one node of measure 1.
 
-    def __init__(self, mesh: Mesh | None) -> None:
-        self._weights = np.ones(1) if mesh is None else mesh.node_measures
+    With `nodes`, only the first so many are counted.
+    """
+
+    def __init__(self, mesh: Mesh | None, nodes: int | None = None) -> None:
+        self._weights = np.ones(1) if mesh is None else mesh.node_measures[:nodes]
         self.measure = float(self._weights.sum())
         self.regions = [] if mesh is None else list(mesh.regions)
-        self._region_weights = region_weights(mesh) if mesh is not None and self.regions else None
+        self._region_weights = region_weights(mesh)[:, :nodes] if mesh is not None and self.regions else None
 
     def integrate(self, values: Floats) -> Any:
         return self._weights @ values

@@ -12,15 +12,27 @@ from typing import Any
 from fem_epi.domain.vtu import is_ours
 from fem_epi.errors import InputError
 from fem_epi.files import PARTIAL_SUFFIX, read_text
+from fem_epi.output.pieces import is_our_listing
 
 FORMAT = 1
 SUMMARY, TOTALS, REGIONS, SERIES, STEPS = "summary.json", "totals.csv", "regions.csv", "solution.pvd", "steps"
 _LOCK = ".fem-epi.lock"
-_STEP_NAME = re.compile(r"step_([0-9]{6,})\.vtu")
+_STEP_NAME = re.compile(r"step_([0-9]{6,})(\.vtu|\.pvtu|_[0-9]{4,}\.vtu)")
 
 
 def step_path(folder: Path, index: int) -> Path:
     return folder / STEPS / f"step_{index:06d}.vtu"
+
+
+def listing_path(folder: Path, index: int) -> Path:
+    """What an MPI run writes in place of the step file."""
+    return step_path(folder, index).with_suffix(".pvtu")
+
+
+def written_step(folder: Path, index: int) -> Path:
+    """Whichever of the two is there: a resumed run may have both kinds of step."""
+    listing = listing_path(folder, index)
+    return listing if listing.exists() else step_path(folder, index)
 
 
 def default_folder(case_folder: Path) -> Path:
@@ -54,7 +66,7 @@ def earlier_summary(folder: Path, outputs: int) -> dict[str, Any] | None:
     taken = [path for path in (*ours, folder / STEPS) if path.is_symlink()]
     taken += [path for index, path in _step_files(folder) if index < outputs and not _is_step(path)]
     if not (folder / SUMMARY).exists():
-        taken += [path for path in (*ours, step_path(folder, 0)) if path.exists()]
+        taken += [path for path in (*ours, written_step(folder, 0)) if path.exists()]
     if taken:
         raise InputError(
             f"{taken[0]}: is in the way, and no run is on record as its writer, so even --overwrite leaves "
@@ -77,7 +89,8 @@ def _step_files(folder: Path) -> Iterator[tuple[int, Path]]:
 
 
 def _is_step(path: Path) -> bool:
-    return not path.is_symlink() and path.is_file() and is_ours(path)
+    ours = is_our_listing if path.suffix == ".pvtu" else is_ours
+    return not path.is_symlink() and path.is_file() and ours(path)
 
 
 @contextmanager

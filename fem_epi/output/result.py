@@ -15,6 +15,7 @@ from fem_epi.domain.vtu import read_point_arrays
 from fem_epi.errors import InputError
 from fem_epi.output import folder as layout
 from fem_epi.output.csv_text import original_text
+from fem_epi.output.pieces import read_joined_mesh, read_joined_state
 from fem_epi.output.tables import read_rows
 
 
@@ -99,7 +100,10 @@ class _Fields(Mapping[str, Floats]):
 
 
 def read_state(folder: Path, index: int, names: Sequence[str]) -> Floats:
-    return np.column_stack(list(read_point_arrays(layout.step_path(folder, index), names).values()))
+    path = layout.written_step(folder, index)
+    if path.suffix == ".pvtu":
+        return read_joined_state(path, names)
+    return np.column_stack(list(read_point_arrays(path, names).values()))
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
@@ -135,7 +139,8 @@ def stored_result(folder: Path, mesh: Mesh | None) -> Result:
 def _stored_mesh(folder: Path, compartments: list[str]) -> Mesh:
     from fem_epi.domain.reading import read_mesh
 
-    mesh = read_mesh(layout.step_path(folder, 0))
+    path = layout.written_step(folder, 0)
+    mesh = read_joined_mesh(path) if path.suffix == ".pvtu" else read_mesh(path)
     return replace(mesh, point_fields={n: v for n, v in mesh.point_fields.items() if n not in compartments})
 
 

@@ -1,6 +1,6 @@
 """The ParaView series: a VTU file for each output time, and solution.pvd, which lists them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,24 +10,54 @@ from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.vtu import VtuEncoder
 from fem_epi.files import write_atomically
-from fem_epi.output.folder import SERIES, STEPS, step_path
+from fem_epi.output.folder import SERIES, STEPS, step_path, written_step
+
+
+class StepArrays:
+    """What a step shows on the nodes: the compartments, and the parameters that vary in space."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.active = case, (case.model.infected or case.compartments)[0]
+        self._shown = [
+            name for name in case.document.get("parameters", {}) if name in case.parameters.spatial
+        ]
+
+    def fixed(self) -> dict[str, Floats]:
+        return self._parameters(0.0, temporal=False)
+
+    def changing(self, t: float, state: Floats) -> dict[str, Floats]:
+        return dict(zip(self.case.compartments, state.T, strict=True)) | self._parameters(t, temporal=True)
+
+    def _parameters(self, t: float, temporal: bool) -> dict[str, Floats]:
+        parameters = self.case.parameters
+        names = [name for name in self._shown if (name in parameters.temporal) == temporal]
+        values = parameters.at(t, names)
+        return {name: np.asarray(values[name]) for name in names}
+
+
+class StepWriter:
+    def __init__(self, case: Case, mesh: Mesh, folder: Path) -> None:
+        self.folder, self._arrays = folder, StepArrays(case)
+        self._encoder = VtuEncoder(mesh, self._arrays.fixed())
+
+    def __call__(self, index: int, t: float, state: Floats) -> None:
+        chunks = self._encoder.encode(self._arrays.changing(t, state), self._arrays.active)
+        (self.folder / STEPS).mkdir(exist_ok=True)
+        write_atomically(step_path(self.folder, index), *chunks)
 
 
 class Series:
-    def __init__(self, case: Case, mesh: Mesh, folder: Path, times: Sequence[float] = ()) -> None:
-        self.case, self.folder = case, folder
+    """`times` are those of the steps that are there already."""
+
+    def __init__(
+        self, folder: Path, writer: Callable[[int, float, Floats], None], times: Sequence[float] = ()
+    ) -> None:
+        self.folder, self._writer = folder, writer
         self._entries = [self._entry(index, t) for index, t in enumerate(times)]
-        parameters = case.parameters
-        shown = [name for name in case.document.get("parameters", {}) if name in parameters.spatial]
-        self._changing = [name for name in shown if name in parameters.temporal]
-        self._encoder = VtuEncoder(mesh, self._parameters(0.0, [n for n in shown if n not in self._changing]))
 
     def write_step(self, t: float, state: Floats) -> None:
-        names, index = self.case.compartments, len(self._entries)
-        arrays = dict(zip(names, state.T, strict=True)) | self._parameters(t, self._changing)
-        (self.folder / STEPS).mkdir(exist_ok=True)
-        chunks = self._encoder.encode(arrays, active=(self.case.model.infected or names)[0])
-        write_atomically(step_path(self.folder, index), *chunks)
+        index = len(self._entries)
+        self._writer(index, t, state)
         self._entries.append(self._entry(index, t))
 
     def write_index(self) -> None:
@@ -35,8 +65,5 @@ class Series:
         write_atomically(self.folder / SERIES, opening, *self._entries, b"</Collection>\n</VTKFile>\n")
 
     def _entry(self, index: int, t: float) -> bytes:
-        return f'<DataSet timestep="{t!r}" part="0" file="{step_path(Path(), index).as_posix()}"/>\n'.encode()
-
-    def _parameters(self, t: float, names: list[str]) -> dict[str, Floats]:
-        values = self.case.parameters.at(t, names)
-        return {name: np.asarray(values[name]) for name in names}
+        name = written_step(self.folder, index).name
+        return f'<DataSet timestep="{t!r}" part="0" file="{STEPS}/{name}"/>\n'.encode()

@@ -1,0 +1,46 @@
+"""Brings a rank the values of its ghost nodes."""
+
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fem_epi.arrays import Floats, Indices
+from fem_epi.fem.peers import Peers
+from fem_epi.parallel.ranks import Ranks
+
+T = TypeVar("T")
+
+
+class Halo(Peers):
+    """`sources` has, for each ghost, the rank that owns it and its number there."""
+
+    def __init__(self, ranks: Ranks, owned: int, sources: Indices) -> None:
+        self.ranks, self.owned, self.nodes = ranks, owned, owned + len(sources)
+        self._forest = PETSc.SF().create(PETSc.COMM_WORLD)
+        self._forest.setGraph(owned, None, np.ascontiguousarray(sources, PETSc.IntType).ravel())
+        self._forest.setUp()
+        self.largest, self.together = ranks.largest, ranks.together  # type: ignore[method-assign]
+
+    def fill(self, values: Floats) -> None:
+        """In place, in a contiguous array with room for the ghosts."""
+        rows = values.reshape(self.nodes, -1)
+        exchange = _row_type(rows.shape[1]), rows[: self.owned], rows[self.owned :], MPI.REPLACE
+        self._forest.bcastBegin(*exchange)
+        self._forest.bcastEnd(*exchange)
+
+    def with_ghosts(self, values: Floats) -> Floats:
+        extended = np.empty((len(values) // self.owned * self.nodes, *values.shape[1:]))
+        extended[: len(values)] = values
+        self.fill(extended)
+        return extended
+
+    def at_largest(self, key: float, value: T) -> T:
+        return max(self.ranks.world.allgather((key, value)), key=lambda pair: pair[0])[1]
+
+
+@cache
+def _row_type(width: int) -> MPI.Datatype:
+    return MPI.DOUBLE.Create_contiguous(width).Commit()
