@@ -51,6 +51,7 @@ class RawMesh:
     crs: str | None = None
     keeps_cuts: bool = False  # coincident nodes are known to be apart on purpose
     any_orientation: bool = False  # flipped cells are normal in the source, and not worth a report
+    ends_abruptly: bool = False  # in a format whose counts cannot show whether the file is whole
     repairs: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -75,10 +75,7 @@ class _Instance:
 def read_abaqus(path: Path) -> RawMesh:
     text = b"\n" + _with_includes(path, [])
     raw = RawMesh(np.empty((0, 3)))
-    if re.search(rb"\n[\d\s,]+\d\Z", text[-300:]):
-        raw.warnings.append(
-            "The file ends in the middle of a line of numbers. Check that it is not truncated."
-        )
+    raw.ends_abruptly = bool(re.search(rb"\n[\d ,]+\Z", text[-300:]))
     for instance in _instances(_cards(text)):
         raw.points = np.concatenate([raw.points, _add_instance(raw, instance, len(raw.points))])
     return raw

@@ -54,10 +54,7 @@ def read_medit(data: bytes) -> RawMesh:
             raise InputError(f"cells of the kind {keyword} are not supported. Save the mesh at order 1 or 2.")
         elif not body.strip():
             raise damaged(f"nothing follows the word '{keyword}'")
-    if not ended and dimension == 3 and all(block.dimension < 3 for block in raw.blocks):
-        raw.warnings.append(
-            "The file has no End and holds no solid cells. If it is a volume, it is truncated."
-        )
+    raw.ends_abruptly = not ended and dimension == 3 and all(block.dimension < 3 for block in raw.blocks)
     if tags:
         add_tags(raw, joined(tags), {})
     check_dimension(raw, 0, whole_model=False)

@@ -79,10 +79,8 @@ def read_with_meshio(path: Path, file_format: str, data: bytes) -> RawMesh:
     _check_count(raw, file_format, data)
     if remarks := " ".join(printed.getvalue().replace("Warning:", "").split()):
         raw.warnings.append(f"The reader, meshio, remarks: {remarks[:300]}")
-    if file_format in _SELF_CONTAINED_TEXT | {"ply", "tetgen"} and re.search(rb"\n[ -~]*\d\Z", data[-300:]):
-        raw.warnings.append(
-            "The file ends in the middle of a line of numbers. Check that it is not truncated."
-        )
+    if file_format in _SELF_CONTAINED_TEXT | {"ply", "tetgen"}:
+        raw.ends_abruptly = bool(re.search(rb"\n[ -~]*[\df] ?\Z", data[-300:]))
     return raw
 
 

@@ -24,6 +24,13 @@ def build_mesh(raw: RawMesh, weld: bool) -> Mesh:
     weld = weld and not raw.keeps_cuts
     _validate(raw)
     file_nodes, unused = len(raw.points), _unused_nodes(raw)
+    if raw.ends_abruptly and unused > file_nodes / 50:
+        raise InputError(
+            f"truncated, it seems: the file has no proper ending, and {counted(unused, 'node')} belong to no "
+            "cell. Copy or export it again. If it is whole, end it with a line break (for Medit, with End)."
+        )
+    if raw.ends_abruptly:
+        raw.warnings.append("The file has no proper ending. Check that it is not truncated.")
     cells, facets = _simplices(raw)
     if weld:
         welding.weld(raw, cells, facets)

@@ -109,14 +109,15 @@ def test_curved_cells_keep_every_node_of_the_circle(tmp_path, order, incomplete,
     ],
 )
 def test_mixed_solids_conform(tmp_path, order, incomplete, shapes):
-    with model(tmp_path / "mixed.msh", 3, ElementOrder=order, SecondOrderIncomplete=incomplete) as drawing:
+    # Without OptimizePyramids, Gmsh's pyramids overlap the tetrahedra.
+    options = {"ElementOrder": order, "SecondOrderIncomplete": incomplete, "OptimizePyramids": 1}
+    with model(tmp_path / "mixed.msh", 3, **options) as drawing:
         drawing.occ.addRectangle(0, 0, 0, 1, 1)
         drawing.occ.addRectangle(1, 0, 0, 1, 1)
         drawing.occ.removeAllDuplicates()
         drawing.occ.extrude([(2, 1), (2, 2)], 0, 0, 1, *([[2], [], True] if "wedge" in shapes else []))
         drawing.occ.synchronize()
         drawing.mesh.setRecombine(2, 1)
-        drawing.mesh.setTransfiniteSurface(1)
         drawing.addPhysicalGroup(3, [1, 2], name="both")
         drawing.addPhysicalGroup(2, [1, 2], name="floor")
     mesh = read_mesh(tmp_path / "mixed.msh")
