@@ -31,6 +31,7 @@ class SpatialAnalysis:
         R0: None if it is not defined, and `notes` then says why. It may be infinite.
         R0_error: an estimate of the mesh's share in it; None if the mesh is too large to refine.
         risk: at each node, the infected density of R0's eigenfunction, with a peak of 1; or None.
+            Every other connected piece shows its own, with its share of the largest R0 as the peak.
         new_infections: at each node, the new infections that it causes, with a peak of 1; or None.
         elasticities: (p / R0) ∂R0/∂p; a parameter that varies is scaled everywhere alike.
         pieces: each connected piece with its own R0, if there are several.
@@ -129,7 +130,7 @@ def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> Spa
     risk = new_infections = None
     if found.right is not None:
         risk, new_infections = (
-            _map(state, v) for v in (found.right, operators(frozen, state)[0] @ found.right)
+            _map(frozen, by_piece, v) for v in (found.right, operators(frozen, state)[0] @ found.right)
         )
     return SpatialAnalysis(
         value,
@@ -142,9 +143,11 @@ def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> Spa
     )
 
 
-def _map(state: Floats, vector: Floats) -> Floats:
-    total = np.maximum(vector.reshape(len(state), -1).sum(axis=1), 0)
-    return total / total.max()
+def _map(frozen: Frozen, by_piece: Floats, vector: Floats) -> Floats:
+    """Each piece peaks at its share of the largest R0, so that an islet cannot blank the mainland."""
+    total = np.maximum(vector.reshape(len(frozen.nodes), -1).sum(axis=1), 0)
+    peaks = frozen.peaks(total)
+    return total / np.where(peaks > 0, peaks, 1) * (by_piece / by_piece.max())[frozen.mesh.pieces]
 
 
 def _pieces(frozen: Frozen, by_piece: Floats) -> tuple[Piece, ...]:

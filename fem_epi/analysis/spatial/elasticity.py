@@ -40,9 +40,7 @@ def elasticities(frozen: Frozen, state: Floats, found: Principal) -> dict[str, f
     names = [name for name in case.document.get("parameters", {}) if name in used][:_MOST_PARAMETERS]
     settler = Settler(frozen, frozen.uninfected)
     answer = (
-        settler.linearised(state, settler.longest_step(state), rough=False)
-        if frozen.uninfected
-        else np.zeros_like
+        settler.linearised(state, settler.longest_step(state), "full") if frozen.uninfected else np.zeros_like
     )
     own_rate, births = frozen.rate(state), left @ (operators(frozen, state)[0] @ right)
 

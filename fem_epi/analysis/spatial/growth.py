@@ -94,8 +94,9 @@ def _shifts(blocks: Floats, diffusion: Floats, zero: float) -> list[tuple[comple
     if len(lively):
         first, growing = lively[np.argmax(lively.real)], lively.imag[lively.real > 0]
         for pitch in (first.imag, *(np.quantile(growing, [0.5, 0.9, 0.1]) if len(growing) else ())):
-            if all(abs(pitch - shift.imag) > 0.3 * pitch for shift, _ in shifts):
-                shifts.append((complex(max(first.real, 0) + 0.02 * pitch, pitch), first.real + 0.05 * pitch))
+            new = complex(max(first.real, 0) + 0.02 * pitch, pitch)
+            if all(abs(new - shift) > max(0.3 * pitch, 1.5 * new.real) for shift, _ in shifts):
+                shifts.append((new, first.real + 0.05 * pitch))
     return shifts
 
 

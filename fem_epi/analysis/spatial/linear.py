@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,10 @@ from fem_epi.arrays import Floats, Indices
 # Unknowns by dimension: up to which factors pay for two solves, and up to which they pay for dozens.
 _SMALL = {1: 10**8, 2: 12_000, 3: 3_000}
 _LARGE = {1: 10**8, 2: 400_000, 3: 16_000}
+
+# "full": many solves to all digits. "rough": a few solves to a few digits, as in Newton's method.
+# "try": the same, giving up early, as for a time step that can be shortened.
+Effort = Literal["full", "rough", "try"]
 
 
 class Singular(ArithmeticError):
@@ -40,23 +44,22 @@ class Layout:
     def identity(self) -> sparse.csr_array:
         return sparse.eye_array(self.size, format="csr")
 
-    def solver(self, matrix: sparse.csr_array, rough: bool = False) -> Solve:
-        """`rough` is for a few solves of which a few digits are enough, as in Newton's method."""
+    def solver(self, matrix: sparse.csr_array, effort: Effort = "full") -> Solve:
         matrix = matrix.tocsr()
         if self.size > _SMALL[self.dimension] and len(groups := coupled_groups(matrix, self.width)) > 1:
-            return self._in_turn(matrix, groups, rough)
+            return self._in_turn(matrix, groups, effort)
         weights = self.weights  # they make diffusion symmetric
         matrix = sparse.diags_array(weights) @ matrix
-        direct = self.size <= (_SMALL if rough else _LARGE)[self.dimension]
-        solve = _factored(matrix) if direct else _Iterative(matrix, self, 1e-4 if rough else 1e-10)
+        direct = self.size <= (_LARGE if effort == "full" else _SMALL)[self.dimension]
+        solve = _factored(matrix) if direct else _Iterative(matrix, self, effort)
         return lambda load: solve(weights * load)
 
-    def _in_turn(self, matrix: sparse.csr_array, groups: list[Indices], rough: bool) -> Solve:
+    def _in_turn(self, matrix: sparse.csr_array, groups: list[Indices], effort: Effort) -> Solve:
         stages = []
         for group in groups:
             kept = unknowns(np.arange(len(self.mass)), group, self.width)
             rows = matrix[kept]
-            stages.append((kept, rows, replace(self, width=len(group)).solver(rows[:, kept], rough)))
+            stages.append((kept, rows, replace(self, width=len(group)).solver(rows[:, kept], effort)))
 
         def solve(load: Any) -> Any:
             solution = np.zeros_like(load)
@@ -70,9 +73,10 @@ class Layout:
 class _Iterative:
     """GMRES with multigrid; where that fails, factors after all if they fit."""
 
-    def __init__(self, matrix: sparse.csr_array, layout: Layout, tolerance: float) -> None:
-        self._matrix, self._tolerance = matrix, tolerance
-        self._fits = layout.size <= 2 * _LARGE[layout.dimension]
+    def __init__(self, matrix: sparse.csr_array, layout: Layout, effort: Effort) -> None:
+        self._matrix = matrix
+        self._tolerance, self._cycles = {"full": (1e-10, 4), "rough": (1e-4, 2), "try": (1e-3, 1)}[effort]
+        self._fits = effort != "try" and layout.size <= 2 * _LARGE[layout.dimension]
         self._exact: Solve | None = None
         try:
             self._cycle = cycle(matrix, layout.width, _SMALL[layout.dimension], _factored)
@@ -84,7 +88,9 @@ class _Iterative:
             # Preconditioned on the left, so that the tolerance is one on the solution.
             matrix = self._matrix
             operator = LinearOperator(matrix.shape, lambda x: self._cycle(matrix @ x), dtype=matrix.dtype)
-            solution, failed = gmres(operator, self._cycle(load), rtol=self._tolerance, restart=40, maxiter=2)
+            solution, failed = gmres(
+                operator, self._cycle(load), rtol=self._tolerance, restart=30, maxiter=self._cycles
+            )
             missed = np.linalg.norm(operator @ solution - self._cycle(load)) if failed else 0.0
             if missed <= 1e-6 * np.linalg.norm(solution):
                 return solution

@@ -11,7 +11,7 @@ from fem_epi.analysis.spatial.arnoldi import Problem
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.linear import Layout, Singular, restricted, unknowns
 from fem_epi.analysis.spatial.multigrid import block_diagonal
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
 from fem_epi.errors import SolverError
 from fem_epi.model.expressions import names_in
 
@@ -20,7 +20,7 @@ _LEAK = 1e-13  # of V's diagonal; lets a stage with no way out be solved for
 
 @dataclass(frozen=True, eq=False)
 class Principal:
-    """R0 on each connected piece; and for the largest, the right and left eigenvectors, or None."""
+    """R0 on each connected piece, each piece's own eigenvector, and the left eigenvector of the largest."""
 
     by_piece: Floats
     right: Floats | None
@@ -43,23 +43,27 @@ def principal(frozen: Frozen, state: Floats, with_left: bool = False) -> Princip
     new, transitions = operators(frozen, state)
     width = len(frozen.infected)
     steep = _new_infections(frozen, state).max(axis=(1, 2)) > 1e40  # as a root of the infected is
-    values, right, left = np.zeros(frozen.mesh.components), None, None
+    values, right = np.zeros(frozen.mesh.components), np.zeros(new.shape[0])
+
+    def problem(piece: int) -> tuple[Indices, sparse.csr_array, sparse.csr_array, Layout]:
+        nodes = frozen.piece_nodes[piece]
+        kept = unknowns(nodes, range(width), width)
+        return kept, restricted(new, kept), restricted(transitions, kept), frozen.layout(width, nodes)
+
     for piece, nodes in enumerate(frozen.piece_nodes):
-        kept, layout = unknowns(nodes, range(width), width), frozen.layout(width, nodes)
-        pair = restricted(new, kept), restricted(transitions, kept)
-        values[piece], vector = (np.inf, None) if steep[nodes].any() else _perron(*pair, layout)
-        if values[piece] > values[:piece].max(initial=0):
-            right, best = None, (kept, layout, pair)
-            if vector is not None:
-                right = np.zeros(new.shape[0])
-                right[kept] = vector
-    if with_left and right is not None:
-        kept, layout, pair = best
-        weights = layout.weights  # the adjoint in this inner product is again a diffusion problem
-        adjoints = (sparse.diags_array(1 / weights) @ m.T @ sparse.diags_array(weights) for m in pair)
-        if (vector := _perron(next(adjoints).tocsr(), next(adjoints).tocsr(), layout)[1]) is not None:
-            left = np.zeros_like(right)
-            left[kept] = weights * vector
+        kept, gains, losses, layout = problem(piece)
+        values[piece], vector = (np.inf, None) if steep[nodes].any() else _perron(gains, losses, layout)
+        right[kept] = 0.0 if vector is None else vector
+    if not 0 < values.max() < np.inf:
+        return Principal(values, None, None)
+    if not with_left:
+        return Principal(values, right, None)
+    kept, gains, losses, layout = problem(int(np.argmax(values)))
+    # The adjoint in the inner product of the nodes' measures is again a problem of diffusion.
+    before, after = sparse.diags_array(1 / layout.weights), sparse.diags_array(layout.weights)
+    vector = _perron((before @ gains.T @ after).tocsr(), (before @ losses.T @ after).tocsr(), layout)[1]
+    left = np.zeros_like(right)
+    left[kept] = 0.0 if vector is None else layout.weights * vector
     return Principal(values, right, left)
 
 

@@ -17,7 +17,7 @@ from fem_epi.model.program import Program
 _TRACE = 1e-9  # of the population; less infection than this is none
 _SAME = 1e-5
 _STEPS_OF_A_RUN, _STEPS_OF_NEWTON = 300, 25
-_WORK = 4e6  # unknowns times steps, after which no further start is tried
+_WORK = 2e6  # unknowns times steps, after which no further start is tried
 _MOST_STATES = 8
 
 
@@ -39,21 +39,27 @@ class Search:
         self.found = [disease_free] if disease_free else []
         self.unsettled, self.cut_short = 0, False
         self._settler = Settler(frozen, range(frozen.width))
-        self._budget = int(np.clip(_WORK / frozen.case.initial.size, 40, 1200))
+        self._budget = int(np.clip(_WORK / frozen.case.initial.size, 30, 1200))
 
     def explore(self) -> None:
         initial = self.frozen.case.initial
         base = initial if self.disease_free is None else self.disease_free.state
-        # With a trace of infection everywhere, the run need not wait for a front to cross the domain.
-        self._run(0.99 * initial + 0.01 * _seeded(self.frozen, base, 0.5) if initial.any() else base)
-        if self.disease_free is not None:
-            for share in (0.02, 0.5) if self.disease_free.unstable else (0.5, 0.9):
-                if self._affordable():
-                    self._run(_seeded(self.frozen, base, share))
+        for start in self._starts(base):
+            if self._affordable():
+                self._run(start)
         for start, growth in self._beside_unstable_states():
             self._run(start, growth)
         for start in self._between_states(base):
             self._keep(self._settler.newton(start, _STEPS_OF_NEWTON))
+
+    def _starts(self, base: Floats) -> Iterator[Floats]:
+        """The quickest to settle comes first."""
+        half, initial = _seeded(self.frozen, base, 0.5), self.frozen.case.initial
+        yield half
+        if initial.any():  # with a trace of infection everywhere, no front need cross the domain
+            yield 0.99 * initial + 0.01 * half
+        if self.disease_free is not None:
+            yield _seeded(self.frozen, base, 0.02 if self.disease_free.unstable else 0.9)
 
     def _affordable(self) -> bool:
         self.cut_short |= self._settler.steps >= self._budget or len(self.found) >= _MOST_STATES
@@ -87,15 +93,16 @@ class Search:
             yield _seeded(self.frozen, base, 0.1)
 
     def _run(self, start: Floats, growth: float = 0.0) -> None:
-        most = min(_STEPS_OF_A_RUN, 2 * self._budget)
+        first = self._settler.steps == 0
+        most = _STEPS_OF_A_RUN if first else min(_STEPS_OF_A_RUN, self._budget - self._settler.steps)
         state = self._settler.run(start, most, growth, self._is_caught)
-        self.unsettled += state is None
+        self.unsettled += state is None and (first or self._affordable())
         if state is not None and not self._is_caught(state):
             self._keep(state)
 
     def _is_caught(self, state: Floats) -> bool:
         """Whether a run has come so near to a known stable state that it will end there."""
-        return any(not known.unstable and self._distance(state, known.state) < 1e-3 for known in self.found)
+        return any(not known.unstable and self._distance(state, known.state) < 5e-3 for known in self.found)
 
     def _distance(self, state: Floats, known: Floats) -> float:
         peaks = known.max(axis=0)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.linear import Singular, restricted, unknowns
+from fem_epi.analysis.spatial.linear import Effort, Singular, restricted, unknowns
 from fem_epi.analysis.spatial.multigrid import Solve
 from fem_epi.arrays import Floats
 
@@ -42,12 +42,12 @@ class Settler:
     def longest_step(self, state: Floats) -> float:
         return _LONGEST / self.frozen.pace(state)
 
-    def linearised(self, state: Floats, length: float, rough: bool = True) -> Solve:
+    def linearised(self, state: Floats, length: float, effort: Effort = "rough") -> Solve:
         """Takes rates, as (nodes, compartments), to the changes in a step of that length."""
         self.steps += 1
         jacobian = restricted(self.frozen.jacobian(state), self._unknowns)
         length = min(length, 1e13 / max(np.median(np.abs(jacobian.diagonal())), 1e-290))  # seen in rounding
-        solve = self._layout.solver(self._layout.identity / length - jacobian, rough)
+        solve = self._layout.solver(self._layout.identity / length - jacobian, effort)
 
         def change(rates: Floats) -> Floats:
             result = np.zeros_like(state)
@@ -76,17 +76,20 @@ class Settler:
         if not self.columns or self.is_steady(state):
             return state
         length, longest = 0.5 / (growth or self.frozen.pace(state)), self.longest_step(state)
-        held, at_longest = 25 if growth else 0, 0
+        held, at_longest, ceiling, nearly = 25 if growth else 0, 0, longest, False
         for count in range(most_steps):
-            step = self._step(state, length)
+            step = self._step(state, length, "rough" if nearly else "try")
             if step.error < 3:
-                state, at_longest = step.state, at_longest + (length == longest)
+                state, at_longest, nearly = step.state, at_longest + (length == longest), step.size < 1e-2
                 if (length == longest and step.size < _CONVERGED) or (count >= held and arrived(state)):
                     return state
                 if at_longest > _MOST_LONGEST_STEPS:
                     break
-            factor = float(np.clip(max(step.error, 1e-12) ** -0.5, 0.25, 5 if step.size > 1e-2 else 100))
-            length = min(length * factor, 0.5 / growth if count < held else longest)
+                ceiling *= 100 if nearly else 1.5
+            else:  # the error rises abruptly at the time scale of whatever grows, so come back to it slowly
+                ceiling = length / 2
+            factor = float(np.clip(max(step.error, 1e-12) ** -0.5, 0.35, 100 if nearly else 5))
+            length = min(length * factor, ceiling, 0.5 / growth if count < held else longest)
         return None
 
     def newton(self, state: Floats, most_steps: int) -> Floats | None:
@@ -114,20 +117,21 @@ class Settler:
         peaks = self.frozen.peaks(state)
         return peaks + _NEGLIGIBLE * peaks.max(axis=1, keepdims=True) + 1e-290
 
-    def _step(self, state: Floats, length: float) -> _Step:
+    def _step(self, state: Floats, length: float, effort: Effort) -> _Step:
         try:
-            solve = self.linearised(state, length)
+            solve = self.linearised(state, length, effort)
             change = solve(self.frozen.rate(state))
-            correction = solve(self.frozen.rate(np.maximum(state + change, 0)) - change / length)
+            reached = state + change
+            scale = self._scale(np.maximum(state, reached))
+            # A step too long for something that grows turns it negative, and would end at an unstable state.
+            error = 3 * (max(float((-reached / scale).max()), 0) / _UNDERSHOOT) ** 2
+            if error < 3:
+                correction = solve(self.frozen.rate(np.maximum(reached, 0)) - change / length)
+                error = max(float(np.abs(correction / scale).max()) / _BEND, error)
         except Singular:
-            return _Step(state, np.inf, np.inf)
-        reached = state + change
-        scale = self._scale(np.maximum(state, reached))
-        # A step too long for something that grows turns it negative, and would settle on an unstable state.
-        undershoot = float((-reached / scale).max()) / _UNDERSHOOT
-        error = max(float(np.abs(correction / scale).max()) / _BEND, 3 * max(undershoot, 0) ** 2)
-        if not np.isfinite(error) or not np.isfinite(correction).all():
-            return _Step(state, np.inf, np.inf)
+            error = np.inf
+        if not error < 3:
+            return _Step(state, np.inf, error if np.isfinite(error) else np.inf)
         size = float((np.abs(change) / (scale + 1e-4 * scale.max(axis=1, keepdims=True))).max())
         return _Step(self.not_negative(reached), size, error)
 
