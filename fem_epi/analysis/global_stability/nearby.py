@@ -26,7 +26,7 @@ class EquilibriumSearch:
     def around(self, mean: Floats) -> list[Floats]:
         """Distinct equilibria with the conserved totals of `mean`; those reached from it come first."""
         size, infected = len(mean), self.model.infected_indices
-        count = min(16, 2000 // size**2)
+        count = min(16, max(2, 2000 // size**2))
         healthy = np.where(np.isin(np.arange(size), infected), 0.0, mean)
         starts = np.array([without_infection(self.model, mean, self.laws), healthy, mean, mean])
         with np.errstate(all="ignore"):
@@ -34,8 +34,7 @@ class EquilibriumSearch:
             scale = np.nan_to_num(states[0].max()) or mean.max() or 1.0
             spread = scale * 10 ** np.random.default_rng(0).uniform(-4, 0.3, (2 * count, size))
             spread[::2] = np.where(states[0] > 0, spread[::2] ** 0.1 * states[0] ** 0.9, spread[::2])
-            if count:
-                states = np.concatenate([states, self._newton(spread, mean, frozen=0, interior=count)])
+            states = np.concatenate([states, self._newton(spread, mean, frozen=0, interior=count)])
             states = np.where(states > _TRACE * states.max(axis=1, keepdims=True), states, 0.0)
             found: list[Floats] = []
             for state in states[self._at_rest(states, mean)]:

@@ -105,7 +105,7 @@ class FunctionalRecord:
 class BoundsRecord:
     def __init__(self, setting: Setting, integrals: Integrals, tolerance: float) -> None:
         self.integrals, self.tolerance, self.names = integrals, tolerance, setting.case.compartments
-        self.total, self.pointwise = total_bound(setting), pointwise_bounds(setting)
+        self.total, self.pointwise = total_bound(setting, integrals), pointwise_bounds(setting, integrals)
         self._mean = float(integrals.integrate(setting.case.initial).sum()) / integrals.measure
         self._highest = integrals.maximum(setting.case.initial)
         count = len(self.pointwise) + (self.total is not None)
@@ -133,7 +133,7 @@ class BoundsRecord:
         if self.total is not None:
             inflow, rate = self.total.inflow, self.total.rate
             change = f"{inflow:.7g} {'-' if rate > 0 else '+'} {abs(rate):.7g}*N" if rate else f"{inflow:.7g}"
-            texts.append(f"N' <= {change} for the mean population N")
+            texts.append(f"N' <= {change} for the mean density N of the whole population")
         checks = [
             {"bound": text, "holds": ratio <= 1 + self.tolerance, "largest_ratio": ratio, "t": t}
             for text, ratio, t in zip(texts, self.memory["ratios"], self.memory["times"], strict=True)

@@ -122,3 +122,22 @@ def test_the_short_search_finds_the_endemic_state_at_any_scale(seed):
     assert sorted(state[1] for state in found) == pytest.approx(
         [0, mu * (r0 - 1) / (beta + k * mu)], rel=1e-8
     )
+
+
+def test_bounds_follow_coefficients_that_vary_in_space(published):
+    varying = [
+        "parameters.Lambda=4 + x",
+        "parameters.mu=1 + x/10",
+        "parameters.beta=1 + sin(x)",
+        "time.end=2",
+    ]
+    summary = fem_epi.simulate(published("djebara-et-al-table-1-pde-1", *varying, "domain.cells=20")).summary
+    pointwise, total = (check["bound"] for check in summary["bounds"]["checks"])
+    assert pointwise.startswith("S <= 14 ") and total.startswith("N' <= 9 - 1*N ")
+    assert summary["bounds"]["holds"] and not summary["lyapunov"]["recorded"]
+
+
+def test_no_bound_is_claimed_for_a_compartment_that_others_feed(published):
+    case = published("kamrujjaman-et-al-2022-example-3")  # R returns to S
+    checks = RunMonitor(case).finish(0, case.initial)[0]["bounds"]["checks"]
+    assert [check["bound"][:20] for check in checks] == ["N' <= 100 - 0.004*N "]
