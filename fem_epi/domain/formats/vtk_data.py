@@ -15,10 +15,10 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkIdList, vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-from fem_epi import limits
 from fem_epi.arrays import Indices
-from fem_epi.domain.formats.common import add_arrays, companion, damaged, decoded
+from fem_epi.domain.formats.common import add_arrays, damaged, decoded
 from fem_epi.domain.formats.resaved import restore
+from fem_epi.domain.formats.vtk_checks import check_legacy, check_xml
 from fem_epi.domain.raw import SHAPES, Block, RawMesh, grouped
 from fem_epi.domain.repair.splitting import add_polyhedra
 from fem_epi.errors import InputError
@@ -44,10 +44,10 @@ _HIDDEN = 32  # a bit of vtkGhostType
 def read_vtk(path: Path, data: bytes, original: Path) -> RawMesh:
     """`path` holds `data`, which is the content of `original` in an encoding that VTK reads."""
     if data.lstrip().startswith(b"<"):
-        _check_xml(data, original)
+        check_xml(data, original)
         reader = import_module("vtkmodules.vtkIOXML").vtkXMLGenericDataObjectReader()
     else:
-        _check_legacy(data)
+        check_legacy(data)
         reader = import_module("vtkmodules.vtkIOLegacy").vtkDataSetReader()
         for kind in ("Scalars", "Vectors", "Normals", "Tensors", "ColorScalars", "TCoords", "Fields"):
             getattr(reader, f"ReadAll{kind}On")()
@@ -56,39 +56,6 @@ def read_vtk(path: Path, data: bytes, original: Path) -> RawMesh:
         reader.SetFileName(str(path))
         reader.Update()
     return from_vtk(reader.GetOutputDataObject(0))
-
-
-def _check_xml(data: bytes, path: Path) -> None:
-    if b"</VTKFile>" not in data[-4096:] and not data.rstrip().endswith(b"</VTKFile>"):
-        raise damaged("the file ends before </VTKFile>")
-    for count in re.findall(rb'NumberOf(?:Points|Cells|Polys|Lines|Strips|Verts|Tuples)="\s*(\d+)', data):
-        if int(count) > 2000 * len(data):  # beyond any compression
-            raise damaged(f"it announces {int(count):,} points or cells in {len(data):,} bytes")
-    for extent in re.findall(rb'Extent="([-\d\s]+)"', data):
-        _check_grid(np.diff(np.array(extent.split(), float))[::2] + 1)
-    for name in re.findall(rb'<Piece[^>]*\sSource="([^"]*)"', data):
-        _check_xml_piece(companion(path, decoded(name)))
-
-
-def _check_xml_piece(path: Path) -> None:
-    data = path.read_bytes()
-    if re.search(rb"\sSource=", data):
-        raise damaged(f"its piece {path.name} refers to further pieces")
-    _check_xml(data, path)
-
-
-def _check_legacy(data: bytes) -> None:
-    """VTK allocates whatever a header announces."""
-    words = rb"POINTS|CELLS|POLYGONS|LINES|VERTICES|TRIANGLE_STRIPS|CELL_TYPES|\w+_DATA|\w_COORDINATES"
-    for word, *counts in re.findall(rb"\n(" + words + rb") +(\d+) *(\d*)", data):
-        if (most := max(int(count or 0) for count in counts)) > 8 * len(data):
-            raise damaged(f"{word.decode()} announces {most:,} entries in {len(data):,} bytes")
-    for sizes in re.findall(rb"\nDIMENSIONS +(\d+) +(\d+) +(\d+)", data):
-        _check_grid(np.array(sizes, float))
-
-
-def _check_grid(sizes: Any) -> None:
-    limits.require_memory(float(np.prod(sizes)), max(int(np.sum(sizes > 1)), 1))
 
 
 @contextmanager

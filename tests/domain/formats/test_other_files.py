@@ -234,3 +234,25 @@ def test_abaqus_sides_cover_a_solid(tmp_path, kind, cell):
     mesh = read_mesh(tmp_path / "cell.inp")
     assert boundary_sizes(mesh)["skin"] == pytest.approx(skin(mesh))
     assert not mesh.warnings
+
+
+@pytest.mark.parametrize("encoded", [True, False])
+@pytest.mark.parametrize("compressor", ["None", "ZLib", "LZMA"])
+def test_appended_data_as_paraview_saves_it(tmp_path, encoded, compressor):
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
+
+    writer = vtkXMLUnstructuredGridWriter()
+    writer.SetInputData(IMAGE.cast_to_unstructured_grid())
+    writer.SetFileName(str(tmp_path / "a.vtu"))
+    writer.SetEncodeAppendedData(encoded)
+    writer.SetHeaderTypeToUInt64()
+    getattr(writer, f"SetCompressorTypeTo{compressor}")()
+    writer.Write()
+    assert read_mesh(tmp_path / "a.vtu").measure == pytest.approx(1)
+
+
+def test_a_block_that_claims_gigabytes(tmp_path):
+    path = unit_domain(tmp_path, 2, "vtu")
+    path.write_bytes(path.read_bytes().replace(b"AQAAAACAAA", b"AQAAAACA//", 1))
+    with pytest.raises(InputError, match="announces a size"):
+        read_mesh(path)
