@@ -48,7 +48,8 @@ def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: 
             "initial: the population is zero, and this model's R0 and equilibria depend on it because "
             "nobody is born. Give the starting densities, as in [initial] S = 1000."
         )
-    ranked = sorted(((g, _reproduction(kinetics, g)) for g in groups), key=lambda pair: -(pair[1].value or 0))
+    ranked = [(group, _reproduction(kinetics, group)) for group in groups]
+    ranked.sort(key=lambda pair: (-float(f"{pair[1].value or 0:.12g}"), -pair[0].measure))
     (main, numbers), equilibria, disease_free = ranked[0], [], None
     for group, _ in ranked:
         for root in group.found.roots:
@@ -62,7 +63,7 @@ def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: 
         equilibria=tuple(sorted(equilibria, key=lambda each: each.densities[kinetics.infected].sum())),
         complete=all(group.found.complete for group in groups),
         disease_free=disease_free,
-        pieces=_pieces(case, ranked),
+        pieces=_pieces(ranked),
         notes=numbers.notes,
     )
     if not explained:
@@ -72,7 +73,7 @@ def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: 
         notes += remarks.on_population(case, main, numbers)
     if (domain := domains[main.piece]) is not None:
         notes += domain.lowest(k).warnings
-    return _with_reproduction(replace(result, notes=tuple(notes)), numbers, closed)
+    return _with_reproduction(replace(result, notes=tuple(notes)), numbers)
 
 
 def _reproduction(kinetics: Kinetics, group: Population) -> Reproduction:
@@ -80,24 +81,21 @@ def _reproduction(kinetics: Kinetics, group: Population) -> Reproduction:
     return reproduction(kinetics, None if root is None else root.state, group.found.start)
 
 
-def _with_reproduction(result: Stability, numbers: Reproduction, closed: bool) -> Stability:
+def _with_reproduction(result: Stability, numbers: Reproduction) -> Stability:
     free = result.disease_free
     if numbers.value is None or free is None or free.diffusion is None:
         return result
     return replace(
         result,
-        formula=formula(numbers, with_population=closed),
+        formula=formula(numbers),
         elasticities=numbers.elasticities(),
         R_modes=numbers.of_modes(np.array([mode.eigenvalue for mode in free.modes]), free.diffusion),
     )
 
 
-def _pieces(case: Case, ranked: list[tuple[Population, Reproduction]]) -> tuple[Piece, ...]:
-    if case.mesh is None:
-        return ()
-    measures = np.bincount(case.mesh.pieces, case.mesh.node_measures)
+def _pieces(ranked: list[tuple[Population, Reproduction]]) -> tuple[Piece, ...]:
     pieces = (
-        Piece(group.piece, float(measures[group.piece]), float(group.mean.sum()), numbers.value)
+        Piece(group.piece, group.measure, float(group.mean.sum()), numbers.value)
         for group, numbers in ranked
         if group.piece is not None
     )

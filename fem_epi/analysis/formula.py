@@ -17,7 +17,7 @@ from fem_epi.analysis.equilibria.rational import (
 from fem_epi.analysis.reproduction import Reproduction
 from fem_epi.analysis.results import Formula
 from fem_epi.model.expressions import names_in
-from fem_epi.model.functions import Maximum
+from fem_epi.model.functions import Maximum, Where
 from fem_epi.model.program import evaluate
 
 _LONGEST = 400  # characters
@@ -25,11 +25,11 @@ _SPARE_VARIABLES = 24  # for parts that are not rational, such as exp(-mu*tau)
 Matrix = list[list[Ratio]]
 
 
-def formula(reproduction: Reproduction, with_population: bool) -> Formula | None:
-    """If `with_population`, the disease-free densities depend on the start, and appear by name."""
+def formula(reproduction: Reproduction) -> Formula | None:
+    """The disease-free densities appear by name if they depend on the start, or make the formula long."""
     if reproduction.value is None or not np.isfinite(reproduction.value):
         return None
-    for by_name in (True,) if with_population else (False, True):
+    for by_name in (False, True):
         try:
             algebra = _Algebra(reproduction, by_name)
             expression = algebra.spectral_radius()
@@ -81,6 +81,8 @@ class _Algebra:
         plain = node.xreplace({**self._empty, **self._names})
         if plain != node:
             return self._convert(plain)
+        if isinstance(node, Where):  # the branch that the case's values take
+            return self._convert(node.args[1 if self._value(node.args[0]) else 2])
         if not node.free_symbols and float(value := evaluate(node, {})).is_integer():
             return self._field.constant(int(value))
         return self._atom(node)
@@ -197,4 +199,7 @@ class _Algebra:
         return number, written
 
     def _sign(self, expression: sympy.Expr) -> int:
-        return -1 if evaluate(expression, {**self._reproduction.kinetics.values, **self.where}) < 0 else 1
+        return -1 if self._value(expression) < 0 else 1
+
+    def _value(self, expression: sympy.Expr) -> float:
+        return float(evaluate(expression, {**self._reproduction.kinetics.values, **self.where}))

@@ -51,6 +51,10 @@ class Kinetics:
     def is_smooth(self, state: Floats) -> bool:
         return bool(np.isfinite(self._strict_slopes.stacked(self.named(state))).all())
 
+    def is_steep(self, state: Floats) -> bool:
+        """Whether a slope is infinite, as that of sqrt(I) is at 0."""
+        return bool(np.isinf(self._slopes.stacked(self.named(state))).any())
+
     def _square(self, entries: Floats) -> Floats:
         return np.where(np.isfinite(entries), entries, 0.0).reshape(self.size, self.size)
 

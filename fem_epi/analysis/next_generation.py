@@ -153,14 +153,14 @@ def spectral_radius(new: Floats, transitions: Floats) -> float:
 def without_infection(model: Model, states: Floats, laws: Floats) -> Floats:
     """`states` (..., compartments) with the infected put back among those from whom they came.
 
-    `laws` are the model's conservation laws, whose totals stay as they are.
+    Where the model does not show whence they came, its conservation `laws` tell.
     """
     result = np.array(states, float)
+    uninfected = [index for index, name in enumerate(model.compartments) if name not in model.infected]
     for index, origins in _origins(model).items():
-        alike = [i for i in range(len(model.compartments)) if np.allclose(laws[:, i], laws[:, index])]
-        homes = [i for i in origins if i in alike]
+        homes = origins
         if not homes and np.abs(laws[:, index]).max(initial=0) > 1e-9:
-            homes = [i for i in alike if i not in model.infected_indices][:1]
+            homes = [i for i in uninfected if np.allclose(laws[:, i], laws[:, index])][:1]
         if homes:
             shares = states[..., homes].copy()
             shares[..., 0] += shares.sum(axis=-1) == 0
@@ -184,6 +184,16 @@ def _links(model: Model) -> set[tuple[int, int]]:
     position = model.compartments.index
     links = {(position(f.source), position(f.target)) for f in model.flows if f.source and f.target}
     parts = [set(terms(reaction)) for reaction in model.reactions]
+    for index in model.infected_indices:  # infection may be shared out, as p*beta*S*I and (1 - p)*beta*S*I
+        gained = {_state_part(term, model) for term in parts[index] if _is_gain(term, model)}
+        contacts = {part for part in gained if names_in(part) & set(model.infected)}
+        links |= {
+            (source, index)
+            for source, symbol in enumerate(model.symbols)
+            if symbol.name not in model.infected and not model.flows
+            for term in parts[source]
+            if term.has(symbol) and _state_part(term, model) in contacts and not _is_gain(term, model)
+        }
     for source, own in enumerate(parts):
         lost = {-term for term in own if term.has(model.symbols[source]) and not _is_gain(term, model)}
         links |= {(source, target) for target, gains in enumerate(parts) if target != source and lost & gains}

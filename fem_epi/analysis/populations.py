@@ -20,6 +20,7 @@ class Population:
     """`piece` is None where the equilibria are the same on the whole domain."""
 
     piece: int | None
+    measure: float
     mean: Floats
     found: Roots
 
@@ -53,7 +54,7 @@ def populations(case: Case, kinetics: Kinetics, seconds: float = 30.0) -> list[P
     mesh = case.mesh
     weights = np.ones(1) if mesh is None else mesh.node_measures
     mean = _mean(case.initial, weights)
-    whole = Population(None, mean, find_roots(kinetics, mean, seconds))
+    whole = Population(None, float(weights.sum()), mean, find_roots(kinetics, mean, seconds))
     if mesh is None or mesh.components == 1 or not depends_on_start(kinetics, whole.found):
         return [whole]
     nodes = [mesh.pieces == piece for piece in range(mesh.components)]
@@ -63,7 +64,10 @@ def populations(case: Case, kinetics: Kinetics, seconds: float = 30.0) -> list[P
     ):
         return [whole]
     share = seconds / min(len(means), 10)
-    return [Population(piece, mean, find_roots(kinetics, mean, share)) for piece, mean in enumerate(means)]
+    return [
+        Population(piece, float(weights[nodes[piece]].sum()), mean, find_roots(kinetics, mean, share))
+        for piece, mean in enumerate(means)
+    ]
 
 
 def _mean(densities: Floats, weights: Floats) -> Floats:

@@ -26,7 +26,8 @@ def on_equilibria(kinetics: Kinetics, groups: list[Population], result: Stabilit
             "A growth rate of exactly 0 that comes from a conserved total, or from a continuum of "
             "disease-free states, is no instability."
         )
-    tallies = [name for name in model.compartments if name not in names_in(*model.reactions)]
+    unbounded = np.array(model.compartments)[~kinetics.laws.any(axis=0)]
+    tallies = [name for name in unbounded if name not in names_in(*model.reactions)]
     endemic = any(each.kind == "endemic" for each in result.equilibria)
     if tallies and not endemic and (result.R0 or 0) > 1 and _is_open(kinetics, groups[0]):
         yield (
@@ -44,6 +45,8 @@ def _is_open(kinetics: Kinetics, group: Population) -> bool:
 def on_population(case: Case, group: Population, numbers: Reproduction) -> Iterator[str]:
     """For a model whose disease-free state depends on the start."""
     start = group.found.start
+    if not len(numbers.kinetics.laws) and _is_open(numbers.kinetics, group):
+        return  # births set the population, and only a tally depends on the start
     if not np.allclose(numbers.state, start, rtol=1e-9, atol=0):
         yield (
             "R0 refers to the state on which the initial population settles without infection. "

@@ -82,7 +82,7 @@ def reproduction(kinetics: Kinetics, state: Floats | None, start: Floats) -> Rep
         cause = endless if np.isfinite(new).all() else "the incidence is infinitely steep at zero infection"
         notes += (f"R0 is infinite, because {cause}.",)
     elif value == 0:
-        notes += ("R0 is 0 because a trace of infection infects nobody; a larger dose may still take hold.",)
+        notes += ("R0 is 0 because, at the disease-free state, a trace of infection infects nobody.",)
     return Reproduction(kinetics, state, value, notes)
 
 

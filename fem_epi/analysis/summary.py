@@ -21,7 +21,7 @@ def summary(result: Stability, has_infected: bool) -> str:
         others = _several(endemic, "endemic equilibri") if endemic else _none("endemic equilibrium", result)
         clauses = [_on_disease_free(free, result.R0), others]
     text = "; ".join(clauses)
-    if free is not None and free.piece is not None:
+    if _pieces_differ(result):
         text = f"on the piece of the domain with the largest R0, {text}"
     if result.frozen:
         text = f"with the coefficients frozen at t = {result.at:g}, {text}"
@@ -29,6 +29,14 @@ def summary(result: Stability, has_infected: bool) -> str:
     if free and free.verdict == "stable" and any(each.verdict == "stable" for each in endemic):
         text += " So a small outbreak dies out, but a large one can persist."
     return text
+
+
+def _pieces_differ(result: Stability) -> bool:
+    outcomes = {
+        (f"{piece.R0 or 0:.9g}", *(each.verdict for each in result.equilibria if each.piece == piece.index))
+        for piece in result.pieces
+    }
+    return len(outcomes) > 1
 
 
 def _on_disease_free(free: Equilibrium, value: float | None) -> str:
@@ -39,10 +47,14 @@ def _on_disease_free(free: Equilibrium, value: float | None) -> str:
         return f"{text} (R0 is infinite)"
     digits = next((d for d in range(4, 13) if float(f"{value:.{d}g}") != 1), 4)
     text += f" (R0 = {value:.{digits}g})"
+    if free.verdict == "stable" and value > 1:
+        return f"{text}, but only because the population itself dies out"
     if free.verdict == "stable":
         return f"{text}, so a few cases die out"
     if free.verdict == "unstable" and value > 1:
         return f"{text}, so a few cases start an outbreak"
+    if free.verdict == "unstable" and value < 1:
+        return f"{text}, though not through infection"
     return text
 
 

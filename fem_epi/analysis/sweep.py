@@ -46,6 +46,8 @@ def sweep(
     thresholds = list(_crossings_of_one(path, scan))
     finder = _Finder(path, scan, [threshold.value for threshold in thresholds], spatial)
     thresholds += finder.thresholds()
+    if not spatial:
+        _fill_in(path)
     notes = [*_on_replacement(case, path.key), *dict.fromkeys(_shared_notes(points))]
     if not spatial and not all(result.complete for _, result in points):
         notes.append("The equilibria come from a numerical search; there may be more.")
@@ -53,6 +55,21 @@ def sweep(
         notes.append("The verdicts change too often to locate every change. Sweep a narrower range.")
     ordered = tuple(sorted(thresholds, key=lambda threshold: threshold.value))
     return Sweep(name, points, tuple(sorted(path.known.items())), ordered, tuple(notes))
+
+
+def _fill_in(path: "_Path") -> None:
+    """More samples wherever a branch bends, so that the diagram has no corners."""
+    for _ in range(3):
+        values = sorted(path.known)
+        totals = [[each.densities for each in path.known[value].equilibria] for value in values]
+        tallest = np.max([state for states in totals for state in states] or [0.0], axis=0)
+        steep = [
+            (a + b) / 2
+            for (a, here), (b, there) in pairwise(zip(values, totals, strict=True))
+            if 0 < len(here) == len(there) and (np.abs(np.subtract(here, there)) > 0.04 * tallest).any()
+        ]
+        for value in steep[:25]:
+            path.at(value)
 
 
 def _key(case: Case, name: str) -> str:

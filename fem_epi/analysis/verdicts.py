@@ -80,6 +80,7 @@ def _on_domain(
         growth = max(growth, dispersion.growth(fastest))
     elif not decided and any(each.holds != "no" for each in contents):
         verdict = "marginal"
+    if not decided:
         notes += [
             f"Eigenvalue {e.index}, {e.value:.9g} ± {e.error:.2g}, is within its error of a band's edge. "
             "A finer mesh may decide."
@@ -116,6 +117,14 @@ def _contents(
 def _without_derivative(equilibrium: Equilibrium, kinetics: Kinetics) -> Equilibrium:
     """At a point like S = I = 0 in S*I/(S + I), the slopes depend on the direction of approach."""
     note = "The reactions have no finite derivative here, so the Jacobian is taken just beside it."
+    if equilibrium.well_mixed == "unstable" and kinetics.is_steep(equilibrium.densities):
+        return replace(
+            equilibrium,
+            growth=np.inf,
+            unstable_bands=((0.0, np.inf),) if equilibrium.unstable_bands else (),
+            modes=tuple(replace(mode, growth=np.inf) for mode in equilibrium.modes),
+            notes=("A rate is infinitely steep here, so a disturbance outgrows every exponential.",),
+        )
     if equilibrium.verdict != "stable" or _total_falls(kinetics, equilibrium.densities):
         return replace(equilibrium, notes=(*equilibrium.notes, note))
     notes = (*equilibrium.notes, f"{note} It shows no growth, but cannot prove stability.")

@@ -73,7 +73,7 @@ def _fields(case: "Case", result: "Stability") -> dict[str, "Floats"]:
     assert case.mesh is not None
     pieces, fields = case.mesh.pieces, {}
     if result.R0:
-        leading = [piece.index for piece in result.pieces if piece.R0 == result.R0]
+        leading = [piece.index for piece in result.pieces if np.isclose(piece.R0 or 0, result.R0)]
         fields["risk"] = 1.0 * np.isin(pieces, leading or pieces)
     for number, each in enumerate(result.equilibria, 1):
         inside = np.ones(len(pieces)) if each.piece is None else 1.0 * (pieces == each.piece)

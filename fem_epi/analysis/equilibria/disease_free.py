@@ -1,5 +1,7 @@
 """Which disease-free state counts: the one on which the population settles without infection."""
 
+import warnings
+
 import numpy as np
 
 from fem_epi.analysis.equilibria.newton import corrected, is_equilibrium, is_nearly_at_rest
@@ -7,6 +9,7 @@ from fem_epi.analysis.kinetics import Kinetics, kernels
 from fem_epi.arrays import Floats
 
 _MOST_STEPS = 5_000
+_LONGEST = 1e11  # times the fastest rate's time scale; beyond it, implicit steps drown in rounding
 
 
 def relaxed(kinetics: Kinetics, state: Floats) -> Floats:
@@ -32,26 +35,28 @@ def settled(kinetics: Kinetics, start: Floats) -> Floats | None:
     return state if (state >= 0).all() and is_nearly_at_rest(kinetics, state) else None
 
 
+@np.errstate(all="ignore")
 def _integrated(kinetics: Kinetics, start: Floats) -> Floats:
-    from scipy.integrate import BDF
+    from scipy.integrate import LSODA
 
     free, size = ~kinetics.infected, start.max() or 1.0
-    solver = BDF(
+    solver = LSODA(
         lambda _, state: np.nan_to_num(kinetics.rates(state)) * free,
         0.0,
         start,
-        1e300,
-        rtol=1e-10,
-        atol=1e-14 * size,
+        _LONGEST / (np.abs(kinetics.jacobian(start)).max() or 1.0),
+        rtol=1e-9,
+        atol=1e-12 * size,
         jac=lambda _, state: kinetics.jacobian(state) * np.outer(free, free),
     )
     for step in range(_MOST_STEPS):
         if solver.status != "running" or np.abs(solver.y).max() > 1e30 * size:
             break
-        if step % 10 == 0 and is_nearly_at_rest(kinetics, solver.y):
+        if step % 20 == 0 and is_nearly_at_rest(kinetics, solver.y, 1e-8):
             break
-        solver.step()
-    return np.where(free & (solver.y > 1e-12 * solver.y.max()), solver.y, 0.0)
+        with warnings.catch_warnings(action="ignore"):  # a failure shows in the status
+            solver.step()
+    return np.where(free & (solver.y > 1e-10 * solver.y.max()), solver.y, 0.0)
 
 
 def counting(kinetics: Kinetics, candidates: list[Floats], start: Floats) -> int:

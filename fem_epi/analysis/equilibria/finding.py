@@ -44,19 +44,21 @@ class Roots:
 def find_roots(kinetics: Kinetics, population: Floats, seconds: float = 30.0) -> Roots:
     """`population` holds mean densities, which fix the conserved totals. `seconds` is CPU time."""
     start = without_infection(kinetics.model, population, kinetics.laws)
-    totals, clock = kinetics.laws @ population, Budget(seconds)
+    clock = Budget(seconds)
     candidates, roots, complete = faces(kinetics, Budget(seconds / 2)), list[Root](), True
     cut_short = False
     for face in islice(candidates, _MOST_FACES):
         if cut_short := clock.out_of_time:
             break
+        infected = bool((face & kinetics.infected).any())
+        totals = kinetics.laws @ (population if infected else start)
         try:
             budget = Budget(min(seconds / 2, clock.seconds_left))
             states, searched = solve_exactly(kinetics, face, totals, budget), False
         except BeyondAlgebra as obstacle:
             guides = [population, *(root.state for root in roots if root.state.any())]
             states, searched = search(kinetics, face, totals, guides), True
-            resting = isinstance(obstacle, Undetermined) and not (face & kinetics.infected).any()
+            resting = isinstance(obstacle, Undetermined) and not infected
             complete &= resting and any(firmness(kinetics, state) < LOOSE for state in states)
         roots += [_root(kinetics, state, searched) for state in states]
     cut_short |= next(candidates, None) is not None
@@ -97,8 +99,15 @@ def _same(kinetics: Kinetics, root: Root, earlier: Root) -> bool:
 def _with_one_resting_state(kinetics: Kinetics, roots: list[Root], start: Floats) -> list[Root]:
     """A continuum of disease-free states is shown by the one that the initial population leads to."""
     others = [root for root in roots if root.infection > 0 or not root.family]
-    if len(others) == len(roots) or (state := settled(kinetics, start)) is None:
+    imported = kinetics.rates(start)[kinetics.infected].any()
+    missed = len(kinetics.laws) and not imported and all(root.infection > 0 for root in roots)
+    if (len(others) == len(roots) and not missed) or (state := settled(kinetics, start)) is None:
         return roots
     dimension = continuum_dimension(kinetics, state)
-    apart = [root for root in others if not np.allclose(root.state, state, rtol=1e-9, atol=0)]
-    return [Root(state, 0.0, dimension, True), *apart]
+    apart = [
+        root
+        for root in others
+        if not np.allclose(root.state, state, rtol=1e-9, atol=0)
+        and (root.state.any() or kinetics.is_smooth(root.state))  # else it is the continuum's empty end
+    ]
+    return [Root(state, 0.0, dimension, not missed or dimension > len(kinetics.laws)), *apart]

@@ -8,6 +8,7 @@ from fem_epi.arrays import Floats, Mask
 _ROUNDING = 1e-13
 
 
+@np.errstate(all="ignore")
 def corrected(kinetics: Kinetics, state: Floats, free: Mask, rows: Floats, targets: Floats) -> Floats:
     """Newton's iteration on the `free` compartments, which also keeps rows @ state = targets."""
     state, last = state.copy(), np.inf
@@ -34,11 +35,12 @@ def is_equilibrium(kinetics: Kinetics, state: Floats) -> bool:
     return bool(np.isfinite(rates).all() and (np.abs(rates) <= _ROUNDING * kinetics.gross_rates(state)).all())
 
 
+@np.errstate(all="ignore")
 def is_nearly_at_rest(kinetics: Kinetics, state: Floats, tolerance: float = 1e-11) -> bool:
     """Unlike `is_equilibrium`, this forgives a trace in a compartment that should be empty."""
     sizes = np.maximum(np.abs(state), 1e-3 * np.abs(state).max())
     allowed = tolerance * (kinetics.gross_jacobian(state) @ sizes + kinetics.gross_rates(state))
-    return bool((np.abs(kinetics.rates(state)) <= allowed).all())
+    return bool(np.isfinite(allowed).all() and (np.abs(kinetics.rates(state)) <= allowed).all())
 
 
 def firmness(kinetics: Kinetics, state: Floats) -> float:

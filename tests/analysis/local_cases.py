@@ -1,0 +1,36 @@
+"""Small models for the tests of the local analysis."""
+
+from fem_epi import make_case
+from fem_epi.model.loading import load_model
+
+
+def model(compartments, infected, *flows, **more):
+    return {"compartments": compartments.split(), "infected": infected.split(), "flows": list(flows), **more}
+
+
+def deaths(compartments):
+    return [f"{name} ->: mu*{name}" for name in compartments.split()]
+
+
+def case(table, parameters, initial=None, diffusion=1, length=None, **more):
+    """Well mixed unless it has a `length`."""
+    if not isinstance(diffusion, dict):
+        diffusion = dict.fromkeys(load_model(table).compartments, diffusion)
+    if length:
+        more["domain"] = {"interval": [0, length], "cells": 100}
+    return make_case(table, parameters=parameters, initial=initial, diffusion=diffusion, **more)
+
+
+TURING = model("S I", "I", "-> S: 1", "S -> I: beta*S*I^2", "S ->: S", "I ->: 2.8*I")
+BRUSSELATOR = {"compartments": ["u", "v"], "equations": {"u": "a - (b + 1)*u + u^2*v", "v": "b*u - u^2*v"}}
+TWO_STRAINS = model("S I J", "I J", "-> S: 1", "S -> I: b*S*I", "S -> J: c*S*J", *deaths("S I J"))
+SATURATED_TREATMENT = model("S I", "I", "-> S: 1", "S -> I: beta*S*I", "I -> S: r*I/(1 + I)", *deaths("S I"))
+HIV = {
+    **{"Q0": 20, "u1": 0.1, "beta1": 0.2, "beta2": 0.08, "beta3": 0.02, "c1": 3, "c2": 2, "c3": 1},
+    **{"theta": 0.15, "delta": 0.1, "kappa": 0.05, "mu": 0.02, "alpha": 0.3},
+}
+HIV_DIFFUSION = {"S": 1, "I1": 0.5, "I2": 0.2, "A": 0.05}
+
+
+def turing(length, beta=35, d_I=1):
+    return case(TURING, {"beta": beta}, diffusion={"S": 6, "I": d_I}, length=length)

@@ -1,0 +1,64 @@
+import math
+
+import numpy as np
+import pytest
+
+from fem_epi import InputError
+from fem_epi.analysis.sweep import sweep
+from tests.analysis.local_cases import BRUSSELATOR, HIV, SATURATED_TREATMENT, TWO_STRAINS, case
+
+
+def thresholds(result):
+    return [(each.kind, pytest.approx(each.value, rel=1e-7)) for each in result.thresholds]
+
+
+@pytest.mark.slow
+def test_how_much_condom_use_ends_the_hiv_epidemic():
+    result = sweep(case("hiv-aids", HIV), "u1", [0, 0.5, 1])
+    assert thresholds(result) == [("R0=1", 1 - 0.9 / 2.518995098)]
+
+
+def test_a_backward_bifurcation_from_two_values_in_falling_order():
+    # beta*(10 - I) = mu + r/(1 + I) has a double root where (11*beta - mu)^2 = 4*beta*r.
+    fold = max(np.roots([121, -2.2 - 8, 0.01]))
+    result = sweep(case(SATURATED_TREATMENT, {"beta": 0.1, "r": 2, "mu": 0.1}), "beta", [0.3, 0.02])
+    assert thresholds(result) == [("fold", fold), ("R0=1", 0.21)]
+    assert [value for value, _ in result.points] == [0.3, 0.02]
+
+
+def test_hopf_and_turing_onsets():
+    brusselator = case(BRUSSELATOR, {"a": 2, "b": 1}, diffusion={"u": 1, "v": 16}, length=math.pi)
+    on_this_domain = 1 + 1 + 4 / 16 + 4 / 16  # mode 1: b = 1 + d_u*λ + a²*d_u/d_v + a²/(d_v*λ)
+    expected = [("Turing band", (1 + 2 / 4) ** 2), ("Turing", on_this_domain), ("Hopf", 1 + 2**2)]
+    assert thresholds(sweep(brusselator, "b", [1, 3.5, 6])) == expected
+
+
+def test_one_strain_takes_over_from_another():
+    result = sweep(case(TWO_STRAINS, {"b": 0.05, "c": 0.02, "mu": 0.1}), "c", [0.004, 0.07])
+    assert sorted({round(each.value, 7) for each in result.thresholds}) == [0.01, 0.05]
+    assert result.thresholds[0].kind == "transcritical"
+
+
+def test_a_threshold_on_a_listed_value_is_found_once_and_a_start_can_be_swept():
+    result = sweep(case("sis", {"beta": 0.5, "gamma": 1}, {"S": 1}), "initial.S", [1, 2, 3])
+    assert thresholds(result) == [("R0=1", 2)]
+
+
+@pytest.mark.slow
+def test_incidence_that_is_not_rational():
+    values = {"Lambda": 1, "mu": 0.5, "beta": 1, "sigma": 0.2}
+    result = sweep(case("si-saturated", values, define={"phi": "log(1 + I)"}), "beta", [0.03, 0.5])
+    assert thresholds(result) == [("R0=1", 0.1)]
+
+
+@pytest.mark.slow
+def test_coefficients_that_vary_in_space():
+    values = {"beta": "b*(1 + 0.8*cos(pi*x))", "b": 1, "gamma": 1.1}
+    result = sweep(case("sis-allen", values, {"S": 1, "I": 0.1}, length=1), "b", [0.5, 1, 1.5])
+    (found,) = result.thresholds
+    assert (found.kind, found.value) == ("R0=1", pytest.approx(1 / 0.9403351773, rel=1e-5))
+
+
+def test_an_unknown_name_gets_the_nearest():
+    with pytest.raises(InputError, match="Did you mean 'beta'"):
+        sweep(case("sis", {"beta": 0.5, "gamma": 1}, {"S": 1}), "bta", [1, 2])
