@@ -5,6 +5,7 @@ Run it from the project's environment: python meshes/build_italy.py [lombardy] [
 
 import json
 import sys
+import time
 from collections import Counter
 from collections.abc import Iterable
 from importlib import import_module
@@ -16,6 +17,7 @@ import shapely
 from packages import install_python_packages
 
 from fem_epi.domain.regions.meshing import mesh_region
+from fem_epi.domain.regions.triangulation import smallest_angles
 from fem_epi.domain.vtu import write_mesh
 
 HERE = Path(__file__).parent
@@ -60,9 +62,12 @@ def build_mesh(municipalities: list[Record], size: float, name: str, scratch: Pa
     """Municipalities are named by province: only provinces are meshed, but the density keeps the detail."""
     source = scratch / f"{name}.geojson"
     write_geojson(municipalities, source)
+    start = time.process_time()
     mesh = mesh_region(source, size, name_field="name", fields=["population"])
+    seconds, angles = time.process_time() - start, smallest_angles(mesh.points, mesh.cells)
     write_mesh(mesh, HERE / f"{name}.vtu")
-    print(f"{name}.vtu: {mesh}", *mesh.repairs, *mesh.warnings, sep="\n  ")
+    quality = f"{(angles >= 20).mean():.2%} have no angle under 20°, and the least is {angles.min():.1f}°"
+    print(f"{name}.vtu: {mesh} in {seconds:.0f} s of CPU", quality, *mesh.repairs, *mesh.warnings, sep="\n  ")
 
 
 def build_outline(municipalities: list[Record], name: str) -> None:

@@ -38,15 +38,19 @@ def spread_counts(mesh: Mesh, counts: dict[str, float], like: Floats | None = No
         zones[cells] = zones.max() + 1 + np.unique(zones[cells], return_inverse=True)[1]
     areas = _by_zone_and_node(mesh, zones, mesh.cell_measures)
     targets = np.bincount(zones, amounts).astype(float)
-    guess = shape * _harmonic_mean(areas, _ratio(targets, areas @ shape)[areas.tocoo().row])
-    return _fit(areas, targets, guess)
+    zone, node = areas.tocoo().coords
+    local = _ratio(targets, areas @ shape)[zone] * shape[node]
+    even = _ratio(targets, areas.sum(axis=1))[zone]
+    guess = _harmonic_mean(areas, np.where((areas @ shape)[zone] > 0, local, even))
+    return _with_total(mesh, _fit(areas, targets, guess), math.fsum(counts.values()))
 
 
 def fit_density(mesh: Mesh, amounts: Floats, zones: Indices) -> Floats:
     """A nodal density that follows a count per cell, and keeps the sum over each zone of cells."""
     areas = _by_zone_and_node(mesh, zones, mesh.cell_measures)
     local = _by_zone_and_node(mesh, zones, amounts).data / areas.data
-    return _fit(areas, np.bincount(zones, amounts).astype(float), _harmonic_mean(areas, local))
+    density = _fit(areas, np.bincount(zones, amounts).astype(float), _harmonic_mean(areas, local))
+    return _with_total(mesh, density, math.fsum(amounts))
 
 
 def region_counts(mesh: Mesh, density: Floats) -> dict[str, float]:
@@ -68,6 +72,11 @@ def misfit_warnings(mesh: Mesh, density: Floats, counts: dict[str, float]) -> li
         f"{len(off)} region(s) miss their counts by over {_NOTABLE_MISFIT:.0%}, because some span too few "
         f"cells to keep their people apart ({worst}). The total is right. Use a finer mesh."
     ]
+
+
+def _with_total(mesh: Mesh, density: Floats, total: float) -> Floats:
+    """Takes out the rounding that long sums have gathered."""
+    return density * (total / (mesh.node_measures @ density)) if density.any() else density
 
 
 def _cells_of(mesh: Mesh, name: str, count: float) -> Indices:
@@ -98,11 +107,13 @@ def _harmonic_mean(areas: sparse.csr_array, densities: Floats) -> Floats:
 def _fit(areas: sparse.csr_array, targets: Floats, guess: Floats) -> Floats:
     """Proportional fitting (Richardson-Lucy). Every round keeps the sign and gives the exact total."""
     measures = areas.sum(axis=0)
-    stranded = areas @ guess <= 1e-200 * targets  # all its nodes touch empty zones, so it must spill over
-    density = guess + areas.T @ (stranded * _ratio(targets, areas.sum(axis=1))) / measures
+    # A zone whose nodes all touch empty zones must spill over. Fitting would only pile it on a few nodes.
+    stranded = areas @ guess <= 1e-200 * targets
+    spilled = areas.T @ (stranded * _ratio(targets, areas.sum(axis=1))) / measures
+    density = guess
     for _ in range(_ROUNDS):
-        factors = areas.T @ _ratio(targets, areas @ density) / measures
+        factors = areas.T @ _ratio(targets * ~stranded, areas @ density) / measures
         density = density * factors
         if np.abs(factors[density > 0] - 1).max(initial=0) < _SETTLED:
             break
-    return density
+    return density + spilled

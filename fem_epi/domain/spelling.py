@@ -72,39 +72,52 @@ def parse_number(text: str, decimal: str) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def parse_numbers(texts: Mapping[str, str], decimal: str | None, context: Sequence[str] = ()) -> list[float]:
+def parse_numbers(
+    texts: Mapping[str, str], decimal: str | None, likely: str | None = None
+) -> tuple[list[float], list[str]]:
     """The numbers in `texts`, which are keyed by their place, all read with the same decimal mark.
 
-    A mark that is not given is settled by the texts themselves, or else by the cells of `context`.
+    Where neither `decimal` nor the texts settle the mark, the `likely` one is used, with a warning.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'`decimal` is {decimal!r}. It must be "." or ",".')
-    readings = {mark: [parse_number(text, mark) for text in texts.values()] for mark in decimal or ".,"}
-    whole = {
-        mark: [n for n in numbers if n is not None]
-        for mark, numbers in readings.items()
-        if None not in numbers
-    }
-    if not whole:
-        mark = min(readings, key=lambda mark: readings[mark].count(None))
-        place, text = list(texts.items())[readings[mark].index(None)]
+    readings = _complete_readings(texts, decimal or ".,")
+    if len(readings) == 1 or readings["."] == readings[","]:
+        return next(iter(readings.values())), []
+    if mark := _mark_by_format(list(texts.values())):
+        return readings[mark], []
+    rows = zip(texts.items(), readings["."], readings[","], strict=True)
+    (place, text), point, comma = next(row for row in rows if row[1] != row[2])
+    choice = f'`decimal = "."` for {point:g} or `decimal = ","` for {comma:g} (--decimal for `fem-epi mesh`)'
+    if likely is None:
+        raise InputError(f"{place}: '{text}' could be {point:g} or {comma:g}. Say which, with {choice}.")
+    read = point if likely == "." else comma
+    return readings[likely], [f"{place}: '{text}' was read as {read:g}. To be sure, set {choice}."]
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark, if some cells are numbers with only one of them and none with only the other."""
+    readable = ({mark for mark in ".," if parse_number(cell, mark) is not None} for cell in cells)
+    marks = {only.pop() for only in readable if len(only) == 1}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _complete_readings(texts: Mapping[str, str], marks: str) -> dict[str, list[float]]:
+    """By decimal mark, for those with which every text is a number."""
+    tried = {mark: [parse_number(text, mark) for text in texts.values()] for mark in marks}
+    if all(None in numbers for numbers in tried.values()):
+        mark = min(tried, key=lambda mark: tried[mark].count(None))
+        place, text = list(texts.items())[tried[mark].index(None)]
         raise InputError(
             f"{place}: '{text[:50]}' is not a number with '{mark}' as the decimal mark. "
-            f"Write it like 1234{mark}5, as all the others must be."
+            f"Write every count like 1234 or 1234{mark}5."
         )
-    if len(whole) == 1 or whole["."] == whole[","]:
-        return next(iter(whole.values()))
-    if len(marks := _evident_marks(context)) == 1:
-        return whole[marks.pop()]
-    (place, text), point, comma = next(
-        row for row in zip(texts.items(), *whole.values(), strict=True) if row[1] != row[2]
-    )
-    raise InputError(
-        f"{place}: '{text}' could be {point:g} or {comma:g}. Say which is the decimal mark: "
-        f'`decimal = "."` for {point:g} or `decimal = ","` for {comma:g} (--decimal for `fem-epi mesh`).'
-    )
+    return {mark: [n for n in found if n is not None] for mark, found in tried.items() if None not in found}
 
 
-def _evident_marks(cells: Sequence[str]) -> set[str]:
-    readable = ({mark for mark in ".," if parse_number(cell, mark) is not None} for cell in cells)
-    return {marks.pop() for marks in readable if len(marks) == 1}
+def _mark_by_format(texts: Sequence[str]) -> str | None:
+    """A format that pads 1.2 to 1.200 pads 850 too. So beside a bare 850, 1.200 is a thousand and more."""
+    padded = {found[1] for text in texts if (found := re.search(r"([.,])\d\d0$", text))}
+    if len(padded) == 1 and any(re.fullmatch(r"[1-9]\d{0,2}", text) for text in texts):
+        return "," if padded == {"."} else "."
+    return None

@@ -5,10 +5,10 @@ import io
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from fem_epi.domain.spelling import Names, parse_number, parse_numbers
+from fem_epi.domain.spelling import Names, evident_mark, parse_number, parse_numbers
 from fem_epi.errors import InputError, located, suggestion
 from fem_epi.files import read_text, require_file
 
@@ -29,6 +29,7 @@ class Table:
 
     header: list[str]
     rows: list[Row]
+    delimiter: str
 
     def position(self, column: str) -> int:
         name = Names(filter(None, self.header)).match(column, "column")
@@ -36,27 +37,20 @@ class Table:
             raise InputError(f"several columns are called '{name}'. Rename all but one.")
         return self.header.index(name)
 
-    def numbers(
-        self, position: int, decimal: str | None, context: Sequence[str] | None = None
-    ) -> list[float]:
-        texts = {
-            f"line {line}, column '{self.header[position]}'": cells[position] for line, cells in self.rows
-        }
+    def counts(self, position: int, decimal: str | None) -> tuple[list[float], list[str]]:
+        """The numbers in a column, and a warning if they leave the decimal mark in some doubt."""
+        column = self.header[position]
+        texts = {f"line {line}, column '{column}'": cells[position] for line, cells in self.rows}
         for place, text in texts.items():
             if not text:
                 raise InputError(f"{place} is empty. Write a number there, 0 if there are none.")
-        if context is None:
-            context = [cell for _, cells in self.rows[:1000] for cell in cells]
-        return parse_numbers(texts, decimal, context)
-
-    def counts(self, position: int, decimal: str | None, context: Sequence[str] | None = None) -> list[float]:
-        numbers = self.numbers(position, decimal, context)
-        for (line, cells), number in zip(self.rows, numbers, strict=True):
+        # Where the decimal mark is a comma, spreadsheets separate cells by something else.
+        likely = evident_mark(cell for _, cells in self.rows[:200] for cell in cells)
+        numbers, warnings = parse_numbers(texts, decimal, likely or ("." if self.delimiter == "," else None))
+        for (place, text), number in zip(texts.items(), numbers, strict=True):
             if number < 0:
-                raise InputError(
-                    f"line {line}: the count {cells[position]} is negative. It must be 0 or more."
-                )
-        return numbers
+                raise InputError(f"{place}: the count {text} is negative. It must be 0 or more.")
+        return numbers, warnings
 
 
 def match_name(name: str, known: Iterable[str]) -> str:
@@ -79,11 +73,12 @@ def read_counts(
             raise InputError("gives counts by region, but the mesh has no named regions. Use one that has.")
         known, counted = Names(regions), table.position(column)
         named = _name_position(table, known, counted) if name_column is None else table.position(name_column)
-        table = Table(
-            table.header, [row for row in table.rows if not _is_note(row[1], named, counted, known)]
+        table = replace(
+            table, rows=[row for row in table.rows if not _is_note(row[1], named, counted, known)]
         )
-        context = [cell for _, cells in table.rows for at, cell in enumerate(cells) if at != named]
-        counts, warnings = _by_region(table, named, table.counts(counted, decimal, context), known)
+        numbers, doubts = table.counts(counted, decimal)
+        counts, mismatches = _by_region(table, named, numbers, known)
+    warnings = doubts + mismatches
     if absent := [name for name in regions if name not in counts]:
         listed = ", ".join(absent[:10]) + (", ..." if len(absent) > 10 else "")
         warnings.append(f"no row for {len(absent)} region(s), so their '{column}' is 0: {listed}.")
@@ -112,7 +107,8 @@ def read_table(path: Path, columns: Sequence[str]) -> Table:
                 )
         if not rows:
             raise InputError(f"has no rows below the header on line {header_line}. Is it the right file?")
-        return Table(header, [(line, (cells + [""] * len(header))[: len(header)]) for line, cells in rows])
+    padded = [(line, (cells + [""] * len(header))[: len(header)]) for line, cells in rows]
+    return Table(header, padded, delimiter)
 
 
 def _rows(text: str, delimiter: str) -> list[Row]:
@@ -127,7 +123,7 @@ def _rows(text: str, delimiter: str) -> list[Row]:
 
 
 def _find_header(text: str, columns: Sequence[str]) -> tuple[str, Row]:
-    """The first of the widest rows that name a wanted column: a title may name one too."""
+    """A row that names a wanted column. A title may name one too, but is not shaped like the rows below."""
     top = "\n".join(text.lstrip("\n").split("\n", _TOP_LINES)[:_TOP_LINES])
     top = "\n" * (len(text) - len(text.lstrip("\n"))) + top
     wanted = Names(columns)
@@ -135,8 +131,15 @@ def _find_header(text: str, columns: Sequence[str]) -> tuple[str, Row]:
     if not rows:
         raise InputError("is empty. It needs a header row, then a row for each place.")
     headers = [(mark, row) for mark, row in rows if any(wanted.candidates(cell) for cell in row[1] if cell)]
+
+    def merit(header: tuple[str, Row]) -> tuple[bool, bool, int]:
+        delimiter, (line, names) = header
+        below = [len(cells) for mark, (later, cells) in rows if mark == delimiter and later > line]
+        filled = sum(map(bool, names))
+        return filled > 1, 2 * below.count(len(names)) >= len(below), filled
+
     if headers:
-        return max(headers, key=lambda found: sum(map(bool, found[1][1])))
+        return max(headers, key=merit)
     wordy = [cells for _, (_, cells) in rows if all(parse_number(cell, ".") is None for cell in cells)]
     likely = max(wordy, key=lambda cells: sum(map(bool, cells)), default=[])
     raise InputError(

@@ -32,7 +32,7 @@ def head_counts(features: Features, field: str, decimal: str | None) -> tuple[Fl
     missing = [number for number, value in enumerate(values) if _is_missing(value)]
     written = {n: v for n, v in enumerate(values) if type(v) not in (int, float) and not _is_missing(v)}
     texts = {f"feature {number + 1}, attribute '{field}'": str(value) for number, value in written.items()}
-    known = dict.fromkeys(missing, 0.0) | dict(zip(written, parse_numbers(texts, decimal), strict=True))
+    known = dict.fromkeys(missing, 0.0) | dict(zip(written, parse_numbers(texts, decimal)[0], strict=True))
     counts = [known.get(number, value) for number, value in enumerate(values)]
     for number, count in enumerate(counts):
         if not 0 <= count < 1e300:

@@ -1,14 +1,17 @@
 """Coasts and district borders as one plane graph, so that neighbours always share their border exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
 from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.domain.regions.features import Shapes
 
 SEA = -1  # the label of everything outside the region, holes included
+GROWTH = 0.6  # how fast the size grows with the distance from a small district
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,19 @@ def subdivide(borders: Borders) -> Borders:
     ends = np.where(place == pieces[edge] - 1, last, np.roll(starts, -1))
     points = np.concatenate([borders.points, new_points])
     return Borders(points, np.column_stack([starts, ends]), borders.sides[edge], borders.sizes[edge])
+
+
+def grade(borders: Borders) -> Borders:
+    """Makes the sizes grow gradually along the borders that lead away from small districts."""
+    nodes = len(borders.points)
+    own = np.full(nodes, np.inf)
+    np.minimum.at(own, borders.edges.ravel(), borders.sizes.repeat(2))
+    # The distance from one more node, which is joined to every other by an edge as long as its own size.
+    links = np.concatenate([borders.edges, np.column_stack([np.full(nodes, nodes), np.arange(nodes)])])
+    costs = np.concatenate([GROWTH * borders.lengths, own])
+    graph = sparse.coo_array((costs, tuple(links.T.astype(np.int32))), (nodes + 1,) * 2)
+    graded = dijkstra(graph.tocsr(), directed=False, indices=nodes)
+    return replace(borders, sizes=np.minimum(borders.sizes, graded[borders.edges].mean(axis=1)))
 
 
 def without_unused_nodes(borders: Borders) -> Borders:

@@ -93,6 +93,10 @@ def point_census(
     crs: str | None,
 ) -> Census:
     """A point just off the coast counts as ashore, since outlines are rarely as exact as coordinates."""
+    if not fields:
+        raise InputError(
+            f"every count is in {option('table')}, so {option('points')} would not be used. Leave one out."
+        )
     cities = read_cities(path, fields, decimal, crs)
     points = shapely.points(np.nan_to_num(to_plane(cities.places, plane), posinf=1e6, neginf=1e6))
     districts, tree = np.full(len(points), -1), shapely.STRtree(points)

@@ -1,7 +1,7 @@
 """Head counts at points, from a table of longitudes and latitudes or from a GIS file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -34,10 +34,12 @@ def read_cities(path: Path, fields: Sequence[str], decimal: str | None, crs: str
         return _from_features(path, fields, decimal, crs)
     table = read_table(path, [*fields, *_LONGITUDES[:-1]])
     with located(path):
-        table = Table(table.header, [row for row in table.rows if sum(map(bool, row[1])) > 1])
+        table = replace(table, rows=[row for row in table.rows if sum(map(bool, row[1])) > 1])
         places = np.column_stack([_degrees(table, _LONGITUDES, 360), _degrees(table, _LATITUDES, 90)])
-        present = [field for field in fields if Names(table.header).candidates(field)]
-        return Cities(places, {f: np.array(table.counts(table.position(f), decimal)) for f in present}, [])
+        present = filter(Names(table.header).candidates, fields)
+        found = {field: table.counts(table.position(field), decimal) for field in present}
+    warnings = [f"{path}: {warning}" for _, doubts in found.values() for warning in doubts]
+    return Cities(places, {field: np.array(counts) for field, (counts, _) in found.items()}, warnings)
 
 
 def _degrees(table: Table, spellings: Sequence[str], most: float) -> list[float]:

@@ -9,33 +9,60 @@ import shapely
 from scipy import sparse
 
 from fem_epi.arrays import Floats, Indices, Mask
-from fem_epi.domain.regions.borders import Borders, cross, subdivide, without_unused_nodes
+from fem_epi.domain.regions.borders import Borders, cross, grade, subdivide, without_unused_nodes
 
 _SHORT = 0.62  # of an edge's size
 _ATTEMPTS = 6  # an edge that cannot collapse is left alone after this many rounds
+_HAIRLINE = 0.03  # of an edge's size: a spike thinner than this is cut off
+# How close, in its own lengths, a collapse may bring an edge to another. Later passes retry what failed.
+_CLEARANCES = (1e-2, 0, 0)
 _MOST_ROUNDS = 600
 
 
 def coarsen(borders: Borders) -> Borders:
     random = np.random.default_rng(0)
+    borders = grade(subdivide(borders))
+    for clearance in _CLEARANCES:
+        borders = _collapse_short_edges(borders, clearance, random)
+    return subdivide(borders)
+
+
+def _collapse_short_edges(borders: Borders, clearance: float, random: np.random.Generator) -> Borders:
     attempts = np.zeros(len(borders.edges), int)
     for _ in range(_MOST_ROUNDS):
-        chosen = _scattered_short_edges(borders, attempts < _ATTEMPTS, random)
+        tips = _spike_tips(borders)[borders.edges]
+        wanted = (borders.lengths < _SHORT * borders.sizes) | tips.any(axis=1)
+        chosen = _scattered(borders, wanted & (attempts < _ATTEMPTS), random)
         if not len(chosen):
             break
         places = _merged_places(borders, chosen, attempts[chosen])
-        safe = _keeps_topology(borders, chosen, places)
+        spike, tip = np.nonzero(tips[chosen])
+        places[spike] = borders.points[borders.edges[chosen[spike], 1 - tip]]
+        margins = clearance * borders.lengths[chosen] + 1e-9 * borders.sizes[chosen]
+        safe = _keeps_topology(borders, chosen, places, margins)
         attempts[chosen] += 1
         attempts[np.isin(borders.edges, borders.edges[chosen[safe]]).any(axis=1)] = 0
         attempts = np.delete(attempts, chosen[safe])
         borders = _collapse(borders, chosen[safe], places[safe])
-    return subdivide(borders)
+    return borders
 
 
-def _scattered_short_edges(borders: Borders, allowed: Mask, random: np.random.Generator) -> Indices:
-    """Short edges, the shortest first, of which no two are joined by a single edge."""
+def _spike_tips(borders: Borders) -> Mask:
+    """The nodes where a plain stretch of border doubles back on itself."""
+    directed = np.concatenate([borders.edges, borders.edges[:, ::-1]])
+    plain = np.flatnonzero(np.bincount(directed[:, 0])[directed[:, 0]] == 2)
+    pairs = plain[np.argsort(directed[plain, 0], kind="stable")].reshape(-1, 2)
+    one, other = (borders.points[directed[half, 1]] - borders.points[directed[half, 0]] for half in pairs.T)
+    shorter, longer = np.sort([np.hypot(*one.T), np.hypot(*other.T)], axis=0)
+    thin = np.abs(cross(one, other)) < _HAIRLINE * longer * borders.sizes[pairs[:, 0] % len(borders.edges)]
+    tips = np.zeros(len(borders.points), bool)
+    tips[directed[pairs[:, 0], 0]] = thin & ((one * other).sum(axis=1) > 0.99 * shorter * longer)
+    return tips
+
+
+def _scattered(borders: Borders, candidates: Mask, random: np.random.Generator) -> Indices:
+    """Some of the candidate edges, the shortest first, of which no two are joined by a single edge."""
     shortness = borders.lengths / borders.sizes
-    candidates = allowed & (shortness < _SHORT)
     jittered = np.log2(shortness.clip(1e-3)) + random.random(len(shortness))
     rank = np.where(candidates, np.argsort(np.argsort(jittered)), len(shortness))
     best = rank
@@ -67,7 +94,7 @@ def _merged_places(borders: Borders, chosen: Indices, attempts: Indices) -> Floa
     return places
 
 
-def _keeps_topology(borders: Borders, chosen: Indices, places: Floats) -> Mask:
+def _keeps_topology(borders: Borders, chosen: Indices, places: Floats, margins: Floats) -> Mask:
     """Whether each collapse can be made together with any of the others."""
     points, edges = borders.points, borders.edges
     collapse = np.full(len(points), -1)
@@ -78,7 +105,6 @@ def _keeps_topology(borders: Borders, chosen: Indices, places: Floats) -> Mask:
     owner = collapse[moved]
     safe = ~_pinches(borders, chosen)
     safe &= sparse.coo_array((np.ones(len(owner)), (owner, fixed))).tocsr().max(axis=1).toarray().ravel() < 2
-    margin = 1e-6 * borders.sizes.min()
 
     # No other node may lie in the area that the moving edges sweep.
     corners = np.concatenate([np.column_stack([fixed, moved]), edges[chosen]])
@@ -86,17 +112,17 @@ def _keeps_topology(borders: Borders, chosen: Indices, places: Floats) -> Mask:
     swept = shapely.convex_hull(
         shapely.linestrings(np.concatenate([points[corners], places[sweeper, None]], axis=1))
     )
-    area, node = shapely.STRtree(shapely.points(points)).query(swept, "dwithin", margin)
+    area, node = shapely.STRtree(shapely.points(points)).query(swept, "dwithin", margins[sweeper])
     safe[sweeper[area[(collapse[node] != sweeper[area]) & (node != corners[area, 0])]]] = False
-    area, other = shapely.STRtree(shapely.points(places)).query(swept, "dwithin", margin)
+    area, other = shapely.STRtree(shapely.points(places)).query(swept, "dwithin", margins[sweeper])
     safe[np.maximum(sweeper[area], other)[sweeper[area] != other]] = False
 
     # No new edge may meet an old one, or another new one, except at its fixed end.
     spokes = shapely.linestrings(np.stack([points[fixed], places[owner]], axis=1))
-    spoke, edge = shapely.STRtree(borders.lines).query(spokes, "dwithin", margin)
+    spoke, edge = shapely.STRtree(borders.lines).query(spokes, "dwithin", margins[owner])
     apart = ((collapse[edges[edge]] != owner[spoke, None]) & (edges[edge] != fixed[spoke, None])).all(axis=1)
     safe[owner[spoke[apart]]] = False
-    spoke, other = shapely.STRtree(spokes).query(spokes, "dwithin", margin)
+    spoke, other = shapely.STRtree(spokes).query(spokes, "dwithin", margins[owner])
     safe[owner[spoke[(owner[spoke] > owner[other]) & (fixed[spoke] != fixed[other])]]] = False
     return safe
 

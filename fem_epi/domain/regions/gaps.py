@@ -25,7 +25,8 @@ def cuts_across(gaps: Shapes, spacing: float) -> Shapes:
 
 
 def _grown(shapes: Shapes, distance: float) -> Shapes:
-    grown = shapely.buffer(shapes, distance, join_style="mitre", mitre_limit=2)
+    with np.errstate(all="ignore"):  # GEOS divides by zero at a hairpin, and copes
+        grown = shapely.buffer(shapes, distance, join_style="mitre", mitre_limit=2)
     return shapely.make_valid(grown, method="structure", keep_collapsed=False)  # mitres can cross
 
 

@@ -14,7 +14,7 @@ from fem_epi.domain.counts import fit_density, misfit_warnings
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.regions import notes
 from fem_epi.domain.regions.attributes import district_numbers
-from fem_epi.domain.regions.borders import SEA, Borders, subdivide
+from fem_epi.domain.regions.borders import SEA, Borders
 from fem_epi.domain.regions.census import Census, point_census, polygon_census, table_census
 from fem_epi.domain.regions.coarsening import coarsen
 from fem_epi.domain.regions.features import option
@@ -142,7 +142,7 @@ def _simplified(parted: Partition, districts: int) -> Borders:
     shores = exact.sides[exact.coastal]
     coasts = np.bincount(shores[shores != SEA], (exact.lengths * exact.sizes)[exact.coastal], districts)
     areas = exact.areas(districts)
-    return relax(coarsen(subdivide(exact)), areas + (parted.area - areas.sum()) * coasts / coasts.sum())
+    return relax(coarsen(exact), areas + (parted.area - areas.sum()) * coasts / coasts.sum())
 
 
 def _amounts(cells: Cells, census: Census, size: float, smoothing: float) -> dict[str, Floats]:

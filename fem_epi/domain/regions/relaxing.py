@@ -11,30 +11,45 @@ from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.regions.borders import SEA, Borders, cross
 
 _THIN = 0.45  # of an edge's size
-_WIDENING_ROUNDS = 8
+_NARROW_WATER = 0.03  # narrower than this, a strait leaves its shores no room to move
+_WIDENING_ROUNDS = (8, 40)  # the least, and the most while some land is still a sliver
 _AREA_ROUNDS = 30
 _AREA_TOLERANCE = 1e-5
 
 
 def relax(borders: Borders, areas: Floats) -> Borders:
     """`areas` is what each label should enclose. No node moves far enough in one round to cross an edge."""
-    for number in range(_WIDENING_ROUNDS + _AREA_ROUNDS):
-        missing = areas - borders.areas(len(areas))
-        widening = number < _WIDENING_ROUNDS
-        if not widening and np.abs(missing).sum() < _AREA_TOLERANCE * areas.sum():
+    for number in range(_WIDENING_ROUNDS[1]):
+        borders, narrowest = _nudge(borders, areas, widening=True)
+        if number >= _WIDENING_ROUNDS[0] and narrowest > 1 / 3:
             break
-        node, edge, along, offsets = _near_pairs(borders)
-        distances = np.hypot(*offsets.T)
-        room = np.full(len(borders.points), np.inf)
-        np.minimum.at(room, borders.edges.ravel(), borders.sizes.repeat(2) / 2)
-        for affected in (node, *borders.edges[edge].T):
-            np.minimum.at(room, affected, distances)
-        steps = _area_steps(borders, missing, room)
-        if widening:
-            steps += _widening_steps(borders, node, edge, along, offsets)
-        steps *= np.minimum(1, 0.4 * room / np.hypot(*steps.T).clip(1e-300))[:, None]
-        borders = replace(borders, points=borders.points + steps)
+    for _ in range(_AREA_ROUNDS):
+        if np.abs(areas - borders.areas(len(areas))).sum() < _AREA_TOLERANCE * areas.sum():
+            break
+        borders = _nudge(borders, areas, widening=False)[0]
     return borders
+
+
+def _nudge(borders: Borders, areas: Floats, widening: bool) -> tuple[Borders, float]:
+    """One round. Also gives the narrowest width before it, as a share of what it should be."""
+    node, edge, along, offsets = _near_pairs(borders)
+    distances = np.hypot(*offsets.T).clip(1e-300)
+    room = np.full(len(borders.points), np.inf)
+    np.minimum.at(room, borders.edges.ravel(), borders.sizes.repeat(2) / 2)
+    start, end = borders.edges[edge].T
+    for affected in (node, start, end):
+        np.minimum.at(room, affected, distances)
+    steps = _area_steps(borders, areas - borders.areas(len(areas)), room)
+
+    on_the_right = cross(borders.points[end] - borders.points[start], offsets) < 0
+    over_water = borders.sides[edge, on_the_right.astype(int)] == SEA
+    lacking = np.where(over_water, _NARROW_WATER, _THIN) * borders.sizes[edge] / distances
+    if widening:
+        pushes = offsets * ((lacking - 1).clip(0) / 4)[:, None]
+        for pushed, share in ((node, np.ones(len(node))), (start, along - 1), (end, -along)):
+            np.add.at(steps, pushed, share[:, None] * pushes)
+    steps *= np.minimum(1, 0.4 * room / np.hypot(*steps.T).clip(1e-300))[:, None]
+    return replace(borders, points=borders.points + steps), 1 / lacking.max(initial=1)
 
 
 def _near_pairs(borders: Borders) -> tuple[Indices, Indices, Floats, Floats]:
@@ -47,21 +62,6 @@ def _near_pairs(borders: Borders) -> tuple[Indices, Indices, Floats, Floats]:
     towards, span = borders.points[node] - start, end - start
     along = ((towards * span).sum(axis=1) / (span**2).sum(axis=1)).clip(0, 1)
     return node, edge, along, towards - along[:, None] * span
-
-
-def _widening_steps(borders: Borders, node: Indices, edge: Indices, along: Floats, offsets: Floats) -> Floats:
-    """Pushes apart a node and an edge that have only a little land between them."""
-    start, end = borders.edges[edge].T
-    on_the_right = cross(borders.points[end] - borders.points[start], offsets) < 0
-    over_land = borders.sides[edge, on_the_right.astype(int)] != SEA
-    distances = np.hypot(*offsets.T)
-    lacking = (_THIN * borders.sizes[edge] - distances).clip(0) * over_land
-    pushes = offsets * (lacking / distances.clip(1e-300) / 4)[:, None]
-    steps = np.zeros_like(borders.points)
-    np.add.at(steps, node, pushes)
-    np.add.at(steps, start, -(1 - along)[:, None] * pushes)
-    np.add.at(steps, end, -along[:, None] * pushes)
-    return steps
 
 
 def _area_steps(borders: Borders, missing: Floats, room: Floats) -> Floats:

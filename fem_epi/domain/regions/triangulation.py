@@ -8,7 +8,7 @@ import shapely
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.gmsh_session import gmsh_session
-from fem_epi.domain.regions.borders import Borders, cross
+from fem_epi.domain.regions.borders import GROWTH, Borders, cross
 from fem_epi.errors import SolverError
 
 _OPTIONS: dict[str, float] = {
@@ -36,6 +36,7 @@ def triangulate(borders: Borders, size: float) -> tuple[Floats, Indices, Indices
         try:
             _set_options(gmsh, _OPTIONS)
             _add_geometry(gmsh, borders, faces, size)
+            _grade_near_short_edges(gmsh, borders, size)
             gmsh.model.mesh.generate(2)
             tags, coordinates, _ = gmsh.model.mesh.getNodes()
             blocks = [gmsh.model.mesh.getElementsByType(2, tag + 1)[1] for tag in range(len(faces))]
@@ -51,7 +52,8 @@ def triangulate(borders: Borders, size: float) -> tuple[Floats, Indices, Indices
     if not (areas.all() and np.isclose(np.abs(areas).sum(), shapely.area(faces).sum(), rtol=1e-8, atol=0)):
         raise SolverError("Gmsh's triangles do not fill the outline. Try another size.")
     cells[areas < 0] = cells[areas < 0, ::-1]
-    return _make_delaunay(points, cells, labels.repeat([len(block) // 3 for block in blocks]), size)
+    labels = labels.repeat([len(block) // 3 for block in blocks])
+    return _make_delaunay(*_with_own_nodes(points, cells, labels), size)
 
 
 def smallest_angles(points: Floats, cells: Indices) -> Floats:
@@ -81,10 +83,47 @@ def _add_geometry(gmsh: Any, borders: Borders, faces: Any, size: float) -> None:
     geometry.synchronize()
 
 
+def _grade_near_short_edges(gmsh: Any, borders: Borders, size: float) -> None:
+    field, limits = gmsh.model.mesh.field, []
+    for length in (1 / 3, 1 / 6, 1 / 12):
+        if len(nodes := np.unique(borders.edges[borders.lengths < length * size])):
+            distance, limit = field.add("Distance"), field.add("Threshold")
+            field.setNumbers(distance, "PointsList", (nodes + 1).tolist())
+            ramp = {
+                "InField": distance,
+                "SizeMin": length,
+                "SizeMax": 1,
+                "DistMin": 0,
+                "DistMax": (1 - length) / GROWTH,
+            }
+            for name, value in ramp.items():
+                field.setNumber(limit, name, value)
+            limits.append(limit)
+    if limits:
+        smallest = field.add("Min")
+        field.setNumbers(smallest, "FieldsList", limits)
+        field.setAsBackgroundMesh(smallest)
+
+
 def _cotangents(points: Floats, cells: Indices) -> Floats:
     """Of the angle at each corner."""
     ahead, behind = (points[np.roll(cells, shift, axis=1)] - points[cells] for shift in (-1, 1))
     return (ahead * behind).sum(axis=2) / np.abs(cross(ahead, behind))
+
+
+def _with_own_nodes(points: Floats, cells: Indices, labels: Indices) -> tuple[Floats, Indices, Indices]:
+    """Gives a node to each district that shares all of its own, so that it can hold any head count."""
+    label_at = np.empty(len(points), int)
+    label_at[cells] = labels[:, None]
+    shared = cells[label_at[cells] != labels[:, None]]
+    for label in np.setdiff1d(labels, np.delete(label_at, shared)):
+        own = np.flatnonzero(labels == label)
+        roundest = own[smallest_angles(points, cells[own]).argmax()]
+        (a, b, c), centre = cells[roundest], len(points)
+        points = np.vstack([points, points[[a, b, c]].mean(axis=0)])
+        cells, labels = np.vstack([cells, [b, c, centre], [c, a, centre]]), np.append(labels, [label, label])
+        cells[roundest] = a, b, centre
+    return points, cells, labels
 
 
 def _make_delaunay(
