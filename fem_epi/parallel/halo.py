@@ -1,14 +1,15 @@
 """Brings a rank the values of its ghost nodes."""
 
+from contextlib import AbstractContextManager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.fem.peers import Peers
+from fem_epi.parallel.petsc import PETSc
 from fem_epi.parallel.ranks import Ranks
 
 T = TypeVar("T")
@@ -22,7 +23,6 @@ class Halo(Peers):
         self._forest = PETSc.SF().create(PETSc.COMM_WORLD)
         self._forest.setGraph(owned, None, np.ascontiguousarray(sources, PETSc.IntType).ravel())
         self._forest.setUp()
-        self.largest, self.together = ranks.largest, ranks.together  # type: ignore[method-assign]
 
     def fill(self, values: Floats) -> None:
         """In place, in a contiguous array with room for the ghosts."""
@@ -36,6 +36,12 @@ class Halo(Peers):
         extended[: len(values)] = values
         self.fill(extended)
         return extended
+
+    def largest(self, values: Any) -> Any:
+        return self.ranks.largest(values)
+
+    def together(self) -> AbstractContextManager[None]:
+        return self.ranks.together()
 
     def at_largest(self, key: float, value: T) -> T:
         return max(self.ranks.world.allgather((key, value)), key=lambda pair: pair[0])[1]

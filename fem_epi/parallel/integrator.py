@@ -9,14 +9,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
+from fem_epi.errors import InputError, SolverError
 from fem_epi.fem.system import System
 from fem_epi.parallel.halo import Halo
 from fem_epi.parallel.newton import PetscCorrector
 from fem_epi.parallel.partition import Part
+from fem_epi.parallel.petsc import PETSc
 from fem_epi.parallel.ranks import Ranks
 from fem_epi.parallel.system import PartSystem
 from fem_epi.stepping.compiled.jit import Kernel
@@ -53,6 +54,7 @@ class PetscIntegrator(Integrator):
     """Snapshots are on the part's mesh, ghosts included."""
 
     system: PartSystem
+    _stop: BaseException | None  # raised inside a step, and kept from PETSc, which would add to it
 
     def __init__(self, part: Part, halo: Halo, start: Snapshot, on_step: Callable[[float], None]) -> None:
         self._part, self._halo = part, halo
@@ -64,7 +66,6 @@ class PetscIntegrator(Integrator):
     def _engine(self) -> tuple[Vectors, Corrector]:
         ranks = self._halo.ranks
         self._ts = ts = PETSc.TS().createPython(self, PETSc.COMM_WORLD)
-        self.callback(self._release)
         vectors = PartVectors(self.system, RankTeam(ranks))
         corrector = PetscCorrector(self.system, vectors, ts.getSNES())
         self._solution = corrector.unknown.duplicate()
@@ -72,9 +73,12 @@ class PetscIntegrator(Integrator):
         ts.setMaxTime(self.time.end)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setErrorIfStepFails(False)
-        ts.getSNES().setFromOptions()
-        if corrector.snes.getType() != "ksponly":
-            corrector.snes.setType("ksponly")
+        corrector.snes.setFromOptions()
+        if corrector.snes.getType() != "ksponly" or corrector.ksp.getPC().getType() != "python":
+            raise InputError(
+                "PETSC_OPTIONS: the Jacobian is never stored, so -snes_type and -pc_type cannot be changed. "
+                "Leave them out."
+            )
         version = ".".join(map(str, PETSc.Sys.getVersion()))
         plural = "s" * (ranks.size > 1)
         corrector.name = (
@@ -82,16 +86,23 @@ class PetscIntegrator(Integrator):
         )
         return vectors, corrector
 
-    def _release(self) -> None:
-        self._ts = None
-
     def _attempt(self, to: float, t: float, longest: float) -> bool:
+        self._require_one_plan(np.array([to, longest, self.bdf.order, self.bdf.step_tolerance]))
         self._request, self._stop = (to, t, longest), None
         self._ts.setTimeStep(to - self.bdf.times[0])
         self._ts.step()
         if self._stop is not None:
             raise self._stop
         return self._ts.getConvergedReason() >= 0
+
+    def _require_one_plan(self, plan: Floats) -> None:
+        """Every rank works the step out for itself. If they differed, they would hang or go wrong."""
+        highest, lowest = self._halo.largest([plan, -plan])
+        if (highest != -lowest).any():
+            raise SolverError(
+                "the ranks chose different steps. Check that all machines have the same processors and "
+                "versions of fem_epi and its libraries, then go on with --resume."
+            )
 
     def step(self, ts: Any) -> None:
         """PETSc's call for one step."""

@@ -8,11 +8,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.parallel.halo import Halo
+from fem_epi.parallel.petsc import PETSc
 from fem_epi.parallel.ranks import Ranks
 from fem_epi.stepping.compiled.levels import Coarsening, Level
 

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from fem_epi.arrays import Floats
 from fem_epi.parallel.levels import SpreadLevel
+from fem_epi.parallel.petsc import PETSc
 from fem_epi.parallel.system import PartSystem
 from fem_epi.stepping.compiled.krylov import KrylovCorrector
 from fem_epi.stepping.compiled.levels import Level

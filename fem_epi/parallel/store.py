@@ -85,7 +85,7 @@ class SharedStore:
     ) -> None:
         self.record, self.ranks = record, halo.ranks
         self._writer = PieceWriter(part, halo, folder)
-        writing = self.ranks.world.gather(self._writer.encoder is not None)
+        writing = self.ranks.world.allgather(self._writer.encoder is not None)
         self.ledger, checkpoint = None, None
         with self.ranks.together():
             if whole is not None:
@@ -93,7 +93,7 @@ class SharedStore:
                 self.ledger.writers = np.flatnonzero(writing).tolist()
                 checkpoint, self.ledger.checkpoint = self.ledger.checkpoint, None
         if summary := self.ranks.world.bcast(checkpoint and checkpoint[0]):
-            nodes = self.ranks.objects.gather(part.numbering.nodes)
+            nodes = self.ranks.objects.gather(part.numbering.nodes) or []
             state = self.ranks.objects.scatter(checkpoint and [checkpoint[1][each] for each in nodes])
             with reading_checkpoint(folder):
                 record.restore(summary, summary["checkpoint"], state)
