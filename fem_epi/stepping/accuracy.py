@@ -16,10 +16,26 @@ _SMALLEST = 1e-300
 _GROWTH_SAMPLES = 300
 
 
-def step_tolerance(tolerance: float, steps_taken: int, cheap_steps: bool) -> float:
-    """Errors of steps add up, so the n-th gets a share of about 1/n."""
-    share = (0.03 if cheap_steps else 1.0) / (40 + steps_taken)
-    return max(tolerance * share, 2e-14)
+def step_tolerance(tolerance: float, steps_taken: int, cheap_steps: bool, movement: float = np.inf) -> float:
+    """Errors of steps add up, so the n-th gets a share of about 1/n.
+
+    Near an equilibrium the error must also be small beside `movement`, the relative change in a
+    step, because an instability would magnify both alike.
+    """
+    aim = tolerance * (0.2 if cheap_steps else 2.0)
+    return max(min(aim / (40 + steps_taken), max(0.25 * aim * movement, 1e-12)), 2e-14)
+
+
+def longest_step_for_growth(growth: float, duration: float, tolerance: float, order: int) -> float:
+    """A front is pulled by its leading edge, which the error norm cannot see.
+
+    That edge grows at twice the local rate, and its errors add up over the whole run. The
+    constant was fitted on fronts of 25 to 200 e-foldings.
+    """
+    if growth <= 0:
+        return np.inf
+    rate = 2 * growth
+    return float((60 * tolerance / np.clip(rate * duration, 40, 1500)) ** (1 / order) / rate)
 
 
 class Scales:
@@ -85,6 +101,12 @@ class Scales:
         edge = EDGE * self.maxima[self.system.pieces[self._sample]][:, self.amplifying]
         nodes = self._sample[((values > 0) & (values < edge)).any(axis=1)]
         return self.system.peers.largest(self._growth(t, state, nodes))
+
+    def reaction_time(self, t: float, state: Floats) -> float:
+        """The time in which the reactions change a typical node."""
+        blocks = self.system.blocks("source_derivatives", t, state, self._sample[::10])
+        rate = float(np.abs(np.linalg.eigvals(blocks)).max(axis=1).mean())
+        return 1 / (self.system.peers.largest(rate) + 1e-150)
 
     def regrowth(self, t: float, state: Floats) -> float | None:
         """The time at which an infection was lost, if it could now have grown again."""

@@ -1,6 +1,6 @@
 """Adaptive implicit stepping: backward differentiation formulas with Newton iterations.
 
-Orders 1 to 5 with variable coefficients (Hairer, Nørsett and Wanner, Solving Ordinary Differential
+Orders 1 to 6 with variable coefficients (Hairer, Nørsett and Wanner, Solving Ordinary Differential
 Equations I, chapter III.5). Orders 1 and 2 are A-stable, and all are stable for diffusion of any
 stiffness. Each solution is kept non-negative and on its conserved totals.
 """
@@ -16,9 +16,9 @@ from fem_epi.stepping.conservation import Conservation
 from fem_epi.stepping.direct import Corrector
 from fem_epi.stepping.vectors import Update, Vectors
 
-MAX_ORDER = 5
+MAX_ORDER = 6
 _AIM = 0.4  # the share of its tolerance that a new step size aims at
-_MOST_GROWTH = (10.0, 4.0, 3.0, 2.0, 2.0)  # of the step, by order; more would upset stability
+_MOST_GROWTH = (10.0, 4.0, 3.0, 2.0, 2.0, 1.5)  # of the step, by order; more would upset stability
 _NEWTON_ITERATIONS = 4
 _REFRESH_EVERY = 12
 
@@ -52,6 +52,7 @@ class Bdf:
         self.history = np.zeros((MAX_ORDER + 2, *vectors.weights.shape))
         self.predicted, self._base, self._scratch = (np.zeros_like(vectors.weights) for _ in range(3))
         self.cut_off = 0.0
+        self.reaction_time = np.inf
 
     @property
     def state(self) -> Floats:
@@ -64,7 +65,8 @@ class Bdf:
 
     @property
     def step_tolerance(self) -> float:
-        return step_tolerance(self.tolerance, self.counts.steps, not self.corrector.exact_jacobian)
+        movement = self._speed * max(self._last_step, 0.2 * self.reaction_time)
+        return step_tolerance(self.tolerance, self.counts.steps, not self.corrector.exact_jacobian, movement)
 
     def start(self, state: Floats, rate: Floats, exchanged: Floats, span: float) -> None:
         self.times, self.exchanged = [0.0], [exchanged]
@@ -76,6 +78,7 @@ class Bdf:
         self.vectors.weigh(self.state, self.state, *self.scales.shift_and_floor(self.scales.maxima))
         # Judged by the compartments that are not empty, since an empty one changes infinitely fast.
         present = np.where(self.scales.maxima[self.vectors.pieces] > 0, rate, 0.0)
+        self._speed, self._last_step = self.vectors.norm(rate) + 1e-300, 0.0
         self.step = min(1e-3 * span, np.sqrt(self.step_tolerance) / (self.vectors.norm(present) + 1e-300))
 
     def attempt(self, to: float, t: float, longest: float) -> bool:
@@ -187,7 +190,9 @@ class Bdf:
         factor = min(growth[self.order], _MOST_GROWTH[self.order - 1])
         if not 0.95 < factor < 1.15:
             self.step = step * factor
-        self._held = 0
+        self._held, self._last_step = 0, step
+        self.vectors.combine(self.history, self.slots[:2], [1 / step, -1 / step], self._scratch)
+        self._speed = self.vectors.norm(self._scratch) + 1e-300
 
     def _error_at(self, order: int, step: float) -> float:
         weights = multistep.local_error(self.times[: order + 2], step)

@@ -13,14 +13,14 @@ from fem_epi.case.case import Case
 from fem_epi.case.timeline import SAME_TIME, Timeline
 from fem_epi.fem.system import System
 from fem_epi.stepping import failures
-from fem_epi.stepping.accuracy import EXTINCT, Scales
-from fem_epi.stepping.bdf import Bdf, Counts
+from fem_epi.stepping.accuracy import EXTINCT, Scales, longest_step_for_growth
+from fem_epi.stepping.bdf import MAX_ORDER, Bdf, Counts
 from fem_epi.stepping.conservation import Conservation
 from fem_epi.stepping.direct import Corrector, DirectCorrector
 from fem_epi.stepping.vectors import Vectors
 
 # The most unknowns, by dimension, for which sparse LU beats compiling and iterating.
-DIRECT_UNKNOWNS = {0: np.inf, 1: np.inf, 2: 4000, 3: 1500}
+DIRECT_UNKNOWNS = {0: np.inf, 1: 10_000, 2: 4000, 3: 1500}
 _CHECK_EVERY = 4  # steps between looks at growth and diffusion
 _WINDOW = 2000  # attempts over which progress is judged
 
@@ -141,6 +141,7 @@ class Integrator(ExitStack):
     def _inspect(self, t: float) -> None:
         state = self.bdf.state
         self._growth = self.scales.hidden_growth(t, state)
+        self.bdf.reaction_time = self.scales.reaction_time(t, state)
         if self.system.transport.mobility is not None:
             failures.require_forward_diffusion(self.system, t, state)
         if not self._warnings and (lost := self.scales.regrowth(t, state)) is not None:
@@ -153,7 +154,7 @@ class Integrator(ExitStack):
 
     def _longest_step(self, t: float) -> float:
         """The error estimate sees neither growth from a trace nor a pulse that it steps over."""
-        longest = (30 * self.bdf.step_tolerance) ** 0.2 / self._growth if self._growth > 0 else np.inf
+        longest = longest_step_for_growth(self._growth, self.time.end, self.time.tolerance, MAX_ORDER)
         if not self._varies:
             return longest
         ahead = self.timeline.landmarks[np.searchsorted(self.timeline.landmarks, t, side="right") :]
