@@ -1,0 +1,145 @@
+"""Times fem-epi and its peers on the same problems, prints Markdown tables and writes JSON.
+
+Run it in the checkout, on an idle machine. Meshes and references are made on first use and cached.
+"""
+
+import argparse
+import json
+import math
+import os
+import platform
+import re
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+
+from benchmarks.measurements import EXTRAS, Row, our_row, peer_rows
+from benchmarks.problems import MILLION, STANDARD, Problem
+from benchmarks.processes import CORES, Failure
+from benchmarks.references import cross_check, reference
+from benchmarks.solvers import PEERS, US, Peer
+from benchmarks.tables import cells, markdown
+from benchmarks.targets import Results, verdicts
+from benchmarks.tuning import Search, ship
+from fem_epi.files import cache_folder, write_atomically
+
+_PACKAGES = ("fem-epi", "numpy", "scipy", "numba", "pyamg", "py-pde", "scikit-sundae")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add(
+        "--problems",
+        nargs="*",
+        type=Problem,
+        metavar="NAME",
+        help=f"default: {' '.join(STANDARD)}; or any size",
+    )
+    add("--solvers", nargs="+", choices=[US, *PEERS], default=[US, *PEERS], help="default: all")
+    add("--extras", nargs="*", choices=list(EXTRAS), help="default: all, or none if --problems is given")
+    add("--cap", type=float, metavar="SECONDS", help="of a peer's stepping; default: until it is well behind")
+    add(
+        "--json",
+        type=Path,
+        metavar="FILE",
+        help="default: results.json in the cache; Markdown goes beside it",
+    )
+    add("--tune", action="store_true", help="search the peers' settings, and store them in settings.json")
+    add("--prepare", action="store_true", help="only make the meshes and references")
+    return parser
+
+
+def _note(*words: object) -> None:
+    print(*words, file=sys.stderr, flush=True)
+
+
+def _machine() -> Row:
+    listing = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    installed = {
+        package.name.lower().replace("_", "-"): package.version for package in metadata.distributions()
+    }
+    return {
+        "processor": model[1] if model else platform.processor(),
+        "cores": CORES,
+        "load": os.getloadavg()[0],
+        "versions": {"python": platform.python_version()} | {name: installed.get(name) for name in _PACKAGES},
+    }
+
+
+def _guarded(measure: Callable[[], Row]) -> Row:
+    """One failure must not cost the rest of a long run."""
+    try:
+        return measure()
+    except Failure as failure:
+        _note(failure)
+        return {"failed": str(failure)}
+
+
+def _measure(arguments: argparse.Namespace, peers: list[Peer], results: Results) -> Iterator[None]:
+    """Fills in `results`, and yields after each addition."""
+    for problem in arguments.problems:
+        solvers: dict[str, Row] = {}
+        nodes = reference(problem, "limited").shape[1]
+        results["problems"][problem.name] = {"nodes": nodes, **cross_check(problem), "solvers": solvers}
+        if US in arguments.solvers:
+            solvers[US] = {"solver": US} | _guarded(partial(our_row, problem))
+            yield _note(problem.name, *cells(solvers[US]))
+        for row in peer_rows(problem, peers, arguments.cap):
+            solvers[row["solver"]] = row
+            yield _note(problem.name, *cells(row, solvers[US] if "stepping" in solvers.get(US, ()) else None))
+    for name in arguments.extras:
+        results["extras"][name] = _guarded(EXTRAS[name])
+        yield _note(name, results["extras"][name])
+
+
+def _run(arguments: argparse.Namespace, peers: list[Peer]) -> int:
+    path = arguments.json or cache_folder("benchmarks") / "results.json"
+    results: Results = {"format": 1, "machine": _machine(), "problems": {}, "extras": {}}
+    for _ in _measure(arguments, peers, results):
+        results["targets"] = [vars(verdict) for verdict in verdicts(results)]
+        write_atomically(path, json.dumps(results, indent=2).encode(), b"\n")
+        write_atomically(path.with_suffix(".md"), markdown(results).encode(), b"\n")
+    print(markdown(results))
+    _note(f"The results are in {path}.")
+    rows = [row for entry in results["problems"].values() for row in entry["solvers"].values()]
+    return int(any("failed" in row for row in [*rows, *results["extras"].values()]))
+
+
+def _tune(problem: Problem, peer: Peer, cap: float) -> None:
+    best = Search(problem, peer, cap).run()
+    if math.isinf(best.seconds):
+        _note(f"{problem.name}: {peer.name} met the accuracy in no trial under {cap:g} s. Its settings stay.")
+    else:
+        ship(problem, peer, best.settings)
+
+
+def main() -> int:
+    parser = _parser()
+    arguments = parser.parse_args()
+    if arguments.json and (not arguments.json.parent.is_dir() or arguments.json.suffix != ".json"):
+        parser.error("--json: give a name ending in .json, in a folder that exists")
+    if arguments.extras is None:
+        arguments.extras = list(EXTRAS) if arguments.problems is None else []
+    if arguments.problems is None:
+        arguments.problems = [Problem(name) for name in STANDARD]
+    peers = [peer for name, peer in PEERS.items() if name in arguments.solvers]
+    if not (arguments.tune or arguments.prepare):
+        return _run(arguments, peers)
+    for problem in arguments.problems:
+        _note(problem.name, cross_check(problem))
+        for peer in (peer for peer in peers if peer.available and peer.can_solve(problem)):
+            if arguments.tune:
+                _tune(problem, peer, arguments.cap or 100)
+            elif peer.on_grid:
+                reference(problem, "grid")
+    if arguments.prepare and {"million", "bandwidth"} & set(arguments.extras):
+        _note(Problem(MILLION).case)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

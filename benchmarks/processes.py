@@ -1,0 +1,70 @@
+"""Running one solver in a process of its own."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.peers.job import FINAL, REPORT, STARTED, Array, Settings
+
+ROOT = Path(__file__).resolve().parent.parent
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+# Ended by a timer: as a process, and as mpiexec passes it on.
+_CAPPED = {code for number in (signal.SIGALRM, signal.SIGPROF) for code in (-number, 128 + number)}
+
+
+class Failure(Exception):
+    """A measured process failed."""
+
+
+@dataclass(frozen=True)
+class Cap:
+    """Seconds of stepping after which a solver is stopped; 0 is never."""
+
+    seconds: float = 0
+    by_cpu: bool = False
+
+
+def metered(
+    command: Sequence[object], threads: int | None = None, may_be_capped: bool = False
+) -> dict[str, Any]:
+    """Wall seconds and peak bytes of a whole command. Without `threads`, it runs with its defaults."""
+    environment = {name: value for name, value in os.environ.items() if name not in _THREAD_VARIABLES}
+    if threads:
+        environment |= dict.fromkeys(_THREAD_VARIABLES, str(threads))
+    with tempfile.TemporaryDirectory() as scratch:
+        out = Path(scratch, "measured.json")
+        meter = [sys.executable, "-I", "-S", ROOT / "benchmarks/meter.py", out, *command]
+        done = subprocess.run(
+            list(map(str, meter)), capture_output=True, text=True, cwd=ROOT, env=environment
+        )
+        measured = json.loads(out.read_text()) if out.exists() else {"status": done.returncode}
+    status = measured.pop("status")
+    if status and not (may_be_capped and status in _CAPPED):
+        raise Failure(f"exit status {status}: {done.stderr.strip()[-1500:]}")
+    return measured
+
+
+def stepped(
+    command: Sequence[str], source: Path, settings: Settings, cap: Cap, threads: int | None = None
+) -> tuple[dict[str, Any], Array | None]:
+    """The measurements and final state of a process that follows `peers.job`; no state if it was capped."""
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        order = {"source": str(source), "scratch": name, "settings": settings}
+        argument = json.dumps(order | {"cap": cap.seconds, "by_cpu": cap.by_cpu})
+        measured = metered([*command, argument], threads, may_be_capped=True)
+        if (scratch / REPORT).exists():
+            return measured | json.loads((scratch / REPORT).read_text()), np.load(scratch / FINAL)
+        if not (scratch / STARTED).exists():
+            raise Failure("ended before its first step")
+        return {"capped": True, "stepping": cap.seconds, "command": measured["command"]}, None

@@ -1,0 +1,85 @@
+"""Tight solutions at the end time, cached, and the error against them.
+
+Each solver is judged against its own discrete problem:
+
+    limited   ours: the matrices with the limiter, solved by our stepper
+    plain     the matrices alone, solved by a peer
+    grid      py-pde's differences, solved by a peer
+
+Ours is only accepted if a peer reproduces it, with the limiter written out again where that matters.
+"""
+
+import io
+import sys
+
+import numpy as np
+
+import fem_epi
+from benchmarks.exports import exported
+from benchmarks.peers.job import Array
+from benchmarks.problems import Problem
+from benchmarks.processes import Cap, Failure, stepped
+from benchmarks.solvers import PEERS
+from fem_epi.fem.transport import LIMIT
+from fem_epi.files import write_atomically
+
+ACCURACY = 1e-3  # the error that every solver has to meet
+_AGREEMENT = ACCURACY / 20
+
+
+def distance(state: Array, reference: Array, mass: Array) -> float:
+    """The largest relative L2 error of a compartment."""
+    with np.errstate(all="ignore"):
+        return float(
+            np.nan_to_num(np.sqrt((state - reference) ** 2 @ mass / (reference**2 @ mass)).max(), nan=1e99)
+        )
+
+
+def error(problem: Problem, kind: str, state: Array) -> float:
+    with np.load(exported(problem, kind == "grid")) as arrays:
+        return distance(state, reference(problem, kind), arrays["mass"])
+
+
+def as_exported(problem: Problem, state: Array) -> Array:
+    """One of our states, in the peers' layout."""
+    with np.load(exported(problem)) as arrays:
+        return state[arrays["order"]].T
+
+
+def reference(problem: Problem, kind: str) -> Array:
+    path = problem.folder / f"reference-{kind}.npy"
+    if not path.exists():
+        state = _by_us(problem) if kind == "limited" else _by_peer(problem, kind)
+        np.save(stream := io.BytesIO(), state)
+        write_atomically(path, stream.getvalue())
+    return np.load(path)
+
+
+def cross_check(problem: Problem) -> dict[str, float]:
+    """How far the plain problem, and a peer's solution of our problem, lie from our reference."""
+    check = gap = error(problem, "limited", reference(problem, "plain"))
+    if gap > _AGREEMENT:
+        check = error(problem, "limited", reference(problem, "limited-by-peer"))
+    if check > _AGREEMENT:
+        raise Failure(f"{problem.name}: a peer's tight solution differs from ours by {check:.1e}")
+    return {"limiter_gap": gap, "cross_check": check}
+
+
+def _by_us(problem: Problem) -> Array:
+    case = fem_epi.load_case(problem.case, {"time.tolerance": 1e-6})
+    return as_exported(problem, fem_epi.simulate(case).final)
+
+
+def _by_peer(problem: Problem, kind: str) -> Array:
+    """By CVODE, or by SciPy's explicit method where that is quicker or CVODE is not installed."""
+    module, settings = "scipy_ivp", {"method": "RK45", "rtol": 1e-7, "atol/rtol": 1e-5}
+    mild = problem.family == "cube" or (problem.family == "front" and problem.nodes < 100_000)
+    if not mild and PEERS["cvode"].available:
+        preconditioner = "none" if problem.family == "front" else "multigrid"
+        module, settings = "cvode", {"preconditioner": preconditioner, "rtol": 5e-8, "atol/rtol": 1e-5}
+    if kind == "limited-by-peer":
+        settings["limit"] = LIMIT
+    command = [sys.executable, "-m", f"benchmarks.peers.{module}"]
+    _, state = stepped(command, exported(problem, kind == "grid"), settings, Cap(), 1)
+    assert state is not None
+    return state
