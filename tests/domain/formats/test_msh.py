@@ -56,8 +56,6 @@ def two_rooms(path, **options):
     "extra", [{}, {"SaveParametric": 1}, {"SaveAll": 1}, {"NbPartitions": 3}, {"RecombineAll": 1}], ids=str
 )
 def test_groups_in_every_layout(tmp_path, version, binary, extra):
-    if version == 4.0 and "NbPartitions" in extra:
-        pytest.skip("Gmsh no longer writes this combination faithfully")
     mesh = read_mesh(two_rooms(tmp_path / "rooms.msh", MshFileVersion=version, Binary=binary, **extra))
     assert (mesh.measure, skin(mesh), mesh.warnings) == (pytest.approx(3), pytest.approx(8), ())
     if version > 3 or "SaveAll" not in extra:  # format 2 then holds no groups
