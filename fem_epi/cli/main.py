@@ -25,6 +25,7 @@ COMMANDS: tuple[str, ...] = (
     "sweep",
     "mesh",
     "report",
+    "view",
     "verify",
 )
 

@@ -6,7 +6,7 @@ import sys
 
 from fem_epi.cli.common import print_json, print_warnings
 from fem_epi.cli.stability import add_time_argument
-from fem_epi.cli.stored_run import add_run_arguments, changes_since, output_folder
+from fem_epi.cli.stored_run import add_run_arguments, changes_since, chosen_compartment, output_folder
 from fem_epi.errors import InputError
 
 EXAMPLE = "fem-epi report outbreak --time-unit days"
@@ -33,7 +33,7 @@ def execute(arguments: argparse.Namespace) -> None:
     with locked(folder):  # or a new run could begin, and the page would pass for its report
         require_free(folder, [PAGE])
         result = load_result(folder)
-        changes = changes_since(result, arguments)
+        mapped, changes = chosen_compartment(result, arguments), changes_since(result, arguments)
         if arguments.no_stability:
             findings = Findings("the report was made with --no-stability.")
         else:
@@ -42,7 +42,7 @@ def execute(arguments: argparse.Namespace) -> None:
             findings = analysed(result, arguments.at)
             print_warnings([f"stability was not fully analysed: {findings.missing}"] * bool(findings.missing))
         labels = Labels.of(result, arguments.time_unit, arguments.length_unit)
-        *figures, page = write_report(result, folder, findings, labels, changes)
+        *figures, page = write_report(result, folder, findings, labels, mapped, changes)
     if (status := result.summary["status"]) != "complete":
         print_warnings([f"the run's status is '{status}', so the report ends at t = {result.times[-1]:g}."])
     if arguments.json:

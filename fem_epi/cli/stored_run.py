@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fem_epi.cli.common import add_case_arguments, print_warnings
-from fem_epi.errors import InputError
+from fem_epi.errors import InputError, suggestion
 
 if TYPE_CHECKING:
     from fem_epi.output.report.stored_case import Difference
@@ -17,6 +17,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="DIR", help="the run's output folder; default: CASE/output"
     )
+    parser.add_argument("--compartment", metavar="NAME", help="the one to map; default: the first infected")
     parser.add_argument("--time-unit", default="", metavar="NAME", help="for labels, such as days")
     parser.add_argument("--length-unit", default="", metavar="NAME", help="likewise; km on a real region")
 
@@ -35,6 +36,15 @@ def output_folder(arguments: argparse.Namespace) -> Path:
     if read_summary(folder).get("outputs") == 0:
         raise InputError(f"{folder}: the run stopped before its first output. Run it again with --overwrite.")
     return Path(folder)
+
+
+def chosen_compartment(result: "Result", arguments: argparse.Namespace) -> str:
+    from fem_epi.output.figures.labels import followed
+
+    name: str = arguments.compartment or followed(result)[0]
+    if name not in result.compartments:
+        raise InputError(f"--compartment: there is no '{name}'. {suggestion(name, result.compartments)}")
+    return name
 
 
 def _names_an_output(path: Path) -> bool:

@@ -17,7 +17,7 @@ from fem_epi.output.figures.drawing import (
     text,
 )
 from fem_epi.output.figures.frames import COLOUR_MAP, evenly, scale_for
-from fem_epi.output.figures.labels import Labels, followed, infected, sum_name
+from fem_epi.output.figures.labels import Labels, followed, infected, sum_name, summed
 from fem_epi.output.figures.maps import colour_bar
 from fem_epi.output.result import Result
 from fem_epi.output.style import COLOURS, styled_figure
@@ -34,7 +34,7 @@ def time_series(result: Result, labels: Labels) -> Iterator[Drawing]:
     names = tuple(name for name in infected(result) if result.totals[name].any())
     if names:
         yield _series(result, names, labels, "infected", f"The infected compartments{where}.")
-        values = np.array([result.totals[name] for name in names]).sum(axis=0)
+        values = summed(result.totals, names)
         if values[values > 0].min() < values.max() / 100:
             caption = "The same on a log scale, where exponential growth or decay is a straight line."
             yield _series(result, names, labels, "infected_log", caption, log=True)
@@ -77,32 +77,37 @@ def lyapunov_decay(result: Result, labels: Labels) -> Iterator[Drawing]:
         yield drawing
 
 
+def peak_index(curve: Floats) -> int:
+    """On a plateau rounding picks the largest value, so an end that is as high is preferred."""
+    ends = [end for end in (0, len(curve) - 1) if curve[end] >= (1 - 1e-6) * curve.max()]
+    return ends[0] if ends else int(curve.argmax())
+
+
 def district_waves(result: Result, labels: Labels) -> Iterator[Drawing]:
     names = followed(result)
-    curves = {region: sum(totals[name] for name in names) for region, totals in result.regions.items()}
-    reached = {region: np.asarray(curve) for region, curve in curves.items() if np.any(curve)}
+    curves = {region: summed(totals, names) for region, totals in result.regions.items()}
+    reached = [region for region, curve in curves.items() if curve.any()]
     if len(reached) < 2 or len(result.times) < 2:
         return
-    chosen = sorted(reached, key=lambda region: -reached[region].max())[:_MOST_DISTRICTS]
-    chosen.sort(key=lambda region: reached[region].argmax())
+    chosen = sorted(reached, key=lambda region: -curves[region].max())[:_MOST_DISTRICTS]
+    chosen.sort(key=lambda region: peak_index(curves[region]))
     steps = evenly(len(result.times), 600)
-    values = np.array([reached[region][steps] for region in chosen])
-    scale, caption = (
-        scale_for(values.T),
-        f"{sum_name(names)} in each district, in the order of their peaks (dots).",
-    )
+    everyone = np.array([summed(result.regions[region], result.compartments)[steps] for region in chosen])
+    shares = 100 * np.array([curves[region][steps] for region in chosen]) / np.maximum(everyone, 1e-300)
+    scale = scale_for(shares.T)
+    caption = f"The share of {sum_name(names)} in each district. Dots mark when their number was highest."
     if len(chosen) < len(reached):
-        caption += f" Only the {len(chosen)} with the largest peaks are drawn."
+        caption += f" Only the {len(chosen)} districts with the largest peaks are drawn."
     with styled_figure(7.2, max(2.4, 0.8 + 0.19 * len(chosen))) as figure:
         axes, rows = figure.subplots(), np.arange(len(chosen))
         colours: dict[str, Any] = {"norm": scale.norm, "cmap": COLOUR_MAP, "rasterized": True}
-        axes.pcolormesh(result.times[steps], rows, scale.clipped(values), **colours)
-        peaks = [result.times[reached[region].argmax()] for region in chosen]
+        axes.pcolormesh(result.times[steps], rows, scale.clipped(shares), **colours)
+        peaks = [result.times[peak_index(curves[region])] for region in chosen]
         axes.plot(peaks, rows, "o", color="white", markeredgecolor="black", markersize=4, clip_on=False)
         axes.set_yticks(rows, [text(region, 28) for region in chosen], fontsize=8)
         axes.invert_yaxis()
         set_time_axis(axes, result.times, labels.time)
-        colour_bar(figure, [axes], scale, sum_name(names) + " (people)" * bool(labels.length_unit))
+        colour_bar(figure, [axes], scale, f"{sum_name(names)} (% of the district)")
         drawing = finished(figure, "districts", caption)
     yield drawing
 

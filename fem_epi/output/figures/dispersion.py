@@ -10,9 +10,13 @@ from fem_epi.output.style import COLOURS, GREY, styled_figure
 
 
 def dispersion_curve(equilibrium: Equilibrium) -> tuple[Floats, Floats]:
-    """Values of λ that reach past the modes and every band's edge, and the growth rate at each."""
+    """Values of λ that reach past every band's edge, and the growth rate at each.
+
+    Modes that decay far faster than the first ones are left out: they would flatten all else.
+    """
     assert equilibrium.jacobian is not None and equilibrium.diffusion is not None
-    modes = [mode.eigenvalue for mode in equilibrium.modes]
+    floor = -8 * max(abs(equilibrium.modes[0].growth), *(mode.growth for mode in equilibrium.modes))
+    modes = [mode.eigenvalue for mode in equilibrium.modes if mode.index < 5 or mode.growth >= floor]
     edges = [edge for band in equilibrium.unstable_bands for edge in band if np.isfinite(edge)]
     end = max(1.05 * max(modes), 1.3 * max(edges, default=0)) or 1.0
     values = np.unique([*np.linspace(0, end, 200), *np.geomspace(1e-6 * end, end, 200), *modes, *edges])
@@ -22,11 +26,13 @@ def dispersion_curve(equilibrium: Equilibrium) -> tuple[Floats, Floats]:
 
 def dispersion(equilibrium: Equilibrium, number: int, labels: Labels) -> Drawing:
     values, rates = dispersion_curve(equilibrium)
-    modes = np.array([(mode.eigenvalue, mode.growth) for mode in equilibrium.modes])
-    growing = np.isin([mode.index for mode in equilibrium.modes], equilibrium.unstable_modes)
+    shown = [mode for mode in equilibrium.modes if mode.eigenvalue <= values[-1]]
+    modes = np.array([(mode.eigenvalue, mode.growth) for mode in shown])
+    growing = np.isin([mode.index for mode in shown], equilibrium.unstable_modes)
+    owner = "this domain" if equilibrium.piece is None else f"piece {equilibrium.piece} of the domain"
     caption = (
         f"Equilibrium {number} ({equilibrium.kind}, {equilibrium.verdict}): how fast a disturbance of each "
-        f"shape grows. Dots are this domain's lowest {len(modes)} eigenvalues; the verdict covers them all."
+        f"shape grows. Dots are the lowest {len(modes)} eigenvalues of {owner}; the verdict covers all."
     )
     with styled_figure(*SMALL) as figure:
         axes, keys = figure.subplots(), {}

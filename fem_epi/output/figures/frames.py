@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.output.figures.labels import followed
+from fem_epi.output.figures.labels import followed, summed
 from fem_epi.output.result import Result
 
 COLOUR_MAP = "viridis"
 _DECADES = 4  # whole ones under the peak of a log scale
 _MOST_VALUES = 30_000_000  # read from disk and held at once
 _FEWEST_FRAMES = 7
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,23 @@ def scale_for(values: Floats, log: bool | None = None) -> Scale:
     return Scale(low, high, False)
 
 
+def ticks(scale: Scale) -> list[tuple[float, str]]:
+    """Round values, each with its place along the scale."""
+    values = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(scale.low, scale.high)
+    if scale.log and scale.high > 20 * scale.low:
+        values = 10.0 ** np.arange(np.floor(np.log10(scale.low)), np.log10(scale.high))
+    inside = [v for v in values if scale.low * (1 - 1e-12) <= v <= scale.high * (1 + 1e-12)]
+    return [(round(float(scale.fractions(value)), 5), _tick(value)) for value in inside]
+
+
+def _tick(value: float) -> str:
+    if value == 0 or 1e-3 <= abs(value) < 1e7:
+        return f"{value:,.10g}"
+    digits, exponent = f"{value:.8e}".split("e")
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return power if float(digits) == 1 else f"{float(digits):.9g}×{power}"
+
+
 @dataclass(frozen=True, eq=False)
 class Frames:
     """`values` holds a (times, nodes) array for each compartment."""
@@ -67,7 +86,7 @@ def read_frames(result: Result, names: Sequence[str], most: int) -> Frames:
     nodes = len(result.mesh.points)
     count = min(most, max(_FEWEST_FRAMES, _MOST_VALUES // (nodes * len(result.compartments))))
     steps = evenly(len(result.times), count)
-    peak = int(np.argmax(sum(result.totals[name] for name in followed(result))))
+    peak = int(summed(result.totals, followed(result)).argmax())
     if peak not in steps and len(steps) > 2:
         steps[1 + np.argmin(np.abs(steps[1:-1] - peak))] = peak
     values = {name: np.empty((len(steps), nodes)) for name in names}

@@ -1,7 +1,11 @@
 """What axes are called. A case names no units, except that a geographic mesh is in km."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
+from fem_epi.arrays import Floats
 from fem_epi.output.result import Result
 
 
@@ -57,13 +61,13 @@ def infected(result: Result) -> tuple[str, ...]:
     return tuple(result.summary["case"]["model"].get("infected", ()))
 
 
-def infected_first(result: Result) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([*infected(result), *result.compartments]))
-
-
 def followed(result: Result) -> tuple[str, ...]:
     """The compartments whose sum is "the epidemic": the infected ones, or else the first."""
     return infected(result) or result.compartments[:1]
+
+
+def summed(totals: Mapping[str, Floats], names: tuple[str, ...]) -> Floats:
+    return np.sum([totals[name] for name in names], axis=0)
 
 
 def sum_name(names: tuple[str, ...]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal
 
 import matplotlib
@@ -53,12 +54,13 @@ class Atlas:
             axes.spines[:].set_visible(False)
 
     def snapshots(self, frames: Frames, name: str) -> Drawing:
-        """Six times of a map; for several panels, a row for each and four times."""
+        """Six times of a map; for several panels, a row for each and five times."""
         values, scale, single = frames.values[name], scale_for(frames.values[name]), len(self.panels) == 1
-        moments = telling_moments(values, 6 if single else 4)
-        columns = min(len(moments), 3 if single else 4)
+        moments = telling_moments(values, 6 if single else 5)
+        columns = min(len(moments), 3 if single else 5)
         rows = -(-len(moments) // columns) if single else len(self.panels)
         with styled_figure(_WIDTH, self._height(rows, columns)) as figure:
+            figure.set_layout_engine("compressed" if single else "constrained")
             ratios = None if single else [self._aspect(index) for index in range(rows)]
             grid = figure.subplots(rows, columns, squeeze=False, height_ratios=ratios)
             for (row, column), axes in np.ndenumerate(grid):
@@ -117,7 +119,7 @@ def colour_bar(figure: Figure, beside: Sequence[Axes], scale: Scale, label: str)
 
 def telling_moments(values: Floats, count: int) -> Indices:
     """Evenly spaced frames from the start until the picture has all but stopped changing."""
-    change = np.cumsum([0.0, *(np.abs(b - a).sum() for a, b in zip(values, values[1:], strict=False))])
+    change = np.cumsum([0.0, *(np.abs(b - a).sum() for a, b in pairwise(values))])
     last = int(np.searchsorted(change, 0.98 * change[-1]))
     if last > 0.7 * len(values) or not change[-1]:
         return np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))

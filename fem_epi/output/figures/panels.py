@@ -66,7 +66,7 @@ def is_interval(mesh: Mesh) -> bool:
 def panels_of(mesh: Mesh, labels: Labels) -> list[Panel]:
     if mesh.dimension == 3:
         faces = outer_facets(mesh.cells)
-        outside = _view(mesh, faces, _sharp_edges(mesh.points, faces), _OBLIQUE, "outside", None)
+        outside = _view(mesh, faces, sharp_edges(mesh.points, faces), _OBLIQUE, "outside", None)
         return [outside, *(_slice(mesh, axis, labels) for axis in (2, 1, 0))]
     frame, names = facing(mesh)
     axes = (labels.length(names[0]), labels.length(names[1]))
@@ -74,7 +74,7 @@ def panels_of(mesh: Mesh, labels: Labels) -> list[Panel]:
         return [_ribbons(mesh, _OBLIQUE if frame is None else frame, None if frame is None else axes)]
     if frame is not None:
         return [_view(mesh, mesh.cells, borders(mesh), frame, "", axes)]
-    edges = np.concatenate([borders(mesh), _sharp_edges(mesh.points, mesh.cells)])
+    edges = np.concatenate([borders(mesh), sharp_edges(mesh.points, mesh.cells)])
     sides = {"front, from above": _OBLIQUE, "back, from below": _OBLIQUE * [[-1], [1], [-1]]}
     return [_view(mesh, mesh.cells, edges, side, title, None) for title, side in sides.items()]
 
@@ -171,7 +171,7 @@ def _lone(keys: Indices) -> Indices:
     return first[counts == 1]
 
 
-def _sharp_edges(points: Floats, triangles: Indices) -> Indices:
+def sharp_edges(points: Floats, triangles: Indices) -> Indices:
     sides, normals = _sides(triangles), _normals(points, triangles)
     keys = set_keys(sides)
     order = np.argsort(keys)

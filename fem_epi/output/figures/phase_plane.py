@@ -45,7 +45,7 @@ def _plane(
     with styled_figure(*SMALL) as figure:
         axes = figure.subplots()
         axes.plot(*path, color=COLOURS[0])
-        keys = {"start": axes.plot(*path[:, 0], "s", color=COLOURS[0], markersize=5)[0]}
+        keys = {"start": axes.plot(*path[:, 0], "s", color=COLOURS[0], markersize=8)[0]}
         for each in (each for each in equilibria if each.piece is None):
             pen: dict[str, Any] = {"markerfacecolor": _FILLS[each.verdict], "color": "black", "zorder": 4}
             keys[f"{each.verdict} equilibrium"] = axes.plot(*map(each.state.get, pair), "o", **pen)[0]

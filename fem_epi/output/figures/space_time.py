@@ -21,7 +21,7 @@ def along(mesh: Mesh, most: int) -> tuple[Indices, Floats, str]:
 
 
 def surface(mesh: Mesh, frames: Frames, name: str, labels: Labels) -> Drawing:
-    nodes, places, axis = along(mesh, 101)
+    nodes, places, axis = along(mesh, 61)
     values, scale = frames.values[name][:, nodes], scale_for(frames.values[name], log=False)
     with styled_figure(4.6, 3.8) as figure:
         figure.set_layout_engine("none")  # which cannot see the labels of 3D axes
@@ -29,15 +29,18 @@ def surface(mesh: Mesh, frames: Frames, name: str, labels: Labels) -> Drawing:
         look = {
             "cmap": COLOUR_MAP,
             "norm": scale.norm,
-            "linewidth": 0,
-            "antialiased": False,
+            "linewidth": 0.1,
+            "edgecolor": "#00000050",
+            "antialiased": True,
             "rasterized": True,
         }
         axes.plot_surface(*np.meshgrid(places, frames.times), values, rstride=1, cstride=1, **look)
-        axes.view_init(28, -128)
+        # A start that is higher than the end would hide the rest, so it goes to the back.
+        axes.view_init(28, 38 if values[0].mean() > values[-1].mean() else -128)
         axes.set_box_aspect((4, 4, 2.6), zoom=0.95)
         axes.set(xlabel=text(labels.length(axis)), ylabel=text(labels.time), zlim=(scale.low, scale.high))
-        axes.set_zlabel(text(labels.density(name)), labelpad=6)
+        axes.zaxis.set_rotate_label(False)
+        axes.set_zlabel(text(labels.density(name)), labelpad=4, rotation=90)
         axes.tick_params(labelsize=8, pad=1)
         axes.locator_params(nbins=5)
         for each in (axes.xaxis, axes.yaxis, axes.zaxis):

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import Mesh
-from fem_epi.output.figures.frames import COLOUR_MAP, Frames, Scale, evenly, scale_for
+from fem_epi.output.figures.frames import COLOUR_MAP, Frames, Scale, evenly, scale_for, ticks
 from fem_epi.output.figures.labels import Labels
 from fem_epi.output.figures.maps import Atlas
 from fem_epi.output.figures.panels import Panel, coarsened
@@ -24,7 +24,6 @@ _MOST_VERTICES = 50_000
 _MOST_BYTES = 3_500_000  # of levels, once packed
 _FEWEST_FRAMES = 8
 _UNITS = 10_000  # along a panel's longer side
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def map_animation(atlas: Atlas, frames: Frames) -> dict[str, Any]:
@@ -63,7 +62,7 @@ def profile_animation(mesh: Mesh, frames: Frames, labels: Labels) -> dict[str, A
     return {
         "moments": [labels.moment(t) for t in frames.times],
         "times": frames.times.tolist(),
-        "line": {"places": span.fractions(places).round(5).tolist(), "ticks": _ticks(span)},
+        "line": {"places": span.fractions(places).round(5).tolist(), "ticks": ticks(span)},
         "axis": labels.length(axis),
         "fields": fields,
     }
@@ -97,24 +96,7 @@ def _distinct(segments: Floats) -> Floats:
 
 
 def _field(name: str, scale: Scale, labels: Labels) -> dict[str, Any]:
-    return {"name": name, "label": labels.density(name), "ticks": _ticks(scale), **vars(scale)}
-
-
-def _ticks(scale: Scale) -> list[tuple[float, str]]:
-    """Round values, each with its place along the scale."""
-    values = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(scale.low, scale.high)
-    if scale.log and scale.high > 20 * scale.low:
-        values = 10.0 ** np.arange(np.floor(np.log10(scale.low)), np.log10(scale.high))
-    inside = [v for v in values if scale.low * (1 - 1e-12) <= v <= scale.high * (1 + 1e-12)]
-    return [(round(float(scale.fractions(value)), 5), _tick(value)) for value in inside]
-
-
-def _tick(value: float) -> str:
-    if value == 0 or 1e-3 <= abs(value) < 1e7:
-        return f"{value:,.10g}"
-    digits, exponent = f"{value:.8e}".split("e")
-    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
-    return power if float(digits) == 1 else f"{float(digits):.9g}×{power}"
+    return {"name": name, "label": labels.density(name), "ticks": ticks(scale), **vars(scale)}
 
 
 def _packed(values: Any, kind: str) -> str:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_epi.arrays import Floats
-from fem_epi.output.figures.labels import followed
+from fem_epi.output.figures.curves import peak_index
+from fem_epi.output.figures.labels import followed, summed
 from fem_epi.output.result import Result
 
 _SPARK_POINTS = 50
@@ -13,12 +14,13 @@ _SPARK_POINTS = 50
 
 @dataclass(frozen=True)
 class District:
-    """Attributes:
+    """A row of the table.
 
-    peak_time: None if the district never had any infection.
-    rising: whether the peak is merely the last output, so that the true one may come later.
-    share: the peak over the district's population at that time.
-    spark: the curve as the points of an SVG polyline in a box of 100 by 20.
+    Attributes:
+        peak_time: None if the district never had any infection.
+        rising: whether the peak is merely the last output, so that the true one may come later.
+        share: the peak over the district's population at that time.
+        spark: the curve as the points of an SVG polyline in a box of 100 by 20.
     """
 
     name: str
@@ -38,9 +40,8 @@ def districts(result: Result) -> list[District]:
 
 
 def district(name: str, totals: dict[str, Floats], result: Result) -> District:
-    curve = np.sum([totals[each] for each in followed(result)], axis=0)
-    everyone = np.sum([totals[each] for each in result.compartments], axis=0)
-    top = int(np.argmax(curve))
+    curve, everyone = summed(totals, followed(result)), summed(totals, result.compartments)
+    top = peak_index(curve)
     peak = float(curve[top])
     return District(
         name=name,

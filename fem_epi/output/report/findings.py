@@ -17,11 +17,12 @@ _MODES, _MOST_MODES = 20, 80
 
 @dataclass(frozen=True)
 class Findings:
-    """Attributes:
+    """As much as could be found.
 
-    missing: why `local`, or else `overall`, is None.
-    overall: the global assessment.
-    later: the verdict at the end of the run, if the coefficients have changed by then.
+    Attributes:
+        missing: why `local`, or else `overall`, is None.
+        overall: the global assessment.
+        later: the verdict at the end of the run, if the coefficients have changed it by then.
     """
 
     missing: str = ""

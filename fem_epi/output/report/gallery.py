@@ -11,7 +11,7 @@ from fem_epi.output.figures.curves import district_waves, lyapunov_decay, time_s
 from fem_epi.output.figures.dispersion import dispersion
 from fem_epi.output.figures.drawing import Drawing
 from fem_epi.output.figures.frames import read_frames
-from fem_epi.output.figures.labels import Labels, infected_first
+from fem_epi.output.figures.labels import Labels, infected
 from fem_epi.output.figures.maps import Atlas
 from fem_epi.output.figures.panels import is_interval, panels_of
 from fem_epi.output.figures.phase_plane import phase_planes
@@ -20,7 +20,7 @@ from fem_epi.output.report.animation import map_animation, profile_animation
 from fem_epi.output.report.findings import Findings
 from fem_epi.output.result import Result
 
-MOST_MAPPED = 12  # compartments
+_MOST_MAPPED = 12  # compartments
 _MOST_FRAMES = 151
 _MOST_DISPERSIONS = 4
 
@@ -31,7 +31,8 @@ class Gallery:
     animation: dict[str, Any] | None
 
 
-def draw(result: Result, findings: Findings, labels: Labels) -> Gallery:
+def draw(result: Result, findings: Findings, labels: Labels, mapped: str) -> Gallery:
+    """The slider opens on the compartment `mapped`, which also gets the figure of maps."""
     local, animation = findings.local, None
     # Equilibria of frozen coefficients say nothing about a path along which they change.
     equilibria = local.equilibria if local and not local.frozen else ()
@@ -42,16 +43,17 @@ def draw(result: Result, findings: Findings, labels: Labels) -> Gallery:
         "dispersion": list(_dispersions(local, labels)) if local and result.mesh else [],
     }
     if result.mesh is not None:
-        spatial, animation = _in_space(result, result.mesh, local, labels)
+        spatial, animation = _in_space(result, result.mesh, local, labels, mapped)
         sections |= spatial
     taken: set[str] = set()
     return Gallery({key: [_named(each, taken) for each in part] for key, part in sections.items()}, animation)
 
 
 def _in_space(
-    result: Result, mesh: Mesh, local: Stability | None, labels: Labels
+    result: Result, mesh: Mesh, local: Stability | None, labels: Labels, mapped: str
 ) -> tuple[dict[str, list[Drawing]], dict[str, Any]]:
-    frames = read_frames(result, infected_first(result)[:MOST_MAPPED], _MOST_FRAMES)
+    order = list(dict.fromkeys([mapped, *infected(result), *result.compartments]))
+    frames = read_frames(result, order[:_MOST_MAPPED], _MOST_FRAMES)
     risk = local.spatial.risk if local and local.spatial else None
     if is_interval(mesh):
         names = [name for name in result.compartments if name in frames.values and len(frames.times) > 1]
@@ -61,7 +63,7 @@ def _in_space(
         }, profile_animation(mesh, frames, labels)
     atlas = Atlas(panels_of(mesh, labels), labels)
     return {
-        "maps": [atlas.snapshots(frames, name) for name in frames.values],
+        "maps": [atlas.snapshots(frames, mapped)],
         "risk": [] if risk is None else [atlas.risk(risk)],
     }, map_animation(atlas, frames)
 

@@ -26,10 +26,15 @@ _HERE = Path(__file__).parent
 
 
 def write_report(
-    result: Result, folder: Path, findings: Findings, labels: Labels, changes: Sequence[Difference]
+    result: Result,
+    folder: Path,
+    findings: Findings,
+    labels: Labels,
+    mapped: str,
+    changes: Sequence[Difference],
 ) -> list[Path]:
     """Returns the paths of the figures, and last that of the page."""
-    gallery = draw(result, findings, labels)
+    gallery = draw(result, findings, labels, mapped)
     contents = {
         f"{FIGURES}/{drawing.name}.{kind}": data
         for section in gallery.sections.values()
