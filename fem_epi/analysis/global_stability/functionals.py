@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
@@ -18,6 +18,7 @@ from fem_epi.model.lyapunov import Functional, supplied
 from fem_epi.model.lyapunov_sources import citation_fault
 from fem_epi.model.model import derivatives
 from fem_epi.model.program import Program
+from fem_epi.model.structure import conservation_laws
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +167,8 @@ def _counterexample(
     derivative = sympy.Add(*(slope * rate for slope, rate in zip(slopes, model.reactions, strict=True)))
     resting = {symbol: sympy.Symbol(supplied(f"{symbol}_rest")) for symbol in model.symbols}
     values = values | dict(zip((symbol.name for symbol in resting.values()), candidate.state, strict=True))
+    if setting.case.mesh is None:  # on a domain, a conserved total still varies from place to place
+        space = replace(space, laws=conservation_laws(model.reactions, setting.constants))
     tests = [
         ("derivative", derivative, "its reaction derivative is +{value:.4g} at {state}"),
         (

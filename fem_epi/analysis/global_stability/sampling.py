@@ -42,10 +42,14 @@ class Witness:
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    """Positive states from far below to far above `centre`, an equilibrium, and close around it."""
+    """Positive states from far below to far above `centre`, an equilibrium, and close around it.
+
+    With `laws`, whose rows are conserved totals, only states with the same totals as `centre`.
+    """
 
     names: Sequence[str]
     centre: Floats
+    laws: Floats | None = None
 
     @cached_property
     def scale(self) -> Floats:
@@ -58,6 +62,20 @@ class StateSpace:
         close = np.where(self.centre > 0, close, self.scale * 10 ** random.uniform(-12, 0, shape))
         return np.where(random.random(shape) < random.choice([0, 0.5, 1], (count, 1)), close, wide)
 
+    def _conserving(self, states: Floats) -> Floats:
+        """Rescaled, so still positive, to the right totals; NaN for a state that does not get there."""
+        if self.laws is None or not len(self.laws):
+            return states
+        with np.errstate(all="ignore"):
+            for _ in range(20):
+                slopes = (self.laws * states[:, None]) @ self.laws.T
+                slopes += 1e-14 * self.scale.max() * np.eye(len(self.laws))
+                excess = (states - self.centre) @ self.laws.T
+                step = np.linalg.solve(slopes, excess[..., None])[..., 0] @ self.laws
+                states = states * np.exp(-np.clip(step, -2, 2))
+        missed = np.abs((states - self.centre) @ self.laws.T).max(axis=1, keepdims=True)
+        return np.where(missed <= 1e-14 * self.scale.max(), states, np.nan)
+
     def sample(self, count: int) -> Floats:
         return self._states(np.random.default_rng(0), count)
 
@@ -67,6 +85,7 @@ class StateSpace:
         count = int(np.clip(_WORK / 10 / (len(program.steps) + 1), 600, 12_000))
         states = self._states(random, count)
         for reach in 0.7 ** np.arange(14):
+            states = self._conserving(states)
             clearness = self._evaluate(program, values, states)[1]
             if (clearness > _CLEAR).any():
                 return self._plainest(program, values, states, clearness)
@@ -86,7 +105,8 @@ class StateSpace:
         ((value, error),) = with_errors(program, {**values, **dict(zip(self.names, states.T, strict=True))})
         with np.errstate(all="ignore"):
             clearness = np.broadcast_to(np.divide(value, error + 1e-290), len(states))
-        return np.broadcast_to(value, len(states)), np.where(np.isfinite(clearness), clearness, -np.inf)
+        valid = np.isfinite(clearness) & np.isfinite(states).all(axis=1)
+        return np.broadcast_to(value, len(states)), np.where(valid, clearness, -np.inf)
 
     def _plainest(
         self, program: Program, values: Mapping[str, float], states: Floats, clearness: Floats
@@ -95,6 +115,7 @@ class StateSpace:
         states = states[np.argsort(np.abs(np.log(states / self.scale)).sum(axis=1))[:50]]
         for digits in (2, 3, 5, 7, 17):
             short = np.array([[float(f"{value:.{digits}g}") for value in state] for state in states])
+            short = self._conserving(short)
             value, clearness = self._evaluate(program, values, short)
             if (clearness > _CLEAR).any():
                 break

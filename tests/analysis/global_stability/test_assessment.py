@@ -153,3 +153,18 @@ def test_a_turing_jacobian_gets_no_m_and_bistability_no_certificate(turing, leng
 def test_a_closed_model_gets_no_global_claim():
     case = fem_epi.make_case("sir", parameters={"beta": 0.1, "gamma": 1}, initial={"S": 1, "I": 0.1})
     assert assessed(case)["status"] == "not-established"
+
+
+@pytest.mark.parametrize(("integrand", "refuted"), [("(I - I_eq)^2", False), ("(I - 1.1*I_eq)^2", True)])
+def test_a_well_mixed_search_keeps_the_conserved_total(integrand, refuted):
+    flows = ["S -> I: 2*S*I", "I -> S: I"]
+    model = {
+        "compartments": ["S", "I"],
+        "infected": ["I"],
+        "flows": flows,
+        "lyapunov": {"endemic": integrand},
+    }
+    found = last(fem_epi.make_case(model, initial={"S": 1, "I": 0.1}))["functionals"][0]["counterexample"]
+    assert (found is not None) == refuted
+    if refuted:
+        assert sum(found["state"].values()) == pytest.approx(1.1) and 0.6 < found["state"]["I"] < 0.66
