@@ -40,3 +40,26 @@ def cli(capfd):
         return Outcome(status, *capfd.readouterr())
 
     return run
+
+
+@pytest.fixture(params=["direct", "krylov"])
+def engine(request, monkeypatch):
+    """Runs a test with each of the two Newton solvers, whatever the size of its mesh."""
+    from fem_epi.stepping import integrator
+
+    limit = float("inf") if request.param == "direct" else 0
+    for dimension in (1, 2, 3):
+        monkeypatch.setitem(integrator.DIRECT_UNKNOWNS, dimension, limit)
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def need():
+    """need(found, "what") returns `found`, or skips the test; with FEM_EPI_REQUIRE_ALL=1 it fails instead."""
+
+    def check(found, what):
+        if not found:
+            (pytest.fail if os.environ.get("FEM_EPI_REQUIRE_ALL") == "1" else pytest.skip)(f"needs {what}")
+        return found
+
+    return check

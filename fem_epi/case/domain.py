@@ -12,7 +12,7 @@ from fem_epi.errors import InputError, located
 from fem_epi.model.expressions import parse_number
 from fem_epi.toml_tables import Table, as_count, as_list, as_table, as_text, as_texts, required, shown
 
-_REGION_TEXTS = ("name_field", "layer", "crs", "decimal")
+_REGION_TEXTS = ("name_field", "name_column", "layer", "crs", "decimal")
 # Each kind of domain, with the keys that go with it.
 KINDS: dict[str, tuple[str, ...]] = {
     "mesh": ("weld",),

@@ -22,7 +22,7 @@ from fem_epi.stepping.vectors import Vectors
 # The most unknowns, by dimension, for which sparse LU beats compiling and iterating.
 DIRECT_UNKNOWNS = {0: np.inf, 1: 10_000, 2: 4000, 3: 1500}
 _CHECK_EVERY = 4  # steps between looks at growth and diffusion
-_WINDOW = 2000  # attempts over which progress is judged
+_WINDOW = 1000  # attempts over which progress is judged
 
 
 @dataclass

@@ -1,0 +1,100 @@
+"""With no solver settings, results meet `tolerance` against an independent solution."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.stats import poisson
+
+from fem_epi import make_case, simulate
+from tests.builders import by_finite_differences, interval, largest_error
+
+
+def _sir(beta, gamma):
+    return lambda t, S, I, R: (-beta(t) * S * I, beta(t) * S * I - gamma * I, gamma * I)
+
+
+def _run_sir(length, cells, parameters, initial, time, diffusion=(1, 1, 1)):
+    diffusion = dict(zip("SIR", diffusion, strict=True))
+    tables = {"parameters": parameters, "diffusion": diffusion, "initial": initial, "time": time}
+    return simulate(make_case("sir", domain=interval(length, cells), **tables))
+
+
+@pytest.mark.parametrize(("density", "tolerance"), [(1e-3, 1e-3), (1e6, 1e-3), (1, 1e-5)])
+def test_a_front_meets_the_tolerance_in_any_units(engine, density, tolerance):
+    initial, time = (
+        {"S": density, "I": f"{density}*0.1*(x < 2)"},
+        {"end": 50, "every": 5, "tolerance": tolerance},
+    )
+    result = _run_sir(100, 200, {"beta": 1 / density, "gamma": 0.3}, initial, time, (0.2, 1, 0))
+    expected = by_finite_differences(
+        _sir(lambda t: 1 / density, 0.3), (0.2, 1, 0), result.state(0), 100, result.times
+    )
+    assert largest_error(result, expected) < tolerance
+
+
+def test_an_outbreak_from_a_trace_comes_on_time(engine):
+    result = _run_sir(
+        10, 10, {"beta": 0.5, "gamma": 0.1}, {"S": 1, "I": "1e-20*(x < 2)"}, {"end": 150, "every": 10}
+    )
+    expected = by_finite_differences(_sir(lambda t: 0.5, 0.1), (1, 1, 1), result.state(0), 10, result.times)
+    assert largest_error(result, expected) < 1e-3
+
+
+def test_a_second_wave_grows_from_what_a_lockdown_left(engine):
+    parameters = {"beta": {"times": [0, 10, 100], "values": [1, 0, 1.2]}, "gamma": 0.4}
+    result = _run_sir(10, 10, parameters, {"S": 1, "I": "1e-4*(x < 2)"}, {"end": 180, "every": 10})
+    reactions = _sir(lambda t: 1 if t < 10 else 0 if t < 100 else 1.2, 0.4)
+    expected = by_finite_differences(reactions, (1, 1, 1), result.state(0), 10, result.times)
+    assert result.totals["I"].min() < 1e-16 and largest_error(result, expected) < 1e-3
+
+
+def test_a_front_takes_its_speed_and_nothing_breaks_out_ahead(engine):
+    result = _run_sir(
+        400, 2000, {"beta": 1, "gamma": 0.36}, {"S": 1, "I": "0.1*(x < 2)"}, {"end": 160, "every": 40}
+    )
+    x, speed = result.mesh.points[:, 0], 2 * np.sqrt(1 - 0.36)
+    early, late = (np.interp(0.7, S[S.argmin() :], x[S.argmin() :]) for S in result.fields["S"][[2, 4]])
+    lag = 1.5 / (speed / 2) * np.log(2)  # Bramson's logarithmic delay between t = 80 and 160
+    assert (late - early + lag) / 80 == pytest.approx(speed, rel=5e-3)
+    # The linearised equation bounds the edge: I <= 0.1 exp(-speed/2 (x - 2 - speed t)).
+    ahead = x > 2 + 1.01 * speed * 160 + 30
+    assert result.final[ahead, 1].max() < 0.1 * np.exp(-speed / 2 * 30)
+
+
+@pytest.mark.parametrize(
+    ("rate", "amount"),
+    [("exp(-(t - 73.3)^2/0.01)", 0.1 * np.sqrt(np.pi)), ("73.3 < t < 73.301", 1e-3), ("max(0, t - 99)", 0.5)],
+)
+def test_a_short_pulse_in_a_quiet_run_is_not_stepped_over(rate, amount):
+    model = {"compartments": ["S", "V"], "flows": ["S -> V: v*S"]}
+    result = simulate(
+        make_case(model, parameters={"v": rate}, initial={"S": 1}, time={"end": 100, "every": 100})
+    )
+    assert result.totals["V"][-1] == pytest.approx(1 - np.exp(-amount), rel=1e-3)
+
+
+def test_the_well_mixed_final_size():
+    case = make_case(
+        "sir", parameters={"beta": 3, "gamma": 1}, initial={"S": 1, "I": 1e-6}, time={"end": 100}
+    )
+    escaped = brentq(lambda S: np.log(S) + 3 * (1 + 1e-6 - S), 1e-9, 0.5)
+    assert simulate(case).totals["S"][-1] == pytest.approx(escaped, rel=1e-4)
+
+
+def test_a_chain_of_twelve_compartments_is_poisson():
+    names = [f"C{stage}" for stage in range(12)]
+    model = {"compartments": names, "flows": [f"C{n} -> C{n + 1}: C{n}" for n in range(11)]}
+    tables = {"diffusion": dict.fromkeys(names, 1), "initial": {"C0": "2*x"}, "time": {"end": 6}}
+    result = simulate(make_case(model, domain=interval(1, 10), **tables))
+    expected = [*poisson.pmf(range(11), 6), poisson.sf(10, 6)]
+    assert [result.totals[name][-1] for name in names] == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_balance_of_an_open_model(engine):
+    model = {"compartments": ["S", "I"], "flows": ["-> S: 3", "S -> I: S*I", "S ->: S/2", "I ->: I/2"]}
+    tables = {"diffusion": {"S": 1, "I": 1}, "initial": {"S": 1}, "boundary": {"left": {"I": 2}}}
+    balance = simulate(make_case(model, domain=interval(2, 20), time={"end": 4}, **tables)).summary["balance"]
+    final = 16 - 14 * np.exp(-2)  # N' = 6 + 2 - N/2 from 2
+    expected = {"initial": 2, "inflow": 24, "boundary": 8, "outflow": 34 - final, "final": final}
+    assert {key: balance[key] for key in expected} == pytest.approx(expected, rel=1e-3)
+    assert abs(balance["imbalance"]) < 1e-4
