@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fem_epi.cli.check import mesh_facts
 from fem_epi.cli.common import print_json, print_table, print_warnings
 
 if TYPE_CHECKING:
@@ -81,20 +82,12 @@ def _describe(mesh: "Mesh", output: Path) -> dict[str, Any]:
 
     angles = smallest_angles(mesh.points, mesh.cells)
     return {
-        "nodes": len(mesh.points),
-        "cells": len(mesh.cells),
-        "dimension": mesh.dimension,
-        "measure": mesh.measure,
-        "components": mesh.components,
-        "regions": list(mesh.regions),
-        "boundaries": list(mesh.boundaries),
+        **mesh_facts(mesh),
         "output": output,
-        "crs": mesh.crs,
         "smallest_angle": angles.min(),
         "share_above_20_degrees": (angles >= 20).mean(),
         "totals": {name: mesh.node_measures @ density for name, density in mesh.point_fields.items()},
         "counts": {name: region_counts(mesh, density) for name, density in mesh.point_fields.items()},
-        "repairs": mesh.repairs,
         "warnings": mesh.warnings,
     }
 

@@ -1,6 +1,7 @@
 """District names and head counts from the attributes of features."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,6 @@ def _is_missing(value: Any) -> bool:
 def _as_name(value: Any) -> str:
     if _is_missing(value):
         return UNNAMED
-    return (
-        str(int(value)) if isinstance(value, float) and value.is_integer() else " ".join(str(value).split())
-    )
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return re.sub(r"[\s\x00-\x1f]+", " ", str(value)).strip()

@@ -28,9 +28,11 @@ class Flat:
 def flatten(shapes: Shapes, crs: str | None) -> Flat:
     """Edges are straight in the file's own coordinates, as a GIS program draws them."""
     polygons, owners = parts_of_kind(shapes, shapely.GeometryType.POLYGON)
+    solid = shapely.area(shapely.convex_hull(polygons)) != 0  # a line would gain some area by being bent
+    polygons, owners = polygons[solid], owners[solid]
     if not len(polygons):
         raise InputError(
-            "holds no polygons, only points, lines or nothing. Give the outline of the region as polygons; "
+            "holds no polygons with an area. Give the outline of the region as polygons, not lines; "
             f"cities go in {option('points')}."
         )
     rings, polygon_of_ring = shapely.get_rings(polygons, return_index=True)

@@ -84,6 +84,8 @@ def _features(
         kind, content = geometry["type"], geometry.get("arcs", geometry.get("coordinates"))
         if kind == "GeometryCollection":
             return shapely.geometrycollections([build(part) for part in geometry["geometries"]] or [None])
+        if kind.removeprefix("Multi") not in ("Point", "LineString", "Polygon"):
+            raise ValueError(f"unknown type {kind!r}")
         if not content:
             return None
         if kind in ("Point", "MultiPoint"):
@@ -91,9 +93,7 @@ def _features(
         parts = content if kind.startswith("Multi") else [content]
         if kind in ("LineString", "MultiLineString"):
             return shapely.MultiLineString([ring(part) for part in parts])
-        if kind in ("Polygon", "MultiPolygon"):
-            return shapely.MultiPolygon([_polygon([ring(r) for r in part if r]) for part in parts])
-        raise ValueError(f"unknown geometry type {kind!r}")
+        return shapely.MultiPolygon([_polygon([ring(r) for r in part if r]) for part in parts])
 
     shapes = np.empty(len(geometries), object)
     shapes[:] = [build(geometry) for geometry in geometries]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import shapely
+from shapely.errors import GEOSException
 
 from fem_epi import limits
 from fem_epi.arrays import Floats, Indices
@@ -17,7 +18,7 @@ from fem_epi.domain.regions.attributes import district_numbers
 from fem_epi.domain.regions.borders import SEA, Borders
 from fem_epi.domain.regions.census import Census, point_census, polygon_census, table_census
 from fem_epi.domain.regions.coarsening import coarsen
-from fem_epi.domain.regions.features import option
+from fem_epi.domain.regions.features import Shapes, option
 from fem_epi.domain.regions.flattening import flatten
 from fem_epi.domain.regions.partition import Partition, partition
 from fem_epi.domain.regions.projection import parse_crs
@@ -25,9 +26,10 @@ from fem_epi.domain.regions.relaxing import relax
 from fem_epi.domain.regions.sources import read_features
 from fem_epi.domain.regions.spreading import Cells, polygon_shares, smoothed_points
 from fem_epi.domain.regions.triangulation import triangulate
-from fem_epi.errors import InputError, located
+from fem_epi.errors import InputError, SolverError, located
 
 _NODES_PER_SQUARE = 2 / math.sqrt(3)  # of side `size`, with equilateral triangles
+_THINNEST = 1e-9  # area over perimeter squared: anything less is a line
 _FEWEST_ACROSS = 3  # a size is cut down so that the region is about this many cells wide
 
 
@@ -59,7 +61,7 @@ def mesh_region(
         flat = flatten(features.shapes, crs or features.crs)
         names, districts = district_numbers(features, name_field)
         outlines = np.array([shapely.union_all(flat.shapes[districts == n]) for n in range(len(names))])
-        asked, size = size, _affordable_size(size, float(shapely.area(outlines).sum()))
+        asked, size = size, _affordable_size(size, outlines)
 
     censuses: list[Census] = []
     if table is not None:
@@ -71,7 +73,12 @@ def mesh_region(
     with located(path):
         censuses.append(polygon_census(features, flat, districts, _uncounted(fields, censuses), decimal))
 
-    parted = partition(outlines, flat.shapes, size)
+    try:
+        parted = partition(outlines, flat.shapes, size)
+    except GEOSException as error:
+        raise SolverError(
+            f"the polygons could not be fitted together ({error}). Try another size."
+        ) from error
     nodes, triangles, labels = triangulate(_simplified(parted, len(names)), size)
     regions: dict[str, Indices] = (
         {names[n]: np.flatnonzero(labels == n) for n in np.unique(labels)} if name_field else {}
@@ -85,12 +92,7 @@ def mesh_region(
         warnings.append(
             f"{option('size')} is {asked:g} km, too coarse for this region, so {size:.3g} km was used."
         )
-    cells, densities = Cells(mesh, labels), {}
-    for census in censuses:
-        for name, amounts in _amounts(cells, census, size, smoothing or size).items():
-            densities[name] = fit_density(mesh, amounts, labels)
-            counts = {region: float(amounts[own].sum()) for region, own in regions.items()}
-            warnings += [f"'{name}': {warning}" for warning in misfit_warnings(mesh, densities[name], counts)]
+    densities = _densities(Cells(mesh, labels), censuses, size, smoothing or size, warnings)
     return replace(
         mesh,
         point_fields={name: densities[name] for name in fields},
@@ -124,12 +126,14 @@ def _check_options(
             parse_crs(crs)
 
 
-def _affordable_size(size: float, area: float) -> float:
-    if not area > 0:
-        raise InputError("its polygons enclose no area. Check their coordinates in a GIS program.")
+def _affordable_size(size: float, outlines: Shapes) -> float:
+    area, length = float(shapely.area(outlines).sum()), float(shapely.length(outlines).sum())
+    if not area > _THINNEST * length**2:
+        raise InputError("its polygons enclose next to no area. Check their coordinates in a GIS program.")
+    size = min(size, math.sqrt(area) / _FEWEST_ACROSS)
     with located(f"{option('size')} is {size:g} km, on {area:,.6g} km²"):
-        limits.require_memory(_NODES_PER_SQUARE * area / size**2, 2)
-    return min(size, math.sqrt(area) / _FEWEST_ACROSS)
+        limits.require_memory(_NODES_PER_SQUARE * area / size**2 + length / size, 2)
+    return size
 
 
 def _uncounted(fields: Sequence[str], censuses: Sequence[Census]) -> list[str]:
@@ -143,6 +147,18 @@ def _simplified(parted: Partition, districts: int) -> Borders:
     coasts = np.bincount(shores[shores != SEA], (exact.lengths * exact.sizes)[exact.coastal], districts)
     areas = exact.areas(districts)
     return relax(coarsen(exact), areas + (parted.area - areas.sum()) * coasts / coasts.sum())
+
+
+def _densities(
+    cells: Cells, censuses: Sequence[Census], size: float, smoothing: float, warnings: list[str]
+) -> dict[str, Floats]:
+    mesh, densities = cells.mesh, {}
+    for census in censuses:
+        for name, amounts in _amounts(cells, census, size, smoothing).items():
+            densities[name] = fit_density(mesh, amounts, cells.districts)
+            counts = {region: float(amounts[own].sum()) for region, own in mesh.regions.items()}
+            warnings += [f"'{name}': {misfit}" for misfit in misfit_warnings(mesh, densities[name], counts)]
+    return densities
 
 
 def _amounts(cells: Cells, census: Census, size: float, smoothing: float) -> dict[str, Floats]:

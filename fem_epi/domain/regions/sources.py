@@ -38,7 +38,7 @@ def read_features(path: Path, layer: str | None = None) -> Features:
         if head.startswith(GEOPACKAGE_MARK):
             return read_geopackage(_private_copy(path, Path(scratch) / "copy.gpkg"), layer)
         if _opens_an_object(head):
-            return parse_json_features(read_text(path, memory_bytes() // _JSON_SWELLING), layer)
+            return _read_json(path, layer)
         if path.suffix.lower() in SIDECARS[".shp"]:
             raise InputError("is only one part of a shapefile. Give the .shp file beside it.")
         raise InputError(
@@ -52,6 +52,16 @@ def is_gis_file(path: Path) -> bool:
     head = _head(path)
     marked = head.startswith((SHAPEFILE_MARK, GEOPACKAGE_MARK)) or _opens_an_object(head)
     return marked or path.suffix.lower() == ".zip"
+
+
+def _read_json(path: Path, layer: str | None) -> Features:
+    features = parse_json_features(read_text(path, memory_bytes() // _JSON_SWELLING), layer)
+    try:
+        if b"\x00" not in _head(path):  # which would mean UTF-16
+            path.read_bytes().decode()
+    except UnicodeDecodeError:
+        features.repairs.append("The file is not UTF-8, so it was read as Windows-1252. Check the names.")
+    return features
 
 
 def _head(path: Path) -> bytes:

@@ -7,6 +7,7 @@ import shapely
 from fem_epi import InputError
 from fem_epi.domain.regions.meshing import mesh_region
 from fem_epi.domain.regions.projection import project
+from fem_epi.domain.regions.sources import read_features
 from tests.domain.regions.outlines import (
     EAST,
     PEOPLE,
@@ -42,6 +43,7 @@ def test_geojson_in_any_encoding(tmp_path, encoding):
     path = write_pair(tmp_path / "a.json")
     path.write_bytes(path.read_text("utf-8").encode(encoding))
     assert_is_the_pair(path)
+    assert bool(read_features(path).repairs) == (encoding == "cp1252")
 
 
 def test_topojson_with_shared_and_packed_arcs(tmp_path):
@@ -159,7 +161,8 @@ def test_a_file_cut_short_is_refused(tmp_path, cut):
     [
         ([], "no polygons"),
         ([shapely.Point(9, 45), WEST.boundary], "no polygons"),
-        ([shapely.Polygon([(9, 45)] * 4)], "no area"),
+        ([shapely.Polygon([(9, 45)] * 4)], "no polygons with an area"),
+        ([shapely.Polygon([(9, 45), (10, 46), (11, 47)])], "no polygons with an area"),
         ([shapely.box(n, -60, n + 90, 60) for n in (-180, -90, 0, 90)], "too much of the Earth"),
     ],
 )
