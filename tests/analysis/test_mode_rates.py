@@ -18,9 +18,9 @@ CASE = shipped_folder() / "cases/turing-patterns"
 
 def blob():
     """Unstructured triangles in an outline with no symmetry."""
-    points = skfem.MeshTri.init_circle(4).p.T
-    inner = np.linalg.norm(points, axis=1) < 0.99
-    points[inner] += np.random.default_rng(0).uniform(-0.012, 0.012, (inner.sum(), 2))
+    points = skfem.MeshTri.init_circle(5).p.T
+    inner = np.linalg.norm(points, axis=1) < 0.995
+    points[inner] += np.random.default_rng(0).uniform(-0.006, 0.006, (inner.sum(), 2))
     x, y = points.T
     bent = np.column_stack([4 * x + 0.8 * y**2, 2.6 * y + 0.7 * x * y + 0.6 * x**2, 0 * x])
     return as_mesh(Mesh(bent, Delaunay(points).simplices))

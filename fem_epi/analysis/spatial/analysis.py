@@ -198,6 +198,8 @@ def _judged(frozen: Frozen, steady: Steady) -> Equilibrium:
 
 def _by_threshold(frozen: Frozen, judged: Equilibrium, start: Steady, result: SpatialAnalysis) -> Equilibrium:
     """An infection that neither grows nor dies has the eigenvalue 0, which is not one to leave out."""
+    if np.isinf(result.R0 or 0) and judged.verdict != "unstable":  # too steep for the Jacobian to show
+        return replace(judged, verdict="unstable", well_mixed="unstable", growth=np.inf)
     if result.R0 is None or abs(result.R0 - 1) > 4 / 3 * (result.R0_error or 0) + _ROUNDING:
         return judged
     if Steady(start.state, rightmost(frozen, start.state, frozen.uninfected)).unstable:

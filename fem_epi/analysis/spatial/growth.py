@@ -39,7 +39,7 @@ def rightmost(frozen: Frozen, state: Floats, columns: Sequence[int] | None = Non
             elif matrix.shape[0] <= MOST_DENSE:
                 best = _among(linalg.eigvals(matrix.toarray(), overwrite_a=True), zero)
             else:
-                problem = _problem(frozen, matrix, nodes, len(group), zero)
+                problem = _problem(frozen, _balanced(matrix, blocks), nodes, len(group), zero)
                 best = _by_shifts(problem, _shifts(blocks, diffusion[np.ix_(nodes, group)], zero))
             found += [best] if best else []
     return max(found, key=lambda ritz: ritz.value.real, default=None)
@@ -59,6 +59,14 @@ def direction(frozen: Frozen, state: Floats, value: complex) -> Floats:
 def _among(values: Floats, zero: float) -> Ritz | None:
     values = values[np.abs(values) > zero]
     return Ritz(complex(values[np.argmax(values.real)]), zero, None) if len(values) else None
+
+
+def _balanced(matrix: sparse.csr_array, blocks: Floats) -> sparse.csr_array:
+    """With each compartment in a unit of its own size, without which residuals understate errors."""
+    typical = np.abs(np.where(np.abs(blocks) < 1e50, blocks, 0)).mean(axis=0)
+    np.fill_diagonal(typical, 0)
+    units = np.tile(linalg.matrix_balance(typical, permute=False, separate=True)[1][0], len(blocks))
+    return (sparse.diags_array(1 / units) @ matrix @ sparse.diags_array(units)).tocsr()
 
 
 def _problem(frozen: Frozen, matrix: sparse.csr_array, nodes: Indices, width: int, zero: float) -> Problem:

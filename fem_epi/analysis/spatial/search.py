@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -86,9 +87,15 @@ class Search:
         others = [steady.state for steady in self.found if steady is not self.disease_free]
         bistable = self.disease_free is not None and not self.disease_free.unstable
         for state in others[:2] if bistable else ():
-            for share in (0.5, 0.25, 0.1, 0.75, 0.02):
-                if self._affordable():
-                    yield base + share * (state - base)
+            # The least outbreak that takes hold may be a local one, where the endemic state is densest.
+            infected = state[:, self.frozen.infected].sum(axis=1, keepdims=True)
+            focus = (infected - infected.min()) / (np.ptp(infected) or 1.0)
+            known = len(self.found)
+            for shape, share in product((1.0, focus**2, focus**8), (0.5, 0.25, 0.12, 0.75, 0.06, 0.02)):
+                if len(self.found) == known and self._affordable():
+                    yield self._settler.not_negative(
+                        base + share * _conserving(self.frozen, shape, state - base)
+                    )
         if self.disease_free is not None and not bistable and not others and self._affordable():
             yield _seeded(self.frozen, base, 0.1)
 
@@ -125,6 +132,12 @@ class Search:
 
 def is_infected(frozen: Frozen, state: Floats) -> bool:
     return bool(state[:, frozen.infected].max(initial=0) > _TRACE * state.max())
+
+
+def _conserving(frozen: Frozen, shape: Floats | float, change: Floats) -> Floats:
+    """`change` times `shape`, but for the part that moves conserved totals from place to place."""
+    moved = change @ frozen.laws.T @ frozen.laws
+    return moved + shape * (change - moved)
 
 
 def _seeded(frozen: Frozen, base: Floats, share: float) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
-from fem_epi.analysis.spectrum.pencil import Pencil
+from fem_epi.analysis.spectrum.pencil import Pencil, solving
 from fem_epi.arrays import Floats
 from fem_epi.errors import SolverError
 
@@ -37,7 +37,7 @@ def vectors_above(pencil: Pencil, value: float, count: int) -> tuple[int, Floats
     count = min(count, pencil.size - below - 1)
     if count < 1:
         return below, np.zeros((pencil.size, 0))
-    return below, _lanczos(pencil, factors.solve, value, count, np.zeros((pencil.size, 0)))[1]
+    return below, _lanczos(pencil, solving(factors), value, count, np.zeros((pencil.size, 0)))[1]
 
 
 def _orthonormal(pencil: Pencil, vectors: Floats) -> Floats:
@@ -68,7 +68,7 @@ def _lanczos(
     start = inverse(pencil.mass @ np.random.default_rng(known.shape[1]).standard_normal(pencil.size))
     operator = LinearOperator(pencil.mass.shape, inverse, dtype=float)
     try:
-        return eigsh(pencil.stiffness, count, pencil.mass, shift, "LA", start, tol=1e-11, OPinv=operator)
+        return eigsh(pencil.stiffness, count, pencil.mass, shift, "LA", start, tol=1e-10, OPinv=operator)
     except ArpackError as error:
         raise SolverError(f"the eigenvalues did not converge ({error}). Try another -k.") from error
 

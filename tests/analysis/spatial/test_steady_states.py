@@ -6,6 +6,7 @@ from scipy.integrate import solve_bvp
 from fem_epi import make_case, read_mesh, simulate, stability
 from fem_epi.analysis.spatial import growth, linear
 from fem_epi.analysis.spatial.analysis import analyse_spatial
+from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.case.building import vary
 from fem_epi.files import shipped_folder
 
@@ -154,3 +155,33 @@ def test_lombardy():
     assert verdicts(found) == [("disease-free", "unstable"), ("endemic", "stable")]
     totals = [mesh.node_measures @ u.sum(axis=1) for u in (found.equilibria[1].profile, case.initial)]
     assert totals[0] == pytest.approx(totals[1], rel=1e-8)
+
+
+def closed(incidence):
+    model = {"compartments": ["S", "I"], "infected": ["I"], "flows": [f"S -> I: {incidence}", "I -> S: I"]}
+    domain, initial = {"interval": [0, 10], "cells": 50}, {"S": 0.99, "I": 0.01}
+    return make_case(model, domain=domain, diffusion={"S": 1, "I": 1}, initial=initial)
+
+
+def test_the_saddle_of_a_backward_bifurcation():
+    found = analyse_spatial(closed("(0.6 + 0.02*x)*S*I*(1 + 8*I)"))
+    assert found.R0 < 1
+    assert verdicts(found) == [("disease-free", "stable"), ("endemic", "unstable"), ("endemic", "stable")]
+
+
+def test_incidence_with_an_infinite_slope_always_invades():
+    found = analyse_spatial(closed("(0.6 + 0.02*x)*S*sqrt(I)"))
+    assert (found.R0, found.disease_free.verdict) == (np.inf, "unstable")
+
+
+def test_growth_when_compartments_differ_a_thousandfold(monkeypatch):
+    case = make_case(
+        "si-bilinear",
+        domain={"interval": [0, 1e6], "cells": 100},
+        parameters={"Lambda": "40*(1 + x/1e6)", "mu": 4e-5, "sigma": 0.2, "beta": 1e-6, "alpha": 1},
+        diffusion={"S": 1e6, "I": 1e6},
+    )
+    endemic = analyse_spatial(case).equilibria[-1]
+    monkeypatch.setattr(growth, "MOST_DENSE", 0)
+    found = growth.rightmost(Frozen(case, 0.0), endemic.profile)
+    assert found.value.real == pytest.approx(endemic.growth, rel=1e-4)
