@@ -107,7 +107,7 @@ def quick_equilibria(case: Case, t: float = 0.0, seconds: float = 1.0) -> list[E
 
     It needs no eigenvalues, and gives an empty list where coefficients vary in space or anything fails.
     """
-    if names_in(*case.sources, *case.diffusion) & case.parameters.spatial:
+    if (names_in(*case.sources, *case.diffusion) - set(case.compartments)) & case.parameters.spatial:
         return []
     try:
         kinetics = kinetics_at(case, t)

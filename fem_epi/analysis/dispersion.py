@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fem_epi.analysis.kinetics import kernels
 from fem_epi.analysis.results import Mode, Verdict
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
 
 Spectrum = NDArray[np.inexact[Any]]
 _TRIALS = 6
@@ -56,6 +56,8 @@ class Dispersion:
             matrices = (matrices - matrices[:, :, pivots] @ self._laws)[:, free][:, :, free]
             zeros = self.neutral - len(pivots)
         rates = np.linalg.eigvals(matrices)
+        if not zeros:
+            return rates
         return np.take_along_axis(rates, np.argsort(np.abs(rates), axis=1), axis=1)[:, zeros:]
 
     def rates(self, value: float) -> Spectrum:
@@ -96,18 +98,33 @@ class Dispersion:
         signed = [(value, sign) for value in self._probes() if (sign := self.sign(value))]
         if self.well_mixed == "unstable":
             signed.insert(0, (0.0, 1))
-        edges = [self._edge(a, b, before) for (a, before), (b, after) in pairwise(signed) if before != after]
+        edges = [self._edge(a, b) for (a, before), (b, after) in pairwise(signed) if before != after]
         if signed and signed[0][1] > 0:
             edges.insert(0, 0.0)
         return tuple(zip(edges[::2], [*edges[1::2], np.inf], strict=False))
 
-    def _edge(self, low: float, high: float, sign_at_low: int) -> float:
-        for _ in range(200):
-            middle = np.sqrt(low * high) if low else high / 16
-            if high - low <= 1e-14 * high:
-                break
-            low, high = (middle, high) if self.growth(middle) * sign_at_low > 0 else (low, middle)
-        return float(middle)
+    def _edge(self, low: float, high: float) -> float:
+        """A pencil's root, if the sign does change right there; or else by bisection."""
+        for root in self._roots[(low < self._roots) & (self._roots < high)]:
+            if self.growth(root * (1 - 1e-12)) * self.growth(root * (1 + 1e-12)) < 0:
+                return float(root)
+        at_high = self.growth(high)
+        while high - low > 1e-14 * high > 1e-300:
+            middle = np.sqrt(low) * np.sqrt(high) if low else high / 16
+            low, high = (low, middle) if self.growth(middle) * at_high > 0 else (middle, high)
+        return float(high)
+
+    @cached_property
+    def _blocks(self) -> list[Indices]:
+        """The diagonal blocks of J's triangular form, which share out its eigenvalues in every mode."""
+        count, labels = connected_components(self.jacobian != 0, connection="strong")
+        return [np.flatnonzero(labels == label) for label in range(count)]
+
+    @cached_property
+    def _roots(self) -> Floats:
+        return np.concatenate(
+            [_crossings(self.jacobian[np.ix_(b, b)], self.diffusion[b]) for b in self._blocks]
+        )
 
     def _probes(self) -> Floats:
         """A value of λ between every two at which the sign can change, and a grid as a safeguard."""
@@ -115,12 +132,8 @@ class Dispersion:
         if not len(entries):
             return np.ones(1)
         low, high = 1e-3 * entries.min() / moving.max(), 1e3 * entries.max() / moving.min()
-        count, labels = connected_components(self.jacobian != 0, connection="strong")
-        blocks = [np.flatnonzero(labels == label) for label in range(count)]
-        roots = np.concatenate([_crossings(self.jacobian[np.ix_(b, b)], self.diffusion[b]) for b in blocks])
-        roots = roots[(roots > 0) & (roots < 1e6 * high)]
-        grid = np.geomspace(low, high, 600 if max(map(len, blocks)) > _LARGEST_PAIRED else 16)
-        marks = np.unique(np.concatenate([roots, grid]))
+        grid = np.geomspace(low, high, 600 if max(map(len, self._blocks)) > _LARGEST_PAIRED else 8)
+        marks = np.unique(np.concatenate([self._roots[(self._roots > 0) & (self._roots < 1e6 * high)], grid]))
         return np.concatenate([marks[:1] / 2, np.sqrt(marks[1:] * marks[:-1]), marks[-1:] * 2])
 
 

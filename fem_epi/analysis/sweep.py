@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy.optimize import brentq
 
 from fem_epi.analysis.constant import Domains
 from fem_epi.analysis.results import Stability
@@ -21,7 +22,8 @@ _SCAN = 41  # values looked at however few are asked for, so that two changes do
 _MOST_BISECTIONS = {False: 1_500, True: 60}  # for constant and for spatial coefficients
 _WIDTH = 1e-9  # the relative width to which a change is narrowed
 _TOGETHER = 1e-8  # changes this close are one
-_AT_R0 = 2e-6  # a search cannot tell an endemic state this near to R0 = 1 from the disease-free one
+# This near to R0 = 1, algebra and a search cannot tell an endemic state from the disease-free one.
+_AT_R0 = {True: 1e-7, False: 1e-4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +136,6 @@ class _Path:
 
 
 def _crossings_of_one(path: _Path, scan: list[float]) -> Iterator[Threshold]:
-    from scipy.optimize import brentq
-
     excess = [path.excess(value) for value in scan]
     for index, (value, here) in enumerate(zip(scan, excess, strict=True)):
         around = excess[max(index - 1, 0) : index + 2]
@@ -180,7 +180,8 @@ class _Finder:
         if self._spatial:
             yield from (pair for pair in pairwise(self._scan) if not self._holds_one(*pair))
             return
-        gaps = [(one - _AT_R0 * self._size(one), one + _AT_R0 * self._size(one)) for one in self._ones]
+        near = _AT_R0[all(self._path.at(value).complete for value in self._scan)]
+        gaps = [(one - near * self._size(one), one + near * self._size(one)) for one in self._ones]
         edges = [edge for gap in gaps for edge in gap if self._scan[0] < edge < self._scan[-1]]
         outside = [value for value in self._scan if not any(low < value < high for low, high in gaps)]
         yield from (pair for pair in pairwise(sorted({*edges, *outside})) if not self._holds_one(*pair))

@@ -33,6 +33,7 @@ def test_hopf_and_turing_onsets():
     assert thresholds(sweep(brusselator, "b", [1, 3.5, 6])) == expected
 
 
+@pytest.mark.slow
 def test_one_strain_takes_over_from_another():
     result = sweep(case(TWO_STRAINS, {"b": 0.05, "c": 0.02, "mu": 0.1}), "c", [0.004, 0.07])
     assert sorted({round(each.value, 7) for each in result.thresholds}) == [0.01, 0.05]

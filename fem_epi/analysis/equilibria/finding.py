@@ -17,17 +17,23 @@ from fem_epi.arrays import Floats
 
 _MOST_FACES = 1_100
 _EXACT = 1e-12  # the relative doubt left by the parameters' own rounding, with room to spare
+_DOUBLE_ROOT = 1e-7  # how closely a search can place one
 
 
 @dataclass(frozen=True, eq=False)
 class Root:
-    """`dimension` is that of the continuum of equilibria through `state`; `doubt` its relative error."""
+    """`dimension` is that of the continuum of equilibria through `state`; `spread` its relative error."""
 
     state: Floats
     infection: float
     dimension: int
     family: bool
-    doubt: float = _EXACT
+    spread: float = _EXACT
+
+    @property
+    def doubt(self) -> float:
+        """That of the Jacobian. Only a trace of a compartment has a wider spread, and it hardly acts."""
+        return min(self.spread, _DOUBLE_ROOT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +80,11 @@ def find_roots(kinetics: Kinetics, population: Floats, seconds: float = 30.0) ->
 def _root(kinetics: Kinetics, state: Floats, searched: bool) -> Root:
     dimension = continuum_dimension(kinetics, state)
     family = dimension > len(kinetics.laws)
-    doubt = _EXACT
+    spread = _EXACT
     if searched and not family:
-        doubt = float(np.clip(1e-15 / max(firmness(kinetics, state), 1e-300), _EXACT, 1e-6))
-    return Root(state, float(state[kinetics.infected].sum()), dimension, family, doubt)
+        firm = firmness(kinetics, state)
+        spread = max(1e-15 / firm, _EXACT) if firm >= LOOSE else _DOUBLE_ROOT
+    return Root(state, float(state[kinetics.infected].sum()), dimension, family, spread)
 
 
 def _distinct(kinetics: Kinetics, roots: list[Root]) -> list[Root]:
@@ -90,7 +97,7 @@ def _distinct(kinetics: Kinetics, roots: list[Root]) -> list[Root]:
 
 def _same(kinetics: Kinetics, root: Root, earlier: Root) -> bool:
     gap = np.abs(root.state - earlier.state)
-    if (gap <= 10 * max(root.doubt, earlier.doubt) * root.state).all():
+    if (gap <= 10 * max(root.spread, earlier.spread) * root.state).all():
         return True
     # At R0 = 1, rounding alone can lift a state off the boundary.
     return bool(gap.max() <= 1e-5 * earlier.state.max() and firmness(kinetics, root.state) < LOOSE)
