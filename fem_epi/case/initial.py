@@ -81,10 +81,8 @@ def _seed(entry: Table, total: Value, key: str, mesh: Mesh | None, warnings: lis
         return total
     mesh = require_mesh(mesh, key)
     if "region" in entry:
-        from fem_epi.domain.counts import spread_counts
-
         name = as_text(as_table(entry, key, ("total", "region"))["region"], f"{key}.region")
-        return spread_counts(mesh, {region_name(name, mesh, f"{key}.region"): float(total)})
+        return _spread(mesh, {region_name(name, mesh, f"{key}.region"): float(total)}, None, key, warnings)
     shape = np.ones(len(mesh.points)) if entry.keys() == {"total"} else _bump(entry, key, mesh, warnings)
     return total * shape / (mesh.node_measures @ shape)
 
@@ -125,7 +123,6 @@ def _centre(entry: Any, key: str, mesh: Mesh) -> Floats:
 
 
 def _from_table(entry: Table, key: str, parameters: Parameters, folder: Path, warnings: list[str]) -> Floats:
-    from fem_epi.domain.counts import spread_counts
     from fem_epi.domain.tables import read_counts
 
     mesh = require_mesh(parameters.mesh, key)
@@ -146,7 +143,17 @@ def _from_table(entry: Table, key: str, parameters: Parameters, folder: Path, wa
             )
         counts, notes = read_counts(path, column, list(mesh.regions), **options)
         warnings.extend(f"{key}: {note}" for note in notes)
-        return spread_counts(mesh, counts, like)
+        return _spread(mesh, counts, like, key, warnings)
+
+
+def _spread(
+    mesh: Mesh, counts: dict[str, float], like: Floats | None, key: str, warnings: list[str]
+) -> Floats:
+    from fem_epi.domain.counts import misfit_warnings, spread_counts
+
+    density = spread_counts(mesh, counts, like)
+    warnings.extend(f"{key}: {note}" for note in misfit_warnings(mesh, density, counts))
+    return density
 
 
 def _like(name: str, key: str, parameters: Parameters) -> Floats:

@@ -26,9 +26,7 @@ def require_free_names(parameters: Table, model: Model) -> None:
 def require_used(document: Table, model: Model, original: Model) -> list[str]:
     """An unused parameter is a misspelt one, unless [define] took away its use. Returns warnings."""
     sections = [document.get(name) for name in ("parameters", "diffusion", "initial", "boundary")]
-    formulas = [
-        model.table.get(key) for key in ("define", "flows", "equations", "new_infections")
-    ]
+    formulas = [model.table.get(key) for key in ("define", "flows", "equations", "new_infections")]
     mentioned = formula_words(model).union(*map(words_in, _texts([*sections, *formulas])))
     given, warnings = document.get("parameters", {}), []
     for name in (name for name in given if name not in mentioned):

@@ -167,8 +167,8 @@ ANYTHING = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(WORDS), inner, max_size=3),
     max_leaves=5,
 )
-KEYS = """title model format domain domain.mesh domain.interval domain.box domain.cells domain.refine domain.region
-parameters parameters.beta define define.N diffusion diffusion.I initial initial.I initial.I.at boundary
+KEYS = """title model format domain domain.mesh domain.interval domain.box domain.cells domain.refine
+domain.region parameters parameters.beta define define.N diffusion diffusion.I initial initial.I initial.I.at boundary
 boundary.all boundary.left.I time time.end time.every time.tolerance model.compartments model.flows"""
 
 

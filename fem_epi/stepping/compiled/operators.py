@@ -23,6 +23,12 @@ def residual(
         flux, row = zeros_like(gain), np.uint64(node)
         for edge in range(indptr[row], indptr[np.uint64(node + 1)]):
             other = indices[edge]
+            if mobility is None and width == 1 and weights[edge] >= 0.0:
+                for p in range(m):
+                    flux[p] += weights[edge] * (
+                        state[np.uint64(other * m + p)] - state[np.uint64(node * m + p)]
+                    )
+                continue
             for p in range(m):
                 i, j = np.uint64(node * m + p), np.uint64(other * m + p)
                 weight, difference = weights[np.uint64(edge * width + p % width)], state[j] - state[i]
@@ -48,6 +54,12 @@ def product(
         flux, row = zeros_like(gain), np.uint64(node)
         for edge in range(indptr[row], indptr[np.uint64(node + 1)]):
             other = indices[edge]
+            if mobility is None and width == 1 and weights[edge] >= 0.0:
+                for p in range(m):
+                    flux[p] += weights[edge] * (
+                        vector[np.uint64(other * m + p)] - vector[np.uint64(node * m + p)]
+                    )
+                continue
             for p in range(m):
                 i, j = np.uint64(node * m + p), np.uint64(other * m + p)
                 weight, change = weights[np.uint64(edge * width + p % width)], vector[j] - vector[i]

@@ -23,6 +23,9 @@ class CompiledVectors(Vectors):
         self._layout = (0.0,) * self.width, self.starts
 
     def combine(self, states: Floats, rows: Sequence[int], factors: Sequence[float], out: Floats) -> None:
+        # The kernel takes four at a time, the last first: that one may be `out` itself.
+        spare = -len(rows) % 4
+        rows, factors = [*reversed(rows), *[rows[0]] * spare], [*reversed(factors), *[0.0] * spare]
         terms = states.reshape(len(states), -1), np.array(rows, np.int64), np.array(factors, float)
         self.team.run(_combine, self.nodes, self.width, *terms, out.ravel())
 
@@ -58,17 +61,18 @@ class CompiledVectors(Vectors):
 def _combine(
     low: int, high: int, width: int, states: Floats, rows: Indices, factors: Floats, out: Floats
 ) -> None:
-    total = np.empty(_BLOCK)
     for start in range(low * width, high * width, _BLOCK):
         target = out[start : min(start + _BLOCK, high * width)]
-        for i in range(len(target)):
-            total[i] = 0.0
-        for k in range(len(rows)):
-            source, factor = states[rows[k], start:], factors[k]
-            for i in range(len(target)):
-                total[i] += factor * source[i]
-        for i in range(len(target)):
-            target[i] = total[i]
+        for k in range(0, len(rows), 4):
+            a, b = states[rows[k], start:], states[rows[k + 1], start:]
+            c, d = states[rows[k + 2], start:], states[rows[k + 3], start:]
+            fa, fb, fc, fd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+            if k == 0:
+                for i in range(len(target)):
+                    target[i] = fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
+            else:
+                for i in range(len(target)):
+                    target[i] += fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
 
 
 @Kernel
