@@ -40,6 +40,7 @@ class Scene:
         self._grid: Any = result.grid(0)
         self._grid.clear_data()
         self._slices: dict[int, Any] = {}
+        self._actors: dict[int, Any] = {}
         self._levels = {axis: middle(self.mesh, axis) for axis in range(3) if self.mesh.dimension == 3}
         self._curve: Any = None
         self._grid[_SHOWN] = self._values()
@@ -64,8 +65,8 @@ class Scene:
         self._levels[axis] = level
         cut = self._cut(axis)
         if cut.n_points:
-            self._slices[axis].mapper.dataset.copy_from(cut)
-        self._slices[axis].visibility = bool(cut.n_points)
+            self._slices[axis].copy_from(cut)
+        self._actors[axis].visibility = bool(cut.n_points)
 
     def open_window(self) -> None:
         """Returns when the window is closed."""
@@ -76,7 +77,9 @@ class Scene:
                 self.plotter.add_key_event(key, partial(self._nudge, time, move))
         for axis, level in self._levels.items():
             span = self.mesh.points[:, axis].min(), self.mesh.points[:, axis].max()
-            self._add_slider(partial(self.move_slice, axis), span, level, "xyz"[axis], 0.8 - 0.1 * axis, True)
+            self._add_slider(
+                partial(self.move_slice, axis), span, level, "xyz"[axis], 0.82 - 0.125 * axis, True
+            )
         self.plotter.show()
 
     def picture(self) -> Any:
@@ -118,11 +121,13 @@ class Scene:
         look = {"scalars": _SHOWN, "cmap": self._colours(), "show_scalar_bar": False, "ambient": 0.6}
         look |= {"lighting": frame is None and mesh.dimension > 1, "line_width": 5, "diffuse": 0.4}
         if mesh.dimension == 3:
-            self._slices = {axis: plotter.add_mesh(self._cut(axis), **look) for axis in self._levels}
-            actor = self._slices[0]
-            outside: Any = pyvista.PolyData.from_regular_faces(mesh.points, outer_facets(mesh.cells))
+            self._slices = {axis: self._cut(axis) for axis in self._levels}
+            self._actors = {axis: plotter.add_mesh(cut, **look) for axis, cut in self._slices.items()}
+            actor = self._actors[0]
+            faces = outer_facets(mesh.cells)
+            outside = pyvista.PolyData(mesh.points, faces=np.insert(faces, 0, 3, axis=1))
             plotter.add_mesh(outside, color="#8899aa", opacity=0.1)
-            self._add_lines(mesh.points, sharp_edges(mesh.points, outside.regular_faces), "#556070")
+            self._add_lines(mesh.points, sharp_edges(mesh.points, faces), "#556070")
         else:
             actor = plotter.add_mesh(self._grid, **look)
         if mesh.dimension == 2:

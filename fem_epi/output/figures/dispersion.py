@@ -1,6 +1,7 @@
 """The growth rate of J − λD against λ, with this domain's eigenvalues on the curve."""
 
 import numpy as np
+from matplotlib.artist import Artist
 
 from fem_epi.analysis.results import Equilibrium
 from fem_epi.arrays import Floats
@@ -35,7 +36,8 @@ def dispersion(equilibrium: Equilibrium, number: int, labels: Labels) -> Drawing
         f"shape grows. Dots are the lowest {len(modes)} eigenvalues of {owner}; the verdict covers all."
     )
     with styled_figure(*SMALL) as figure:
-        axes, keys = figure.subplots(), {}
+        axes = figure.subplots()
+        keys: dict[str, Artist] = {}
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.plot(values, rates, color="black", linewidth=1.2)
         for low, high in equilibrium.unstable_bands:

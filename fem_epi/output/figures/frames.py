@@ -57,7 +57,7 @@ def scale_for(values: Floats, log: bool | None = None) -> Scale:
 
 def ticks(scale: Scale) -> list[tuple[float, str]]:
     """Round values, each with its place along the scale."""
-    values = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(scale.low, scale.high)
+    values = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(scale.low, scale.high))
     if scale.log and scale.high > 20 * scale.low:
         values = 10.0 ** np.arange(np.floor(np.log10(scale.low)), np.log10(scale.high))
     inside = [v for v in values if scale.low * (1 - 1e-12) <= v <= scale.high * (1 + 1e-12)]
@@ -89,7 +89,7 @@ def read_frames(result: Result, names: Sequence[str], most: int) -> Frames:
     peak = int(summed(result.totals, followed(result)).argmax())
     if peak not in steps and len(steps) > 2:
         steps[1 + np.argmin(np.abs(steps[1:-1] - peak))] = peak
-    values = {name: np.empty((len(steps), nodes)) for name in names}
+    values: dict[str, Floats] = {name: np.empty((len(steps), nodes)) for name in names}
     for row, step in enumerate(steps):
         state = result.state(int(step))
         for name in names:

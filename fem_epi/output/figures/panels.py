@@ -153,7 +153,7 @@ def _ribbons(mesh: Mesh, frame: Floats, axes: tuple[str, str] | None) -> Panel:
     along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
     across = np.cross(along, [0, 0, 0.008 * np.ptp(mesh.points, axis=0).max()])[:, None]
     points = np.concatenate([ends - across, ends + across], axis=1).reshape(-1, 3)
-    triangles = (4 * np.arange(len(ends))[:, None, None] + [[0, 1, 2], [1, 3, 2]]).reshape(-1, 3)
+    triangles = np.arange(len(points)).reshape(-1, 4)[:, [0, 1, 2, 1, 3, 2]].reshape(-1, 3)
     weights = _picking(np.tile(mesh.cells, 2).ravel(), len(mesh.points))
     return Panel("", points, triangles, weights, np.zeros((0, 2, 3)), axes)
 

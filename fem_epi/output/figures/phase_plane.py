@@ -10,7 +10,7 @@ from fem_epi.analysis.results import Equilibrium
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.model.expressions import names_in
-from fem_epi.model.program import evaluate
+from fem_epi.model.program import Value, evaluate
 from fem_epi.output.figures.drawing import SMALL, Drawing, finished, legend, plain_numbers, text
 from fem_epi.output.figures.labels import Labels, infected
 from fem_epi.output.result import Result
@@ -48,7 +48,9 @@ def _plane(
         keys = {"start": axes.plot(*path[:, 0], "s", color=COLOURS[0], markersize=8)[0]}
         for each in (each for each in equilibria if each.piece is None):
             pen: dict[str, Any] = {"markerfacecolor": _FILLS[each.verdict], "color": "black", "zorder": 4}
-            keys[f"{each.verdict} equilibrium"] = axes.plot(*map(each.state.get, pair), "o", **pen)[0]
+            keys[f"{each.verdict} equilibrium"] = axes.plot(
+                each.state[pair[0]], each.state[pair[1]], "o", **pen
+            )[0]
         axes.margins(0.08)
         _add_arrows(axes, path)
         if case is not None and _add_flow(axes, case, pair):
@@ -85,11 +87,11 @@ def _add_flow(axes: Axes, case: Case, pair: tuple[str, str]) -> bool:
     limits = axes.get_xlim(), axes.get_ylim()
     if any(high - low < 1e-6 * abs(high) for low, high in limits):
         return False
-    grid = np.meshgrid(*(np.linspace(max(low, 0), high, 40) for low, high in limits))
-    values = {**constants, **{name: part.ravel() for name, part in zip(pair, grid, strict=True)}}
+    x, y = np.meshgrid(*(np.linspace(max(low, 0), high, 40) for low, high in limits))
+    values: dict[str, Value] = {**constants, pair[0]: x.ravel(), pair[1]: y.ravel()}
     with np.errstate(all="ignore"):
         rates = [evaluate(case.sources[case.compartments.index(name)], values) for name in pair]
     across, up = (np.ma.masked_invalid(np.broadcast_to(rate, 1600).reshape(40, 40)) for rate in rates)
-    axes.streamplot(*grid, across, up, color="#c4c4c4", linewidth=0.6, density=0.6, arrowsize=0.7, zorder=1)
+    axes.streamplot(x, y, across, up, color="#c4c4c4", linewidth=0.6, density=0.6, arrowsize=0.7, zorder=1)
     axes.set(xlim=limits[0], ylim=limits[1])
     return True

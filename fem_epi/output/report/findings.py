@@ -43,7 +43,7 @@ def analysed(result: Result, at: float) -> Findings:
         if local.frozen and local.spatial is None and result.times[-1] > at:
             later = _later(case, local, float(result.times[-1]), domains)
         return Findings("", case, local, assess(case, local, at), later)
-    except (InputError, SolverError) as error:
+    except (ValueError, RuntimeError, ArithmeticError) as error:  # our own two errors, and the libraries'
         return Findings(str(error), case, local, None, later)
     except MemoryError:
         return Findings("there is too little memory here for this mesh.", case, local, None, later)
