@@ -13,6 +13,7 @@ from fem_epi.stepping.compiled.levels import Level
 from fem_epi.stepping.compiled.vectors import CompiledVectors
 
 _RESTART, _MOST_ITERATIONS = 16, 32
+_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 _TIGHTER = 0.3  # the serial GMRES ends with a free extra cycle, which gains about this much
 
 
@@ -51,7 +52,12 @@ class PetscCorrector(KrylovCorrector):
         self._equation, self._refresh = (t, c, state, base), refresh
         self.ksp.setTolerances(rtol=_TIGHTER * reduction)
         self.unknown.zeroEntries()
-        self.snes.solve(None, self.unknown)
+        try:
+            self.snes.solve(None, self.unknown)
+        except PETSc.Error as error:  # petsc4py wraps what a callback raised
+            if isinstance(error.__cause__, MemoryError) or error.ierr == _OUT_OF_MEMORY:
+                raise MemoryError from error
+            raise
         self.iterations += self.ksp.getIterationNumber()
         if self.snes.getConvergedReason() < 0:
             return None
