@@ -64,7 +64,7 @@ def _fill_in(path: "_Path") -> None:
     for _ in range(3):
         values = sorted(path.known)
         totals = [[each.densities for each in path.known[value].equilibria] for value in values]
-        tallest = np.max([state for states in totals for state in states] or [0.0], axis=0)
+        tallest = np.max([state for states in totals for state in states] or [np.zeros(1)], axis=0)
         steep = [
             (a + b) / 2
             for (a, here), (b, there) in pairwise(zip(values, totals, strict=True))
