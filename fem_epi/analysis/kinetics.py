@@ -22,8 +22,7 @@ class Kinetics:
 
     def __init__(self, model: Model, values: Mapping[str, float]) -> None:
         self.typed, self.values = model, dict(values)
-        exponents = tuple(float(evaluate(node.exp, values)) for node in _free_powers(model))
-        self.model = _with_exponents(model, exponents)
+        self.model = with_fixed_exponents(model, values)
         self.size = len(model.compartments)
         self.infected = np.isin(np.arange(self.size), model.infected_indices)
         self._rates, self._slopes, self._strict_slopes = _programs(self.model)
@@ -112,6 +111,18 @@ def kernels(matrix: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     return left.T[null] * rows, right[null] * columns
 
 
+def exponent_names(model: Model) -> frozenset[str]:
+    """The parameters that stand in an exponent of a compartment."""
+    return names_in(*(node.exp for node in _free_powers(model)))
+
+
+def with_fixed_exponents(model: Model, values: Mapping[str, float]) -> Model:
+    """SymPy's slope of I**p is p*I**p/I, which is 0/0 at I = 0 whatever p is. So p goes in first."""
+    if not exponent_names(model) <= values.keys():
+        return model
+    return _with_exponents(model, tuple(float(evaluate(node.exp, values)) for node in _free_powers(model)))
+
+
 @lru_cache(maxsize=16)
 def _free_powers(model: Model) -> tuple[sympy.Pow, ...]:
     rates = (*model.reactions, *(model.new_infections or ()))
@@ -122,7 +133,6 @@ def _free_powers(model: Model) -> tuple[sympy.Pow, ...]:
 
 @lru_cache(maxsize=16)
 def _with_exponents(model: Model, exponents: tuple[float, ...]) -> Model:
-    """The slope of I**p at I = 0 depends on p in a way that no one formula gives, so p goes in first."""
     if not exponents:
         return model
     pairs = zip(_free_powers(model), exponents, strict=True)

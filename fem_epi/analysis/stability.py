@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.analysis.constant import Domains, analyse_constant
+from fem_epi.analysis.kinetics import exponent_names, with_fixed_exponents
 from fem_epi.analysis.results import Stability
 from fem_epi.analysis.spatial.analysis import analyse_spatial, needs_spatial_analysis
 from fem_epi.analysis.summary import summary
@@ -51,15 +52,21 @@ def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = T
     return replace(result, summary=summary(result, bool(case.model.infected)))
 
 
+def differentiable(case: Case) -> Case:
+    """The case with numbers for its exponents, so that slopes at zero infection come out right."""
+    return replace(case, model=with_fixed_exponents(case.model, case.parameters.constants))
+
+
 def _spatial(case: Case, at: float, explained: bool) -> Stability:
-    found = analyse_spatial(case, at, with_elasticities=explained)
+    found = analyse_spatial(differentiable(case), at, with_elasticities=explained)
+    fixed = exponent_names(case.model)
     return Stability(
         summary="",
         R0=found.R0,
         equilibria=found.equilibria,
         complete=False,
         disease_free=found.disease_free,
-        elasticities=found.elasticities,
+        elasticities={name: value for name, value in found.elasticities.items() if name not in fixed},
         pieces=found.pieces,
         notes=found.notes,
         spatial=found,

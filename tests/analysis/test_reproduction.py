@@ -73,6 +73,12 @@ def test_new_infections_that_are_not_stated_are_inferred_aloud(table, R0):
     assert says(result, "R0 takes them to be") and says(result, "new_infections")
 
 
+def test_an_exponent_given_as_a_parameter_where_coefficients_vary_in_space():
+    values = SI | {"p": 1, "beta": "0.3 + 1e-9*x"}
+    result = stability(case("si-bilinear", values, {"S": 1, "I": 1}, length=1, define={"phi": "I^p"}))
+    assert (result.R0, result.disease_free.verdict) == (pytest.approx(3), "unstable")
+
+
 def test_stated_new_infections_are_taken_as_they_are():
     table = equations("X Y", X="2*Y*(1 - X) - X", Y="8*X*(1 - Y) - Y") | {
         "new_infections": {"X": "2*Y*(1 - X)"}
