@@ -77,12 +77,11 @@ def test_a_barely_varying_coefficient_gives_the_constant_answers():
 
 
 def test_a_turing_unstable_state_leads_to_a_stable_pattern():
-    found = analyse_spatial(turing({"interval": [0, 10], "cells": 60}, "35 + 0.001*x"))
-    endemic = [each for each in found.equilibria if each.kind == "endemic"]
-    assert {(np.ptp(each.profile[:, 1]) > 0.1, each.verdict) for each in endemic} == {
-        (False, "unstable"),
-        (True, "stable"),
-    }
+    case = turing({"interval": [0, 10], "cells": 60}, "35 + 0.001*x")
+    endemic = [each for each in analyse_spatial(case).equilibria if each.kind == "endemic"]
+    assert max(np.abs(Frozen(case, 0.0).rate(each.profile)).max() for each in endemic) < 1e-9
+    assert [each.verdict for each in endemic if np.ptp(each.profile[:, 1]) < 0.01] == ["unstable"] * 2
+    assert "stable" in [each.verdict for each in endemic if np.ptp(each.profile[:, 1]) > 0.1]
 
 
 def test_r0_of_one_is_marginal():
