@@ -50,8 +50,11 @@ class LimitedMatrices(Matrices):
         for u, rate, d in zip(flat.reshape(self.shape), out.reshape(self.shape), self.diffusion, strict=True):
             here, there = u[self._ends[0]], u[self._ends[1]]
             difference, bound = there - here, self._limit * np.maximum(np.minimum(here, there), 0)
-            hit = np.flatnonzero(np.abs(difference) > bound)
-            change = d * self._weights[hit] * (np.copysign(bound[hit], difference[hit]) - difference[hit])
+            hit = np.flatnonzero(np.abs(difference) > bound / 2)
+            excess, bound = np.abs(difference[hit]) - bound[hit] / 2, bound[hit]
+            bent = np.minimum(excess, bound)  # a parabola joins the two straight parts
+            lost = excess - bent + bent * (bent / (2 * bound + 1e-300))
+            change = -d * self._weights[hit] * np.copysign(lost, difference[hit])
             for end, sign in zip(self._ends, (1, -1), strict=True):
                 np.add.at(rate, end[hit], sign * change / self.mass[end[hit]])
 

@@ -17,12 +17,11 @@ from fem_epi.analysis.populations import (
     populations,
 )
 from fem_epi.analysis.reproduction import Reproduction, reproduction
-from fem_epi.analysis.results import Equilibrium, Piece, Stability
+from fem_epi.analysis.results import Piece, Stability
 from fem_epi.analysis.verdicts import judge
 from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
-from fem_epi.model.expressions import names_in
 
 
 class Domains:
@@ -100,23 +99,3 @@ def _pieces(ranked: list[tuple[Population, Reproduction]]) -> tuple[Piece, ...]:
         if group.piece is not None
     )
     return tuple(sorted(pieces, key=lambda piece: piece.index))
-
-
-def quick_equilibria(case: Case, t: float = 0.0, seconds: float = 1.0) -> list[Equilibrium]:
-    """The constant equilibria found in about `seconds` of CPU time, judged as if well mixed.
-
-    It needs no eigenvalues, and gives an empty list where coefficients vary in space or anything fails.
-    """
-    if (names_in(*case.sources, *case.diffusion) - set(case.compartments)) & case.parameters.spatial:
-        return []
-    try:
-        kinetics = kinetics_at(case, t)
-        return [
-            replace(
-                judge(kinetics, root, diffusion_at(case, kinetics, root.state), None, 0), piece=group.piece
-            )
-            for group in populations(case, kinetics, seconds)
-            for root in group.found.roots
-        ]
-    except (ValueError, ArithmeticError):  # which include InputError and NumPy's LinAlgError
-        return []

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_epi.analysis.equilibria.finding import Roots, find_roots
+from fem_epi.analysis.equilibria.finding import SECONDS, Roots, find_roots
 from fem_epi.analysis.kinetics import Kinetics
 from fem_epi.analysis.next_generation import without_infection
 from fem_epi.arrays import Floats
@@ -50,11 +50,11 @@ def depends_on_start(kinetics: Kinetics, found: Roots) -> bool:
     return bool(len(kinetics.laws)) or any(root.family and root.infection == 0 for root in found.roots)
 
 
-def populations(case: Case, kinetics: Kinetics, seconds: float = 30.0) -> list[Population]:
+def populations(case: Case, kinetics: Kinetics) -> list[Population]:
     mesh = case.mesh
     weights = np.ones(1) if mesh is None else mesh.node_measures
     mean = _mean(case.initial, weights)
-    whole = Population(None, float(weights.sum()), mean, find_roots(kinetics, mean, seconds))
+    whole = Population(None, float(weights.sum()), mean, find_roots(kinetics, mean))
     if mesh is None or mesh.components == 1 or not depends_on_start(kinetics, whole.found):
         return [whole]
     nodes = [mesh.pieces == piece for piece in range(mesh.components)]
@@ -63,7 +63,7 @@ def populations(case: Case, kinetics: Kinetics, seconds: float = 30.0) -> list[P
         without_infection(case.model, means, kinetics.laws), whole.found.start, rtol=1e-12, atol=0
     ):
         return [whole]
-    share = seconds / min(len(means), 10)
+    share = SECONDS / min(len(means), 10)
     return [
         Population(piece, float(weights[nodes[piece]].sum()), mean, find_roots(kinetics, mean, share))
         for piece, mean in enumerate(means)

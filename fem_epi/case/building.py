@@ -67,7 +67,7 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
     names.require_model_values(model, reader.known)
     read_functionals(model, reader.known)
 
-    parameters = Parameters({**reader.quantities, **weights}, mesh)
+    parameters = Parameters({**reader.quantities, **weights}, mesh, model.compartments)
     parameters.at(0.0, reader.quantities)
     initial, notes = initial_state(starts, quantities, model, parameters, folder)
     warned = (*warnings, *notes)

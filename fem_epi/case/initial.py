@@ -1,6 +1,6 @@
 """The [initial] table: densities from formulas, seeds around a point, or head counts by region."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.case.domain import as_path
-from fem_epi.case.parameters import Parameters, place
+from fem_epi.case.parameters import Parameters, mesh_quantities, place
 from fem_epi.case.quantities import Quantity, formulas, read_quantity, region_name, require_mesh
 from fem_epi.case.timeline import positive
 from fem_epi.domain.mesh import Mesh
@@ -42,9 +42,16 @@ def initial_state(
 ) -> tuple[Floats, list[str]]:
     """The (nodes, compartments) densities, and warnings. An entry may use other compartments' starts."""
     mesh, warnings = parameters.mesh, list[str]()
-    needs = {name: names_in(*formulas(quantities[name])) if name in quantities else () for name in table}
+    needs: dict[str, Collection[str]] = {
+        name: names_in(*formulas(quantities[name])) if name in quantities else () for name in table
+    }
     state: dict[str, Value] = dict.fromkeys(model.compartments, 0.0)
+    # In S = "S", the second is the mesh's field, as when the mesh is a step of an earlier run.
+    stored = {name: field for name, field in mesh_quantities(mesh).items() if name in needs.get(name, ())}
+    needs |= {name: set(needs[name]) - {name} for name in stored}
     for name in evaluation_order(needs, "initial"):
+        if name in stored:
+            state[name] = stored[name].evaluate({}, False)
         key, entry = f"initial.{name}", table[name]
         if name not in quantities:
             state[name] = _from_table(entry, key, parameters, folder, warnings)

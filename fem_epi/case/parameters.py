@@ -1,6 +1,6 @@
 """A case's named values, evaluated on the nodes or cells of its mesh at any time."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import sympy
@@ -22,9 +22,13 @@ class Parameters:
         constants: the values of all the others.
     """
 
-    def __init__(self, quantities: Mapping[str, Quantity], mesh: Mesh | None) -> None:
+    def __init__(
+        self, quantities: Mapping[str, Quantity], mesh: Mesh | None, compartments: Collection[str] = ()
+    ) -> None:
         self.mesh = mesh
-        self.quantities = {**mesh_quantities(mesh), **quantities}
+        self.quantities = {n: q for n, q in mesh_quantities(mesh).items() if n not in compartments} | dict(
+            quantities
+        )
         self._needs = {name: names_in(*formulas(q)) - {TIME} for name, q in self.quantities.items()}
         self._order = evaluation_order(self._needs, "parameters")
         self._typed = set(quantities)

@@ -2,12 +2,13 @@
 
 A stiffness matrix has zero row sums, so -(K u)_i = Σ_j w_ij (u_j - u_i) with w_ij = -K_ij.
 Where w_ij is negative (opposite obtuse angles) the edge pulls people out of an empty node.
-On those edges alone the difference is clipped to ±LIMIT·min(u_i, u_j). The flux stays
-antisymmetric, so nobody is created or lost, and a resolved positive solution is never clipped.
+On those edges alone the difference is held within ±LIMIT·min(u_i, u_j). The flux stays
+antisymmetric, so nobody is created or lost, and a resolved positive solution is not touched.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
@@ -21,6 +22,17 @@ from fem_epi.model.expressions import names_in
 
 LIMIT = 4.0
 _ROUNDING = 1e-12  # a weight this small beside its row is that of a right angle
+
+
+def limiter_slopes(difference: Any, least: Any) -> tuple[Any, Any]:
+    """(a, b) such that the limited difference is a·difference + b·least; they are also its derivatives.
+
+    It is the difference itself up to LIMIT/2 times `least`, and bends to LIMIT times `least` at 3/2 of
+    that. A sharp corner would cost the stepper its order. Works on arrays, and in compiled kernels.
+    """
+    size = np.abs(difference)
+    bend = np.minimum(np.maximum(size / (np.maximum(LIMIT * least, size / 2) + 1e-307) - 0.5, 0.0), 1.0)
+    return 1 - bend, np.copysign(LIMIT / 2 * bend * (1 + bend), difference)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,15 +70,23 @@ class Transport:
         difference = there - here
         if not self.limited:
             return difference, np.full((1, 1), -1.0), np.ones((1, 1))
-        bound = LIMIT * np.maximum(np.minimum(here, there), 0)
-        rising, falling = ((self.weights < 0) & (side > bound) for side in (difference, -difference))
-        by_here = np.where(rising, LIMIT, np.where(falling, 0.0, -1.0))
-        by_there = np.where(falling, -LIMIT, np.where(rising, 0.0, 1.0))
-        return np.where(rising, bound, np.where(falling, -bound, difference)), by_here, by_there
+        edges = self._repelling
+        by_here, by_there = np.full(difference.shape, -1.0), np.ones(difference.shape)
+        plain, least = difference[edges], np.maximum(np.minimum(here[edges], there[edges]), 0)
+        by_difference, by_least = limiter_slopes(plain, least)
+        difference[edges] = by_difference * plain + by_least * least
+        by_here[edges] = by_least * (plain > 0) - by_difference
+        by_there[edges] = by_least * (plain < 0) + by_difference
+        return difference, by_here, by_there
 
     @cached_property
+    def _repelling(self) -> tuple[Indices, ...]:
+        """The edge and the compartment of each negative weight."""
+        return np.nonzero(np.broadcast_to(self.weights < 0, (len(self.weights), len(self.scale))))
+
+    @property
     def limited(self) -> bool:
-        return bool((self.weights < 0).any())
+        return bool(len(self._repelling[0]))
 
     @cached_property
     def summation(self) -> sparse.csr_array:

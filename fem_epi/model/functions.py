@@ -53,6 +53,23 @@ class Tanh(Opaque):
         return 1 - self**2
 
 
+class _Power(sympy.Function):
+    """Stands in for a power while it is differentiated."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        base, exponent = self.args
+        return exponent * _Power(base, exponent - 1) if argindex == 1 else self * sympy.log(base)
+
+
+def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+    """SymPy's own derivative of I^p is p*I^p/I, which has lost its value at I = 0."""
+    held = expression.replace(
+        lambda node: node.is_Pow and not node.exp.is_number, lambda node: _Power(*node.args)
+    )
+    slope = held.diff(symbol)
+    return slope if held == expression else slope.replace(_Power, sympy.Pow)
+
+
 class Comparison(Opaque):
     """1 where it holds and 0 elsewhere."""
 
@@ -60,8 +77,8 @@ class Comparison(Opaque):
 
     @classmethod
     def eval(cls, left: sympy.Expr, right: sympy.Expr) -> sympy.Expr | None:
-        if left.is_Number and right.is_Number:
-            return sympy.Integer(int(bool(getattr(operator, cls.operation)(left, right))))
+        if left.is_number and right.is_number:
+            return sympy.Integer(int(bool(getattr(operator, cls.operation)(float(left), float(right)))))
         return None
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
@@ -92,8 +109,8 @@ class Where(Opaque):
 
     @classmethod
     def eval(cls, condition: sympy.Expr, yes: sympy.Expr, no: sympy.Expr) -> sympy.Expr | None:
-        if condition.is_Number:
-            return no if condition.is_zero else yes
+        if condition.is_number:
+            return no if float(condition) == 0 else yes
         return yes if yes == no else None
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
@@ -106,8 +123,8 @@ class Extreme(Opaque):
 
     @classmethod
     def eval(cls, left: sympy.Expr, right: sympy.Expr) -> sympy.Expr | None:
-        if left.is_Number and right.is_Number:
-            return {"min": min, "max": max}[cls.operation](left, right)
+        if left.is_number and right.is_number:
+            return sorted((left, right), key=float)[cls.operation == "max"]
         return left if left == right else None
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
@@ -130,7 +147,7 @@ class Absolute(Opaque):
 
     @classmethod
     def eval(cls, value: sympy.Expr) -> sympy.Expr | None:
-        return abs(value) if value.is_Number else None
+        return Maximum(value, -value) if value.is_number else None
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return Maximum(self.args[0], -self.args[0]).diff(symbol)

@@ -10,6 +10,7 @@ import sympy
 
 from fem_epi.errors import InputError, suggestion
 from fem_epi.model.expressions import names_in, parse, require_name, words_in
+from fem_epi.model.functions import derivative
 from fem_epi.model.loading import build_model
 from fem_epi.model.model import Model
 from fem_epi.toml_tables import Table, as_table, as_text, as_texts, required, shown
@@ -140,7 +141,7 @@ class _Reader:
         self.supply(supplied_names(model))
         for name, argument in functions.items():
             value, variable = model.definitions[name], sympy.Symbol(argument)
-            for prime, form in (("", value), ("_prime", value.diff(variable))):
+            for prime, form in (("", value), ("_prime", derivative(value, variable))):
                 self.names[f"{name}{prime}_of_{argument}"] = form
                 self.names[f"{name}{prime}_of_0"] = sympy.Symbol(supplied(f"{name}{prime}_of_0"))
 

@@ -8,6 +8,7 @@ from typing import Any
 import sympy
 
 from fem_epi.model.expressions import SPACE, TIME, names_in, parse
+from fem_epi.model.functions import derivative
 from fem_epi.toml_tables import Table
 
 
@@ -71,4 +72,8 @@ class Model:
 def derivatives(expressions: Sequence[sympy.Expr], symbols: Sequence[sympy.Symbol]) -> list[sympy.Expr]:
     """The Jacobian's entries, row after row."""
     rows = [(expression, expression.free_symbols) for expression in expressions]
-    return [row.diff(symbol) if symbol in used else sympy.S.Zero for row, used in rows for symbol in symbols]
+    return [
+        derivative(row, symbol) if symbol in used else sympy.S.Zero
+        for row, used in rows
+        for symbol in symbols
+    ]

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from fem_epi import InputError, stability
-from fem_epi.analysis.constant import quick_equilibria
 from tests.analysis.local_cases import BRUSSELATOR, HIV, HIV_DIFFUSION, case, turing
 
 SI = {"Lambda": 1, "mu": 0.1, "beta": 0.6, "sigma": 0.2}
@@ -92,15 +91,6 @@ def test_coefficients_that_vary_in_space_take_the_operator():
     result = stability(case("sis-allen", values, {"S": 1, "I": 0.1}, diffusion=1, length=1))
     assert pytest.approx(0.9403351773, rel=1e-4) == result.R0
     assert result.spatial is not None and result.disease_free.verdict == "stable"
-
-
-def test_the_quick_finder_lists_the_same_states_and_never_raises():
-    assert [each.well_mixed for each in quick_equilibria(turing(10), seconds=30)] == [
-        "stable",
-        "unstable",
-        "stable",
-    ]
-    assert quick_equilibria(case("si-standard", SI, diffusion={"S": "1 - S", "I": 1}, length=1)) == []
 
 
 @pytest.mark.parametrize("options", [{"k": 0}, {"k": 2.5}, {"at": -1}, {"at": math.nan}, {"at": "now"}])

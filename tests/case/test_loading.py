@@ -9,7 +9,7 @@ import skfem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fem_epi import InputError, load_case, make_case
+from fem_epi import InputError, load_case, make_case, simulate
 from fem_epi.case.building import build_case
 from fem_epi.case.examples import examples
 from fem_epi.case.overrides import overridden
@@ -120,6 +120,14 @@ def test_a_case_from_a_scikit_fem_mesh_and_arrays():
     assert case.initial[:, 0] == pytest.approx(case.mesh.points[:, 0])
 
 
+def test_a_step_file_can_start_a_new_case(tmp_path):
+    result = simulate(load_case(write_case(tmp_path), {"time.end": 1}), tmp_path / "first")
+    starts = {"domain.mesh": "first/steps/step_000001.vtu", "initial": {"S": "S", "I": "2*I"}}
+    case = load_case(tmp_path, starts)
+    assert case.initial == pytest.approx(result.final * [1, 2, 0])
+    assert "S" not in case.parameters.spatial
+
+
 def test_jumps_are_found_in_steps_and_in_formulas():
     beta = {"times": [0, 3], "values": ["where(t > t1, 1, 2)", "(5 < t < 5.0001) + max(0, t^2 - 49)"]}
     case = make_case("si", parameters={"beta": beta, "t1": 1.5})
@@ -168,7 +176,8 @@ ANYTHING = st.recursive(
     max_leaves=5,
 )
 KEYS = """title model format domain domain.mesh domain.interval domain.box domain.cells domain.refine
-domain.region parameters parameters.beta define define.N diffusion diffusion.I initial initial.I initial.I.at boundary
+domain.region parameters parameters.beta define define.N diffusion diffusion.I initial initial.I initial.I.at
+boundary
 boundary.all boundary.left.I time time.end time.every time.tolerance model.compartments model.flows"""
 
 

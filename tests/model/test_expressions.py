@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from fem_epi import InputError
 from fem_epi.model.expressions import names_in, parse
+from fem_epi.model.functions import derivative
 from fem_epi.model.program import evaluate
 
 VALUES = {"a": 2.0, "b": 3.0, "S": 5.0, "I": 7.0, "E": 0.5, "N": 4.0, "lambda": 0.25, "β": 0.1, "gamma": 6.0}
@@ -33,6 +34,7 @@ VALUES = {"a": 2.0, "b": 3.0, "S": 5.0, "I": 7.0, "E": 0.5, "N": 4.0, "lambda": 
         ("sin(pi*a/3) + cos(b)*tan(E)", math.sin(math.pi * 2 / 3) + math.cos(3) * math.tan(0.5)),
         ("(8*a)^0.25 + (3 - a*S*-1)^(1/2)", 2 + math.sqrt(13)),
         ("exp(-pi*(1000*a - 2000)) + exp(300*log(E*a))", 2),
+        ("exp(min(0, pi)) + sqrt(abs(-pi)*(pi > 3)) + log(where(pi, 1, 2))", 1 + math.sqrt(math.pi)),
         ("volterra(a)", 1 - math.log(2)),
     ],
 )
@@ -88,6 +90,15 @@ def test_slopes_at_a_tie_are_those_of_a_rising_density(text, slope):
     assert evaluate(parse(text, "key").diff(sympy.Symbol("I")), {"S": 0.0, "I": 0.0}) == slope
 
 
+@pytest.mark.parametrize(
+    ("text", "slope"),
+    [("I^p", 1), ("(3*I)^p", 3), ("I^(p + 1)", 0), ("min(I^p, 5)", 1), ("a^I", math.log(2))],
+)
+def test_the_slope_of_a_power_at_zero(text, slope):
+    values = {"I": 0.0, "p": 1.0, "a": 2.0}
+    assert evaluate(derivative(parse(text, "key"), sympy.Symbol("I")), values) == pytest.approx(slope)
+
+
 PIECES = [
     *"ab()+-*/^,<. 0129",
     "**",
@@ -134,4 +145,4 @@ def _joined(parts):
 def test_any_formula_can_be_differentiated_and_evaluated(text):
     with contextlib.suppress(InputError):
         expression = parse(text, "key")
-        assert np.isrealobj(evaluate(expression.diff(sympy.Symbol("a")), {"a": 0.7, "b": 1.3}))
+        assert np.isrealobj(evaluate(derivative(expression, sympy.Symbol("a")), {"a": 0.7, "b": 1.3}))

@@ -15,6 +15,7 @@ from fem_epi.analysis.kinetics import Kinetics
 from fem_epi.analysis.next_generation import without_infection
 from fem_epi.arrays import Floats
 
+SECONDS = 30.0  # of CPU time for one case
 _MOST_FACES = 1_100
 _EXACT = 1e-12  # the relative doubt left by the parameters' own rounding, with room to spare
 _DOUBLE_ROOT = 1e-7  # how closely a search can place one
@@ -47,7 +48,7 @@ class Roots:
     cut_short: bool
 
 
-def find_roots(kinetics: Kinetics, population: Floats, seconds: float = 30.0) -> Roots:
+def find_roots(kinetics: Kinetics, population: Floats, seconds: float = SECONDS) -> Roots:
     """`population` holds mean densities, which fix the conserved totals. `seconds` is CPU time."""
     start = without_infection(kinetics.model, population, kinetics.laws)
     clock = Budget(seconds)

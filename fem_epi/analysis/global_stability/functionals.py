@@ -163,7 +163,7 @@ def _counterexample(
     """A state where the reactions raise the integrand, or it is below its value at rest, or diffusion can."""
     model, values, integrand = setting.model, candidate.values, candidate.functional.integrand
     assert integrand is not None
-    slopes = [integrand.diff(symbol) for symbol in model.symbols]
+    slopes = derivatives([integrand], model.symbols)
     derivative = sympy.Add(*(slope * rate for slope, rate in zip(slopes, model.reactions, strict=True)))
     resting = {symbol: sympy.Symbol(supplied(f"{symbol}_rest")) for symbol in model.symbols}
     values = values | dict(zip((symbol.name for symbol in resting.values()), candidate.state, strict=True))

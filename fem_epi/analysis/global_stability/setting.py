@@ -10,6 +10,7 @@ from fem_epi.analysis.global_stability.sampling import with_errors
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.model.expressions import TIME, names_in
+from fem_epi.model.functions import derivative
 from fem_epi.model.lyapunov import supplied
 from fem_epi.model.program import Program, evaluate
 
@@ -84,7 +85,7 @@ class Setting:
                 self.model.definitions[name],
             )
             values[f"{name}_of_0"] = self.value(function, at_zero)
-            values[f"{name}_prime_of_0"] = self.value(function.diff(sympy.Symbol(argument)), at_zero)
+            values[f"{name}_prime_of_0"] = self.value(derivative(function, sympy.Symbol(argument)), at_zero)
         return self.constants | {supplied(name): value for name, value in values.items()}
 
     def matrix(

@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from fem_epi import __version__
 from fem_epi.files import cache_folder
 
 # Not "nnan" or "ninf": a failed step is recognised by its NaN.
@@ -24,7 +25,7 @@ _FAST_MATH = {"contract", "reassoc", "nsz"}
 @cache
 def kernel_folder() -> Path:
     try:
-        folder = cache_folder("kernels")
+        folder = cache_folder(f"kernels-{__version__}")  # Numba sees no change outside a kernel's own file
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:  # a read-only home: compile afresh in each run
         return Path(_temporary_folder().name)

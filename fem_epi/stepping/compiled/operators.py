@@ -5,11 +5,14 @@ Both are multiplied by the mass. They follow `fem.transport`, whose NumPy versio
 """
 
 import numpy as np
+from numba import njit
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.fem.transport import LIMIT
+from fem_epi.fem.transport import limiter_slopes
 from fem_epi.stepping.compiled.jit import Kernel, zeros_like
 from fem_epi.stepping.compiled.vectors import Lanes
+
+_slopes = njit(error_model="numpy")(limiter_slopes)
 
 
 @Kernel
@@ -33,8 +36,8 @@ def residual(
                 i, j = np.uint64(node * m + p), np.uint64(other * m + p)
                 weight, difference = weights[np.uint64(edge * width + p % width)], state[j] - state[i]
                 if weight < 0.0:
-                    bound = LIMIT * min(state[i], state[j])
-                    difference = max(-bound, min(bound, difference))
+                    by_difference, by_least = _slopes(difference, min(state[i], state[j]))
+                    difference = by_difference * difference + by_least * min(state[i], state[j])
                 if mobility is not None:
                     weight *= 0.5 * (mobility[i] + mobility[j])
                 flux[p] += weight * difference
@@ -65,10 +68,10 @@ def product(
                 weight, change = weights[np.uint64(edge * width + p % width)], vector[j] - vector[i]
                 difference = state[j] - state[i]
                 if weight < 0.0:
-                    bound = LIMIT * min(state[i], state[j])
-                    change = LIMIT * vector[i] if difference > bound else change
-                    change = -LIMIT * vector[j] if difference < -bound else change
-                    difference = max(-bound, min(bound, difference))
+                    least = i if difference > 0.0 else j
+                    by_difference, by_least = _slopes(difference, state[least])
+                    change = by_difference * change + by_least * vector[least]
+                    difference = by_difference * difference + by_least * state[least]
                 if mobility is not None:
                     change *= 0.5 * (mobility[i] + mobility[j])
                 if mobility_change is not None:
