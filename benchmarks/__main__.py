@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--solvers", nargs="+", choices=[US, *PEERS], default=[US, *PEERS], help="default: all")
     add("--extras", nargs="*", choices=list(EXTRAS), help="default: all, or none if --problems is given")
-    add("--cap", type=float, metavar="SECONDS", help="of a peer's stepping; default: until it is well behind")
+    add("--cap", type=float, metavar="SECONDS", help="of a peer's stepping; default: until it is behind")
     add(
         "--json",
         type=Path,

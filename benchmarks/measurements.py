@@ -1,5 +1,6 @@
 """The comparison on each problem, and the measurements that concern us alone."""
 
+import math
 import statistics
 import sys
 import tempfile
@@ -17,8 +18,10 @@ from fem_epi.files import shipped_folder
 
 Row = dict[str, Any]
 PUBLISHED = "djebara-et-al-table-1-pde-1"
-_LEAST_CAP = 10.0
-_HOPELESS = 1.5  # times the fastest peer so far
+_LEAST_CAP, _MOST_CAP = 10.0, 100.0
+_BEHIND = 1.1  # times the fastest rival so far, at which another is stopped
+_EXPLICIT_FIRST = ["cvode", "py-pde", "scipy-rk45", "dolfinx", "scipy-bdf"]
+_IMPLICIT_FIRST = ["cvode", "dolfinx", "py-pde", "scipy-rk45", "scipy-bdf"]
 
 
 def whole_command(case: Path, inspect: Callable[[Path], Row] = lambda _: {}) -> Row:
@@ -64,29 +67,22 @@ def peer_row(problem: Problem, peer: Peer, cap: float, cores: int) -> Row:
 
 
 def peer_rows(problem: Problem, peers: Sequence[Peer], cap: float | None) -> Iterator[Row]:
-    """Likely winners go first, so that the rest can be stopped once they are well behind.
+    """Likely winners go first, so that the rest can be stopped once they are behind.
 
-    Each may use all cores. The fastest runs again on one, and comes a second time if that was better.
+    Each may use all cores. The fastest runs again on one, and comes a second time if that was better;
+    py-pde is spared this, since it chooses its threads by the grid's size and is slow to compile.
     """
     fastest: Row | None = None
-    for peer in sorted(peers, key=lambda peer: _ORDER[problem.family].index(peer.name)):
-        behind = _MOST_CAP if fastest is None else max(_LEAST_CAP, _HOPELESS * fastest["stepping"])
-        yield (row := peer_row(problem, peer, cap or round(min(behind, _MOST_CAP)), CORES))
+    order = _IMPLICIT_FIRST if problem.family in ("stiff", DEMO) else _EXPLICIT_FIRST
+    for peer in sorted(peers, key=lambda peer: order.index(peer.name)):
+        behind = _MOST_CAP if fastest is None else max(_LEAST_CAP, _BEHIND * fastest["stepping"])
+        yield (row := peer_row(problem, peer, cap or math.ceil(min(behind, _MOST_CAP)), CORES))
         if peer.name != "cvode" and "error" in row and (not fastest or row["stepping"] < fastest["stepping"]):
             fastest, winner = row, peer
-    if fastest and fastest["threads"] > 1:
+    if fastest and fastest["threads"] > 1 and not winner.on_grid:
         again = peer_row(problem, winner, fastest["stepping"], 1)
         if "error" in again:
             yield again
-
-
-_MOST_CAP = 100.0
-_ORDER = {
-    "front": ["cvode", "py-pde", "scipy-rk45", "dolfinx", "scipy-bdf"],
-    "stiff": ["cvode", "dolfinx", "py-pde", "scipy-rk45", "scipy-bdf"],
-    "cube": ["cvode", "py-pde", "scipy-rk45", "dolfinx", "scipy-bdf"],
-    DEMO: ["cvode", "py-pde", "scipy-rk45", "dolfinx", "scipy-bdf"],
-}
 
 
 def million() -> Row:

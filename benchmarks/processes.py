@@ -18,6 +18,8 @@ from benchmarks.peers.job import FINAL, REPORT, STARTED, Array, Settings
 ROOT = Path(__file__).resolve().parent.parent
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+# glibc otherwise returns NumPy's temporary arrays to the system at once, which can double a peer's time.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**32)}
 # Ended by a timer: as a process, and as mpiexec passes it on.
 _CAPPED = {code for number in (signal.SIGALRM, signal.SIGPROF) for code in (-number, 128 + number)}
 
@@ -37,10 +39,10 @@ class Cap:
 def metered(
     command: Sequence[object], threads: int | None = None, may_be_capped: bool = False
 ) -> dict[str, Any]:
-    """Wall seconds and peak bytes of a whole command. Without `threads`, it runs with its defaults."""
+    """Wall seconds and peak bytes of a whole command. Only peers are given `threads`; we run on defaults."""
     environment = {name: value for name, value in os.environ.items() if name not in _THREAD_VARIABLES}
     if threads:
-        environment |= dict.fromkeys(_THREAD_VARIABLES, str(threads))
+        environment |= dict.fromkeys(_THREAD_VARIABLES, str(threads)) | _KEEP_MEMORY
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch, "measured.json")
         meter = [sys.executable, "-I", "-S", ROOT / "benchmarks/meter.py", out, *command]

@@ -75,8 +75,9 @@ def _by_peer(problem: Problem, kind: str) -> Array:
     module, settings = "scipy_ivp", {"method": "RK45", "rtol": 1e-7, "atol/rtol": 1e-5}
     mild = problem.family == "cube" or (problem.family == "front" and problem.nodes < 100_000)
     if not mild and PEERS["cvode"].available:
-        preconditioner = "none" if problem.family == "front" else "multigrid"
-        module, settings = "cvode", {"preconditioner": preconditioner, "rtol": 5e-8, "atol/rtol": 1e-5}
+        module, settings = "cvode", {"preconditioner": "multigrid", "rtol": 5e-8, "atol/rtol": 1e-5}
+        if problem.family == "front":  # its error comes from the tiny leading edge
+            settings = {"preconditioner": "none", "rtol": 5e-7, "atol/rtol": 1e-8}
     if kind == "limited-by-peer":
         settings["limit"] = LIMIT
     command = [sys.executable, "-m", f"benchmarks.peers.{module}"]

@@ -22,7 +22,7 @@ LADDERS: dict[str, list[Any]] = {
     "steps": _STEPS,
     "least steps": _STEPS[::2],
 }
-_ATOL = (1e-4, 1e-6, 1e-2, 1)
+_ATOL = (1e-4, 1e-8, 1e-6, 1e-2, 1)
 
 
 @dataclass(frozen=True)

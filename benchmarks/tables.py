@@ -15,6 +15,7 @@ _METHOD = """\
 - Stepping includes the set-up of preconditioners, but not assembly or compiling. `>` marks a capped run.
 - Our command reads the case, assembles and writes every output. A peer's is handed the matrices (DOLFINx
   the mesh) and saves only its last state. py-pde's includes compiling, which it cannot cache.
+- Peers run with glibc's allocator set to keep freed memory, which speeds them up. We run without that.
 - Error is the largest relative L2 error of a compartment at the end, against a tight solution of the
   solver's own discrete problem. Busy threads are CPU time over wall time. DOLFINx's threads are MPI ranks."""
 

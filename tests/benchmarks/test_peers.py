@@ -1,0 +1,94 @@
+"""Each peer solves the problem that we solve. Nothing here is timed."""
+
+import json
+
+import numpy as np
+import pytest
+
+import fem_epi
+from benchmarks import references
+from benchmarks.peers.kinetics import KINETICS
+from benchmarks.problems import DEMO, STANDARD, Problem
+from benchmarks.processes import Cap
+from benchmarks.solvers import LADDERS, PEERS
+from benchmarks.tuning import SETTINGS, shipped
+from fem_epi.fem.system import System
+
+_TOLERANCES = {"rtol": 1e-7, "atol/rtol": 1e-2}
+_NEWTON = {"scheme": "BDF4", "preconditioner": "ilu", "jacobian every": 1, "gmres rtol": 1e-6, "steps": 200}
+TIGHT = {
+    "scipy-rk45": {"method": "RK45", **_TOLERANCES},
+    "scipy-bdf": {"method": "BDF", **_TOLERANCES},
+    "cvode": {"preconditioner": "multigrid", **_TOLERANCES},
+    "dolfinx": _NEWTON,
+    "py-pde": {"method": "runge-kutta", "least steps": 100},
+}
+
+
+@pytest.fixture(autouse=True)
+def cache(monkeypatch, tmp_path_factory):
+    monkeypatch.setenv("FEM_EPI_CACHE", str(tmp_path_factory.getbasetemp() / "benchmark-cache"))
+
+
+def solved(name, problem, settings, cap=0, cores=1):
+    if not PEERS[name].available:
+        pytest.skip(f"{name} is not installed")
+    return PEERS[name].solve(problem, settings, Cap(cap), cores)
+
+
+@pytest.mark.parametrize("name", ["scipy-rk45", "scipy-bdf", "cvode", "dolfinx"])
+def test_a_peer_on_the_mesh_agrees_with_us(name):
+    problem = Problem("stiff-1k")
+    assert references.error(problem, "limited", solved(name, problem, TIGHT[name])[1]) < 1e-5
+
+
+@pytest.mark.slow
+def test_dolfinx_on_two_ranks_solves_the_plain_problem_on_tetrahedra():
+    problem = Problem("cube-1k")
+    state = solved("dolfinx", problem, _NEWTON | {"scheme": "BDF5", "steps": 400}, cores=2)[1]
+    assert references.error(problem, "plain", state) < 1e-4
+
+
+def test_py_pde_solves_the_same_equations_on_its_grid(monkeypatch):
+    problem = Problem("stiff-1k")
+    with monkeypatch.context() as patch:
+        patch.setenv("NUMBA_DISABLE_JIT", "1")  # compiling takes far longer than this run
+        state = solved("py-pde", problem, TIGHT["py-pde"])[1]
+    assert references.error(problem, "grid", state) < 1e-5
+    case = fem_epi.load_case(problem.case)
+    means = case.mesh.node_measures @ fem_epi.simulate(case).final / case.mesh.measure
+    assert state.mean(axis=1) == pytest.approx(means, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_our_limited_solution_is_reproduced_where_the_plain_one_differs():
+    checked = references.cross_check(Problem("cube-4k"))
+    assert checked["cross_check"] < 5e-5 < checked["limiter_gap"]
+
+
+@pytest.mark.parametrize("name", ["front-1k", "stiff-1k", "cube-1k", DEMO])
+def test_the_peers_reactions_are_those_of_the_case(name):
+    problem = Problem(name)
+    system = System(case := fem_epi.load_case(problem.case))
+    state = np.random.default_rng(0).uniform(0.1, 1, system.shape)
+    (react, stretches), start = KINETICS[problem.family], 0
+    for duration, beta in stretches:
+        for t in (start + 1e-6, start + duration - 1e-6):
+            expected = system.nodal("sources", t, state)
+            np.testing.assert_allclose(np.transpose(react(beta, state.T)), expected, atol=1e-13)
+        start += duration
+    assert start == case.time.end
+
+
+def test_a_capped_peer_is_a_bound_without_a_state():
+    measured, state = solved("scipy-bdf", Problem("stiff-1k"), TIGHT["scipy-bdf"], cap=1e-3)
+    assert state is None
+    assert (measured["capped"], measured["stepping"]) == (True, 1e-3)
+
+
+def test_shipped_settings_are_among_those_that_tuning_tries():
+    assert set(STANDARD) <= set(json.loads(SETTINGS.read_text())["settings"])
+    for problem in map(Problem, STANDARD):
+        for peer in PEERS.values():
+            for name, value in shipped(problem, peer).items():
+                assert value in (peer.choices | LADDERS)[name]
