@@ -10,7 +10,6 @@ from fem_epi.cli.stored_run import add_run_arguments, changes_since, chosen_comp
 from fem_epi.errors import InputError
 
 EXAMPLE = "fem-epi report outbreak --time-unit days"
-_SLOW_NODES = 100_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,8 +36,8 @@ def execute(arguments: argparse.Namespace) -> None:
         if arguments.no_stability:
             findings = Findings("the report was made with --no-stability.")
         else:
-            if result.mesh and len(result.mesh.points) > _SLOW_NODES:
-                print("Analysing stability, which --no-stability would skip.", file=sys.stderr)
+            if result.mesh and sys.stderr.isatty():
+                print("Analysing stability; --no-stability would skip this.", file=sys.stderr)
             findings = analysed(result, arguments.at)
             print_warnings([f"stability was not fully analysed: {findings.missing}"] * bool(findings.missing))
         labels = Labels.of(result, arguments.time_unit, arguments.length_unit)

@@ -106,7 +106,7 @@ def test_the_window_has_sliders_for_time_and_slices(virtual_display, tmp_path):
     store_recovery(tmp_path, BOX, start="2 + x")
     command = [*virtual_display, sys.executable, "-c", USER, tmp_path]
     step, x, density = json.loads(subprocess.check_output(command, timeout=300))
-    assert step == 3 and 1.5 < min(x) <= max(x) < 1.9
+    assert step == 3 and 1.5 < min(x) == pytest.approx(max(x))
     assert density == pytest.approx((2 + np.array(x)) * np.exp(-1.5), rel=1e-4)
 
 

@@ -21,6 +21,7 @@ from fem_epi.output.figures.raster import Raster
 from fem_epi.output.style import styled_figure
 
 _WIDTH = 7.2  # inches: a journal's page
+_MOST_VECTOR_LINES = 6_000  # segments; more would bloat the file and hide the colours
 _PIXELS = 640  # along a panel, which at this width makes 300 to the inch
 
 
@@ -45,7 +46,9 @@ class Atlas:
         (left, bottom), (right, top) = panel.low, panel.low + panel.size
         axes.imshow(colours, origin="lower", extent=(left, right, bottom, top), interpolation="none")
         broken = np.concatenate([lines, np.full((len(lines), 1, 2), np.nan)], axis=1).reshape(-1, 2)
-        axes.plot(*broken.T, color="white", alpha=0.7, linewidth=0.35, scalex=False, scaley=False)
+        (drawn,) = axes.plot(*broken.T, color="white", alpha=0.7, linewidth=0.35, scalex=False, scaley=False)
+        if len(lines) > _MOST_VECTOR_LINES:
+            drawn.set(rasterized=True, linewidth=0.15, alpha=0.5)
         axes.tick_params(labelsize=7, length=2)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=1))

@@ -52,7 +52,10 @@ def _plane(
                 each.state[pair[0]], each.state[pair[1]], "o", **pen
             )[0]
         axes.margins(0.08)
-        _add_arrows(axes, path)
+        lengths = np.hypot(*np.diff(path) / np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)[:, None])
+        _add_arrows(axes, path, np.cumsum(lengths))
+        if lengths.max() > 0.25:
+            caption += " The outputs are far apart; a smaller time.every would round the corners."
         if case is not None and _add_flow(axes, case, pair):
             caption += " Grey lines are the paths of the well-mixed model."
         for axis, name, values in zip((axes.xaxis, axes.yaxis), pair, path, strict=True):
@@ -63,9 +66,7 @@ def _plane(
         return finished(figure, f"phase_{pair[0]}_{pair[1]}", caption)
 
 
-def _add_arrows(axes: Axes, path: Floats) -> None:
-    sizes = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)[:, None]
-    travelled = np.cumsum(np.hypot(*np.diff(path) / sizes))
+def _add_arrows(axes: Axes, path: Floats, travelled: Floats) -> None:
     if travelled[-1] > 0.05:
         for step in np.unique(np.searchsorted(travelled, travelled[-1] * np.array([0.25, 0.7]))):
             start, move = path[:, step], path[:, step + 1] - path[:, step]

@@ -12,6 +12,8 @@ from fem_epi.output.figures.labels import Labels
 from fem_epi.output.figures.maps import RISK_CAPTION
 from fem_epi.output.style import styled_figure
 
+_COLUMNS, _ROWS = 101, 61
+
 
 def along(mesh: Mesh, most: int) -> tuple[Indices, Floats, str]:
     """Up to `most` nodes of an interval in order, their coordinate, and its name."""
@@ -21,22 +23,22 @@ def along(mesh: Mesh, most: int) -> tuple[Indices, Floats, str]:
 
 
 def surface(mesh: Mesh, frames: Frames, name: str, labels: Labels) -> Drawing:
-    nodes, places, axis = along(mesh, 61)
-    values, scale = frames.values[name][:, nodes], scale_for(frames.values[name], log=False)
+    nodes, places, axis = along(mesh, _COLUMNS)
+    count, caption = _unsettled(frames), f"The density of {name} over space and time."
+    if count < len(frames.times):
+        caption += f" Nothing changes visibly after {labels.moment(frames.times[count - 1])}."
+    scale = scale_for(frames.values[name], log=False)
+    # A face has one colour, so more rows than outputs keep a steep rise from showing as a stripe.
+    times = np.union1d(frames.times[:count], np.linspace(0, frames.times[count - 1], _ROWS)[1:-1])
+    values = np.column_stack([np.interp(times, frames.times, frames.values[name][:, node]) for node in nodes])
     with styled_figure(4.6, 3.8) as figure:
         figure.set_layout_engine("none")  # which cannot see the labels of 3D axes
         axes: Any = figure.add_axes((0.06, 0.05, 0.92, 1.0), projection="3d")
-        look = {
-            "cmap": COLOUR_MAP,
-            "norm": scale.norm,
-            "linewidth": 0.1,
-            "edgecolor": "#00000050",
-            "antialiased": True,
-            "rasterized": True,
-        }
-        axes.plot_surface(*np.meshgrid(places, frames.times), values, rstride=1, cstride=1, **look)
-        # A start that is higher than the end would hide the rest, so it goes to the back.
-        axes.view_init(28, 38 if values[0].mean() > values[-1].mean() else -128)
+        look = {"cmap": COLOUR_MAP, "norm": scale.norm, "linewidth": 0, "antialiased": False}
+        axes.plot_surface(*np.meshgrid(places, times), values, rstride=1, cstride=1, rasterized=True, **look)
+        # An early wave would hide the rest, so it goes to the back.
+        means = values.mean(axis=1)
+        axes.view_init(28, 38 if means[: len(means) // 2].max() > 1.15 * means[-1] else -128)
         axes.set_box_aspect((4, 4, 2.6), zoom=0.95)
         axes.set(xlabel=text(labels.length(axis)), ylabel=text(labels.time), zlim=(scale.low, scale.high))
         axes.zaxis.set_rotate_label(False)
@@ -45,7 +47,16 @@ def surface(mesh: Mesh, frames: Frames, name: str, labels: Labels) -> Drawing:
         axes.locator_params(nbins=5)
         for each in (axes.xaxis, axes.yaxis, axes.zaxis):
             each.set_pane_color("white")
-        return finished(figure, f"surface_{name}", f"The density of {name} over space and time.")
+        return finished(figure, f"surface_{name}", caption)
+
+
+def _unsettled(frames: Frames) -> int:
+    """How many frames to draw: all, unless a flat plain would take up most of every surface."""
+    moving = np.zeros(len(frames.times), bool)
+    for values in frames.values.values():
+        moving |= np.abs(values - values[-1]).max(axis=1) > 0.005 * np.ptp(values)
+    count = max(2 + int(np.flatnonzero(moving).max(initial=0)), 11)
+    return count if moving.any() and count < len(moving) / 2 else len(moving)
 
 
 def risk_profile(mesh: Mesh, values: Floats, labels: Labels) -> Drawing:

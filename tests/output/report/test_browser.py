@@ -122,7 +122,7 @@ def test_names_stay_text_and_the_district_table_sorts_on_a_phone(browser, flat_p
     [
         ({"interval": [0, 2], "cells": 20}, 1),
         ("sphere.vtu", 2),
-        ({"box": [[0, 0, 0], [2, 1, 1]], "cells": [4, 3, 3]}, 4),
+        ({"box": [[0, 0, 0], [2, 1, 1.5]], "cells": [4, 3, 3]}, 4),
     ],
 )
 def test_the_slider_changes_every_panel(browser, tmp_path, domain, panels):

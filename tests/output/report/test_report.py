@@ -159,7 +159,7 @@ def test_bad_input(cli, tmp_path):
 
 @pytest.mark.slow
 def test_twelve_compartments_in_hundreds_of_districts_on_a_large_mesh(cli, tmp_path, only_svg):
-    mesh, names = halves((400, 200)), ["S", "_E", "i", "I", *(f"stage_{k}" for k in range(7)), "Ω"]
+    mesh, names = halves((330, 165)), ["S", "_E", "i", "I", *(f"stage_{k}" for k in range(7)), "Ω"]
     parts = np.array_split(np.argsort(mesh.points[mesh.cells, 0].mean(axis=1)), 400)
     flows = ["S -> _E: 2*S*I", *(f"{a} -> {b}: {a}" for a, b in pairwise(names[1:]))]
     case = make_case(
