@@ -1,6 +1,7 @@
 """Reading TOML, and checking its tables with messages that name the key."""
 
 import numbers
+import re
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -12,11 +13,13 @@ from fem_epi.files import read_text
 
 FORMAT = 1  # of case and model files; a file that does not say is format 1
 Table = Mapping[str, Any]
+# tomllib needs time and memory quadratic in the length of a dotted key.
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}""")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, limits.CASE_BYTES)
-    if any(line.partition("=")[0].count(".") > 50 for line in text.splitlines() if _is_dotted_key(line)):
+    if _LONG_KEY.search(text):
         raise InputError(f"{path}: a key is nested more than 50 deep. Keys look like section.key.")
     try:
         return tomllib.loads(text)
@@ -25,12 +28,6 @@ def read_toml(path: Path) -> dict[str, Any]:
             f"{path}: not valid TOML: {error}. Text, fractions, expressions and keys with Greek letters or "
             'spaces go in straight quotes, as in sigma = "1/5", and decimals take a point.'
         ) from error
-
-
-def _is_dotted_key(line: str) -> bool:
-    """tomllib needs memory quadratic in the length of a dotted key."""
-    start = line.strip()
-    return not start.startswith("#") and "," not in start.partition("=")[0] and ("=" in start or "[" in start)
 
 
 def require_format(document: Table) -> None:

@@ -1,5 +1,6 @@
 """Expressions flattened to a list of elementary steps, which NumPy evaluates and kernels compile."""
 
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from typing import Any
@@ -17,8 +18,8 @@ EMPTY = 1e-100
 
 # Each operation for NumPy, and as source for a compiled kernel.
 OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
-    "add": (np.add, "{} + {}"),
-    "mul": (np.multiply, "{} * {}"),
+    "add": (operator.add, "{} + {}"),
+    "mul": (operator.mul, "{} * {}"),
     "div": (np.divide, "{} / {}"),
     "pow": (np.power, "{} ** {}"),
     "exp": (np.exp, "math.exp({})"),
@@ -58,7 +59,7 @@ class Program:
         slots.update(self.constants)
         with np.errstate(all="ignore"):
             for slot, operation, arguments in self.steps:
-                slots[slot] = OPERATIONS[operation][0](*[slots[argument] for argument in arguments])
+                slots[slot] = OPERATIONS[operation][0](*map(slots.__getitem__, arguments))
         return [slots[slot] for slot in self.outputs]
 
     def stacked(self, values: Mapping[str, Value], shape: tuple[int, ...] = ()) -> Floats:

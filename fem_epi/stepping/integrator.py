@@ -141,7 +141,8 @@ class Integrator(ExitStack):
     def _inspect(self, t: float) -> None:
         state = self.bdf.state
         self._growth = self.scales.hidden_growth(t, state)
-        self.bdf.reaction_time = self.scales.reaction_time(t, state)
+        if len(self.bdf.times) == 1 or self.counts.steps % (4 * _CHECK_EVERY) == 0:
+            self.bdf.reaction_time = self.scales.reaction_time(t, state)
         if self.system.transport.mobility is not None:
             failures.require_forward_diffusion(self.system, t, state)
         if not self._warnings and (lost := self.scales.regrowth(t, state)) is not None:

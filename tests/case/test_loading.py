@@ -57,6 +57,7 @@ from tests.builders import SMALL_CASE, write_case
         ("every = 1", "every = 1e-9", "time.every"),
         ("end = 10", "end = -1", "time.end"),
         ("[time]", "[boundary.lft]\nI = 1\n[time]", "Did you mean 'left'?"),
+        ("title", "q = { a" + ".'a'" * 60 + " = 1 }\ntitle", "nested more than 50 deep"),
         ("title", "format = 2\ntitle", "format: 2"),
     ],
 )

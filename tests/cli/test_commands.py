@@ -7,7 +7,7 @@ import pytest
 import fem_epi
 from fem_epi.cli.main import COMMANDS
 from fem_epi.files import shipped_folder
-from tests.builders import SMALL_CASE, write_case
+from tests.builders import SMALL_CASE, start_program, write_case
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -50,6 +50,28 @@ def test_new_replaces_nothing_and_suggests_examples(cli, tmp_path):
 def test_debug_shows_the_traceback(cli, tmp_path):
     assert "Traceback" not in cli("run", tmp_path).err
     assert "Traceback" in cli("run", tmp_path, "--debug").err
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
+@pytest.mark.parametrize(
+    "change",
+    [
+        ("beta = 0.5", 'beta = "9^9^9^9"'),
+        ("interval = [0, 10]\ncells = 40", "box = [[0, 0, 0], [1, 1, 1]]\ncells = [150, 150, 150]"),
+        ("cells = 40", "cells = 40\nrefine = 20"),
+        ("every = 1", "every = 1e-8"),
+    ],
+    ids=["exponent", "box", "refine", "outputs"],
+)
+def test_a_case_past_a_limit_is_refused_within_2_gb(tmp_path, change):
+    import resource
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
+
+    process = start_program("run", write_case(tmp_path, SMALL_CASE, change), preexec_fn=cap)
+    assert "limit" in process.communicate()[1] and process.returncode == 2
 
 
 def test_the_error_estimate_is_near_the_true_error(cli, tmp_path):
