@@ -1,11 +1,9 @@
 """Redraws the README's picture: python docs/images/lombardy.py [the demo's output folder]."""
 
-import io
 import sys
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from fem_epi import load_case, load_result, simulate
 from fem_epi.files import shipped_folder
@@ -40,8 +38,4 @@ with styled_figure(10, 4.7) as figure:
     curves.set(xlabel="day", ylabel="infectious people", xlim=(0, result.times[-1]), ylim=(0, None))
     plain_numbers(curves.yaxis, counts)
     curves.legend(loc="center left", bbox_to_anchor=(1.005, 0.5))
-    figure.savefig(stream := io.BytesIO(), format="png", dpi=150)
-
-# A palette takes a third of the bytes.
-picture = Image.open(stream).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2)
-picture.save(Path(__file__).with_suffix(".png"), optimize=True)
+    figure.savefig(Path(__file__).with_suffix(".png"), dpi=150, pil_kwargs={"optimize": True})

@@ -4,12 +4,13 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import matplotlib
 import numpy as np
 from PIL import Image, PngImagePlugin
 
 from fem_epi.errors import InputError
 from fem_epi.files import write_atomically
-from fem_epi.output.figures.frames import evenly
+from fem_epi.output.figures.frames import COLOUR_MAP, evenly
 
 if TYPE_CHECKING:
     from fem_epi.output.viewer import Scene
@@ -57,7 +58,9 @@ def _animate(scene: "Scene", stream: io.BytesIO) -> None:
     # One palette for all frames, or the colour bar would flicker.
     steps = evenly(len(scene.result.times), _MOST_FRAMES)
     samples = np.vstack([np.asarray(frame(step)) for step in steps[evenly(len(steps), 4)]])
-    palette = Image.fromarray(samples).quantize(255, Image.Quantize.MAXCOVERAGE)
+    palette = Image.fromarray(samples).quantize(128, Image.Quantize.MAXCOVERAGE)  # for texts and shading
+    ramp = matplotlib.colormaps[COLOUR_MAP](np.linspace(0, 1, 126), bytes=True)[:, :3]
+    palette.putpalette([255, 255, 255, *ramp.ravel().tolist(), *(palette.getpalette() or [])[:384]])
     first, *rest = (frame(step).quantize(palette=palette, dither=Image.Dither.NONE) for step in steps)
     duration = min(400, 10 * round(900 / len(steps)))
     first.save(stream, "GIF", save_all=True, append_images=rest, duration=duration, loop=0, comment=_MARK)

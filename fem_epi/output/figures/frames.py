@@ -52,7 +52,7 @@ def scale_for(values: Floats, log: bool | None = None) -> Scale:
         log = bool(np.median(peaks[peaks > 0]) < high / 15 or np.median(values.max(axis=1)) < high / 100)
     if log:
         return Scale(max(low, 10.0 ** (math.floor(math.log10(high)) - _DECADES)), high, True)
-    return Scale(low, high, False)
+    return Scale(low if low > high / 100 else 0.0, high, False)
 
 
 def ticks(scale: Scale) -> list[tuple[float, str]]:

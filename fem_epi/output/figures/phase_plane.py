@@ -88,11 +88,11 @@ def _add_flow(axes: Axes, case: Case, pair: tuple[str, str]) -> bool:
     limits = axes.get_xlim(), axes.get_ylim()
     if any(high - low < 1e-6 * abs(high) for low, high in limits):
         return False
-    x, y = np.meshgrid(*(np.linspace(max(low, 0), high, 40) for low, high in limits))
+    x, y = np.meshgrid(*(np.linspace(max(low, 0), high, 200) for low, high in limits))
     values: dict[str, Value] = {**constants, pair[0]: x.ravel(), pair[1]: y.ravel()}
     with np.errstate(all="ignore"):
         rates = [evaluate(case.sources[case.compartments.index(name)], values) for name in pair]
-    across, up = (np.ma.masked_invalid(np.broadcast_to(rate, 1600).reshape(40, 40)) for rate in rates)
+    across, up = (np.ma.masked_invalid(np.broadcast_to(rate, x.size).reshape(x.shape)) for rate in rates)
     axes.streamplot(x, y, across, up, color="#c4c4c4", linewidth=0.6, density=0.6, arrowsize=0.7, zorder=1)
     axes.set(xlim=limits[0], ylim=limits[1])
     return True

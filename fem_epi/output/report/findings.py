@@ -52,8 +52,8 @@ def analysed(result: Result, at: float) -> Findings:
 def _modes_to_show(local: Stability) -> int:
     """Enough to span a Turing band, so that the dispersion curve shows the modes that make the pattern."""
     patterned = [each for each in local.equilibria if each.instability in ("Turing", "wave")]
-    highest = max((index for each in patterned for index in each.unstable_modes), default=0)
-    return min(highest + 4, _MOST_MODES)
+    within_reach = [index for each in patterned for index in each.unstable_modes if index < _MOST_MODES]
+    return max(within_reach, default=0) + 4
 
 
 def _later(case: Case, first: Stability, end: float, domains: Domains) -> str:
