@@ -79,27 +79,28 @@ def _guarded(measure: Callable[[], Row]) -> Row:
         return {"failed": str(failure)}
 
 
-def _measure(arguments: argparse.Namespace, peers: list[Peer], results: Results) -> Iterator[None]:
-    """Fills in `results`, and yields after each addition."""
+def _measure(arguments: argparse.Namespace, peers: list[Peer], results: Results) -> Iterator[list[str]]:
+    """Fills in `results`, and yields a line of progress after each addition."""
     for problem in arguments.problems:
         solvers: dict[str, Row] = {}
         nodes = reference(problem, "limited").shape[1]
         results["problems"][problem.name] = {"nodes": nodes, **cross_check(problem), "solvers": solvers}
         if US in arguments.solvers:
             solvers[US] = {"solver": US} | _guarded(partial(our_row, problem))
-            yield _note(problem.name, *cells(solvers[US]))
+            yield [problem.name, *cells(solvers[US])]
         for row in peer_rows(problem, peers, arguments.cap):
             solvers[row["solver"]] = row
-            yield _note(problem.name, *cells(row, solvers[US] if "stepping" in solvers.get(US, ()) else None))
+            yield [problem.name, *cells(row)]
     for name in arguments.extras:
         results["extras"][name] = _guarded(EXTRAS[name])
-        yield _note(name, results["extras"][name])
+        yield [name, str(results["extras"][name])]
 
 
 def _run(arguments: argparse.Namespace, peers: list[Peer]) -> int:
     path = arguments.json or cache_folder("benchmarks") / "results.json"
     results: Results = {"format": 1, "machine": _machine(), "problems": {}, "extras": {}}
-    for _ in _measure(arguments, peers, results):
+    for progress in _measure(arguments, peers, results):
+        _note(*progress)
         results["targets"] = [vars(verdict) for verdict in verdicts(results)]
         write_atomically(path, json.dumps(results, indent=2).encode(), b"\n")
         write_atomically(path.with_suffix(".md"), markdown(results).encode(), b"\n")

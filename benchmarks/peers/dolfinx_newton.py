@@ -4,6 +4,7 @@ DOLFINx has no time stepper, so this one is ours: Crank–Nicolson or BDF with a
 is one Newton iteration from an extrapolated guess, by GMRES, and the Jacobian may serve several steps.
 """
 
+import importlib
 import math
 import resource
 from collections.abc import Iterator
@@ -13,10 +14,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from benchmarks.peers.job import Array, Job
 
+PETSc: Any = importlib.import_module("petsc4py.PETSc")  # its type stubs lack the compiled classes
 WORLD = MPI.COMM_WORLD
 _COMPILER = {"cffi_extra_compile_args": ["-O3", "-march=native", "-ffast-math"]}
 
@@ -115,6 +116,13 @@ def _lagrange(times: list[float], at: float) -> Array:
     return np.array([math.prod((at - s) / (t - s) for s in times if s != t) for t in times])
 
 
+def _combined(weights: Array, states: list[Array]) -> Array:
+    total = weights[0] * states[0]
+    for weight, state in zip(weights[1:], states[1:], strict=True):
+        total += weight * state
+    return total
+
+
 def crank_nicolson(newton: Newton, state: Array, duration: float, steps: int) -> Array:
     c, rate, previous = duration / steps / 2, newton.rate(state), state
     for _ in range(steps):
@@ -138,8 +146,8 @@ def bdf(newton: Newton, state: Array, duration: float, steps: int, order: int) -
         else:
             gaps = t - np.array(times[:order])
             c = 1 / (1 / gaps).sum()
-            base = sum(w * u for w, u in zip(c * _lagrange(times[:order], t) / gaps, past, strict=False))
-            guess = sum(w * u for w, u in zip(_lagrange(times, t), past, strict=True))
+            base = _combined(c * _lagrange(times[:order], t) / gaps, past[:order])
+            guess = _combined(_lagrange(times, t), past)
             state = newton.iterate(guess, base, c)
         times, past = [t, *times[:order]], [state, *past[:order]]
     return state

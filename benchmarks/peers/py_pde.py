@@ -54,7 +54,7 @@ def main(job: Job) -> None:
     equation = Equation(job, grid)
     if method == "scipy":
         rtol = job.settings["rtol"]
-        solver = pde.ScipySolver(equation, backend="numba", rtol=rtol, atol=1e-4 * rtol)
+        solver: Any = pde.ScipySolver(equation, backend="numba", rtol=rtol, atol=1e-4 * rtol)
         step, steps = None, None
     else:
         fastest = 4 * len(shape) * max(job.diffusion) * (shape[0] / side) ** 2
