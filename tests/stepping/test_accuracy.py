@@ -61,6 +61,14 @@ def test_a_front_takes_its_speed_and_nothing_breaks_out_ahead(engine):
     assert result.final[ahead, 1].max() < 0.1 * np.exp(-speed / 2 * 30)
 
 
+@pytest.mark.parametrize("engine", ["krylov"], indirect=True)
+def test_multigrid_for_a_fast_compartment_seeds_nothing_ahead_of_a_slow_one(engine):
+    initial, time = {"S": 1, "I": "0.1*(x < 2)"}, {"end": 30, "every": 30}
+    result = _run_sir(200, 1000, {"beta": 1, "gamma": 0.36}, initial, time, (1e4, 1, 1))
+    x = result.mesh.points[:, 0]
+    assert (result.final[:, 1] <= 0.1 * np.exp(-0.8 * (x - 2 - 1.61 * 30))).all()  # the same bound
+
+
 @pytest.mark.parametrize(
     ("rate", "amount"),
     [("exp(-(t - 73.3)^2/0.01)", 0.1 * np.sqrt(np.pi)), ("73.3 < t < 73.301", 1e-3), ("max(0, t - 99)", 0.5)],

@@ -11,6 +11,7 @@ from fem_epi.stepping.compiled.reactions import Reactions
 from fem_epi.stepping.compiled.vectors import CompiledVectors
 
 _MOST_ITERATIONS = 16
+_SLOW = 3  # iterations for each solve, beyond which some zone must be stiffer than the grids allow for
 
 
 class KrylovCorrector:
@@ -19,7 +20,8 @@ class KrylovCorrector:
 
     def __init__(self, system: System, vectors: CompiledVectors) -> None:
         self.system, self.vectors, self.team = system, vectors, vectors.team
-        self.iterations = 0
+        self.iterations = self._iterations_before = self._solves = 0
+        self._thorough = False
         self.exchanges: Floats = np.zeros(3)
         self.reactions = Reactions(system, self.team)
         self._level = level = self._new_level(system.transport.weights)
@@ -46,10 +48,13 @@ class KrylovCorrector:
     def prepare(self, c: float) -> None:
         """Renews the preconditioner, at the point of the last `residual`."""
         scale = self._freeze_mobility()
-        self.multigrid.prepare(c, self.system.transport.scale * scale, self.reactions.blocks)
+        self._thorough |= self.iterations - self._iterations_before > _SLOW * self._solves
+        self._iterations_before, self._solves = self.iterations, 0
+        self.multigrid.prepare(c, self.system.transport.scale * scale, self.reactions.blocks, self._thorough)
 
     def residual(self, t: float, c: float, state: Floats, base: Floats, out: Floats) -> None:
         """Also fixes the point about which `product` linearises."""
+        self._solves += 1
         self.exchanges = self.reactions.evaluate(t, state)
         gain = tuple((c * self.system.transport.scale).tolist())
         with_ghosts, mobility = self.system.peers.with_ghosts, self.reactions.mobility

@@ -25,8 +25,11 @@ class Level:
             float
         )
         self.degree = degree.ravel()
-        # A few tiny cells need no coarser grid: the sweeps settle them.
-        self.stiffness = np.quantile((degree / mass[:, None])[:: 1 + self.nodes // 5000], 0.9, axis=0)
+        # That of most nodes, and the largest: the sweeps alone usually settle a few tiny cells.
+        ratio = degree / mass[:, None]
+        self.stiffness = np.array(
+            [np.quantile(ratio[:: 1 + self.nodes // 5000], 0.9, axis=0), ratio.max(axis=0)]
+        )
         self.inverse = np.empty(self.nodes * width**2, np.float32)
         self.right, self.solution, self.spare = (np.empty(self.nodes * width) for _ in range(3))
 

@@ -18,19 +18,18 @@ class Multigrid:
         self.finest, self.team = finest, team
         self._coarsenings: list[Coarsening] = []
 
-    def prepare(self, c: float, scale: Floats, blocks: Floats) -> None:
-        """`blocks` is the reactions' Jacobian times the mass."""
+    def prepare(self, c: float, scale: Floats, blocks: Floats, thorough: bool) -> None:
+        """`blocks` is the reactions' Jacobian times the mass. `thorough` goes as deep as any node needs."""
         self._gain, self._coarsenings, level = tuple((c * scale).tolist()), [], self.finest
         while True:
             arrays = level.mass, level.degree, c, blocks, level.inverse
             self.team.run(smoothing.invert_blocks, level.nodes, self._gain, level.columns, *arrays)
-            if np.max(c * scale * level.stiffness) <= _MILD or (coarsening := level.coarsening) is None:
+            stiffness = np.max(c * scale * level.stiffness[int(thorough)])
+            if stiffness <= _MILD or (coarsening := level.coarsening) is None:
                 return
             self._coarsenings.append(coarsening)
-            blocks, level = (
-                (coarsening.restriction @ blocks.reshape(level.nodes, -1)).ravel(),
-                coarsening.level,
-            )
+            blocks = (coarsening.restriction @ blocks.reshape(level.nodes, -1)).ravel()
+            level = coarsening.level
             level.collect(blocks)
 
     def cycle(self, right: Floats, out: Floats, depth: int = 0) -> None:
@@ -43,10 +42,19 @@ class Multigrid:
             step = self._coarsenings[depth]
             coarse = step.level
             run(smoothing.remainder, nodes, *shapes, *edges, out, level.spare)
-            run(smoothing.transfer, coarse.nodes, self._gain, *step.down, level.spare, False, coarse.right)
+            run(smoothing.restrict, coarse.nodes, self._gain, *step.down, level.spare, coarse.right)
             coarse.collect(coarse.right)
             self.cycle(coarse.right, coarse.solution, depth + 1)
-            run(smoothing.transfer, nodes, self._gain, *step.up, coarse.solution, True, out)
+            run(
+                smoothing.interpolate,
+                nodes,
+                *shapes,
+                *step.up,
+                level.mass,
+                level.degree,
+                coarse.solution,
+                out,
+            )
             level.share(out)
         for border in self.team.borders(nodes, level.bandwidth):
             shared = slice(border.start * level.width, border.stop * level.width)

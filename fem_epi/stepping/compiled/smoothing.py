@@ -105,17 +105,35 @@ def sweep_down(
 
 
 @Kernel
-def transfer(
+def restrict(
     low: int, high: int, lanes: Lanes, indptr: Indices, indices: Indices, weights: Floats,
-    source: Floats, add: bool, out: Floats,
+    fine: Floats, out: Floats,
 ) -> None:  # fmt: skip
-    """A sparse matrix times each compartment, to restrict or to interpolate."""
     m = len(lanes)
     for node in range(low, high):
         total = zeros_like(lanes)
         for entry in range(indptr[np.uint64(node)], indptr[np.uint64(node + 1)]):
             for p in range(m):
-                total[p] += weights[entry] * source[np.uint64(indices[entry] * m + p)]
+                total[p] += weights[entry] * fine[np.uint64(indices[entry] * m + p)]
         for p in range(m):
-            i = np.uint64(node * m + p)
-            out[i] = out[i] + total[p] if add else total[p]
+            out[np.uint64(node * m + p)] = total[p]
+
+
+@Kernel
+def interpolate(
+    low: int, high: int, gain: Lanes, columns: Lanes, indptr: Indices, indices: Indices, weights: Floats,
+    mass: Floats, degree: Floats, coarse: Floats, x: Floats,
+) -> None:  # fmt: skip
+    """Adds the coarse correction, but only to a compartment whose own diffusion is stiff at that node.
+
+    Otherwise the grids needed for fast S would carry the error of slow I far ahead of its front.
+    """
+    m, width = len(gain), len(columns)
+    for node in range(low, high):
+        total = zeros_like(gain)
+        for entry in range(indptr[np.uint64(node)], indptr[np.uint64(node + 1)]):
+            for p in range(m):
+                total[p] += weights[entry] * coarse[np.uint64(indices[entry] * m + p)]
+        for p in range(m):
+            stiff = gain[p] * degree[np.uint64(node * width + p % width)] > 0.3 * mass[np.uint64(node)]
+            x[np.uint64(node * m + p)] += total[p] if stiff else 0.0
