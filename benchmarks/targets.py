@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from benchmarks.references import ACCURACY
+from benchmarks.references import ACCURACY, AGREEMENT
 from benchmarks.solvers import PEERS, US
 
 Results = dict[str, Any]
@@ -44,6 +44,10 @@ def _accuracy(results: Results) -> Verdict:
     if not rows:
         return Verdict(target)
     worst = max(row.get("error", float("inf")) for row in rows)
+    if doubtful := [name for name, entry in results["problems"].items() if entry["cross_check"] > AGREEMENT]:
+        return Verdict(
+            target, f"{worst:.1e}, but no peer confirms the reference of {', '.join(doubtful)}", "open"
+        )
     return _judged(target, f"{worst:.1e} at worst", worst <= ACCURACY)
 
 

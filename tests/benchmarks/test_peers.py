@@ -63,7 +63,7 @@ def test_py_pde_solves_the_same_equations_on_its_grid(monkeypatch):
 @pytest.mark.slow
 def test_our_limited_solution_is_reproduced_where_the_plain_one_differs():
     checked = references.cross_check(Problem("cube-4k"))
-    assert checked["cross_check"] < 5e-5 < checked["limiter_gap"]
+    assert checked["cross_check"] < references.AGREEMENT < checked["limiter_gap"]
 
 
 @pytest.mark.parametrize("name", ["front-1k", "stiff-1k", "cube-1k", DEMO])

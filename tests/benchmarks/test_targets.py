@@ -28,8 +28,14 @@ def capped(seconds):
 )
 def test_five_times_the_fastest_peer(peers, status):
     solvers = {"fem-epi": finished(2), **dict(zip(RIVALS, peers, strict=False))}
-    judged = verdicts({"problems": {"front-250k": {"solvers": solvers}}, "extras": {}})
+    judged = verdicts({"problems": {"front-250k": {"solvers": solvers, "cross_check": 0}}, "extras": {}})
     assert [v.status for v in judged if v.target.startswith("front-250k")] == [status]
+
+
+@pytest.mark.parametrize(("cross_check", "status"), [(1e-6, "met"), (5e-4, "open")])
+def test_our_error_only_counts_against_a_confirmed_reference(cross_check, status):
+    entry = {"solvers": {"fem-epi": finished(2)}, "cross_check": cross_check}
+    assert verdicts({"problems": {"lombardy": entry}, "extras": {}})[0].status == status
 
 
 def test_nothing_is_met_without_measurements():
