@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -71,7 +72,7 @@ class Functional:
     source: str | None = None
     note: str | None = None
 
-    @property
+    @cached_property
     def parameters(self) -> frozenset[str]:
         """The names to which the model or the case must give values, compartments included."""
         sides = [side for each in (*self.when, *self.conditions) for side in (each.left, each.right)]
@@ -82,16 +83,7 @@ class Functional:
 
 def read_functionals(model: Model, known: Iterable[str] | None = None) -> tuple[Functional, ...]:
     """The model's functionals. With `known`, the case's parameters, any other name is an error."""
-    key = "model.lyapunov"
-    typed = as_table(model.table.get("lyapunov", {}), key, (*KINDS, "disease_free", *_SHARED))
-    if "disease_free" in typed and "disease-free" in typed:
-        raise InputError(f"{key}.disease_free: the same key as disease-free. Remove one.")
-    functions = _functions(typed.get("functions", {}), model)
-    functionals = tuple(
-        _Reader(model, functions, f"{key}.{name}").functional(name.replace("_", "-"), entry, typed)
-        for name, entry in typed.items()
-        if name not in _SHARED
-    )
+    functionals = _parsed(model)
     if known is not None:
         allowed = [*known, *model.compartments]
         for functional in functionals:
@@ -101,6 +93,20 @@ def read_functionals(model: Model, known: Iterable[str] | None = None) -> tuple[
                     f"{functional.key}: unknown name '{name}'. {hint} A new name goes under [parameters]."
                 )
     return functionals
+
+
+@lru_cache(maxsize=16)  # a sweep builds a case from the same model for every value
+def _parsed(model: Model) -> tuple[Functional, ...]:
+    key = "model.lyapunov"
+    typed = as_table(model.table.get("lyapunov", {}), key, (*KINDS, "disease_free", *_SHARED))
+    if "disease_free" in typed and "disease-free" in typed:
+        raise InputError(f"{key}.disease_free: the same key as disease-free. Remove one.")
+    functions = _functions(typed.get("functions", {}), model)
+    return tuple(
+        _Reader(model, functions, f"{key}.{name}").functional(name.replace("_", "-"), entry, typed)
+        for name, entry in typed.items()
+        if name not in _SHARED
+    )
 
 
 def supplied_names(model: Model) -> list[str]:

@@ -105,3 +105,8 @@ def test_a_citation_goes_with_the_content_and_not_the_name():
     assert "changes S_eq" in citation_fault(build_model(table, "x", {"S_eq": "2"}))
     assert "name R0" in citation_fault(build_model(table, "x", {"phi": "R0*I"}))
     assert "changes N" in citation_fault(load_model("hiv-aids", define={"N": "1000"}))
+
+
+def test_a_model_s_functionals_are_parsed_once():
+    model = load_model("si-saturated")
+    assert read_functionals(model)[0] is read_functionals(model)[0]
