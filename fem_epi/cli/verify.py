@@ -24,15 +24,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from fem_epi.verification.comparison import verify_set
     from fem_epi.verification.expected import published_folders
     from fem_epi.verification.rows import AGREES, FAILURE, MISPRINT
+    from fem_epi.verification.workers import verify_sets
 
     results = []
-    for folder in published_folders(arguments.sets):
-        results.append(verify_set(folder))
+    for result in verify_sets(published_folders(arguments.sets)):
+        results.append(result)
         if not arguments.json:
-            _print_set(results[-1])
+            _print_set(result)
     agreeing, misprinted, failed = (
         [result.name for result in results if result.outcome == word] for word in (AGREES, MISPRINT, FAILURE)
     )

@@ -5,8 +5,9 @@ import pytest
 
 import fem_epi
 from fem_epi.files import shipped_folder
+from fem_epi.verification import workers
 from fem_epi.verification.expected import published_folders, read_expected
-from fem_epi.verification.rows import as_printed
+from fem_epi.verification.rows import AGREES, MISPRINT, as_printed
 
 
 def tampered(tmp_path, name, file, old, new):
@@ -104,3 +105,10 @@ def test_each_paper_s_limit_is_reached_in_two_and_three_dimensions(name, domain)
     (limit,) = (list(rest.state.values()) for rest in read_expected(folder).equilibria if rest.growth < 0)
     np.testing.assert_allclose(result.final, np.broadcast_to(limit, result.final.shape), rtol=1e-3, atol=1e-6)
     assert not result.summary["lyapunov"]["rose"] and result.summary["bounds"]["holds"]
+
+
+def test_two_processes_give_the_results_of_one_in_order(monkeypatch):
+    monkeypatch.setattr(workers, "_LEAST_SHARE", 1)
+    monkeypatch.setenv("FEM_EPI_THREADS", "2")
+    results = workers.verify_sets(published_folders(["mellah-2023-ode"]))
+    assert [(each.name[-1], each.outcome) for each in results] == [("1", AGREES), ("2", MISPRINT)]
