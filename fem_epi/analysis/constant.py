@@ -67,9 +67,11 @@ def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: 
     )
     if not explained:
         return result
-    notes = [*numbers.notes, *remarks.on_equilibria(kinetics, groups, result)]
+    notes = [*numbers.notes, *remarks.on_equilibria(groups, result)]
     if closed and numbers.value is not None:
-        notes += remarks.on_population(case, main, numbers)
+        local = remarks.local_numbers(case, numbers)
+        notes += remarks.on_population(case, main, numbers, local)
+        result = replace(result, initial_R=float(local.max()) if len(local) else None)
     if (domain := domains[main.piece]) is not None:
         notes += domain.lowest(k).warnings
     return _with_reproduction(replace(result, notes=tuple(notes)), numbers)

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sympy
 
+from fem_epi.analysis.switches import switches
 from fem_epi.arrays import Floats, Indices
 from fem_epi.model.arithmetic import number, power
 from fem_epi.model.expressions import names_in
@@ -53,6 +54,15 @@ class Kinetics:
     def is_steep(self, state: Floats) -> bool:
         """Whether a slope is infinite, as that of sqrt(I) is at 0."""
         return bool(np.isinf(self._slopes.stacked(self.named(state))).any())
+
+    def jumps(self, state: Floats) -> bool:
+        """Whether a rate changes by a step, however little the state does."""
+        if not switches(self.model):
+            return False
+        up = np.diag(np.where(state > 0, 1e-9, 1e-30) * scales(state))
+        moves = np.vstack([up, -up[state > 0]])
+        far, near = (np.abs(self.rates(state + share * moves) - self.rates(state)) for share in (1, 0.01))
+        return bool(((near > 0.9 * far) & (near > 1e-8 * self.gross_rates(state))).any())
 
     def _square(self, entries: Floats) -> Floats:
         return np.where(np.isfinite(entries), entries, 0.0).reshape(self.size, self.size)

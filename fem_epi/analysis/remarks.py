@@ -4,19 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fem_epi.analysis.kinetics import Kinetics
 from fem_epi.analysis.next_generation import without_infection
 from fem_epi.analysis.populations import Population
 from fem_epi.analysis.reproduction import Reproduction
 from fem_epi.analysis.results import Stability
+from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
-from fem_epi.model.expressions import names_in
 
 _UNEVEN = 0.1  # the spread of local reproduction numbers, relative to R0, that is worth a remark
 
 
-def on_equilibria(kinetics: Kinetics, groups: list[Population], result: Stability) -> Iterator[str]:
-    model = kinetics.model
+def on_equilibria(groups: list[Population], result: Stability) -> Iterator[str]:
     if any(group.found.cut_short for group in groups):
         yield "The search was cut short: there are too many sets of compartments that could be present."
     if any(each.family and each.kind == "endemic" for each in result.equilibria):
@@ -26,27 +24,11 @@ def on_equilibria(kinetics: Kinetics, groups: list[Population], result: Stabilit
             "A growth rate of exactly 0 that comes from a conserved total, or from a continuum of "
             "disease-free states, is no instability."
         )
-    unbounded = np.array(model.compartments)[~kinetics.laws.any(axis=0)]
-    tallies = [name for name in unbounded if name not in names_in(*model.reactions)]
-    endemic = any(each.kind == "endemic" for each in result.equilibria)
-    if tallies and not endemic and (result.R0 or 0) > 1 and _is_open(kinetics, groups[0]):
-        yield (
-            f"{', '.join(tallies)} only accumulates, so no endemic state is constant. Leave it out of the "
-            "model to find those of the other compartments."
-        )
 
 
-def _is_open(kinetics: Kinetics, group: Population) -> bool:
-    """Whether the disease-free state has a turnover of people."""
-    root = group.found.disease_free
-    return root is not None and bool(kinetics.gross_rates(root.state).any())
-
-
-def on_population(case: Case, group: Population, numbers: Reproduction) -> Iterator[str]:
+def on_population(case: Case, group: Population, numbers: Reproduction, local: Floats) -> Iterator[str]:
     """For a model whose disease-free state depends on the start."""
     start = group.found.start
-    if not len(numbers.kinetics.laws) and _is_open(numbers.kinetics, group):
-        return  # births set the population, and only a tally depends on the start
     if not np.allclose(numbers.state, start, rtol=1e-9, atol=0):
         yield (
             "R0 refers to the state on which the initial population settles without infection. "
@@ -55,8 +37,8 @@ def on_population(case: Case, group: Population, numbers: Reproduction) -> Itera
     else:
         yield "R0 refers to the initial population, with the infected counted as susceptible again."
         yield from _on_immunity(numbers)
-    if case.mesh is not None and numbers.value and np.isfinite(numbers.value):
-        yield from _on_unevenness(case, numbers)
+    if case.mesh is not None and len(local) and numbers.value and np.isfinite(numbers.value):
+        yield from _on_unevenness(case, numbers, local)
 
 
 def _on_immunity(numbers: Reproduction) -> Iterator[str]:
@@ -68,14 +50,18 @@ def _on_immunity(numbers: Reproduction) -> Iterator[str]:
         yield f"Those who start immune stay so. If all were fully susceptible, R0 would be {wholly:.6g}."
 
 
-def _on_unevenness(case: Case, numbers: Reproduction) -> Iterator[str]:
+def local_numbers(case: Case, numbers: Reproduction) -> Floats:
+    """The reproduction numbers of the initial population, place by place; none if they are infinite."""
     kinetics = numbers.kinetics
     states = np.unique(without_infection(kinetics.model, case.initial, kinetics.laws), axis=0)
     new, transitions = numbers.split.matrices(kinetics.named(states), (len(states),))
     try:
-        local = np.abs(np.linalg.eigvals(np.linalg.solve(transitions, new))).max(axis=1)
+        return np.abs(np.linalg.eigvals(np.linalg.solve(transitions, new))).max(axis=1)
     except np.linalg.LinAlgError:
-        return
+        return np.zeros(0)
+
+
+def _on_unevenness(case: Case, numbers: Reproduction, local: Floats) -> Iterator[str]:
     pieces = 1 if case.mesh is None else case.mesh.components
     uneven = pieces == 1 or _varies_within_a_piece(case)
     if uneven and np.ptp(local) > _UNEVEN * (numbers.value or 0):

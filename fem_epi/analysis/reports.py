@@ -14,6 +14,7 @@ def stability_report(result: Stability) -> dict[str, Any]:
         "R0_error": result.spatial and result.spatial.R0_error,
         "elasticities": result.elasticities,
         "R_modes": result.R_modes,
+        "initial_R": result.initial_R,
         "equilibria": [equilibrium_report(each) for each in result.equilibria],
         "complete": result.complete,
         "spatial": result.spatial is not None,
@@ -27,7 +28,7 @@ def stability_report(result: Stability) -> dict[str, Any]:
 def equilibrium_report(equilibrium: Equilibrium) -> dict[str, Any]:
     keys = (
         *("state", "kind", "verdict", "well_mixed", "instability", "growth"),
-        *("unstable_bands", "unstable_modes", "all_unstable_modes", "family", "piece", "notes"),
+        *("unstable_bands", "unstable_modes", "all_unstable_modes", "family", "piece", "tallies", "notes"),
     )
     return {key: getattr(equilibrium, key) for key in keys} | {"modes": list(map(_mode, equilibrium.modes))}
 

@@ -8,6 +8,7 @@ import numpy as np
 from fem_epi.analysis.equilibria.disease_free import relaxed
 from fem_epi.analysis.kinetics import Kinetics
 from fem_epi.analysis.next_generation import MEND, Split, spectral_radius, split
+from fem_epi.analysis.switches import without_guards
 from fem_epi.arrays import Floats
 from fem_epi.model.loading import build_model
 from fem_epi.model.model import Model
@@ -65,6 +66,9 @@ def reproduction(kinetics: Kinetics, state: Floats | None, start: Floats) -> Rep
             "outside, or the uninfected never come to rest."
         )
         return Reproduction(kinetics, start, None, (note,))
+    if kinetics.jumps(state):
+        note = "R0 is not defined, because a rate jumps as soon as there is any infection."
+        return Reproduction(kinetics, state, None, (note,))
     kinetics, notes = _with_hidden_infected(kinetics, state)
     parts = split(kinetics.model)
     notes += parts.notes
@@ -112,4 +116,4 @@ def _with_hidden_infected(kinetics: Kinetics, state: Floats) -> tuple[Kinetics, 
 
 @lru_cache(maxsize=16)
 def _more_infected(model: Model, added: tuple[str, ...]) -> Model:
-    return build_model({**model.table, "infected": [*model.infected, *added]}, model.name)
+    return without_guards(build_model({**model.table, "infected": [*model.infected, *added]}, model.name))

@@ -48,6 +48,8 @@ class Equilibrium:
         family: whether it stands for a continuum of equilibria with the same conserved totals.
         piece: the connected piece it belongs to, if the pieces of a closed model differ in population.
         profile: (nodes, compartments) densities, if the steady state varies in space.
+        tallies: the rate at which each tally, such as the dead, grows here. One that does is infinite in
+            `state`. Tallies have no place in `densities`, `jacobian`, `diffusion` and `profile`.
     """
 
     state: dict[str, float]
@@ -66,12 +68,13 @@ class Equilibrium:
     family: bool = False
     piece: int | None = None
     profile: Floats | None = None
+    tallies: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     @property
     def densities(self) -> Floats:
-        """`state` as an array, in the order of the compartments."""
-        return np.array(list(self.state.values()))
+        """`state` as an array, in the order of the compartments, without the tallies."""
+        return np.array([value for name, value in self.state.items() if name not in self.tallies])
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,8 @@ class Stability:
         disease_free: the one of `equilibria` to which R0 refers.
         elasticities: for each parameter p of the model, (p / R0) ∂R0/∂p.
         R_modes: ρ(F (V + λD)⁻¹) for each mode shown.
+        initial_R: in a closed model, the largest such number at the start, before the population has
+            settled or evened out.
         complete: True if `equilibria` is known to hold every constant one, False if it came from a search.
         at: the time at which the coefficients were taken; `frozen` if they vary in time.
         spatial: the analysis behind all this if the steady states vary in space, else None.
@@ -118,6 +123,7 @@ class Stability:
     formula: Formula | None = None
     elasticities: dict[str, float] = field(default_factory=dict)
     R_modes: Floats = field(default_factory=lambda: np.zeros(0))
+    initial_R: float | None = None
     pieces: tuple[Piece, ...] = ()
     notes: tuple[str, ...] = ()
     spatial: Any = None

@@ -11,6 +11,8 @@ from fem_epi.analysis.kinetics import exponent_names, with_fixed_exponents
 from fem_epi.analysis.results import Stability
 from fem_epi.analysis.spatial.analysis import analyse_spatial, needs_spatial_analysis
 from fem_epi.analysis.summary import summary
+from fem_epi.analysis.switches import is_real_switch, switches
+from fem_epi.analysis.tallies import acting_part, with_tallies
 from fem_epi.case.case import Case
 from fem_epi.errors import InputError, SolverError
 from fem_epi.model.expressions import names_in
@@ -31,18 +33,20 @@ def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = T
     """With k = 0 and not `explained`, only what the verdicts need is computed."""
     if not isinstance(at, numbers.Real) or not 0 <= float(at) < math.inf:
         raise InputError(f"at: the time must be a finite number, 0 or more, not {at!r}.")
+    acting = acting_part(case)
     try:
-        if needs_spatial_analysis(case, at):
-            result = _spatial(case, at, explained)
+        if needs_spatial_analysis(acting, at):
+            result = _spatial(acting, at, explained)
         else:
-            result = analyse_constant(case, k, at, domains, explained)
+            result = analyse_constant(acting, k, at, domains, explained)
     except np.linalg.LinAlgError as error:
         raise SolverError(
             f"the linearisation could not be analysed ({error}). Choose units that bring the rates and "
             "densities nearer to 1."
         ) from error
+    result = _with_switches(result, acting)
     frozen = bool(names_in(*case.sources, *case.diffusion) & case.parameters.temporal)
-    result = replace(result, at=float(at), frozen=frozen)
+    result = replace(with_tallies(result, case, at), at=float(at), frozen=frozen)
     if frozen:
         note = (
             f"Coefficients vary in time. The verdict is for their values frozen at t = {at:g} (--at gives "
@@ -50,6 +54,16 @@ def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = T
         )
         result = replace(result, notes=(note, *result.notes))
     return replace(result, summary=summary(result, bool(case.model.infected)))
+
+
+def _with_switches(result: Stability, acting: Case) -> Stability:
+    if not (tests := [str(node) for node in switches(acting.model) if is_real_switch(node)]):
+        return result
+    note = (
+        f"If a rate jumps where {' or '.join(tests)} changes, a solution can come to rest on the switch "
+        "itself. The slopes say nothing there, and such states may be missing from the list."
+    )
+    return replace(result, notes=(*result.notes, note))
 
 
 def differentiable(case: Case) -> Case:

@@ -28,6 +28,13 @@ def summary(result: Stability, has_infected: bool) -> str:
     text = f"{text[0].upper()}{text[1:]}."
     if free and free.verdict == "stable" and any(each.verdict == "stable" for each in endemic):
         text += " So a small outbreak dies out, but a large one can persist."
+    if free and free.verdict == "stable" and (result.initial_R or 0) > 1 + 1e-9 > (result.R0 or 0):
+        text += (
+            " But this case starts far from that state, with a reproduction number of up to "
+            f"{result.initial_R:.4g}, so an outbreak can come first."
+        )
+    if any(each.verdict == "marginal" for each in shown):
+        text += " Marginal means that the linear analysis cannot decide."
     return text
 
 

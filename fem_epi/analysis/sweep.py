@@ -12,6 +12,7 @@ from fem_epi.analysis.constant import Domains
 from fem_epi.analysis.results import Stability
 from fem_epi.analysis.spatial.analysis import spatial_R0
 from fem_epi.analysis.stability import analyse, differentiable
+from fem_epi.analysis.tallies import acting_part
 from fem_epi.analysis.thresholds import R0_ONE, Threshold, changes, signature
 from fem_epi.case.building import vary
 from fem_epi.case.case import Case
@@ -129,7 +130,8 @@ class _Path:
     def excess(self, value: float, alone: bool = False) -> float:
         """Of R0 over 1, bounded; NaN where R0 is not defined. `alone` spares the search for steady states."""
         if alone and value not in self.known:
-            number = spatial_R0(differentiable(vary(self.case, {self.key: value})), self.time)
+            acting = acting_part(vary(self.case, {self.key: value}))
+            number = spatial_R0(differentiable(acting), self.time)
         else:
             number = self.at(value).R0
         return math.nan if number is None else 0.0 if abs(number - 1) < 1e-14 else min(number, 1e6) - 1

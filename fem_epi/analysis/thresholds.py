@@ -35,7 +35,8 @@ class Character(NamedTuple):
 
 
 def branch(each: Equilibrium) -> Branch:
-    present = (each.kind,) if each.profile is not None else tuple(n for n, v in each.state.items() if v > 0)
+    names = (name for name, value in each.state.items() if value > 0 and name not in each.tallies)
+    present = (each.kind,) if each.profile is not None else tuple(names)
     return -1 if each.piece is None else each.piece, present
 
 
@@ -110,6 +111,9 @@ def _turn(value: float, before: Equilibrium, after: Equilibrium) -> Threshold:
     first, second = character(before), character(after)
     worse, side = (after, "above") if second[1:] > first[1:] else (before, "below")
     subject, state = f"the {worse.kind} equilibrium{_place(worse)}", worse.state
+    absent = [name for name, value in worse.state.items() if value == 0 and name not in worse.tallies]
+    if absent and worse.kind == "endemic":  # as for one strain of several
+        subject += f" without {', '.join(absent)}"
     if distance(before, after) > 0.05:
         return Threshold(value, "other", f"{subject} jumps")
     if first.growing != second.growing:

@@ -13,6 +13,7 @@ from fem_epi.analysis.spectrum.bands import weyl_count
 from fem_epi.arrays import Floats
 
 _WORTH_LISTING = 200  # modes of a band that cannot change the verdict any more
+_DENSE = 30  # modes in a band, from which the fastest is taken to sit at its peak
 _STEEP = 1e-24  # how far inside the boundary an infinite slope is taken
 
 
@@ -28,6 +29,8 @@ def linearised(kinetics: Kinetics, root: Root, diffusion: Floats) -> Dispersion:
 
 def judge(kinetics: Kinetics, root: Root, diffusion: Floats, domain: Laplacian | None, k: int) -> Equilibrium:
     """With k = 0 no eigenvalue is computed unless the verdict needs it."""
+    if kinetics.jumps(root.state):
+        return _on_a_jump(kinetics, root)
     dispersion = linearised(kinetics, root, diffusion)
     modes = _table(dispersion, domain, k)
     unstable, growth = dispersion.well_mixed == "unstable", dispersion.growth(0.0)
@@ -48,6 +51,18 @@ def judge(kinetics: Kinetics, root: Root, diffusion: Floats, domain: Laplacian |
     if domain is not None:
         equilibrium = _on_domain(equilibrium, dispersion, domain, listing=k > 0)
     return equilibrium if kinetics.is_smooth(root.state) else _without_derivative(equilibrium, kinetics)
+
+
+def _on_a_jump(kinetics: Kinetics, root: Root) -> Equilibrium:
+    return Equilibrium(
+        state=dict(zip(kinetics.model.compartments, map(float, root.state), strict=True)),
+        kind="endemic" if root.infection > 0 else "disease-free",
+        verdict="marginal",
+        well_mixed="marginal",
+        growth=0.0,
+        family=root.family,
+        notes=("A rate jumps here, so there is no Jacobian to judge by. Run the case from nearby to see.",),
+    )
 
 
 def _table(dispersion: Dispersion, domain: Laplacian | None, k: int) -> tuple[Mode, ...]:
@@ -80,6 +95,8 @@ def _on_domain(
         growth = max(growth, dispersion.growth(fastest))
     elif not decided and any(each.holds != "no" for each in contents):
         verdict = "marginal"
+    if held and not decided and any(not each.complete or len(each.modes) > _DENSE for each in contents):
+        growth = max(growth, *(_peak(dispersion, *band) for band in held))
     if not decided:
         notes += [
             f"Eigenvalue {e.index}, {e.value:.9g} ± {e.error:.2g}, is within its error of a band's edge. "
@@ -97,6 +114,12 @@ def _on_domain(
         all_unstable_modes=all(each.complete for each in contents),
         notes=tuple(notes),
     )
+
+
+def _peak(dispersion: Dispersion, low: float, high: float) -> float:
+    """The largest rate on a band. Where its modes are many, one of them is about that fast."""
+    high = high if np.isfinite(high) else 1e6 * (low or 1.0)
+    return max(map(dispersion.growth, np.geomspace(low or 1e-6 * high, high, 60)))
 
 
 def _contents(

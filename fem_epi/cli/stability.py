@@ -78,5 +78,9 @@ def _fields(case: "Case", result: "Stability") -> dict[str, "Floats"]:
     for number, each in enumerate(result.equilibria, 1):
         inside = np.ones(len(pieces)) if each.piece is None else 1.0 * (pieces == each.piece)
         label = f"{number}_{each.kind.replace('-', '_')}"
-        fields |= {f"{name}_{label}": value * inside for name, value in each.state.items()}
+        fields |= {
+            f"{name}_{label}": value * inside
+            for name, value in each.state.items()
+            if name not in each.tallies
+        }
     return fields

@@ -75,11 +75,16 @@ def _print_equilibrium(
 ) -> None:
     place = "" if each.piece is None else f" on piece {each.piece}"
     print(f"Equilibrium {number} ({each.kind}){place}: {described(each)}")
-    state = ", ".join(f"{name}={value:.10g}" for name, value in each.state.items())
+    state = ", ".join(
+        f"{name} changes by {rate:+.10g} per unit of time"
+        if (rate := each.tallies.get(name))
+        else f"{name}={value:.10g}"
+        for name, value in each.state.items()
+    )
     say(state if each.profile is None else f"Means: {state}", "  ")
     if each.profile is not None:
         print(f"  The rightmost eigenvalue of the linearised operator has the real part {each.growth:.7g}.")
-    elif case.mesh is not None:
+    elif case.mesh is not None and each.jacobian is not None:
         say(f"Well mixed it is {each.well_mixed}. {_on_bands(each)}", "  ")
     for note in each.notes:
         say(f"Note: {note}", "  ", "  ")
@@ -88,6 +93,8 @@ def _print_equilibrium(
 
 
 def _on_bands(each: Equilibrium) -> str:
+    if not each.unstable_bands and each.verdict == "marginal":
+        return "No mode grows exponentially, on any domain."
     if not each.unstable_bands:
         return "No mode grows, on any domain."
     bands = " and ".join(

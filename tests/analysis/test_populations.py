@@ -84,3 +84,10 @@ def test_an_uneven_population_gets_its_range_of_local_values():
 def test_no_population_is_refused_rather_than_given_R0_0():
     with pytest.raises(InputError, match="initial: the population is zero"):
         stability(case("sir", {"beta": 1, "gamma": 1}))
+
+
+def test_the_first_line_warns_of_an_outbreak_before_vaccination_is_done():
+    table = model("S I R", "I", "S -> I: 0.01*S*I", "I -> R: 0.2*I", "S -> R: 0.001*S")
+    result = stability(case(table, {}, {"S": 99, "I": 1}))
+    assert (result.R0, result.initial_R) == pytest.approx((0, 5))
+    assert "up to 5, so an outbreak can come first" in result.summary

@@ -97,3 +97,9 @@ def test_coefficients_that_vary_in_space_take_the_operator():
 def test_bad_arguments_are_refused(options):
     with pytest.raises(InputError, match=f"^{next(iter(options))}: "):
         stability(case("si-standard", SI), **options)
+
+
+def test_growth_is_the_peak_of_the_band_on_a_very_long_domain():
+    upper = stability(turing(3000), k=2).equilibria[-1]
+    spread = np.linspace(0.3, 2, 500)[:, None, None] * np.diag([6, 1])
+    assert upper.growth == pytest.approx(np.linalg.eigvals(upper.jacobian - spread).real.max(), rel=1e-3)

@@ -7,13 +7,14 @@ from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.global_stability.statements import CERTIFICATE, NOT_ESTABLISHED, THEOREM, Report, stated
 from fem_epi.analysis.global_stability.volterra_lyapunov import NONE, STRICT, Weights, find_weights
 from fem_epi.analysis.results import Equilibrium, Stability
+from fem_epi.analysis.tallies import acting_part
 from fem_epi.case.case import Case
 from fem_epi.model.lyapunov import read_functionals
 
 
 def assess(case: Case, local_result: Stability, t: float = 0.0) -> Report:
     """Plain data, ready for JSON, with one entry under `equilibria` for each of `local_result`'s."""
-    assessor = _Assessor(Setting(case, t), local_result)
+    assessor = _Assessor(Setting(acting_part(case), t), local_result)
     reports = [assessor.report(equilibrium) for equilibrium in local_result.equilibria]
     best = [report for status in (THEOREM, CERTIFICATE) for report in reports if report["status"] == status]
     if best:
@@ -64,7 +65,8 @@ class _Assessor:
     def _volterra_lyapunov(self, equilibrium: Equilibrium) -> Report:
         setting = self.setting
         found = Weights(NONE)
-        if equilibrium.verdict != "unstable":  # any M would rule out growth, so there is none to look for
+        # Any M would rule out growth, so there is none to look for at an unstable state.
+        if equilibrium.verdict != "unstable" and equilibrium.jacobian is not None:
             found = find_weights(*setting.matrix(setting.model.jacobian, equilibrium.densities))
         if found.result == STRICT:
             frozen = "" if setting.steady else ", with the coefficients frozen"

@@ -10,6 +10,7 @@ from fem_epi.analysis.global_stability.records import BoundsRecord, FunctionalRe
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED, Report, stated
 from fem_epi.analysis.next_generation import spectral_radius, split
+from fem_epi.analysis.tallies import acting_part
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.fem.integrals import Integrals
@@ -30,7 +31,11 @@ class RunMonitor:
         totals = self._integrals.integrate(case.initial)
         self._infected = bool(totals[case.model.infected_indices].any())
         self._bounds = BoundsRecord(setting, self._integrals, tolerance)
-        chosen = _choose(setting, totals / self._integrals.measure)
+        self._acting = acting_part(case)
+        kept = [case.compartments.index(name) for name in self._acting.compartments]
+        self._kept = slice(None) if self._acting is case else kept  # a slice copies nothing
+        setting = Setting(self._acting)
+        chosen = _choose(setting, totals[self._kept] / self._integrals.measure)
         self._unrecorded = chosen if isinstance(chosen, str) else ""
         self._functional = (
             None if isinstance(chosen, str) else FunctionalRecord(chosen, setting, self._integrals, tolerance)
@@ -44,7 +49,7 @@ class RunMonitor:
         self._bounds.observe(t, state)
         if not self._infected:
             self._infected = bool(self._integrals.integrate(state)[self._case.model.infected_indices].any())
-        return (self._functional.observe(t, state),) if self._functional else ()
+        return (self._functional.observe(t, state[:, self._kept]),) if self._functional else ()
 
     def saved(self) -> dict[str, Any]:
         functional = self._functional.memory if self._functional else None
@@ -59,7 +64,9 @@ class RunMonitor:
         """Entries for summary.json, each with a `sentence` fit to print, and warnings."""
         unrecorded = stated(NOT_ESTABLISHED, self._unrecorded) | {"recorded": False, "rose": None}
         bounds, exceeded = self._bounds.report()
-        ending, unstable = describe_ending(Setting(self._case, t), state, self._integrals, self._infected)
+        ending, unstable = describe_ending(
+            Setting(self._acting, t), state[:, self._kept], self._integrals, self._infected
+        )
         entries = {"bounds": bounds, "final_state": ending}
         if self._case.model.table.get("lyapunov"):
             entries["lyapunov"] = self._functional.report() if self._functional else unrecorded
