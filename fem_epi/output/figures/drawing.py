@@ -59,6 +59,7 @@ def legend(figure: Figure, entries: dict[str, Any], columns: int = 4) -> None:
 
 def set_time_axis(axes: Axes, times: Floats, label: str) -> None:
     axes.set_xlabel(text(label))
+    axes.locator_params(axis="x", nbins=6)
     if len(times) > 1:
         axes.set_xlim(times[0], times[-1])
 

@@ -71,7 +71,7 @@ def summed(totals: Mapping[str, Floats], names: tuple[str, ...]) -> Floats:
 
 
 def sum_name(names: tuple[str, ...]) -> str:
-    return " + ".join(names) if len(names) <= 4 else "all infected"
+    return " + ".join(names) if len(names) <= 4 else "total infection"
 
 
 def _with_unit(name: str, unit: str) -> str:

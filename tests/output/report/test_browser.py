@@ -95,7 +95,9 @@ def test_the_pointer_reads_a_density_and_play_runs_to_the_end(browser, flat_page
     from selenium.webdriver.support.wait import WebDriverWait
 
     visit(browser, flat_page)
-    ActionChains(browser).move_to_element(browser.find_element("css selector", "#stage canvas")).perform()
+    canvas = browser.find_element("css selector", "#stage canvas")
+    browser.execute_script("arguments[0].scrollIntoView()", canvas)  # so that its middle is x = 1, y = 0.5
+    ActionChains(browser).move_to_element(canvas).perform()
     assert browser.find_element("id", "reading").text == "≈ 3 here"
     browser.find_element("id", "play").click()
     WebDriverWait(browser, 60, 0.1).until(lambda _: browser.find_element("id", "moment").text == "t = 4")

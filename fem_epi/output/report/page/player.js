@@ -65,12 +65,13 @@
     const light = await unpack(panel.light, Uint8Array);
     const points = await unpack(panel.points, Float32Array);
     const { owners, weights } = cover(points, triangles, canvas.width, canvas.height, zoom);
-    const lines = (await unpack(panel.lines, Int16Array)), borders = new Path2D();
+    const lines = await unpack(panel.lines, Int16Array), borders = new Path2D();
     for (let at = 0; at < lines.length; at += 4) {
       borders.moveTo(zoom * lines[at], zoom * lines[at + 1]);
       borders.lineTo(zoom * lines[at + 2], zoom * lines[at + 3]);
     }
     const context = canvas.getContext("2d"), image = context.createImageData(canvas.width, canvas.height);
+    const lineWidth = Math.min(1.5, 60000 / lines.length); // or many borders would hide the colours
     let shown;
     const levelAt = (pixel) => {
       const at = 3 * owners[pixel], b = weights[2 * pixel], c = weights[2 * pixel + 1];
@@ -92,7 +93,7 @@
         bytes[4 * pixel + 3] = 255;
       }
       context.putImageData(image, 0, 0);
-      Object.assign(context, { strokeStyle: "rgba(255, 255, 255, 0.75)", lineWidth: 1.5 }).stroke(borders);
+      Object.assign(context, { strokeStyle: "rgba(255, 255, 255, 0.75)", lineWidth }).stroke(borders);
     };
   }
 
