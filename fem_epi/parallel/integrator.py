@@ -37,7 +37,11 @@ class RankTeam(Team):
 
     def run(self, kernel: Kernel, nodes: int, *arguments: Any) -> list[Any]:
         (result,) = super().run(kernel, nodes, *arguments)
-        return [None] if result is None else self.ranks.world.allgather(result)
+        if result is None:
+            return [None]
+        if isinstance(result, tuple):
+            return list(zip(*self.ranks.stacked(*result), strict=True))
+        return list(self.ranks.stacked(result)[0])
 
 
 class PartVectors(CompiledVectors):

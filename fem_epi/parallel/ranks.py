@@ -36,6 +36,14 @@ class Ranks:
     def largest(self, values: Any) -> Any:
         return self._reduced(values, MPI.MAX)
 
+    def stacked(self, *arrays: Any) -> list[Any]:
+        """Each of `arrays` with a first axis for the ranks, in one exchange."""
+        own = np.concatenate([np.ravel(array) for array in arrays], dtype=float)
+        rows = np.empty((self.size, len(own)))
+        self.world.Allgather(own, rows)
+        parts = np.split(rows, np.cumsum([np.size(array) for array in arrays])[:-1], axis=1)
+        return [part.reshape(self.size, *np.shape(array)) for part, array in zip(parts, arrays, strict=True)]
+
     def _reduced(self, values: Any, operation: MPI.Op) -> Any:
         result = np.array(values, float, order="C")
         self.world.Allreduce(MPI.IN_PLACE, result, operation)
