@@ -44,9 +44,11 @@ def test_a_peer_on_the_mesh_agrees_with_us(name):
 
 @pytest.mark.slow
 def test_dolfinx_on_two_ranks_solves_the_plain_problem_on_tetrahedra():
-    problem = Problem("cube-1k")
-    state = solved("dolfinx", problem, _NEWTON | {"scheme": "BDF5", "steps": 400}, cores=2)[1]
-    assert references.error(problem, "plain", state) < 1e-4
+    problem = Problem("cube-4k")  # on coarser ones the plain problem goes negative and blows up
+    state = solved(
+        "dolfinx", problem, _NEWTON | {"scheme": "BDF5", "steps": 128, "jacobian every": 40}, cores=2
+    )[1]
+    assert references.error(problem, "plain", state) < references.ACCURACY
 
 
 def test_py_pde_solves_the_same_equations_on_its_grid(monkeypatch):
