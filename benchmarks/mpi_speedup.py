@@ -54,7 +54,7 @@ def one_process(notes: Path, arguments: list[str]) -> int:
     from fem_epi.cli.progress import Terminal
 
     steps: list[float] = []
-    Terminal.reached = lambda self, t: steps.append(time.perf_counter())
+    Terminal.reached = lambda self, t: steps.append(time.perf_counter())  # type: ignore[method-assign]
     status = main(arguments)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e6 if sys.platform == "darwin" else 1e3

@@ -1,10 +1,12 @@
 """Meshes and cases that several test modules build."""
 
+import os
 import subprocess
 import sys
 from functools import cache
 
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 from fem_epi import Mesh
@@ -41,6 +43,13 @@ I = "0.01*(1 + cos(pi*x/10)/2)"
 end = 10
 every = 1
 """
+
+
+def require(found, what):
+    """Returns `found`, or skips the test; with FEM_EPI_REQUIRE_ALL=1 it fails instead."""
+    if not found:
+        (pytest.fail if os.environ.get("FEM_EPI_REQUIRE_ALL") == "1" else pytest.skip)(f"needs {what}")
+    return found
 
 
 def write_case(folder, text=SMALL_CASE, *replacements):

@@ -55,11 +55,6 @@ def engine(request, monkeypatch):
 
 @pytest.fixture(scope="session")
 def need():
-    """need(found, "what") returns `found`, or skips the test; with FEM_EPI_REQUIRE_ALL=1 it fails instead."""
+    from tests.builders import require
 
-    def check(found, what):
-        if not found:
-            (pytest.fail if os.environ.get("FEM_EPI_REQUIRE_ALL") == "1" else pytest.skip)(f"needs {what}")
-        return found
-
-    return check
+    return require

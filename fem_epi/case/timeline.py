@@ -15,7 +15,7 @@ from fem_epi.case.quantities import Steps, formulas, walk
 from fem_epi.errors import InputError
 from fem_epi.model.expressions import TIME, names_in, parse_number
 from fem_epi.model.functions import Absolute, Extreme, Less, LessOrEqual
-from fem_epi.toml_tables import as_table, required
+from fem_epi.toml_tables import as_table, as_text, required
 
 _SAMPLES = 50_001
 _TOLERANCES = (1e-10, 0.5)
@@ -27,6 +27,7 @@ class TimeSettings:
     end: float
     every: float
     tolerance: float
+    unit: str  # only for labels
 
     @property
     def outputs(self) -> list[float]:
@@ -36,7 +37,7 @@ class TimeSettings:
 
 
 def read_time(entry: Any) -> TimeSettings:
-    table = as_table(entry, "time", ("end", "every", "tolerance"))
+    table = as_table(entry, "time", ("end", "every", "tolerance", "unit"))
     end = positive(required(table, "end", "time", "100"), "time.end")
     if not 1e-30 < end < 1e30:
         raise InputError(
@@ -53,7 +54,7 @@ def read_time(entry: Any) -> TimeSettings:
         raise InputError(
             "time.tolerance: a relative error, so give one between {:g} and {:g}.".format(*_TOLERANCES)
         )
-    return TimeSettings(end, every, tolerance)
+    return TimeSettings(end, every, tolerance, as_text(table.get("unit", ""), "time.unit"))
 
 
 def positive(value: Any, key: str) -> float:

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     from fem_epi.output.figures.labels import Labels
     from fem_epi.output.folder import locked
-    from fem_epi.output.report.files import FIGURES, PAGE, require_free
+    from fem_epi.output.report.files import FIGURES, PAGE, REPORT_FILES
     from fem_epi.output.report.findings import Findings, analysed
     from fem_epi.output.report.writing import write_report
     from fem_epi.output.result import load_result
@@ -30,7 +30,7 @@ def execute(arguments: argparse.Namespace) -> None:
         raise InputError(f"--at: the time must be a finite number, 0 or more, not {arguments.at:g}.")
     folder = output_folder(arguments)
     with locked(folder):  # or a new run could begin, and the page would pass for its report
-        require_free(folder, [PAGE])
+        REPORT_FILES.require_free(folder, [PAGE])
         result = load_result(folder)
         mapped, changes = chosen_compartment(result, arguments), changes_since(result, arguments)
         if arguments.no_stability:

@@ -18,7 +18,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", type=Path, metavar="DIR", help="the run's output folder; default: CASE/output"
     )
     parser.add_argument("--compartment", metavar="NAME", help="the one to map; default: the first infected")
-    parser.add_argument("--time-unit", default="", metavar="NAME", help="for labels, such as days")
+    parser.add_argument("--time-unit", default="", metavar="NAME", help="for labels (default: time.unit)")
     parser.add_argument("--length-unit", default="", metavar="NAME", help="likewise; km on a real region")
 
 

@@ -32,7 +32,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from fem_epi.analysis.sweep import sweep
     from fem_epi.case.loading import case_file, load_case
     from fem_epi.errors import InputError, located
-    from fem_epi.output.sweep_files import require_free, write_sweep
+    from fem_epi.output.sweep_files import NAMES, SWEEP_FILES, write_sweep
 
     name, values = _parsed(arguments.range)
     case = load_case(arguments.case, arguments.overrides)
@@ -40,7 +40,7 @@ def execute(arguments: argparse.Namespace) -> None:
     folder = arguments.output or case.folder / "sweep"
     if not arguments.output and folder.is_symlink():  # a stranger's case must not choose where we write
         raise InputError(f"{folder}: is a link to another place. Name the output folder with -o.")
-    require_free(folder)
+    SWEEP_FILES.require_free(folder, NAMES)
     try:
         with located(case_file(arguments.case)):
             result = sweep(case, name, values, arguments.at, lambda value: _status(f"{name} = {value:.10g}"))

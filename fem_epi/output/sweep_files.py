@@ -1,53 +1,16 @@
 """The folder that `sweep` writes. A file is replaced only if it is just as an earlier sweep left it."""
 
-import hashlib
-import json
+import re
 from pathlib import Path
 
 from fem_epi.analysis.sweep import Sweep
 from fem_epi.case.case import Case
-from fem_epi.errors import InputError
-from fem_epi.files import read_text, write_atomically
 from fem_epi.output.csv_text import csv_line
+from fem_epi.output.owned_files import OwnedFiles
 
-FORMAT = 1
-RECORD = ".fem-epi-sweep.json"
 NAMES = ("sweep.csv", "thresholds.csv", "bifurcation.png", "bifurcation.svg")
+SWEEP_FILES = OwnedFiles("sweep", "|".join(map(re.escape, NAMES)))
 _COLUMNS = ("value", "R0", "equilibrium", "kind", "verdict", "well_mixed", "instability", "growth", "piece")
-
-
-def require_free(folder: Path) -> list[str]:
-    """Refuse a folder in which our names are taken. Returns the digests of our files that are there."""
-    if (folder.exists() or folder.is_symlink()) and not folder.is_dir():
-        raise InputError(f"{folder}: is a file, but the sweep needs a folder. Choose another with -o.")
-    recorded, digests = _recorded(folder / RECORD), []
-    for path in (folder / name for name in NAMES):
-        if path.is_file() and not path.is_symlink() and (digest := _digest(path.read_bytes())) in recorded:
-            digests.append(digest)
-        elif path.exists() or path.is_symlink():
-            raise InputError(
-                f"{path}: was not written by a sweep, or has been changed since, so it is left alone. "
-                "Move it away, or choose another folder with -o."
-            )
-    return digests
-
-
-def _recorded(path: Path) -> list[str]:
-    if not path.exists():
-        return []
-    try:
-        record = json.loads(read_text(path, 10**5))
-        found = int(record["format"])
-        digests = list(record["sha256"]) if found <= FORMAT else []
-    except (ValueError, LookupError, TypeError, RecursionError):
-        raise InputError(f"{path}: is damaged. Remove it, or choose another folder with -o.") from None
-    if found > FORMAT:
-        raise InputError(f"{path}: has format {found}; this version reads format {FORMAT}. Upgrade fem-epi.")
-    return digests
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
 
 
 def write_sweep(result: Sweep, case: Case, folder: Path) -> list[Path]:
@@ -58,12 +21,7 @@ def write_sweep(result: Sweep, case: Case, folder: Path) -> list[Path]:
         _thresholds(result).encode(),
         *bifurcation_diagram(result, case),
     ]
-    # The record goes first and keeps the old digests, so that an interrupted sweep can be run again.
-    record = {"format": FORMAT, "sha256": [*require_free(folder), *map(_digest, contents)]}
-    folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / RECORD, json.dumps(record).encode())
-    for name, data in zip(NAMES, contents, strict=True):
-        write_atomically(folder / name, data)
+    SWEEP_FILES.write(folder, dict(zip(NAMES, contents, strict=True)))
     return [folder / name for name in NAMES]
 
 

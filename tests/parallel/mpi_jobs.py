@@ -9,13 +9,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pytest
 from scipy.spatial import Delaunay
 
 import fem_epi
 from fem_epi.domain import shapes
 from fem_epi.domain.mesh import Mesh, simplex_measures
 from fem_epi.domain.vtu import write_mesh
+from tests.builders import require
 from tests.conftest import Outcome
 
 MPIEXEC = shutil.which(
@@ -24,11 +24,6 @@ MPIEXEC = shutil.which(
 FEM_EPI = (sys.executable, "-m", "fem_epi")
 TIMEOUT = 900
 TOLERANCE = 1e-3
-
-
-def require(present, what):
-    if not present:
-        (pytest.fail if os.environ.get("FEM_EPI_REQUIRE_ALL") == "1" else pytest.skip)(f"needs {what}")
 
 
 def require_mpi():

@@ -20,6 +20,7 @@ class Labels:
     @classmethod
     def of(cls, result: Result, time_unit: str = "", length_unit: str = "") -> "Labels":
         mesh = result.mesh
+        time_unit = time_unit or result.summary["case"]["time"]["unit"]
         return cls(mesh.dimension if mesh else 0, time_unit, "km" if mesh and mesh.crs else length_unit)
 
     @property

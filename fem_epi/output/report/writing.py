@@ -16,7 +16,7 @@ from fem_epi.output.figures.drawing import Drawing
 from fem_epi.output.figures.labels import Labels, followed, infected, sum_name
 from fem_epi.output.report import equations
 from fem_epi.output.report.districts import district, districts
-from fem_epi.output.report.files import FIGURES, PAGE, write_files
+from fem_epi.output.report.files import FIGURES, PAGE, REPORT_FILES
 from fem_epi.output.report.findings import Findings
 from fem_epi.output.report.gallery import Gallery, draw
 from fem_epi.output.report.stored_case import Difference, written
@@ -43,7 +43,7 @@ def write_report(
     }
     page = _template().render(_context(result, findings, labels, gallery), changes=changes)
     contents[PAGE] = page.encode(errors="replace")
-    write_files(folder, contents)
+    REPORT_FILES.write(folder, contents)
     return [folder / name for name in contents]
 
 
