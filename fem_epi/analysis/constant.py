@@ -15,13 +15,13 @@ from fem_epi.analysis.populations import (
     kinetics_at,
     piece_mesh,
     populations,
+    require_population,
 )
 from fem_epi.analysis.reproduction import Reproduction, reproduction
 from fem_epi.analysis.results import Piece, Stability
 from fem_epi.analysis.verdicts import judge
 from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
-from fem_epi.errors import InputError
 
 
 class Domains:
@@ -42,11 +42,8 @@ def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: 
     kinetics = kinetics_at(case, t)
     groups = populations(case, kinetics)
     closed = depends_on_start(kinetics, groups[0].found)
-    if closed and not case.initial.any() and not any(root.state.any() for root in groups[0].found.roots):
-        raise InputError(
-            "initial: the population is zero, and this model's R0 and equilibria depend on it because "
-            "nobody is born. Give the starting densities, as in [initial] S = 1000."
-        )
+    if not case.initial.any():
+        require_population(kinetics, groups[0].found)
     ranked = [(group, _reproduction(kinetics, group)) for group in groups]
     ranked.sort(key=lambda pair: (-float(f"{pair[1].value or 0:.12g}"), -pair[0].measure))
     (main, numbers), equilibria, disease_free = ranked[0], [], None

@@ -50,6 +50,15 @@ def depends_on_start(kinetics: Kinetics, found: Roots) -> bool:
     return bool(len(kinetics.laws)) or any(root.family and root.infection == 0 for root in found.roots)
 
 
+def require_population(kinetics: Kinetics, found: Roots) -> None:
+    """For a case without initial data."""
+    if depends_on_start(kinetics, found) and not any(root.state.any() for root in found.roots):
+        raise InputError(
+            "initial: the population is zero, and this model's R0 and equilibria depend on it because "
+            "nobody is born. Give the starting densities, as in [initial] S = 1000."
+        )
+
+
 def populations(case: Case, kinetics: Kinetics) -> list[Population]:
     mesh = case.mesh
     weights = np.ones(1) if mesh is None else mesh.node_measures

@@ -9,10 +9,12 @@ from fem_epi.analysis.equilibria.disease_free import relaxed
 from fem_epi.analysis.kinetics import Kinetics
 from fem_epi.analysis.next_generation import MEND, Split, spectral_radius, split
 from fem_epi.analysis.switches import without_guards
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Mask
 from fem_epi.model.loading import build_model
 from fem_epi.model.model import Model
 
+JUMP = "R0 is not defined, because a rate jumps as soon as there is any infection."
+NEGATIVE = "the rate of new infections is negative. Check the parameters' signs and ranges"
 _STEP = 1e-5
 _TRACE = 1e-30  # the size of a population that is all but empty
 
@@ -67,9 +69,10 @@ def reproduction(kinetics: Kinetics, state: Floats | None, start: Floats) -> Rep
         )
         return Reproduction(kinetics, start, None, (note,))
     if kinetics.jumps(state):
-        note = "R0 is not defined, because a rate jumps as soon as there is any infection."
-        return Reproduction(kinetics, state, None, (note,))
-    kinetics, notes = _with_hidden_infected(kinetics, state)
+        return Reproduction(kinetics, state, None, (JUMP,))
+    model, notes = with_hidden_infected(kinetics.typed, kinetics.jacobian(state) != 0, state == 0)
+    if notes:
+        kinetics = Kinetics(model, kinetics.values)
     parts = split(kinetics.model)
     notes += parts.notes
     if not parts.known:
@@ -95,23 +98,27 @@ def _fault(new: Floats, transitions: Floats) -> str | None:
     if not (np.isfinite(new).all() and np.isfinite(transitions).all()):
         return None
     if new.min() < -1e-12 * np.abs(new).max():
-        return "the rate of new infections is negative. Check the parameters' signs and ranges"
+        return NEGATIVE
     rates = np.linalg.eigvals(transitions)
     if rates.real.min() < -1e-12 * np.abs(rates).max():
         return f"the infected multiply even without what counts as new infections. To mend that, {MEND}"
     return None
 
 
-def _with_hidden_infected(kinetics: Kinetics, state: Floats) -> tuple[Kinetics, tuple[str, ...]]:
-    """A compartment from which people relapse carries infection, whether or not it is listed."""
-    feeds, carrying = kinetics.jacobian(state) != 0, kinetics.infected.copy()
-    for _ in range(kinetics.size):
-        carrying |= feeds[carrying].any(axis=0) & (state == 0)
-    added = tuple(np.array(kinetics.model.compartments)[carrying & ~kinetics.infected].tolist())
+def with_hidden_infected(model: Model, feeds: Mask, empty: Mask) -> tuple[Model, tuple[str, ...]]:
+    """A compartment from which people relapse carries infection, whether or not it is listed.
+
+    `feeds` marks the Jacobian's entries at the disease-free state, and `empty` its empty compartments.
+    """
+    listed = np.isin(model.compartments, model.infected)
+    carrying = listed.copy()
+    for _ in model.compartments:
+        carrying |= feeds[carrying].any(axis=0) & empty
+    added = tuple(np.array(model.compartments)[carrying & ~listed].tolist())
     if not added:
-        return kinetics, ()
+        return model, ()
     note = f"R0 counts {', '.join(added)} as infected too, since infection returns from there by itself."
-    return Kinetics(_more_infected(kinetics.typed, added), kinetics.values), (note,)
+    return _more_infected(model, added), (note,)
 
 
 @lru_cache(maxsize=16)

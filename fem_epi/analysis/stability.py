@@ -81,6 +81,7 @@ def _spatial(case: Case, at: float, explained: bool) -> Stability:
         complete=False,
         disease_free=found.disease_free,
         elasticities={name: value for name, value in found.elasticities.items() if name not in fixed},
+        initial_R=found.initial_R,
         pieces=found.pieces,
         notes=found.notes,
         spatial=found,

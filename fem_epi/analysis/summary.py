@@ -52,7 +52,9 @@ def _on_disease_free(free: Equilibrium, value: float | None) -> str:
         return text
     if np.isinf(value):
         return f"{text} (R0 is infinite)"
-    digits = next((d for d in range(4, 13) if float(f"{value:.{d}g}") != 1), 4)
+    digits = next(
+        (d for d in range(4, 10 if free.verdict == "marginal" else 13) if float(f"{value:.{d}g}") != 1), 4
+    )
     text += f" (R0 = {value:.{digits}g})"
     if free.verdict == "stable" and value > 1:
         return f"{text}, but only because the population itself dies out"

@@ -11,6 +11,7 @@ from fem_epi.model.functions import Comparison
 from fem_epi.model.model import Model
 from fem_epi.model.program import Program
 
+ON_A_JUMP = "A rate jumps here, so there is no Jacobian to judge by. Run the case from nearby to see."
 _TRACE = sympy.Float(1e-200)
 
 
@@ -59,5 +60,5 @@ def _same_rates(first: Model, second: Model) -> bool:
     emptiness = random.uniform(0, 1.2, count)
     for name in values.keys() & first.compartments:
         values[name] *= np.random.default_rng(1 + first.compartments.index(name)).random(count) > emptiness
-    rates = [Program(model.reactions).stacked(values, (count,)) for model in (first, second)]
-    return bool(np.allclose(*rates, rtol=1e-9, atol=1e-50, equal_nan=True))
+    before, after = (Program(model.reactions).stacked(values, (count,)) for model in (first, second))
+    return bool(np.allclose(before, after, rtol=1e-9, atol=1e-50, equal_nan=True))

@@ -10,6 +10,7 @@ from fem_epi.analysis.equilibria.finding import Root
 from fem_epi.analysis.kinetics import Kinetics, scales
 from fem_epi.analysis.results import Equilibrium, Mode, Verdict
 from fem_epi.analysis.spectrum.bands import weyl_count
+from fem_epi.analysis.switches import ON_A_JUMP
 from fem_epi.arrays import Floats
 
 _WORTH_LISTING = 200  # modes of a band that cannot change the verdict any more
@@ -61,7 +62,7 @@ def _on_a_jump(kinetics: Kinetics, root: Root) -> Equilibrium:
         well_mixed="marginal",
         growth=0.0,
         family=root.family,
-        notes=("A rate jumps here, so there is no Jacobian to judge by. Run the case from nearby to see.",),
+        notes=(ON_A_JUMP,),
     )
 
 

@@ -4,18 +4,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fem_epi.analysis.kinetics import with_fixed_exponents
 from fem_epi.analysis.next_generation import split, without_infection
+from fem_epi.analysis.reproduction import JUMP, NEGATIVE, with_hidden_infected
 from fem_epi.analysis.results import Equilibrium, Piece, Verdict
 from fem_epi.analysis.spatial.accuracy import extrapolated
 from fem_epi.analysis.spatial.disease_free import disease_free_state, imports_infection
 from fem_epi.analysis.spatial.elasticity import elasticities
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.growth import rightmost
-from fem_epi.analysis.spatial.reproduction import operators, principal
+from fem_epi.analysis.spatial.reproduction import is_negative, operators, principal
 from fem_epi.analysis.spatial.search import Search, Steady, burns_out, is_infected
+from fem_epi.analysis.switches import ON_A_JUMP
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.soundness import at_start
+from fem_epi.errors import SolverError
 from fem_epi.model.expressions import names_in
 from fem_epi.model.structure import conservation_laws
 
@@ -37,6 +41,7 @@ class SpatialAnalysis:
         pieces: each connected piece with its own R0, if there are several.
         equilibria: in rising order of infection, each with its `profile`. They come from a search.
         disease_free: the one of `equilibria` to which R0 refers.
+        initial_R: if R0 < 1, the same number for a closed population that has yet to settle.
     """
 
     R0: float | None
@@ -48,6 +53,7 @@ class SpatialAnalysis:
     equilibria: tuple[Equilibrium, ...] = ()
     disease_free: Equilibrium | None = None
     notes: tuple[str, ...] = ()
+    initial_R: float | None = None
 
     @property
     def fields(self) -> dict[str, Floats]:
@@ -86,33 +92,51 @@ def needs_spatial_analysis(case: Case, t: float = 0.0) -> bool:
 
 def spatial_R0(case: Case, t: float = 0.0) -> float | None:
     """The R0 of `analyse_spatial`, and nothing else."""
-    frozen = Frozen(case, t)
-    state = disease_free_state(frozen)
-    if state is None or imports_infection(frozen, state) or not split(case.model).known:
+    frozen, state, _ = _at_rest(case, t)
+    if state is None or imports_infection(frozen, state) or not split(frozen.case.model).known:
+        return None
+    if is_negative(frozen, state):
         return None
     return float(extrapolated(frozen, principal(frozen, state).by_piece)[0].max())
 
 
-def analyse_spatial(case: Case, t: float = 0.0, with_elasticities: bool = True) -> SpatialAnalysis:
+def _at_rest(case: Case, t: float) -> tuple[Frozen, Floats | None, tuple[str, ...]]:
+    """The system and its disease-free state, with all that carries infection counted as infected."""
     frozen = Frozen(case, t)
-    state = disease_free_state(frozen)
+    if (state := disease_free_state(frozen)) is None:
+        return frozen, None, ()
+    empty = np.abs(state).max(axis=0) <= _ROUNDING * state.max()
+    feeds = np.abs(frozen.reaction_jacobians(state * ~empty)).sum(axis=0) != 0
+    model, notes = with_hidden_infected(case.model, feeds, empty)
+    if not notes:
+        return frozen, state, ()
+    model = with_fixed_exponents(model, case.parameters.constants)
+    return Frozen(replace(case, model=model), t), state * ~empty, notes
+
+
+def analyse_spatial(case: Case, t: float = 0.0, with_elasticities: bool = True) -> SpatialAnalysis:
+    frozen, state, notes = _at_rest(case, t)
+    jumps = state is not None and frozen.averaged.jumps(frozen.mean(state))
     if state is None:
         note = "Without infection the population does not settle, so R0 is not defined."
         result = SpatialAnalysis(None, notes=(note,))
     else:
-        result = _reproduction(frozen, state, with_elasticities)
+        result = (
+            SpatialAnalysis(None, notes=(JUMP,)) if jumps else _reproduction(frozen, state, with_elasticities)
+        )
         if imports_infection(frozen, state):
             result, state = _with_imports(result), None
     start = None if state is None else Steady(state, rightmost(frozen, state))
     steady_states, note = _searched(frozen, start)
     equilibria = [_judged(frozen, steady) for steady in steady_states]
     if start is not None:
-        equilibria[0] = _by_threshold(frozen, equilibria[0], start, result)
+        first = equilibria[0]
+        equilibria[0] = _undecided(first, ON_A_JUMP) if jumps else _by_threshold(frozen, first, start, result)
     return replace(
         result,
         equilibria=tuple(sorted(equilibria, key=lambda each: each.densities[frozen.infected].sum())),
         disease_free=None if start is None else equilibria[0],
-        notes=(*result.notes, note),
+        notes=(*notes, *result.notes, note),
     )
 
 
@@ -120,6 +144,8 @@ def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> Spa
     parts = split(frozen.case.model)
     if not parts.known:
         return SpatialAnalysis(None, notes=parts.notes)
+    if is_negative(frozen, state):
+        return SpatialAnalysis(None, notes=(*parts.notes, f"R0 is not defined, because {NEGATIVE}."))
     found = principal(frozen, state, with_left=with_elasticities)
     by_piece, error = extrapolated(frozen, found.by_piece)
     value, notes = float(by_piece.max()), list(parts.notes)
@@ -127,6 +153,11 @@ def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> Spa
         notes.append(f"R0 changes by {error:.2g} when the cells are halved. Refine the mesh.")
     if error is None and 0 < value < np.inf:
         notes.append("R0 is that of this mesh. To see its error, compare with --set domain.refine=1.")
+    if np.isinf(value):
+        notes.append(
+            "R0 is infinite: the infected never stop being infectious, or multiply without what counts as "
+            "new infections, or the incidence is infinitely steep at zero infection."
+        )
     risk = new_infections = None
     if found.right is not None:
         risk, new_infections = (
@@ -140,7 +171,19 @@ def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> Spa
         elasticities(frozen, state, found),
         _pieces(frozen, by_piece) if len(by_piece) > 1 else (),
         notes=tuple(notes),
+        initial_R=_at_the_start(frozen, state) if with_elasticities and value < 1 else None,
     )
+
+
+def _at_the_start(frozen: Frozen, state: Floats) -> float | None:
+    """The same number for a closed model's initial population, if that has yet to settle."""
+    start = without_infection(frozen.case.model, frozen.case.initial, frozen.reaction_laws)
+    if not len(frozen.laws) or np.allclose(start, state, rtol=1e-6, atol=0) or is_negative(frozen, start):
+        return None
+    try:
+        return principal(frozen, start).value
+    except SolverError:  # it is only a remark
+        return None
 
 
 def _map(frozen: Frozen, by_piece: Floats, vector: Floats) -> Floats:
@@ -204,7 +247,10 @@ def _by_threshold(frozen: Frozen, judged: Equilibrium, start: Steady, result: Sp
         return judged
     if Steady(start.state, rightmost(frozen, start.state, frozen.uninfected)).unstable:
         return judged
-    notes = ("R0 is within its error of 1.",)
+    return _undecided(judged, "R0 is within its error of 1.")
+
+
+def _undecided(judged: Equilibrium, note: str) -> Equilibrium:
     return replace(
-        judged, verdict="marginal", well_mixed="marginal", growth=0.0, instability=None, notes=notes
+        judged, verdict="marginal", well_mixed="marginal", growth=0.0, instability=None, notes=(note,)
     )

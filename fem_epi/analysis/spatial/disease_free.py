@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_epi.analysis.next_generation import without_infection
+from fem_epi.analysis.populations import require_population
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.settling import Settler
 from fem_epi.arrays import Floats
@@ -30,6 +31,11 @@ def _peopled(frozen: Frozen, start: Floats) -> Floats:
     """A case without initial data still has the population that its births sustain."""
     if frozen.case.initial.any():
         return start
+    if all(flux == 0 for flux in frozen.case.influx):
+        found = frozen.averaged_roots
+        require_population(frozen.averaged, found)
+        if found.disease_free is not None and found.disease_free.state.any():
+            return start + found.disease_free.state
     free = [index for index in frozen.uninfected if not (np.abs(frozen.reaction_laws[:, index]) > 1e-9).any()]
     start[:, free] = 1.0
     return start

@@ -39,14 +39,15 @@ def elasticities(frozen: Frozen, state: Floats, found: Principal) -> dict[str, f
     used = case.parameters.needed_by(names_in(*case.sources, *case.diffusion))
     names = [name for name in case.document.get("parameters", {}) if name in used][:_MOST_PARAMETERS]
     settler = Settler(frozen, frozen.uninfected)
-    answer = (
-        settler.linearised(state, settler.longest_step(state), "full") if frozen.uninfected else np.zeros_like
-    )
+    length = settler.longest_step(state)
+    step = settler.linearised(state, length, "full") if frozen.uninfected else np.zeros_like
     own_rate, births = frozen.rate(state), left @ (operators(frozen, state)[0] @ right)
 
     def imbalance(name: str, factor: float) -> float:
         changed = _scaled(frozen, name, factor)
-        new, transitions = operators(changed, state + answer(changed.rate(state) - own_rate))
+        push = changed.rate(state) - own_rate
+        # Two steps, as births and deaths can be too slow to finish in even the longest one.
+        new, transitions = operators(changed, state + step(push + step(push) / length))
         return float(left @ (new @ right) - found.value * left @ (transitions @ right))
 
     result = {}

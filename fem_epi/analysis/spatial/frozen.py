@@ -5,6 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from fem_epi.analysis.equilibria.finding import Roots, find_roots
+from fem_epi.analysis.kinetics import Kinetics
 from fem_epi.analysis.spatial.linear import Layout
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
@@ -12,6 +14,8 @@ from fem_epi.fem.system import System
 from fem_epi.model.expressions import names_in
 from fem_epi.model.program import Program, Value
 from fem_epi.model.structure import conservation_laws
+
+_ALGEBRA = 3.0  # seconds of CPU time for the averaged model
 
 
 class Frozen:
@@ -49,6 +53,18 @@ class Frozen:
 
     def mean(self, state: Floats) -> Floats:
         return self.mesh.node_measures @ state / self.mesh.measure
+
+    @cached_property
+    def averaged(self) -> Kinetics:
+        """The reactions with each coefficient's mean over the domain."""
+        model = self.case.model
+        names = names_in(*model.reactions, *(model.new_infections or ())).difference(model.compartments)
+        values = self.case.parameters.at(self.t, names).items()
+        return Kinetics(model, {n: float(self.mean(np.asarray(v)) if np.ndim(v) else v) for n, v in values})
+
+    @cached_property
+    def averaged_roots(self) -> Roots:
+        return find_roots(self.averaged, self.mean(self.case.initial), _ALGEBRA)
 
     @cached_property
     def laws(self) -> Floats:

@@ -67,6 +67,12 @@ def principal(frozen: Frozen, state: Floats, with_left: bool = False) -> Princip
     return Principal(values, right, left)
 
 
+def is_negative(frozen: Frozen, state: Floats) -> bool:
+    """Whether new infections have a negative rate somewhere, so that no eigenvalue need be principal."""
+    blocks = np.nan_to_num(_new_infections(frozen, state), posinf=0.0)
+    return bool(blocks.min() < -1e-12 * np.abs(blocks).max())
+
+
 def _new_infections(frozen: Frozen, state: Floats) -> Floats:
     parts = split(frozen.case.model)
     return parts.matrices(frozen.values(state, set(names_in(*parts.entries))), (len(state),))[0]

@@ -52,6 +52,19 @@ class Search:
             self._run(start, growth)
         for start in self._between_states(base):
             self._keep(self._settler.newton(start, _STEPS_OF_NEWTON))
+        for start in self._averaged_states():
+            self._keep(self._settler.newton(start, _STEPS_OF_NEWTON))
+
+    def _averaged_states(self) -> Iterator[Floats]:
+        """The endemic equilibria for the mean coefficients, if there are several: no run ends at a saddle."""
+        frozen, initial = self.frozen, self.frozen.case.initial
+        mixes = frozen.mesh.components == 1 and frozen.diffusion(initial).all()
+        if self.cut_short or (len(frozen.averaged.laws) and not mixes):  # even totals would be the wrong ones
+            return
+        endemic = [root for root in frozen.averaged_roots.roots if root.infection > 0 and not root.family]
+        for root in endemic if len(endemic) > 1 else ():
+            if self._affordable():
+                yield np.tile(root.state, (len(initial), 1))
 
     def _starts(self, base: Floats) -> Iterator[Floats]:
         """The quickest to settle comes first."""
@@ -160,9 +173,11 @@ def burns_out(frozen: Frozen, state: Floats) -> bool:
     if not model.flows or any(flux != 0 for flux in frozen.case.influx):
         return False
     expressions = [flow.rate for flow in model.flows]
-    crowded = np.full_like(state, state.max() or 1.0)
-    values = frozen.values(crowded, set(names_in(*expressions)))
-    rates = Program(expressions).stacked(values, (len(state),))
+    # At several densities, none of them round: logistic births vanish at the disease-free one.
+    program, names = Program(expressions), set(names_in(*expressions))
+    shares = np.array([[0.00731], [0.619], [27.3]]) * (1 + 0.137 * np.arange(frozen.width))
+    samples = (np.tile(share * (state.max() or 1.0), (len(state), 1)) for share in shares)
+    rates = np.vstack([program.stacked(frozen.values(each, names), (len(state),)) for each in samples])
     flows = [(flow, rate) for flow, rate in zip(model.flows, rates.T, strict=True) if rate.any()]
     if any(flow.source is None or (rate < 0).any() for flow, rate in flows):
         return False
