@@ -14,17 +14,18 @@ from fem_epi.output.figures.maps import Atlas, colour_bar
 from fem_epi.output.figures.panels import panels_of
 from fem_epi.output.style import COLOURS, GREY, styled_figure
 
-SHARES = (1 / 6, 5 / 12, 2 / 3, 1)  # of the run, for the four maps
+SHARES = (1 / 12, 5 / 24, 1 / 2, 3 / 4)  # of the run, for the four maps
 DISTRICTS = ("Lodi", "Cremona", "Milano", "Bergamo", "Brescia")
 
 demo = shipped_folder() / "cases" / "lombardy-outbreak"
 result = load_result(sys.argv[1]) if sys.argv[1:] else simulate(load_case(demo))
-labels = Labels.of(result, "days")
+assert result.mesh is not None
+labels = Labels.of(result)
 atlas, scale = Atlas(panels_of(result.mesh, labels), labels), scale_for(result.fields["I"])
 steps = np.round(np.array(SHARES) * (len(result.times) - 1)).astype(int)
 
 with styled_figure(10, 4.7) as figure:
-    upper, lower = figure.subfigures(2, height_ratios=[3, 2])
+    upper, lower = figure.subfigures(2, height_ratios=[3, 2], squeeze=False)[:, 0]
     maps, curves = upper.subplots(1, len(steps)), lower.subplots()
     for axes, step in zip(maps, steps, strict=True):
         atlas.paint(axes, 0, result.fields["I"][step], scale)

@@ -63,7 +63,7 @@ def _describe(result: "Result", folder: Path) -> None:
     )
     _describe_balance(summary["balance"])
     for entry in summary.values():
-        if isinstance(entry, dict) and isinstance(entry.get("sentence"), str):
+        if isinstance(entry, dict) and entry.get("status") in ("theorem", "certificate", "observed"):
             print(entry["sentence"])
     if estimate := summary.get("error_estimate"):
         print(f"Relative difference from a refined run on {estimate['nodes']:,} nodes:")

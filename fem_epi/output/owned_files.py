@@ -34,7 +34,8 @@ class OwnedFiles:
             path = folder / name
             if path.parent != folder and (path.parent.is_symlink() or path.parent.is_file()):
                 raise InputError(
-                    f"{path.parent}: is a file or a link, but `{self.command}` needs a folder there. Move it away."
+                    f"{path.parent}: is a file or a link, but `{self.command}` needs a folder there. "
+                    "Move it away."
                 )
             if name not in ours and _is_taken(path):
                 raise InputError(

@@ -66,10 +66,10 @@ def read_joined_mesh(listing: Path) -> Mesh:
         nodes = [part.point_fields.pop(NODE_NUMBER).astype(np.int64) for part in parts]
         cells = [part.cell_fields.pop(CELL_NUMBER).astype(np.int64) for part in parts]
 
-        def renumbered(numbers: list[Indices], local: Iterable[Indices]) -> list[Indices]:
+        def renumbered(numbers: Sequence[Indices], local: Iterable[Indices]) -> list[Indices]:
             return [whole[own] for whole, own in zip(numbers, local, strict=True)]
 
-        def named(numbers: list[Indices], kind: str) -> dict[str, Indices]:
+        def named(numbers: Sequence[Indices], kind: str) -> dict[str, Indices]:
             return {
                 name: np.unique(
                     np.concatenate(renumbered(numbers, (getattr(p, kind)[name] for p in parts))), axis=0
@@ -88,7 +88,7 @@ def read_joined_mesh(listing: Path) -> Mesh:
         )
 
 
-def _joined(numbers: list[Indices], values: Sequence[np.ndarray]) -> np.ndarray:
+def _joined(numbers: Sequence[Indices], values: Sequence[np.ndarray]) -> np.ndarray:
     places = np.concatenate(numbers)
     if places.max() >= len(places) or not np.bincount(places).all():
         raise ValueError("its pieces do not cover the mesh")

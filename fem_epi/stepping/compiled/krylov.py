@@ -31,7 +31,9 @@ class KrylovCorrector:
         self._frozen_mobility: Floats | None = None
         self._basis = np.empty((_MOST_ITERATIONS + 1, *system.shape))  # memory is only taken when touched
         self._right, self._solution = np.empty(system.shape), np.empty(system.shape)
-        self._mobility_change = None if self.reactions.slopes is None else np.empty(self._right.size)
+        self._mobility_change: Floats | None = (
+            None if self.reactions.slopes is None else np.empty(self._right.size)
+        )
 
     def _new_level(self, weights: Floats) -> Level:
         edges = self.system.transport
