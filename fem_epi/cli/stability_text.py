@@ -31,7 +31,7 @@ def print_stability(case: Case, result: Stability) -> None:
         if each.piece == leading or each.piece is None or each.piece < _MOST_PIECES:
             print()
             _print_equilibrium(number, each, case, result, with_table=each.piece == leading)
-    if len(result.pieces) > _MOST_PIECES:
+    if result.spatial is None and len(result.pieces) > _MOST_PIECES:
         print(f"\nThe equilibria of pieces from {_MOST_PIECES} on are in the output of --json.")
 
 

@@ -236,7 +236,19 @@ def _judged(frozen: Frozen, steady: Steady) -> Equilibrium:
         instability="oscillatory" if verdict == "unstable" and abs(value.imag) > error else None,
         neutral=len(frozen.laws) * frozen.mesh.components,
         profile=steady.state,
+        notes=_on_growth(steady),
     )
+
+
+def _on_growth(steady: Steady) -> tuple[str, ...]:
+    growth, notes = steady.growth, []
+    if growth is not None and growth.error > 2e-5 * abs(growth.value.real):
+        notes.append(f"On this mesh the growth rate is known to about ± {growth.error:.1g}.")
+    if growth is not None and growth.cut_short:
+        notes.append(
+            "The search for growing oscillations was cut short to save time. A coarser mesh gets all of it."
+        )
+    return tuple(notes)
 
 
 def _by_threshold(frozen: Frozen, judged: Equilibrium, start: Steady, result: SpatialAnalysis) -> Equilibrium:

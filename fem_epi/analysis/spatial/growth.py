@@ -6,6 +6,7 @@ steady state, and are no instability.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from fem_epi.arrays import Floats, Indices
 from fem_epi.errors import SolverError
 
 MOST_DENSE = 900  # unknowns
+MOST_SHARP = 12_000  # unknowns, above which factors are dear and three digits of a growth rate must do
+_WORK = 250_000  # unknowns factored, after which a large problem gets only the shifts that a verdict needs
+_SURE_SHIFTS = 3  # beside 0, and at the rightmost real and complex local eigenvalues
 _SAMPLED_NODES = 300
 
 
@@ -42,7 +46,8 @@ def rightmost(frozen: Frozen, state: Floats, columns: Sequence[int] | None = Non
                 problem = _problem(frozen, _balanced(matrix, blocks), nodes, len(group), zero)
                 best = _by_shifts(problem, _shifts(blocks, diffusion[np.ix_(nodes, group)], zero))
             found += [best] if best else []
-    return max(found, key=lambda ritz: ritz.value.real, default=None)
+    best = max(found, key=lambda ritz: ritz.value.real, default=None)
+    return best and replace(best, cut_short=any(ritz.cut_short for ritz in found))
 
 
 def direction(frozen: Frozen, state: Floats, value: complex) -> Floats:
@@ -109,16 +114,39 @@ def _shifts(blocks: Floats, diffusion: Floats, zero: float) -> list[tuple[comple
 
 
 def _by_shifts(problem: Problem, shifts: list[tuple[complex, float]]) -> Ritz:
+    large = problem.layout.size > MOST_SHARP and problem.layout.dimension > 1
+    tolerance, most_work = (1e-3, _WORK) if large else (1e-5, np.inf)
     found: list[Ritz] = []
-    for shift, promise in shifts:
-        if all(ritz.value.real - ritz.error < promise for ritz in found):
-            with suppress(Singular):
-                found += [ritz] if (ritz := problem.near(shift)) else []
+    cut_short = False
+    for number, (shift, promise) in enumerate(shifts):
+        if any(ritz.value.real - ritz.error >= promise for ritz in found):
+            continue
+        if large and found and _is_ruled_out(problem, shift, max(ritz.value.real for ritz in found)):
+            continue
+        if found and number >= _SURE_SHIFTS and problem.work >= most_work:
+            cut_short = True
+            continue
+        with suppress(Singular):
+            found += [ritz] if (ritz := problem.near(shift)) else []
     if not found:
         raise SolverError("the growth rates about a steady state did not converge. Try a coarser mesh.")
     found.sort(key=lambda ritz: -ritz.value.real - ritz.error)
-    best = problem.sharpened(found[0], 1e-5)
+    best = problem.sharpened(found[0], tolerance, most_work)
     for ritz in found[1:]:
         if ritz.value.real + ritz.error > best.value.real and abs(ritz.value - best.value) > 2 * ritz.error:
-            best = max(best, problem.sharpened(ritz, 1e-5), key=lambda each: each.value.real)
-    return Ritz(complex(best.value), best.error + problem.zero, None)
+            best = max(best, problem.sharpened(ritz, tolerance, most_work), key=lambda each: each.value.real)
+    return Ritz(complex(best.value), best.error + problem.zero, None, cut_short)
+
+
+def _is_ruled_out(problem: Problem, shift: complex, best: float) -> bool:
+    """Whether the runs so far show that nothing about `shift` lies well to the right of `best`."""
+    left = best + 0.25 * abs(best)
+    if left >= shift.real:
+        return False
+    reals = left + (shift.real - left) * np.append(0, np.geomspace(1e-4, 1, 60))
+    places = (reals[:, None] + 1j * shift.imag * np.linspace(0.5, 1.5, 41)).ravel()
+    # The gap that a sharp Ritz value leaves is narrow enough to fall between the places.
+    hints = np.concatenate([run.shift - 1 / run.inverses[run.inverses != 0] for run in problem.runs])
+    inside = (hints.real > left) & (np.abs(np.abs(hints.imag) - shift.imag) <= shift.imag / 2)
+    places = np.append(places, hints[inside & (np.abs(hints) > problem.zero)])
+    return bool(np.any([run.rules_out(places) for run in problem.runs], axis=0).all())

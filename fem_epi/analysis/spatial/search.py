@@ -18,6 +18,7 @@ from fem_epi.model.program import Program
 _TRACE = 1e-9  # of the population; less infection than this is none
 _SAME = 1e-5
 _STEPS_OF_A_RUN, _STEPS_OF_NEWTON = 300, 25
+_STEPS_TO_SETTLE = 30  # with fewer left, a run from afar would be given up before its end
 _WORK = 2e6  # unknowns times steps, after which no further start is tried
 _MOST_STATES = 8
 
@@ -45,8 +46,11 @@ class Search:
     def explore(self) -> None:
         initial = self.frozen.case.initial
         base = initial if self.disease_free is None else self.disease_free.state
+        dropped = False
         for start in self._starts(base):
-            if self._affordable():
+            if self._has_outcome() and self._budget - self._settler.steps < _STEPS_TO_SETTLE:
+                dropped = True
+            elif self._affordable():
                 self._run(start)
         for start, growth in self._beside_unstable_states():
             self._run(start, growth)
@@ -54,6 +58,11 @@ class Search:
             self._keep(self._settler.newton(start, _STEPS_OF_NEWTON))
         for start in self._averaged_states():
             self._keep(self._settler.newton(start, _STEPS_OF_NEWTON))
+        self.cut_short |= dropped
+
+    def _has_outcome(self) -> bool:
+        """Whether a stable state with infection is known."""
+        return any(not each.unstable and is_infected(self.frozen, each.state) for each in self.found)
 
     def _averaged_states(self) -> Iterator[Floats]:
         """The endemic equilibria for the mean coefficients, if there are several: no run ends at a saddle."""

@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from fem_epi import load_case, make_case, stability
+from fem_epi.analysis.spatial import growth
+from fem_epi.analysis.spatial.analysis import analyse_spatial
+from fem_epi.analysis.spatial.arnoldi import Problem
+from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.spatial.linear import Layout
+from fem_epi.cli.stability_text import print_stability
+from fem_epi.domain.mesh import Mesh
+from fem_epi.files import shipped_folder
+
+ALGERIA = shipped_folder() / "cases/hiv-algeria"
+
+
+def with_spectrum(pair):
+    """A crowd of eigenvalues from -0.1 leftwards, and one complex pair."""
+    rotation = np.array([[pair.real, pair.imag], [-pair.imag, pair.real]])
+    crowd = sparse.diags_array(-np.geomspace(0.1, 100, 2000))
+    layout, start = Layout(np.ones(2002), 1, 2), np.random.default_rng(0).standard_normal(2002)
+    return Problem(sparse.block_diag([crowd, rotation], "csr"), layout.identity, layout, start, 1e-9)
+
+
+@pytest.mark.parametrize("pair", [0.01 + 0.05j, 0.01 + 1j, 0.01 + 30j, 5 + 30j])
+def test_a_growing_oscillation_is_never_ruled_out(monkeypatch, pair):
+    monkeypatch.setattr(growth, "MOST_SHARP", 0)
+    shifts = [(1e-3 + 0j, np.inf), (complex(1.1 * pair.real + 0.02 * pair.imag, 1.05 * pair.imag), np.inf)]
+    found = growth._by_shifts(with_spectrum(pair), shifts)
+    assert found.value.real == pytest.approx(pair.real, rel=1e-3)
+
+
+def test_shifts_are_saved_where_nothing_lies_and_owned_up_to_where_dropped(monkeypatch):
+    monkeypatch.setattr(growth, "MOST_SHARP", 0)
+    monkeypatch.setattr(growth, "_WORK", 0)
+    near = [(shift, np.inf) for shift in (1e-3 + 0j, 0.2 + 0j, 0.01 + 0.05j)]
+    problem = with_spectrum(-1 + 1j)
+    found = growth._by_shifts(problem, near)
+    assert (len(problem.runs), found.cut_short) == (1, False)
+    assert abs(found.value.real + 0.1) <= found.error
+    assert growth._by_shifts(with_spectrum(-1 + 1j), [*near, (1 + 50j, np.inf)]).cut_short
+
+
+def test_a_town_in_a_desert_has_the_growth_rate_of_the_dense_method(monkeypatch):
+    tables = load_case(ALGERIA).document
+    people = "1e-9 + 1000*exp(-(x^2 + y^2)/400)"
+    case = make_case(
+        "hiv-aids",
+        domain={"rectangle": [[0, 0], [300, 200]], "cells": [15, 10]},
+        parameters=tables["parameters"] | {"Q0": f"mu*({people})"},
+        diffusion=tables["diffusion"],
+        initial={"S": people},
+    )
+    endemic = analyse_spatial(case, with_elasticities=False).equilibria[-1]
+    assert (endemic.kind, endemic.verdict) == ("endemic", "stable")
+    monkeypatch.setattr(growth, "MOST_DENSE", 0)
+    monkeypatch.setattr(growth, "MOST_SHARP", 0)
+    found = growth.rightmost(Frozen(case, 0.0), endemic.profile)
+    assert found.value.real == pytest.approx(endemic.growth, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_hiv_in_algeria(capsys):
+    case = load_case(ALGERIA)
+    found = stability(case)
+    # S/N is 1 without infection, so the infected see constant coefficients however the births vary.
+    new = np.outer([1, 0, 0], 0.9 * np.array([0.2 * 3, 0.08 * 2, 0.02]))
+    transitions = np.array([[0.27, 0, 0], [-0.15, 0.17, 0], [-0.1, -0.15, 0.32]])
+    stays = np.linalg.solve(transitions, [1, 0, 0])
+    assert pytest.approx(new[0] @ stays, rel=1e-8) == found.R0
+    free, endemic = found.equilibria
+    assert (free.verdict, endemic.kind, endemic.verdict) == ("unstable", "endemic", "stable")
+    assert free.growth == pytest.approx(np.linalg.eigvals(new - transitions).real.max(), rel=1e-6)
+    # Diffusion drops out of the totals: births balance deaths, and each stage holds its share.
+    people = case.mesh.node_measures @ case.mesh.point_fields["population"] / case.mesh.measure
+    means = endemic.densities
+    assert means.sum() + 0.3 / 0.02 * means[3] == pytest.approx(people, rel=1e-7)
+    np.testing.assert_allclose(means[1:] / means[1], stays / stays[0], rtol=1e-7)
+    print_stability(case, found)
+    assert "cut short" in capsys.readouterr().out
+
+
+def test_the_printout_of_many_pieces_withholds_no_steady_state(capsys):
+    corners = np.array([[0.0, 0], [1, 0], [0, 1]])
+    points = np.vstack([corners + np.array([2 * piece, 0]) for piece in range(12)])
+    case = make_case(
+        "sis-allen",
+        domain=Mesh(points, np.arange(36).reshape(12, 3)),
+        parameters={"beta": "0.5 + x/100", "gamma": 1},
+        diffusion={"S": 1, "I": 1},
+        initial={"S": 1},
+    )
+    found = stability(case)
+    print_stability(case, found)
+    assert len(found.pieces) == 12
+    assert "equilibria of pieces" not in capsys.readouterr().out
