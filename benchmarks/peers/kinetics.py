@@ -30,5 +30,5 @@ KINETICS: dict[str, tuple[Reaction, list[tuple[float, float]]]] = {
     "front": (sirs, [(60, 0.9)]),
     "cube": (sirs, [(30, 0.9)]),
     "stiff": (si_saturated, [(1, 7 / 12)]),
-    "lombardy": (seir, [(50, 0.9), (70, 0.3)]),
+    "lombardy": (seir, [(50, 0.9), (190, 0.3)]),
 }

@@ -30,7 +30,7 @@ def longest_step_for_growth(growth: float, duration: float, tolerance: float, or
     """A front is pulled by its leading edge, which the error norm cannot see.
 
     That edge grows at twice the local rate, and its errors add up over the whole run. The
-    constant was fitted on fronts of 25 to 200 e-foldings.
+    constant was fitted on fronts of 50 to 400 such e-foldings.
     """
     if growth <= 0:
         return np.inf

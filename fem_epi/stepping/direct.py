@@ -23,6 +23,9 @@ class Corrector(Protocol):
     ) -> Floats | None:
         """None if that fails. `refresh` renews what is kept; the residual must fall by `reduction`."""
 
+    def rate(self, t: float, state: Floats) -> Floats:
+        """F(t, u)."""
+
 
 class DirectCorrector:
     name = "sparse LU"
@@ -48,6 +51,9 @@ class DirectCorrector:
         if self._open:
             self.exchanges = system.mass @ system.nodal("exchanges", t, state)
         return self._lu.solve((base - state + c * system.rate(t, state)).ravel()).reshape(state.shape)
+
+    def rate(self, t: float, state: Floats) -> Floats:
+        return self.system.rate(t, state)
 
     def _factor(self, t: float, c: float, state: Floats) -> bool:
         self._matrix.data[:] = (self._identity - c * self.system.jacobian_entries(t, state))[self._entry]

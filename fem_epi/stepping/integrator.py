@@ -116,7 +116,7 @@ class Integrator(ExitStack):
     def _restart(self, begin: float, end: float, state: Floats, exchanged: Floats) -> None:
         t = self._coefficient_time(begin)
         with np.errstate(all="ignore"):
-            self.bdf.start(state, self.system.rate(t, state), exchanged, end - begin)
+            self.bdf.start(state, self.corrector.rate(t, state), exchanged, end - begin)
         self._progress = begin, self.counts.steps, self.counts.rejected_steps
         self._inspect(t)
 

@@ -47,6 +47,11 @@ class KrylovCorrector:
             self.prepare(c)
         return self._gmres(reduction)
 
+    def rate(self, t: float, state: Floats) -> Floats:
+        """`System.rate` would take several arrays the size of all the edges."""
+        self.residual(t, 1.0, state, state, self._right)
+        return self._right / self.system.mass[:, None]
+
     def prepare(self, c: float) -> None:
         """Renews the preconditioner, at the point of the last `residual`."""
         scale = self._freeze_mobility()
@@ -126,5 +131,9 @@ def _least_squares(hessenberg: Floats, squares: Floats) -> tuple[Floats, Floats]
     """The best combination of the basis, and its residual in that basis."""
     lengths, first = np.sqrt(squares / squares[0]), np.eye(len(squares))[0]
     columns = np.maximum(lengths[:-1], 1e-150)
-    solution = np.linalg.lstsq(lengths[:, None] * hessenberg / columns, first)[0] / columns
+    matrix = lengths[:, None] * hessenberg / columns
+    if len(squares) == 2:  # the usual case, which is not worth a call to LAPACK
+        solution = matrix[0] / ((matrix**2).sum() + 1e-300)
+    else:
+        solution = np.linalg.lstsq(matrix, first)[0] / columns
     return solution, first - hessenberg @ solution
