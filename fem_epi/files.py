@@ -45,6 +45,18 @@ def read_text(path: Path, most_bytes: int) -> str:
     raise InputError(f"{path}: not text in a known encoding. Save it as UTF-8.")
 
 
+def encoding_warnings(path: Path) -> tuple[str, ...]:
+    """For a file that `read_text` has read: Windows-1252 cannot be told from other code pages."""
+    data = path.read_bytes()
+    try:
+        data.decode(_likely_encodings(data)[0])
+    except UnicodeDecodeError:
+        return (
+            f"{path}: is not UTF-8, and was read as Windows-1252. If letters look wrong, save it as UTF-8.",
+        )
+    return ()
+
+
 def _likely_encodings(data: bytes) -> tuple[str, ...]:
     for mark, encoding in _MARKS:
         if data.startswith(mark):

@@ -49,7 +49,7 @@ def as_table(value: Any, key: str, allowed: Collection[str] | None = None) -> Ta
 
 def required(table: Table, name: str, key: str, example: str) -> Any:
     if name not in table:
-        raise InputError(f"{key}.{name}: missing. Add it, as in {name} = {example}.")
+        raise InputError(f"{key}{'.' if key else ''}{name}: missing. Add it, as in {name} = {example}.")
     return table[name]
 
 

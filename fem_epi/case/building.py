@@ -43,7 +43,7 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
     """A `mesh` or a `model` that is given stands in for the document's own."""
     require_format(document)
     as_table(document, "", KEYS)
-    original = model or load_model(required(document, "model", "case", '"sir"'), folder)
+    original = model or load_model(required(document, "model", "", '"sir"'), folder)
     define = as_table(document.get("define", {}), "define")
     model = build_model(original.table, original.name, define) if define and model is None else original
     title = as_text(document.get("title", model.title), "title")

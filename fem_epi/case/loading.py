@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from fem_epi.case.building import build_case
 from fem_epi.case.case import Case
 from fem_epi.case.overrides import Overrides, overridden
 from fem_epi.errors import InputError, located
+from fem_epi.files import encoding_warnings
 from fem_epi.toml_tables import Table, read_toml
 
 CASE_FILE = "case.toml"
@@ -34,7 +36,8 @@ def load_case(path: str | os.PathLike[str], overrides: Overrides | None = None) 
     """
     file = case_file(path)
     with located(file):
-        return build_case(overridden(read_toml(file), overrides), file.parent)
+        case = build_case(overridden(read_toml(file), overrides), file.parent)
+    return replace(case, warnings=(*encoding_warnings(file), *case.warnings))
 
 
 def make_case(

@@ -72,7 +72,9 @@ def test_bad_input_exits_2_with_the_file_the_key_and_the_cause(cli, tmp_path, ol
 def test_encodings_and_line_ends_read_the_same(tmp_path, encoding):
     text = SMALL_CASE.replace("A small outbreak", "Épidémie")
     (tmp_path / "case.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    assert load_case(tmp_path).document == tomllib.loads(text)
+    case = load_case(tmp_path)
+    assert case.document == tomllib.loads(text)
+    assert ["Windows-1252" in warning for warning in case.warnings] == [True] * (encoding == "cp1252")
 
 
 def test_overrides_take_numbers_expressions_and_another_domain(tmp_path):
