@@ -3,18 +3,15 @@
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from fem_epi.files import write_atomically
-
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 GREY = "#666666"
-CREATOR = "fem_epi"  # in every file's metadata, so that we can tell our figures from other people's
+CREATOR = "fem_epi"  # in every file's metadata
 
 STYLE: dict[Any, Any] = {
     "axes.prop_cycle": f"cycler('color', {list(COLOURS)})",
@@ -56,11 +53,3 @@ def rendered(figure: Figure, kind: str) -> bytes:
     stream = io.BytesIO()
     figure.savefig(stream, format=kind, metadata=metadata[kind])
     return stream.getvalue()
-
-
-def save_figure(figure: Figure, stem: Path, kinds: tuple[str, ...] = ("png", "svg")) -> list[Path]:
-    """Write `stem` with each ending, atomically."""
-    paths = [stem.with_name(f"{stem.name}.{kind}") for kind in kinds]
-    for path, kind in zip(paths, kinds, strict=True):
-        write_atomically(path, rendered(figure, kind))
-    return paths
