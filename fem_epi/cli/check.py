@@ -14,7 +14,6 @@ EXAMPLE = "fem-epi check outbreak"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser, or_mesh=True)
-    parser.add_argument("--no-weld", action="store_true", help="keep coincident nodes apart, as a barrier")
 
 
 def execute(arguments: argparse.Namespace) -> None:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def add_case_arguments(parser: argparse.ArgumentParser, or_mesh: bool = False) -> None:
-    """Adds `case` and `overrides`, which `load_case` takes as they are."""
+    """Adds `case` and `overrides`, which `load_case` takes as they are; `or_mesh` is for `case_or_mesh`."""
     what = "a folder holding case.toml, or that file" + (", or a mesh file" if or_mesh else "")
     parser.add_argument("case", type=Path, metavar="CASE|MESH" if or_mesh else "CASE", help=what)
     parser.add_argument(
@@ -23,6 +23,10 @@ def add_case_arguments(parser: argparse.ArgumentParser, or_mesh: bool = False) -
         metavar="SECTION.KEY=VALUE",
         help="replace a value of the case; repeatable",
     )
+    if or_mesh:
+        parser.add_argument(
+            "--no-weld", action="store_true", help="keep coincident nodes apart, as a barrier"
+        )
 
 
 def case_or_mesh(arguments: argparse.Namespace) -> tuple["Case | None", "Mesh | None"]:

@@ -1,10 +1,11 @@
 """The lowest eigenvalues of the Laplacian with no flux through the boundary, with error estimates."""
 
 import argparse
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fem_epi.cli.common import add_case_arguments, print_json, print_table, print_warnings
+from fem_epi.cli.common import add_case_arguments, case_or_mesh, print_json, print_table, print_warnings
 
 if TYPE_CHECKING:
     from fem_epi.analysis.eigen import Eigenpairs
@@ -17,7 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser, or_mesh=True)
     parser.add_argument("-k", type=int, default=20, help="how many, zeros included (default 20)")
     parser.add_argument("-o", "--output", type=Path, metavar="FILE.vtu", help="write the modes for ParaView")
-    parser.add_argument("--no-weld", action="store_true", help="keep coincident nodes apart, as a barrier")
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -42,21 +42,13 @@ def execute(arguments: argparse.Namespace) -> None:
 
 def _read(arguments: argparse.Namespace) -> tuple["Mesh", Path | None, tuple[str, ...]]:
     """The mesh, the file that it came from, and any warnings."""
-    from fem_epi.case.loading import load_case, names_a_case
     from fem_epi.cli.mesh_fields import mesh_file
-    from fem_epi.domain.reading import read_mesh
     from fem_epi.errors import InputError
 
-    path = arguments.case
-    if not names_a_case(path):
-        if arguments.overrides:
-            raise InputError(f"{path}: --set changes a case, and this is a mesh. Leave it out.")
-        mesh = read_mesh(path, weld=not arguments.no_weld)
-        return mesh, path, mesh.warnings
-    case = load_case(path, arguments.overrides + ["domain.weld=false"] * arguments.no_weld)
-    if case.mesh is None:
-        raise InputError(f"{path}: a well-mixed model has no eigenvalues. Add a [domain] table.")
-    return case.mesh, mesh_file(case), case.mesh.warnings
+    case, mesh = case_or_mesh(arguments)
+    if mesh is None:
+        raise InputError(f"{arguments.case}: a well-mixed model has no eigenvalues. Add a [domain] table.")
+    return mesh, mesh_file(case) if case else arguments.case, mesh.warnings
 
 
 def _print(mesh: "Mesh", pairs: "Eigenpairs", output: Path | None) -> None:
@@ -68,7 +60,7 @@ def _print(mesh: "Mesh", pairs: "Eigenpairs", output: Path | None) -> None:
             j,
             f"{value:.10g}",
             f"{error:.1e}" if value else "0",
-            f"{6.283185307 / value**0.5:.4g}" if value else "",
+            f"{math.tau / value**0.5:.4g}" if value else "",
         )
         for j, (value, error) in enumerate(zip(pairs.eigenvalues, pairs.errors, strict=True))
     ]
