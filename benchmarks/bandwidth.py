@@ -16,8 +16,10 @@ from fem_epi.arrays import Floats
 from fem_epi.fem.system import System
 from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.krylov import KrylovCorrector
+from fem_epi.stepping.compiled.ordering import interleaved
 from fem_epi.stepping.compiled.team import Team
 from fem_epi.stepping.compiled.vectors import CompiledVectors
+from fem_epi.stepping.newton import Equation
 
 _TRIAD_LENGTH = 20_000_000
 _ROUNDS = 25
@@ -32,8 +34,8 @@ def _triad(low: int, high: int, out: Floats, first: Floats, second: Floats) -> N
 
 def compulsory_bytes(system: System, corrector: KrylovCorrector) -> dict[str, int]:
     """The right-hand side also writes the reactions' Jacobian, of which only the non-zeros count."""
-    state, level = 8 * system.case.initial.size, corrector._level
-    mesh = level.indptr.nbytes + level.indices.nbytes + level.weights.nbytes + system.mass.nbytes
+    state = 8 * system.case.initial.size
+    mesh = sum(array.nbytes for array in corrector.preconditioner.level.edges) + system.mass.nbytes
     slopes = sum(slope != 0 for slope in system.source_derivatives)
     jacobian = corrector.reactions.blocks.itemsize * slopes * len(system.mass)
     # Reads the state and the past steps' sum. The product needs the state only at limited edges: not counted.
@@ -56,11 +58,12 @@ def main(job: Stepping) -> None:
     state, base, vector, right, out = np.random.default_rng(0).uniform(0.5, 1, (5, *system.shape))
     streams = np.ones((3, _TRIAD_LENGTH))
     with Team(len(state)) as team, job.timed():
+        system.renumber(interleaved(system, team))
         corrector = KrylovCorrector(system, CompiledVectors(system, team))
         seconds = _median_seconds(
             {
-                "triad": lambda: team.run(_triad, _TRIAD_LENGTH, *streams),
-                "residual": lambda: corrector.residual(0.0, 0.1, state, base, right),
+                "triad": lambda: team.run(_triad, team.spans(_TRIAD_LENGTH), *streams),
+                "residual": lambda: corrector.residual(Equation(0.0, 0.1, base), state, right),
                 "product": lambda: corrector.product(vector, out),
             }
         )

@@ -13,6 +13,8 @@ def dumps(document: Any) -> str:
 
 def plain(value: Any) -> Any:
     """`value` with NumPy's arrays and numbers, tuples and paths turned into JSON's own types."""
+    if value is None or type(value) in (str, int, bool) or (type(value) is float and math.isfinite(value)):
+        return value
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

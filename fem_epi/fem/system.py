@@ -34,14 +34,18 @@ class System:
         self.piece_count = int(self.pieces.max()) + 1
         self.order: Indices | slice = slice(None)
         if renumber and case.mesh is not None:
-            self.order = self._compact_order()
-            self.transport = self.transport.renumbered(self.order)
-            self.mass, self.pieces = self.mass[self.order], self.pieces[self.order]
+            System.renumber(self, self._compact_order())
         self.shape = case.initial.shape
         self.names = names_in(*case.sources, *self.exchanges, *(self.transport.mobility or ())) - set(
             case.compartments
         )
         self._values: dict[str, Value] = {}
+
+    def renumber(self, order: Indices) -> None:
+        """Makes node order[i] node i. Only before the system is used."""
+        self.order = order if isinstance(self.order, slice) else self.order[order]
+        self.transport = self.transport.renumbered(order)
+        self.mass, self.pieces = self.mass[order], self.pieces[order]
 
     def _compact_order(self) -> Indices:
         edges, nodes = self.transport, len(self.mass)
@@ -79,7 +83,7 @@ class System:
             "source_derivatives": Program(self.source_derivatives),
             "mobility": Program(self.transport.mobility or ()),
             "mobility_derivatives": Program(self.mobility_derivatives),
-            "exchanges": Program(self.exchanges),
+            "sources_and_exchanges": Program([*self.case.sources, *self.exchanges]),
         }
 
     def coefficients(self, t: float) -> dict[str, Value]:
@@ -107,18 +111,22 @@ class System:
 
     def rate(self, t: float, state: Floats) -> Floats:
         """F(t, u)."""
-        rate, edges = self.nodal("sources", t, state), self.transport
-        if self.case.mesh is not None:
-            flux = self._conductance(t, state) * edges.differences(self.peers.with_ghosts(state))[0]
-            rate += edges.summation @ flux / self.mass[:, None]
-        return rate
+        return self.nodal("sources", t, state) + self.diffusion(t, state)
+
+    def diffusion(self, t: float, state: Floats) -> Floats | float:
+        """Its part of F(t, u)."""
+        if self.case.mesh is None:
+            return 0.0
+        edges = self.transport
+        flux = self._conductance(t, state) * edges.differences(self.peers.with_ghosts(state))[0]
+        return edges.summation @ flux / self.mass[:, None]
 
     def _conductance(self, t: float, state: Floats) -> Floats:
         edges = self.transport
         if edges.mobility is None:
-            return edges.weights * edges.scale
+            return edges.conductance
         mobility = self.peers.with_ghosts(self.nodal("mobility", t, state))
-        return edges.weights * edges.scale * (mobility[edges.rows] + mobility[edges.indices]) / 2
+        return edges.conductance * (mobility[edges.rows] + mobility[edges.indices]) / 2
 
     def jacobian(self, t: float, state: Floats) -> sparse.csr_array:
         """∂F/∂u for the flattened state."""
@@ -151,7 +159,7 @@ class System:
         conductance = self._conductance(t, state)
         by_here, by_there = ((conductance * slope)[:, rows] * (rows == columns) for slope in slopes)
         if edges.mobility is not None:
-            half_flux = (edges.weights * edges.scale * difference)[:, rows] / 2
+            half_flux = (edges.conductance * difference)[:, rows] / 2
             slope = self.blocks("mobility_derivatives", t, state)[:, rows, columns]
             by_here += half_flux * slope[edges.rows]
             by_there += half_flux * slope[edges.indices]

@@ -21,6 +21,7 @@ from fem_epi.fem.forms import stiffness
 from fem_epi.model.expressions import names_in
 
 LIMIT = 4.0
+_ONE = np.ones((1, 1))
 _ROUNDING = 1e-12  # a weight this small beside its row is that of a right angle
 
 
@@ -40,7 +41,7 @@ class Transport:
     """The flux of compartment c along an edge is  scale[c] · weight · mean mobility · difference.
 
     Attributes:
-        indptr, indices: each node's neighbours, as in a CSR matrix with sorted columns.
+        indptr, indices: each node's neighbours, as in a CSR matrix.
         weights: (edges, 1) if the compartments' diffusion has one shape in space, else (edges, compartments).
         scale: each compartment's constant factor.
         mobility: each compartment's factor that depends on the state or on time, or None if all are 1.
@@ -56,20 +57,25 @@ class Transport:
     def rows(self) -> Indices:
         return np.repeat(np.arange(len(self.indptr) - 1, dtype=np.int32), np.diff(self.indptr))
 
+    @cached_property
+    def conductance(self) -> Floats:
+        return self.weights * self.scale
+
     def renumbered(self, order: Indices) -> "Transport":
-        """The same edges, with old node order[i] as node i."""
-        edges = sparse.csr_array(
-            (np.arange(1, len(self.indices) + 1), self.indices, self.indptr), (len(order),) * 2
-        )
-        edges = edges[order][:, order].sorted_indices()
-        return replace(self, indptr=edges.indptr, indices=edges.indices, weights=self.weights[edges.data - 1])
+        """The same edges, with old node order[i] as node i. Ghosts, which have no row, keep their numbers."""
+        place = np.arange(max(len(order), self.indices.max(initial=0) + 1), dtype=np.int32)
+        place[order] = np.arange(len(order))
+        numbers = np.arange(len(self.indices), dtype=np.int32)
+        edges = sparse.csr_array((numbers, place[self.indices], self.indptr), (len(order), len(place)))[order]
+        weights = self.weights.take(edges.data, axis=0)
+        return replace(self, indptr=edges.indptr, indices=edges.indices, weights=weights)
 
     def differences(self, state: Floats) -> tuple[Floats, Floats, Floats]:
         """The limited u_j - u_i on each edge, and its derivatives by u_i and by u_j."""
-        here, there = state[self.rows], state[self.indices]
+        here, there = state.take(self.rows, axis=0), state.take(self.indices, axis=0)
         difference = there - here
         if not self.limited:
-            return difference, np.full((1, 1), -1.0), np.ones((1, 1))
+            return difference, -_ONE, _ONE
         edges = self._repelling
         by_here, by_there = np.full(difference.shape, -1.0), np.ones(difference.shape)
         plain, least = difference[edges], np.maximum(np.minimum(here[edges], there[edges]), 0)

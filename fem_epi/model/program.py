@@ -53,13 +53,21 @@ class Program:
         self._slots: dict[object, int] = {}
         self._known: dict[sympy.Expr, int] = {}
         self.outputs = [self._slot(expression) for expression in expressions]
+        self._calls = [
+            (slot, OPERATIONS[operation][0], arguments) for slot, operation, arguments in self.steps
+        ]
+        self._blank: list[Value] = [self.constants.get(slot, 0.0) for slot in range(len(self._slots))]
 
     def __call__(self, values: Mapping[str, Value]) -> list[Value]:
-        slots: dict[int, Value] = {slot: values[name] for name, slot in self.inputs.items()}
-        slots.update(self.constants)
+        slots = self._blank.copy()
+        for name, slot in self.inputs.items():
+            slots[slot] = values[name]
         with np.errstate(all="ignore"):
-            for slot, operation, arguments in self.steps:
-                slots[slot] = OPERATIONS[operation][0](*map(slots.__getitem__, arguments))
+            for slot, function, arguments in self._calls:
+                if len(arguments) == 2:  # most are, and small meshes spend their time here
+                    slots[slot] = function(slots[arguments[0]], slots[arguments[1]])
+                else:
+                    slots[slot] = function(*[slots[argument] for argument in arguments])
         return [slots[slot] for slot in self.outputs]
 
     def stacked(self, values: Mapping[str, Value], shape: tuple[int, ...] = ()) -> Floats:

@@ -16,7 +16,7 @@ from fem_epi.case.building import resolved
 from fem_epi.case.case import Case
 from fem_epi.fem.integrals import Integrals
 from fem_epi.output.folder import FORMAT
-from fem_epi.stepping.bdf import Counts
+from fem_epi.stepping.counts import Counts
 from fem_epi.stepping.integrator import Snapshot
 from fem_epi.strict_json import plain
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.errors import InputError, SolverError
 from fem_epi.fem.system import System
@@ -21,27 +21,23 @@ from fem_epi.parallel.petsc import PETSc
 from fem_epi.parallel.ranks import Ranks
 from fem_epi.parallel.system import PartSystem
 from fem_epi.stepping.compiled.jit import Kernel
+from fem_epi.stepping.compiled.ordering import interleaved
 from fem_epi.stepping.compiled.team import Team
 from fem_epi.stepping.compiled.vectors import CompiledVectors
-from fem_epi.stepping.direct import Corrector
 from fem_epi.stepping.integrator import Integrator, Snapshot
+from fem_epi.stepping.newton import Corrector
 from fem_epi.stepping.vectors import Vectors
 
 
 class RankTeam(Team):
-    """Ranks in place of threads: a kernel that returns something returns it from every rank."""
+    """Ranks in place of threads: what a kernel finds is gathered from every rank."""
 
     def __init__(self, ranks: Ranks) -> None:
         super().__init__(0)
         self.ranks = ranks
 
-    def run(self, kernel: Kernel, nodes: int, *arguments: Any) -> list[Any]:
-        (result,) = super().run(kernel, nodes, *arguments)
-        if result is None:
-            return [None]
-        if isinstance(result, tuple):
-            return list(zip(*self.ranks.stacked(*result), strict=True))
-        return list(self.ranks.stacked(result)[0])
+    def gather(self, kernel: Kernel, spans: Indices, shape: tuple[int, ...], *arguments: Any) -> Floats:
+        return self.ranks.stacked(super().gather(kernel, spans, shape, *arguments)[0])
 
 
 class PartVectors(CompiledVectors):
@@ -70,7 +66,9 @@ class PetscIntegrator(Integrator):
     def _engine(self) -> tuple[Vectors, Corrector]:
         ranks = self._halo.ranks
         self._ts = ts = PETSc.TS().createPython(self, PETSc.COMM_WORLD)
-        vectors = PartVectors(self.system, RankTeam(ranks))
+        team = RankTeam(ranks)
+        self.system.renumber(interleaved(self.system, team))
+        vectors = PartVectors(self.system, team)
         corrector = PetscCorrector(self.system, vectors, ts.getSNES())
         self._solution = corrector.unknown.duplicate()
         ts.setSolution(self._solution)
@@ -91,7 +89,7 @@ class PetscIntegrator(Integrator):
         return vectors, corrector
 
     def _attempt(self, to: float, t: float, longest: float) -> bool:
-        self._require_one_plan(np.array([to, longest, self.bdf.order, self.bdf.step_tolerance]))
+        self._require_one_plan(np.array([to, longest, self.bdf.control.order, self.bdf.step_tolerance]))
         self._request, self._stop = (to, t, longest), None
         self._ts.setTimeStep(to - self.bdf.times[0])
         self._ts.step()

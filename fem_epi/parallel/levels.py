@@ -14,7 +14,10 @@ from fem_epi.arrays import Floats, Indices
 from fem_epi.parallel.halo import Halo
 from fem_epi.parallel.petsc import PETSc
 from fem_epi.parallel.ranks import Ranks
+from fem_epi.stepping.compiled.coarsening import find_interpolation
+from fem_epi.stepping.compiled.edges import Edges, edges_of, matrix_of
 from fem_epi.stepping.compiled.levels import Coarsening, Level
+from fem_epi.stepping.compiled.team import Team
 
 _COPIED_BELOW = 2000  # nodes; sweeping these on every rank is cheaper than the messages
 
@@ -22,33 +25,19 @@ _COPIED_BELOW = 2000  # nodes; sweeping these on every rank is cheaper than the 
 class SpreadLevel(Level):
     """Rows for a rank's own nodes. Its vectors have room for the ghosts after them."""
 
-    def __init__(
-        self, halo: Halo, indptr: Indices, indices: Indices, weights: Floats, mass: Floats, width: int
-    ) -> None:
-        super().__init__(indptr, indices, weights, mass, width)
+    def __init__(self, halo: Halo, edges: Edges, mass: Floats, width: int, team: Team) -> None:
+        super().__init__(edges, mass, width, team)
         self.halo, self.stiffness = halo, halo.largest(self.stiffness)
-        self.solution, self.spare = np.zeros(halo.nodes * width), np.zeros(halo.nodes * width)
+        self.solution = np.zeros(halo.nodes * width)
 
     def share(self, values: Floats) -> None:
         self.halo.fill(values)
-        ghosts = slice(self.nodes * self.width, None)
-        self.spare[ghosts] = values[ghosts]
-
-    def edges(self, weights: Floats) -> sparse.csr_array:
-        arrays = weights, self.indices.view(np.int32), self.indptr.view(np.int32)
-        return sparse.csr_array(arrays, (self.nodes, self.halo.nodes))
-
-    def laplacian(self, weights: Floats) -> sparse.csr_array:
-        """Without the edges to ghosts, so that nodes are interpolated from their own rank's."""
-        inner = self.edges(weights)[:, : self.nodes]
-        return (sparse.diags_array(inner.sum(axis=1), dtype=float) - inner).tocsr()
 
     @cached_property
     def coarsening(self) -> Coarsening:
-        found = self.interpolation()
-        found = sparse.csr_array((self.nodes, 0)) if found is None else found
+        found = find_interpolation(self.edges, self.team)
         # A node whose neighbours are all ghosts stays on the coarse grid, and so does one on every rank.
-        stays = (np.diff(found.indptr) == 0) & (np.diff(self.indptr) > 0)
+        stays = (np.diff(found.indptr) == 0) & (np.diff(self.edges[0]) > 0)
         stays[0] |= found.shape[1] == 0
         kept = sparse.eye_array(self.nodes, format="csc")[:, stays]
         return SpreadCoarsening(self, sparse.hstack([found, kept], format="csr"))
@@ -75,11 +64,11 @@ class SpreadCoarsening(Coarsening):
         super().__init__(fine, whole if self._copied else interpolation)
         del self._edges
 
-    def _coarse_level(self, fine: Level, interpolation: sparse.csr_array) -> Level:
-        ranks, mass = self._ranks, self.restriction @ fine.mass
+    def _coarse_level(self, fine: Level, mass: Floats) -> Level:
+        ranks = self._ranks
         if self._copied:
             edges = [sparse.vstack(ranks.world.allgather(each), format="csr") for each in self._edges]
-            level = CopiedLevel(*_on_one_pattern(edges), ranks.total(mass), fine.width)
+            level = CopiedLevel(_on_one_pattern(edges), ranks.total(mass), fine.width, fine.team)
             level.ranks = ranks
             return level
         own = np.arange(*self._starts[ranks.rank : ranks.rank + 2])
@@ -92,7 +81,9 @@ class SpreadCoarsening(Coarsening):
             columns = np.where(far, len(own) + np.searchsorted(ghosts, edges.indices), edges.indices - own[0])
             return sparse.csr_array((edges.data, columns, edges.indptr), (len(own), halo.nodes))
 
-        return SpreadLevel(halo, *_on_one_pattern([local(each) for each in self._edges]), mass, fine.width)
+        return SpreadLevel(
+            halo, _on_one_pattern([local(each) for each in self._edges]), mass, fine.width, fine.team
+        )
 
 
 def _starts(ranks: Ranks, count: int) -> Indices:
@@ -107,8 +98,8 @@ def _galerkin(
     own = starts[fine.halo.ranks.rank] + np.arange(fine.nodes)
     numbers = fine.halo.with_ghosts(own.astype(float)).astype(np.int64)
     up, found = _matrix(interpolation, coarse_nodes), []
-    for weights in fine.weights.reshape(-1, len(fine.columns)).T:
-        edges = fine.edges(weights)
+    for weights in fine.edges[2].T:
+        edges = matrix_of(fine.edges, weights, fine.halo.nodes)
         rows = (edges - sparse.diags_array(edges.sum(axis=1), shape=edges.shape, dtype=float)).tocsr()
         rows = sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), (fine.nodes, starts[-1]))
         matrix = _matrix(rows, fine.nodes)
@@ -129,8 +120,8 @@ def _matrix(rows: sparse.csr_array, own_columns: int) -> Any:
     return PETSc.Mat().createAIJ(size, csr=arrays, comm=PETSc.COMM_WORLD)
 
 
-def _on_one_pattern(matrices: list[sparse.csr_array]) -> tuple[Indices, Indices, Floats]:
+def _on_one_pattern(matrices: list[sparse.csr_array]) -> Edges:
     pattern = sparse.csr_array(sum(abs(matrix) for matrix in matrices)).sorted_indices()
     edges = pattern.nonzero()
     weights = np.column_stack([matrix[edges] if pattern.nnz else np.zeros(0) for matrix in matrices])
-    return pattern.indptr, pattern.indices, weights
+    return edges_of(pattern.indptr, pattern.indices, weights)

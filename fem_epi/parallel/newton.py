@@ -8,9 +8,11 @@ from fem_epi.arrays import Floats
 from fem_epi.parallel.levels import SpreadLevel
 from fem_epi.parallel.petsc import PETSc
 from fem_epi.parallel.system import PartSystem
+from fem_epi.stepping.compiled.edges import edges_of
 from fem_epi.stepping.compiled.krylov import KrylovCorrector
 from fem_epi.stepping.compiled.levels import Level
 from fem_epi.stepping.compiled.vectors import CompiledVectors
+from fem_epi.stepping.newton import Equation
 
 _RESTART, _MOST_ITERATIONS = 16, 32
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
@@ -44,12 +46,11 @@ class PetscCorrector(KrylovCorrector):
 
     def _new_level(self, weights: Floats) -> Level:
         system, edges = self.system, self.system.transport
-        return SpreadLevel(system.peers, edges.indptr, edges.indices, weights, system.mass, system.shape[1])
+        arrays = edges_of(edges.indptr, edges.indices, weights)
+        return SpreadLevel(system.peers, arrays, system.mass, system.shape[1], self.team)
 
-    def correction(
-        self, t: float, c: float, state: Floats, base: Floats, refresh: bool, reduction: float
-    ) -> Floats | None:
-        self._equation, self._refresh = (t, c, state, base), refresh
+    def correction(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
+        self._equation, self._state, self._refresh = equation, state, refresh
         self.ksp.setTolerances(rtol=_TIGHTER * reduction)
         self.unknown.zeroEntries()
         try:
@@ -67,18 +68,16 @@ class PetscCorrector(KrylovCorrector):
         return array.reshape(self.system.shape)
 
     def _unweighted(self, vector: Any) -> Floats:
-        return np.divide(self._rows(vector.array_r), self.vectors.weights, out=self._solution)
+        return np.divide(self._rows(vector.array_r), self.vectors.weights, out=self._basis[0])
 
     def _function(self, snes: Any, unknown: Any, out: Any) -> None:
-        t, c, state, base = self._equation
         moved = snes.getIterationNumber() > 0  # only for monitors, which look again after the step
-        self.residual(
-            t, c, state - self._unweighted(unknown) if moved else state, base, self._rows(out.array_w)
-        )
+        state = self._state - self._unweighted(unknown) if moved else self._state
+        self.residual(self._equation, state, self._rows(out.array_w))
 
     def _jacobian(self, *_: Any) -> None:
         if self._refresh:
-            self.prepare(self._equation[1])
+            self.prepare(self._equation.c)
 
     def mult(self, _: Any, vector: Any, out: Any) -> None:
         """PETSc's call for the Jacobian product."""
@@ -87,5 +86,5 @@ class PetscCorrector(KrylovCorrector):
     def apply(self, _: Any, right: Any, out: Any) -> None:
         """PETSc's call for the preconditioner."""
         self._right[:] = self._rows(right.array_r)  # a read-only array would have the kernels compiled anew
-        self.multigrid.cycle(self._right.ravel(), self._work.ravel())
+        self.preconditioner.solve(self._right.ravel(), self._work.ravel())
         np.multiply(self._work[: self.system.shape[0]], self.vectors.weights, out=self._rows(out.array_w))

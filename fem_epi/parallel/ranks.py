@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
+from fem_epi.arrays import Floats
 from fem_epi.interrupts import Interrupts
 
 _PATIENCE = 5.0  # seconds that a failed rank waits for the others before it ends them
@@ -36,13 +37,11 @@ class Ranks:
     def largest(self, values: Any) -> Any:
         return self._reduced(values, MPI.MAX)
 
-    def stacked(self, *arrays: Any) -> list[Any]:
-        """Each of `arrays` with a first axis for the ranks, in one exchange."""
-        own = np.concatenate([np.ravel(array) for array in arrays], dtype=float)
-        rows = np.empty((self.size, len(own)))
+    def stacked(self, own: Floats) -> Floats:
+        """With a first axis for the ranks."""
+        rows = np.empty((self.size, *own.shape))
         self.world.Allgather(own, rows)
-        parts = np.split(rows, np.cumsum([np.size(array) for array in arrays])[:-1], axis=1)
-        return [part.reshape(self.size, *np.shape(array)) for part, array in zip(parts, arrays, strict=True)]
+        return rows
 
     def _reduced(self, values: Any, operation: MPI.Op) -> Any:
         result = np.array(values, float, order="C")

@@ -33,9 +33,18 @@ class PartSystem(System):
         self.mass, self.shape = self.mass[:owned], (owned, self.shape[1])
         self.pieces, self.piece_count = numbering.pieces[order], numbering.piece_count
         self.transport = _on_one_scale(_first_rows(self.transport, owned), ranks)
-        renumbered = halo.with_ghosts(np.argsort(order).astype(float))[owned:].astype(np.int64)
-        self.peers = Halo(ranks, owned, np.column_stack([numbering.sources[:, 0], renumbered]))
+        self.peers = self._renumbered(halo, order)
         self._varies, self._time = bool(self.names & part.case.parameters.temporal), np.nan
+
+    def renumber(self, order: Indices) -> None:
+        """Collective."""
+        super().renumber(order)
+        self.peers = self._renumbered(self.peers, order)
+
+    def _renumbered(self, halo: Halo, order: Indices) -> Halo:
+        """Tells each ghost its new number on the rank that owns it."""
+        numbers = halo.with_ghosts(np.argsort(order).astype(float))[halo.owned :].astype(np.int64)
+        return Halo(halo.ranks, halo.owned, np.column_stack([self._numbering.sources[:, 0], numbers]))
 
     def _compact_order(self) -> Indices:
         numbering, order = self._numbering, super()._compact_order()

@@ -35,7 +35,7 @@ def longest_step_for_growth(growth: float, duration: float, tolerance: float, or
     if growth <= 0:
         return np.inf
     rate = 2 * growth
-    return float((60 * tolerance / np.clip(rate * duration, 40, 1500)) ** (1 / order) / rate)
+    return float((60 * tolerance / min(max(rate * duration, 40), 1500)) ** (1 / order) / rate)
 
 
 class Scales:
@@ -52,7 +52,11 @@ class Scales:
         self.lost = np.full(len(peaks), np.nan)
         self._depth = np.full(peaks.shape[1], NEGLIGIBLE)
         self._depth[self.amplifying] = EXTINCT
-        self._empty_floor = np.zeros_like(peaks)
+        self._is_amplifying = 1.0 * (self._depth == EXTINCT)
+        self._kin = np.zeros((peaks.shape[1],) * 2)
+        for group in self.groups:
+            self._kin[np.ix_(group, group)] = NEGLIGIBLE
+        self._empty_floor = np.full_like(peaks, _SMALLEST)
         self._sample = np.arange(0, system.shape[0], max(1, system.shape[0] // _GROWTH_SAMPLES))
         self.maxima = peaks
 
@@ -65,7 +69,7 @@ class Scales:
         self.maxima = maxima
         sizes = np.where(self.peaks > 0, self.peaks, np.inf).min(axis=1, keepdims=True)
         sizes[np.isinf(sizes)] = min(sizes.min(), 1.0)
-        self._empty_floor = np.where(maxima > 0, self._empty_floor, NEGLIGIBLE * sizes)
+        self._empty_floor = np.where(maxima > 0, self._empty_floor, NEGLIGIBLE * sizes + _SMALLEST)
 
     def relax(self) -> None:
         """Stop following tiny values, after a sudden inflow has made that impossible."""
@@ -74,15 +78,14 @@ class Scales:
 
     def shift_and_floor(self, predicted_maxima: Floats) -> tuple[Floats, Floats]:
         maxima = np.maximum(self.maxima, predicted_maxima)
-        floor = np.maximum(self._depth * self.peaks, self._empty_floor) + _SMALLEST
-        for group in self.groups:
-            floor[:, group] += NEGLIGIBLE * maxima[:, group].max(axis=1, keepdims=True)
-        return EDGE * maxima, floor
+        return EDGE * maxima, np.maximum(self._depth * self.peaks, self._empty_floor) + maxima.dot(self._kin)
 
     def accept(self, t: float, maxima: Floats) -> Mask | None:
         """Take note of a step. Returns what has just died out, if anything has."""
         self.maxima, self.peaks = maxima, np.maximum(self.peaks, maxima)
-        self._empty_floor[(self.peaks > self._empty_floor) & (self._depth == EXTINCT)] = 0
+        self._empty_floor[self.peaks * self._is_amplifying > self._empty_floor] = _SMALLEST
+        if not np.count_nonzero(maxima < EXTINCT * self.peaks):
+            return None
         dead = np.zeros(maxima.shape, bool)
         for group in self.groups:
             dead[:, group] = (maxima[:, group].max(axis=1) < EXTINCT * self.peaks[:, group].max(axis=1))[
@@ -91,7 +94,7 @@ class Scales:
         if not dead.any():
             return None
         self.lost[dead.any(axis=1) & np.isnan(self.lost)] = t
-        self._empty_floor[dead] = NEGLIGIBLE * self.peaks[dead]
+        self._empty_floor[dead] = NEGLIGIBLE * self.peaks[dead] + _SMALLEST
         self.peaks[dead] = self.maxima[dead] = 0
         return dead
 
@@ -120,7 +123,7 @@ class Scales:
 
     def _growth(self, t: float, state: Floats, nodes: np.ndarray, group: list[int] | None = None) -> float:
         if not len(nodes):
-            return 0.0
+            return -np.inf
         members = group or self.amplifying
         blocks = self.system.blocks("source_derivatives", t, state, nodes)[:, members][:, :, members]
         return float(blocks.max() if len(members) == 1 else np.linalg.eigvals(blocks).real.max())

@@ -17,6 +17,13 @@ class Conservation:
     def __init__(self, case: Case, initial_totals: Floats) -> None:
         self.laws = _separated(conservation_laws(case.sources, case.parameters.constants))
         self._targets = initial_totals @ self.laws.T
+        self._sizes = np.abs(self._targets)
+
+    def holds(self, signed: Floats, positive: Floats, slack: float) -> bool:
+        """Whether nothing was cut off, and each conserved total is within a share `slack` of its own."""
+        if signed.tobytes() != positive.tobytes():
+            return False
+        return not np.count_nonzero(np.abs(signed.dot(self.laws.T) - self._targets) > slack * self._sizes)
 
     def factors(self, signed: Floats, positive: Floats) -> tuple[Floats, float]:
         """Factors for the positive part of a state, and the largest relative drift that they undo."""

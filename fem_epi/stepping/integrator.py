@@ -14,9 +14,13 @@ from fem_epi.case.timeline import SAME_TIME, Timeline
 from fem_epi.fem.system import System
 from fem_epi.stepping import failures
 from fem_epi.stepping.accuracy import EXTINCT, Scales, longest_step_for_growth
-from fem_epi.stepping.bdf import MAX_ORDER, Bdf, Counts
+from fem_epi.stepping.bdf import Bdf
 from fem_epi.stepping.conservation import Conservation
-from fem_epi.stepping.direct import Corrector, DirectCorrector
+from fem_epi.stepping.control import MAX_ORDER
+from fem_epi.stepping.counts import Counts
+from fem_epi.stepping.decay import MOST_FALL
+from fem_epi.stepping.direct import DirectCorrector
+from fem_epi.stepping.newton import Corrector
 from fem_epi.stepping.vectors import Vectors
 
 # The most unknowns, by dimension, for which sparse LU beats compiling and iterating.
@@ -60,6 +64,7 @@ class Integrator(ExitStack):
         conservation = Conservation(case, vectors.totals(initial))
         self.bdf = Bdf(vectors, self.corrector, self.scales, conservation, self.time.tolerance, self.counts)
         self._warnings = start.warnings
+        self._growth, self._next_check, self._next_timing = 0.0, 0, 0
         self._varies = bool(system.names & case.parameters.temporal)
 
     def _system(self, case: Case) -> System:
@@ -70,10 +75,13 @@ class Integrator(ExitStack):
         if system.case.initial.size <= DIRECT_UNKNOWNS[mesh.dimension if mesh else 0]:
             return Vectors(system), DirectCorrector(system)
         from fem_epi.stepping.compiled.krylov import KrylovCorrector
+        from fem_epi.stepping.compiled.ordering import interleaved
         from fem_epi.stepping.compiled.team import Team
         from fem_epi.stepping.compiled.vectors import CompiledVectors
 
-        vectors = CompiledVectors(system, self.enter_context(Team(len(system.mass))))
+        team = self.enter_context(Team(len(system.mass)))
+        system.renumber(interleaved(system, team))
+        vectors = CompiledVectors(system, team)
         return vectors, KrylovCorrector(system, vectors)
 
     def snapshots(self) -> Iterator[Snapshot]:
@@ -87,7 +95,7 @@ class Integrator(ExitStack):
                 while outputs and outputs[0] <= reached:
                     t = outputs.popleft()
                     yield self._snapshot(t, min(t - origin, self.bdf.times[0]))
-            state, exchanged = self.bdf.state.copy(), self.bdf.exchanged[0]
+            state, exchanged = self.bdf.state.copy(), self.bdf.exchanged.copy()
 
     def _steps(
         self, begin: float, end: float, state: Floats, exchanged: Floats
@@ -98,14 +106,14 @@ class Integrator(ExitStack):
         self._restart(begin, end, state, exchanged)
         while (now := bdf.times[0]) < (span := end - begin):
             longest = self._longest_step(begin + now)
-            step = min(bdf.step, longest)
+            step = min(bdf.control.step, longest)
             to = span if now + 1.05 * step >= span else now + min(step, (span - now) / 2)
             if not to - now > max(4e-15 * now, 1e-60 * span) or self._crawls(begin + now):
                 if relaxed:
                     raise self._stalled(begin + now)
                 self.scales.relax()
                 begin, relaxed = begin + now, True
-                self._restart(begin, end, bdf.state.copy(), bdf.exchanged[0])
+                self._restart(begin, end, bdf.state.copy(), bdf.exchanged.copy())
             elif self._attempt(to, self._coefficient_time(begin + to), longest):
                 yield begin, end if to == span else begin + to
 
@@ -132,17 +140,20 @@ class Integrator(ExitStack):
             failures.require_not_drained(self.system, t, bdf.state, least)
         if self.scales.maxima.max() > failures.HUGE:
             raise failures.blow_up(self.system, t, bdf.state)
-        if self.counts.steps % _CHECK_EVERY == 0:
+        if self.counts.steps >= self._next_check:
             self._inspect(t)
         if self._on_step:
             self._on_step(t)
         return True
 
     def _inspect(self, t: float) -> None:
-        state = self.bdf.state
-        self._growth = self.scales.hidden_growth(t, state)
-        if len(self.bdf.times) == 1 or self.counts.steps % (4 * _CHECK_EVERY) == 0:
+        state, steps, starting = self.bdf.state, self.counts.steps, len(self.bdf.times) == 1
+        before, self._growth = self._growth, self.scales.hidden_growth(t, state)
+        steady = not starting and abs(self._growth - before) < 0.01 * abs(before)
+        self._next_check = steps + _CHECK_EVERY * (3 if steady and not self._varies else 1)
+        if starting or steps >= self._next_timing:
             self.bdf.reaction_time = self.scales.reaction_time(t, state)
+            self._next_timing = steps + 4 * _CHECK_EVERY
         if self.system.transport.mobility is not None:
             failures.require_forward_diffusion(self.system, t, state)
         if not self._warnings and (lost := self.scales.regrowth(t, state)) is not None:
@@ -155,7 +166,10 @@ class Integrator(ExitStack):
 
     def _longest_step(self, t: float) -> float:
         """The error estimate sees neither growth from a trace nor a pulse that it steps over."""
-        longest = longest_step_for_growth(self._growth, self.time.end, self.time.tolerance, MAX_ORDER)
+        decay = self.bdf.decay.fastest
+        longest = longest_step_for_growth(self._growth + decay, self.time.end, self.time.tolerance, MAX_ORDER)
+        if decay:
+            longest = min(longest, MOST_FALL / decay)
         if not self._varies:
             return longest
         ahead = self.timeline.landmarks[np.searchsorted(self.timeline.landmarks, t, side="right") :]

@@ -1,5 +1,6 @@
 """Operations on whole states, in NumPy. `compiled.vectors` has the same ones for large meshes."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ from fem_epi.fem.system import System
 class Update(NamedTuple):
     """What adding a correction did. Sizes are in the error norm; totals are by piece and compartment."""
 
-    change: float
-    from_prediction: float
+    size: float
+    change: float  # of the state, which stops at 0
     cut_off: float
     signed_totals: Floats
     positive_totals: Floats
@@ -26,6 +27,7 @@ class Vectors:
         self.mass, self.pieces = system.mass, system.pieces
         self.starts = np.searchsorted(self.pieces, np.arange(system.piece_count + 1))
         self.weights = np.ones(system.shape)
+        self._piece_rows = self.pieces if system.piece_count > 1 else 0
 
     def combine(self, states: Floats, rows: Sequence[int], factors: Sequence[float], out: Floats) -> None:
         out.ravel()[:] = np.dot(factors, states.reshape(len(states), -1)[list(rows)])
@@ -34,29 +36,48 @@ class Vectors:
         """Copy with negative values as 0. Returns the largest value by piece and compartment."""
         return np.maximum.reduceat(np.maximum(state, 0, out=out), self.starts[:-1])
 
+    def predict(
+        self, states: Floats, rows: Sequence[int], ahead: Sequence[float], behind: Sequence[float],
+        base: Floats, shift: Floats, floor: Floats,
+    ) -> tuple[Floats, float]:  # fmt: skip
+        """Combine with `behind` into `base`, and with `ahead` into the last row, negative values as 0.
+
+        Then `weigh` by that and the first row. Returns its maxima, and the norm of what was negative.
+        """
+        trial, past = states[rows[-1]], states.reshape(len(states), -1).take(rows[: len(ahead)], axis=0)
+        np.dot(behind, past[: len(behind)], out=base.reshape(-1))
+        signed = np.dot(ahead, past).reshape(trial.shape)
+        maxima = self.copy_positive(signed, trial)
+        self.weigh(trial, states[rows[0]], shift, floor)
+        return maxima, self.norm(trial - signed)
+
     def weigh(self, first: Floats, second: Floats, shift: Floats, floor: Floats) -> None:
         """Make the norm a root mean square of relative errors over the nodes above `shift`.
 
         Dividing by the count of those nodes keeps a small outbreak from being lost in a large domain.
         """
-        size = np.maximum(first, second) + floor[self.pieces]
-        self.weights = 1 / (size + shift[self.pieces])
+        size = np.maximum(first, second) + floor[self._piece_rows]
+        self.weights = 1 / (size + shift[self._piece_rows])
         self.rescale(self.weights, np.add.reduceat((size * self.weights) ** 2, self.starts[:-1]) ** -0.5)
 
     def norm(self, state: Floats) -> float:
         weighted = (state * self.weights).ravel()
-        return float(np.sqrt(weighted @ weighted))
+        return math.sqrt(weighted.dot(weighted))
 
-    def add(self, state: Floats, correction: Floats, predicted: Floats) -> Update:
+    def add(self, state: Floats, correction: Floats) -> Update:
         """Add to `state` in place, with negative results as 0."""
-        signed = state + correction
+        signed, size = state + correction, self.norm(correction)
+        totals = self.totals(signed)
+        if not np.count_nonzero(signed < 0):
+            state[:] = signed
+            return Update(size, size, 0.0, totals, totals)
         positive = np.maximum(signed, 0)
-        sizes = self.norm(positive - state), self.norm(signed - predicted), self.norm(positive - signed)
+        change, cut_off = self.norm(positive - state), self.norm(positive - signed)
         state[:] = positive
-        return Update(*sizes, self.totals(signed), self.totals(positive))
+        return Update(size, change, cut_off, totals, self.totals(positive))
 
     def totals(self, state: Floats) -> Floats:
         return np.add.reduceat(self.mass[:, None] * state, self.starts[:-1])
 
     def rescale(self, state: Floats, factors: Floats) -> None:
-        state *= factors[self.pieces]
+        state *= factors[self._piece_rows]

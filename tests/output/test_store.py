@@ -19,6 +19,7 @@ from fem_epi import load_case, load_result, make_case, simulate
 from fem_epi.domain.shapes import interval
 from fem_epi.output import series
 from fem_epi.output.folder import locked
+from fem_epi.simulation import Listener, run
 from tests.builders import SMALL_CASE, start_program, write_case
 
 
@@ -204,17 +205,24 @@ def test_twenty_kills_lose_and_repeat_nothing(cli, tmp_path):
 
 
 def test_no_state_is_kept_for_past_outputs(tmp_path):
-    def peak(outputs):
+    class ArraysAtTheEnd(Listener):
+        def reached(self, t):
+            if t > 0.999:
+                traces = tracemalloc.take_snapshot().traces
+                self.size = sum(trace.size for trace in traces if trace.domain == np.lib.tracemalloc_domain)
+
+    def held(outputs):
         case = load_case(
             write_case(tmp_path), {"domain.cells": 2000, "time.end": 1, "time.every": 1 / outputs}
         )
+        options = dict.fromkeys(["resume", "overwrite", "estimate_error"], False)
         tracemalloc.start()
-        simulate(case, tmp_path / str(outputs))
-        used = tracemalloc.get_traced_memory()[1]
+        run(case, tmp_path / str(outputs), arrays := ArraysAtTheEnd(), **options)
         tracemalloc.stop()
-        return used
+        return arrays.size
 
-    assert -peak(5) + peak(105) < 10 * 2001 * 3 * 8  # keeping them would take 100 states
+    state = 2001 * 3 * 8
+    assert state < held(105) < held(5) + 10 * state  # keeping them would take about 100 more
 
 
 def test_output_of_format_1_still_opens_and_resumes(cli, tmp_path):

@@ -10,6 +10,7 @@ from fem_epi.fem.system import System
 from fem_epi.stepping.compiled import team as teams
 from fem_epi.stepping.compiled.krylov import KrylovCorrector
 from fem_epi.stepping.compiled.vectors import CompiledVectors
+from fem_epi.stepping.newton import Equation
 from fem_epi.stepping.vectors import Vectors
 from tests.builders import SIRS, side_by_side, unstructured
 
@@ -34,7 +35,7 @@ def test_residual_and_product_match_the_numpy_system(team, diffusion):
     system, random = _system(diffusion, unstructured(3, 0.25)), np.random.default_rng(0)
     state, base, vector = random.random((3, *system.shape)) ** 5
     corrector, out = KrylovCorrector(system, CompiledVectors(system, team)), np.empty(system.shape)
-    corrector.residual(0.3, 0.7, state, base, out)
+    corrector.residual(Equation(0.3, 0.7, base), state, out)
     assert out / system.mass[:, None] == pytest.approx(base - state + 0.7 * system.rate(0.3, state))
     corrector.product(vector, out)
     expected = vector.ravel() - 0.7 * system.jacobian(0.3, state) @ vector.ravel()
@@ -46,7 +47,7 @@ def test_gmres_solves_mild_and_stiff_systems_in_a_few_iterations(team, c):
     system, random = _system(PLAIN, unstructured(2, 1 / 32)), np.random.default_rng(0)
     state, base = 1 + random.random((2, *system.shape))
     corrector = KrylovCorrector(system, CompiledVectors(system, team))
-    correction = corrector.correction(0.0, c, state, base, refresh=True, reduction=1e-6)
+    correction = corrector.correction(Equation(0.0, c, base), state, refresh=True, reduction=1e-6)
     matrix = sparse.eye_array(state.size) - c * system.jacobian(0.0, state)
     expected = spsolve(matrix.tocsc(), (base - state + c * system.rate(0.0, state)).ravel())
     assert np.linalg.norm(correction.ravel() - expected) < 1e-5 * np.linalg.norm(expected)
@@ -61,7 +62,7 @@ def test_vector_operations_match_numpy(team):
         vectors.combine(states, [3, 0, 1], [0.5, -2.0, 1.5], out)
         maxima = vectors.copy_positive(out, states[0])
         vectors.weigh(states[0], np.abs(states[1]), 0.1 * maxima, 0.01 * maxima)
-        update = vectors.add(states[0], states[2], out)
+        update = vectors.add(states[0], states[2])
         vectors.rescale(states[0], maxima)
         return [out, maxima, vectors.weights, vectors.norm(out), *update, states[0]]
 

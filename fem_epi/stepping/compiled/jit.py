@@ -1,31 +1,36 @@
 """Compiling kernels, and keeping them in our cache.
 
-A kernel takes the first and last node of its share, then flat arrays. It learns the number of
-compartments from the length of a tuple, which Numba knows when compiling, so its inner loops unroll.
+A kernel takes the first node of its share and the one after its last, then flat arrays. If its third
+parameter is called `share`, that is the share's number. It must neither allocate nor raise.
 """
 
+import hashlib
 import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
-from fem_epi import __version__
+from fem_epi.arrays import Indices
 from fem_epi.files import cache_folder
+from fem_epi.stepping.compiled.board import NATIVE, lead, task_for
 
 # Not "nnan" or "ninf": a failed step is recognised by its NaN.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
+_INNER: dict[str, Any] = {"error_model": "numpy", **NATIVE}
+_ENTRY: dict[str, Any] = {"cache": True, "nogil": True, "no_cfunc_wrapper": True}
+_task: Any = None  # each kernel's copy of `_entry` has its own
 
 
 @cache
 def kernel_folder() -> Path:
+    """Named after the kernels' sources, since Numba sees no change outside a function's own file."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     try:
-        folder = cache_folder(f"kernels-{__version__}")  # Numba sees no change outside a kernel's own file
+        folder = cache_folder(f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}")
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:  # a read-only home: compile afresh in each run
         return Path(_temporary_folder().name)
@@ -37,50 +42,51 @@ def _temporary_folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="fem_epi-")
 
 
-class Kernel:
+def compiled(function: Callable[..., Any], signature: tuple[Any, ...], name: str) -> Callable[..., Any]:
     """Each variant has a cache folder of its own: Numba's index of variants is not safe between processes."""
+    config: Any = numba.config
+    users_folder, config.CACHE_DIR = config.CACHE_DIR, str(kernel_folder() / name)
+    try:
+        return numba.njit([signature], **_ENTRY)(function)
+    finally:
+        config.CACHE_DIR = users_folder
 
-    def __init__(self, function: Callable[..., Any], fast_math: bool = True) -> None:
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper that kernels call."""
+    return numba.njit(forceinline=True, fastmath=_FAST_MATH, **_INNER)(function)
+
+
+def _entry(board: Indices, spans: Indices, *arguments: Any) -> None:
+    function, frame = _task(spans, arguments)
+    lead(board, len(spans), function, frame)
+
+
+class Kernel:
+    """Calling it takes a board, the spans of the shares, and the function's arguments after its bounds."""
+
+    def __init__(self, function: Callable[..., None], fast_math: bool = True) -> None:
         self._function, self._fast_math = function, fast_math
-        self._variants: dict[tuple[int, ...], Callable[..., Any]] = {}
+        self._variants: dict[str, Any] = {}
+        self._latest: Callable[..., None] = _refuse
 
-    def variant(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-        key = tuple([len(a) if type(a) is tuple else 0 for a in arguments if a is None or type(a) is tuple])
-        if key not in self._variants:
-            self._variants[key] = self._compiled(kernel_folder() / "-".join(["variant", *map(str, key)]))
-        return self._variants[key]
-
-    def _compiled(self, folder: Path) -> Callable[..., Any]:
-        config: Any = numba.config
-        options: dict[str, Any] = {
-            "fastmath": _FAST_MATH if self._fast_math else False,
-            "error_model": "numpy",
-        }
-        users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    def __call__(self, *arguments: Any) -> None:
         try:
-            return numba.njit(cache=True, nogil=True, **options)(self._function)
-        finally:
-            config.CACHE_DIR = users_folder
+            self._latest(*arguments)
+        except TypeError:  # it was compiled for other types
+            self._latest = self._variant(arguments)
+            self._latest(*arguments)
+
+    def _variant(self, arguments: tuple[Any, ...]) -> Callable[..., None]:
+        signature = tuple(map(numba.typeof, (*arguments[:2], arguments[2:])))
+        kinds = hashlib.sha256(repr(signature).encode()).hexdigest()[:12]
+        if kinds not in self._variants:
+            inner = numba.njit(fastmath=_FAST_MATH if self._fast_math else False, **_INNER)(self._function)
+            task = task_for(inner, self._function.__code__.co_varnames[2] == "share")
+            entry = FunctionType(_entry.__code__, {**globals(), "_task": task})
+            self._variants[kinds] = compiled(entry, signature, f"{self._function.__name__}-{kinds}")
+        return self._variants[kinds]
 
 
-def _on_stack(like: Any, size: int) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        numbers = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), size), zfill=True)
-        return builder.bitcast(numbers, ir.DoubleType().as_pointer())
-
-    return types.CPointer(types.float64)(like), generate
-
-
-@intrinsic
-def _zeros(context: Any, like: Any) -> Any:
-    return _on_stack(like, len(like))
-
-
-@intrinsic
-def _square(context: Any, like: Any) -> Any:
-    return _on_stack(like, len(like) ** 2)
-
-
-# Inside a kernel: as many zeros as a tuple is long, or that many squared. They live in registers.
-zeros_like: Any = _zeros
-square_like: Any = _square
+def _refuse(*arguments: Any) -> None:
+    raise TypeError

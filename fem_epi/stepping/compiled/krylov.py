@@ -1,14 +1,20 @@
-"""Newton corrections by GMRES with exact Jacobian products, preconditioned on the left by multigrid."""
+"""Newton corrections by GMRES with exact Jacobian products, preconditioned on the left."""
+
+import math
 
 import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.fem.system import System
 from fem_epi.stepping.compiled import operators
+from fem_epi.stepping.compiled.edges import edges_of
+from fem_epi.stepping.compiled.least_residual import LeastResidual
 from fem_epi.stepping.compiled.levels import Level
-from fem_epi.stepping.compiled.multigrid import Multigrid
+from fem_epi.stepping.compiled.preconditioner import Preconditioner
 from fem_epi.stepping.compiled.reactions import Reactions
+from fem_epi.stepping.compiled.trust import Trust
 from fem_epi.stepping.compiled.vectors import CompiledVectors
+from fem_epi.stepping.newton import Equation
 
 _MOST_ITERATIONS = 16
 _SLOW = 3  # iterations for each solve, beyond which some zone must be stiffer than the grids allow for
@@ -21,65 +27,67 @@ class KrylovCorrector:
     def __init__(self, system: System, vectors: CompiledVectors) -> None:
         self.system, self.vectors, self.team = system, vectors, vectors.team
         self.iterations = self._iterations_before = self._solves = 0
-        self._thorough = False
+        self._trust, self._thorough = Trust(), False
         self.exchanges: Floats = np.zeros(3)
         self.reactions = Reactions(system, self.team)
-        self._level = level = self._new_level(system.transport.weights)
-        self._edges = level.columns, level.indptr, level.indices, level.weights
-        self._mobility = self.reactions.mobility
-        self.multigrid = Multigrid(level, self.team)
+        self._edges, self._spans = (
+            operators.edge_arguments(system.transport),
+            self.team.spans(system.shape[0]),
+        )
+        self._scale = system.transport.scale.tolist()
+        self.preconditioner = Preconditioner(self._new_level(system.transport.weights))
         self._frozen_mobility: Floats | None = None
         self._basis = np.empty((_MOST_ITERATIONS + 1, *system.shape))  # memory is only taken when touched
-        self._right, self._solution = np.empty(system.shape), np.empty(system.shape)
+        self._right = np.empty(system.shape)
         self._mobility_change: Floats | None = (
             None if self.reactions.slopes is None else np.empty(self._right.size)
         )
 
     def _new_level(self, weights: Floats) -> Level:
-        edges = self.system.transport
-        return Level(edges.indptr, edges.indices, weights, self.system.mass, self.system.shape[1])
+        system, edges = self.system, self.system.transport
+        return Level(edges_of(edges.indptr, edges.indices, weights), system.mass, system.shape[1], self.team)
 
-    def correction(
-        self, t: float, c: float, state: Floats, base: Floats, refresh: bool, reduction: float
-    ) -> Floats | None:
-        self.residual(t, c, state, base, self._right)
+    def correction(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
+        refresh = self._trust.begin(equation.c, refresh)
+        self.residual(equation, state, self._right, linearise=refresh or not self._trust.given)
         if refresh:
-            self.prepare(c)
-        return self._gmres(reduction)
+            self.prepare(equation.c)
+        self.preconditioner.solve(self._right.ravel(), self._basis[0].ravel())
+        return self._basis[0] if self._trust.given else self._gmres(reduction)
 
     def rate(self, t: float, state: Floats) -> Floats:
         """`System.rate` would take several arrays the size of all the edges."""
-        self.residual(t, 1.0, state, state, self._right)
+        self.residual(Equation(t, 1.0, state), state, self._right)
         return self._right / self.system.mass[:, None]
 
     def prepare(self, c: float) -> None:
         """Renews the preconditioner, at the point of the last `residual`."""
-        scale = self._freeze_mobility()
+        gain = tuple((c * self.system.transport.scale * self._freeze_mobility()).tolist())
         self._thorough |= self.iterations - self._iterations_before > _SLOW * self._solves
         self._iterations_before, self._solves = self.iterations, 0
-        self.multigrid.prepare(c, self.system.transport.scale * scale, self.reactions.blocks, self._thorough)
+        self.preconditioner.prepare(gain, c, self.reactions.blocks, self._trust.steady, self._thorough)
+        self._trust.renewed(self.preconditioner.error if self._mobility is None else math.inf)
 
-    def residual(self, t: float, c: float, state: Floats, base: Floats, out: Floats) -> None:
-        """Also fixes the point about which `product` linearises."""
+    def residual(self, equation: Equation, state: Floats, out: Floats, linearise: bool = True) -> None:
+        """With `linearise`, also fixes the point for `product` and `prepare`."""
         self._solves += 1
-        self.exchanges = self.reactions.evaluate(t, state)
-        gain = tuple((c * self.system.transport.scale).tolist())
+        t, c, base, decay = equation
+        self.exchanges = self.reactions.evaluate(t, state, decay, out.ravel(), linearise)
+        gain = tuple([c * scale for scale in self._scale])
         with_ghosts, mobility = self.system.peers.with_ghosts, self.reactions.mobility
         self._mobility = None if mobility is None else with_ghosts(mobility)
         self._point = gain, *self._edges, self._mobility, self.system.mass, c, with_ghosts(state.ravel())
-        self.team.run(
-            operators.residual, len(state), *self._point, base.ravel(), self.reactions.sources, out.ravel()
-        )
+        self.team.run(operators.residual, self._spans, *self._point, base.ravel(), out.ravel())
 
     def product(self, vector: Floats, out: Floats) -> None:
-        nodes, change, reactions = len(vector), self._mobility_change, self.reactions
+        spans, change, reactions = self._spans, self._mobility_change, self.reactions
         if change is not None:
             self.team.run(
-                operators.block_product, nodes, self._point[0], reactions.slopes, vector.ravel(), change
+                operators.block_product, spans, self._point[0], reactions.slopes, vector.ravel(), change
             )
             change = self.system.peers.with_ghosts(change)
         flat = self.system.peers.with_ghosts(vector.ravel())
-        self.team.run(operators.product, nodes, *self._point, reactions.blocks, change, flat, out.ravel())
+        self.team.run(operators.product, spans, *self._point, reactions.blocks, change, flat, out.ravel())
 
     def _freeze_mobility(self) -> Floats | float:
         """Rebuild the hierarchy if the mobility has changed its shape in space. Returns its size."""
@@ -94,46 +102,27 @@ class KrylovCorrector:
         frozen = self._frozen_mobility
         if frozen is None or largest((np.abs(shapes - frozen) > 0.2 * frozen + 1e-3).any()):
             weights = edges.weights * (shapes[:, edges.rows] + shapes[:, edges.indices]).T / 2
-            self.multigrid, self._frozen_mobility = Multigrid(self._new_level(weights), self.team), shapes
+            self.preconditioner, self._frozen_mobility = Preconditioner(self._new_level(weights)), shapes
         return size
 
     def _gmres(self, reduction: float) -> Floats | None:
-        """The basis is orthogonal in the error norm, but not normalised, which spares a pass each time."""
-        basis, vectors = self._basis, self.vectors
-        self.multigrid.cycle(self._right.ravel(), basis[0].ravel())
-        squares = np.zeros(len(basis))
-        squares[0] = vectors.products(basis, 0, 0)[0]
-        if not 0 < squares[0] < np.inf:
-            return basis[0]
-        hessenberg, left = np.eye(len(basis), _MOST_ITERATIONS, -1), 1.0
+        """From the first vector. The basis is orthogonal in the error norm; normalising would cost a pass."""
+        basis, vectors, fit = self._basis, self.vectors, LeastResidual()
         for last in range(1, len(basis)):
             self.iterations += 1
             self.product(basis[last - 1], self._right)
-            self.multigrid.cycle(self._right.ravel(), basis[last].ravel())
-            products = vectors.products(basis, 0, last)
-            if not np.isfinite(products).all():
+            self.preconditioner.solve(self._right.ravel(), basis[last].ravel())
+            products = vectors.products(basis, [(k, last) for k in range(last + 1)] + [(0, 0)] * (last == 1))
+            if last == 1:
+                if not 0 < (first := products.pop()) < math.inf:
+                    return basis[0]
+                self._trust.measured(1 + (products[1] - 2 * products[0]) / first)
+            if not math.isfinite(sum(products)):
                 return None
-            along = hessenberg[:last, last - 1] = products[:last] / squares[:last]
-            squares[last] = max(products[last] - along @ products[:last], 0.0)
-            solution, residual = _least_squares(hessenberg[: last + 1, :last], squares[: last + 1])
-            before, left = left, float(np.sqrt(residual**2 @ squares[: last + 1] / squares[0]))
-            if left <= reduction:
+            before, along = fit.left, fit.extend([product / first for product in products])
+            if fit.left <= reduction:
                 # While the cycle works well, the preconditioned residual is itself a good correction.
-                factors = np.append(solution, 0.0) + (residual if left < 0.5 * before else 0.0)
-                factors[:last] -= factors[last] * along
-                vectors.combine(basis, range(last + 1), factors.tolist(), self._solution)
-                return self._solution
-            vectors.combine(basis, range(last + 1), [*-along, 1.0], basis[last])
+                vectors.combine(basis, range(last + 1), fit.solution(fit.left < 0.5 * before), basis[last])
+                return basis[last]
+            vectors.combine(basis, range(last + 1), [-part for part in along] + [1.0], basis[last])
         return None
-
-
-def _least_squares(hessenberg: Floats, squares: Floats) -> tuple[Floats, Floats]:
-    """The best combination of the basis, and its residual in that basis."""
-    lengths, first = np.sqrt(squares / squares[0]), np.eye(len(squares))[0]
-    columns = np.maximum(lengths[:-1], 1e-150)
-    matrix = lengths[:, None] * hessenberg / columns
-    if len(squares) == 2:  # the usual case, which is not worth a call to LAPACK
-        solution = matrix[0] / ((matrix**2).sum() + 1e-300)
-    else:
-        solution = np.linalg.lstsq(matrix, first)[0] / columns
-    return solution, first - hessenberg @ solution

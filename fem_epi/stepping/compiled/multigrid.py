@@ -1,4 +1,4 @@
-"""The preconditioner: a multigrid V-cycle on the coupled system, only as deep as its stiffness needs.
+"""The general preconditioner: a multigrid V-cycle on the coupled system, only as deep as its stiffness needs.
 
 Stopping early also keeps the cycle local, so that its error cannot land far ahead of a front.
 """
@@ -6,58 +6,61 @@ Stopping early also keeps the cycle local, so that its error cannot land far ahe
 import numpy as np
 
 from fem_epi.arrays import Floats
-from fem_epi.stepping.compiled import smoothing
+from fem_epi.stepping.compiled import smoothing, transfers
+from fem_epi.stepping.compiled.lanes import Like
 from fem_epi.stepping.compiled.levels import Coarsening, Level
-from fem_epi.stepping.compiled.team import Team
 
 _MILD = 1.0  # diffusion over mass on the diagonal, below which two sweeps remove nine tenths of the error
 
 
 class Multigrid:
-    def __init__(self, finest: Level, team: Team) -> None:
-        self.finest, self.team = finest, team
+    def __init__(self, finest: Level) -> None:
+        self.finest, self._run = finest, finest.team.run
         self._coarsenings: list[Coarsening] = []
+        self._inverses: list[Floats] = []
 
-    def prepare(self, c: float, scale: Floats, blocks: Floats, thorough: bool) -> None:
+    def prepare(self, gain: Like, c: float, blocks: Floats, thorough: bool) -> None:
         """`blocks` is the reactions' Jacobian times the mass. `thorough` goes as deep as any node needs."""
-        self._gain, self._coarsenings, level = tuple((c * scale).tolist()), [], self.finest
+        self._gain, self._coarsenings, level = gain, [], self.finest
         while True:
-            arrays = level.mass, level.degree, c, blocks, level.inverse
-            self.team.run(smoothing.invert_blocks, level.nodes, self._gain, level.columns, *arrays)
-            stiffness = np.max(c * scale * level.stiffness[int(thorough)])
-            if stiffness <= _MILD or (coarsening := level.coarsening) is None:
+            self._invert(level, c, blocks)
+            if np.max(gain * level.stiffness[int(thorough)]) <= _MILD or (step := level.coarsening) is None:
                 return
-            self._coarsenings.append(coarsening)
-            blocks = (coarsening.restriction @ blocks.reshape(level.nodes, -1)).ravel()
-            level = coarsening.level
-            level.collect(blocks)
+            self._coarsenings.append(step)
+            level = step.level
+            self._run(transfers.restrict_blocks, level.spans, gain, step.down, blocks, level.blocks)
+            level.collect(blocks := level.blocks)
 
-    def cycle(self, right: Floats, out: Floats, depth: int = 0) -> None:
+    def _invert(self, level: Level, c: float, blocks: Floats) -> None:
+        depth, sweeps = len(self._coarsenings), level.sweeps
+        if depth == len(self._inverses):
+            self._inverses.append(level.new_inverse())
+        arrays = level.mass, sweeps.degree, c, blocks, self._inverses[depth]
+        self._run(smoothing.invert_blocks, level.spans, self._gain, level.columns, *arrays)
+
+    def solve(self, right: Floats, out: Floats, depth: int = 0) -> None:
         level = self._coarsenings[depth - 1].level if depth else self.finest
-        run, nodes, shapes = self.team.run, level.nodes, (self._gain, level.columns)
-        edges = level.indptr, level.split, level.indices, level.weights
-        run(smoothing.sweep_up, nodes, *shapes, *edges, level.inverse, right, out)
+        sweeps, inverse = level.sweeps, self._inverses[depth]
+        layout = self._gain, level.columns
+        for spans in sweeps.stages:
+            self._run(smoothing.sweep_up, spans, *layout, sweeps.earlier, inverse, right, out)
         level.share(out)
-        if depth < len(self._coarsenings):
-            step = self._coarsenings[depth]
-            coarse = step.level
-            run(smoothing.remainder, nodes, *shapes, *edges, out, level.spare)
-            run(smoothing.restrict, coarse.nodes, self._gain, *step.down, level.spare, coarse.right)
-            coarse.collect(coarse.right)
-            self.cycle(coarse.right, coarse.solution, depth + 1)
-            run(
-                smoothing.interpolate,
-                nodes,
-                *shapes,
-                *step.up,
-                level.mass,
-                level.degree,
-                coarse.solution,
-                out,
-            )
-            level.share(out)
-        for border in self.team.borders(nodes, level.bandwidth):
-            shared = slice(border.start * level.width, border.stop * level.width)
-            level.spare[shared] = out[shared]
-        arrays = level.indptr, level.indices, level.weights, level.inverse, right, level.spare, out
-        run(smoothing.sweep_down, nodes, *shapes, *arrays)
+        if depth == len(self._coarsenings):
+            for spans in reversed(sweeps.stages):
+                self._run(smoothing.sweep_back, spans, *layout, sweeps.later, inverse, out)
+            return
+        self._run(smoothing.remainder, level.spans, *layout, sweeps.later, out, level.spare)
+        self._correct(level, out, depth)
+        level.share(out)
+        for spans in reversed(sweeps.stages):
+            self._run(smoothing.sweep_down, spans, *layout, sweeps.earlier, sweeps.later, inverse, right, out)
+
+    def _correct(self, level: Level, out: Floats, depth: int) -> None:
+        """From the next grid, for the residual in `level.spare`."""
+        step = self._coarsenings[depth]
+        coarse = step.level
+        self._run(transfers.restrict, coarse.spans, self._gain, step.down, level.spare, coarse.right)
+        coarse.collect(coarse.right)
+        self.solve(coarse.right, coarse.solution, depth + 1)
+        arrays = step.up, level.node_stiffness, coarse.solution, out
+        self._run(transfers.interpolate, level.spans, self._gain, level.columns, *arrays)

@@ -1,97 +1,110 @@
 """The Newton residual and its exact Jacobian product, with one pass over the edges for all compartments.
 
 Both are multiplied by the mass. They follow `fem.transport`, whose NumPy version the tests compare.
-`gain` is c times each compartment's scale; `columns` is as long as the weights are wide.
+`gain` is c times each compartment's scale; `columns` is as long as the weights are wide; `limit` is None
+if no weight is negative.
 """
 
+from typing import Any
+
 import numpy as np
-from numba import njit
 
-from fem_epi.arrays import Floats, Indices
-from fem_epi.fem.transport import limiter_slopes
-from fem_epi.stepping.compiled.jit import Kernel, zeros_like
-from fem_epi.stepping.compiled.vectors import Lanes
+from fem_epi.arrays import Floats
+from fem_epi.fem.transport import LIMIT, Transport
+from fem_epi.stepping.compiled.edges import Edges, edges_of
+from fem_epi.stepping.compiled.jit import Kernel, inlined
+from fem_epi.stepping.compiled.lanes import (
+    Like,
+    at,
+    greater,
+    if_negative,
+    lanes_of,
+    lesser,
+    put,
+    rolled,
+    times,
+    total,
+    zero,
+)
 
-_slopes = njit(error_model="numpy")(limiter_slopes)
+
+def edge_arguments(edges: Transport) -> tuple[Like, Edges, float | None]:
+    """`columns`, `edges` and `limit`. Each node's limited edges come last, which makes them predictable."""
+    negative = (edges.weights < 0).any(axis=1)
+    order = (
+        np.argsort(2 * edges.rows.astype(np.int64) + negative, kind="stable")
+        if negative.any()
+        else slice(None)
+    )
+    arrays = edges_of(edges.indptr, edges.indices[order], edges.weights[order])
+    return (0.0,) * edges.weights.shape[1], arrays, LIMIT if negative.any() else None
+
+
+@inlined
+def _slopes(limit: float, weight: Any, difference: Any, least: Any) -> tuple[Any, Any]:
+    """`fem.transport.limiter_slopes`, in the lanes whose weight is negative."""
+    nothing = lesser(0.0, least - least)
+    size = greater(difference, nothing - difference)
+    bend = lesser(1.0, greater(0.0, size / (greater(limit * least, 0.5 * size) + 1e-307) - 0.5))
+    bend = if_negative(weight, bend, nothing)
+    by_least = 0.5 * limit * bend * (1.0 + bend)
+    return 1.0 - bend, if_negative(difference, nothing - by_least, by_least)
 
 
 @Kernel
 def residual(
-    low: int, high: int, gain: Lanes, columns: Lanes, indptr: Indices, indices: Indices, weights: Floats,
-    mobility: Floats | None, mass: Floats, c: float, state: Floats,
-    base: Floats, sources: Floats, out: Floats,
+    low: int, high: int, gain: Like, columns: Like, edges: Edges, limit: float | None,
+    mobility: Floats | None, mass: Floats, c: float, state: Floats, base: Floats, out: Floats,
 ) -> None:  # fmt: skip
-    m, width = len(gain), len(columns)
+    """`out` holds the sources at first."""
+    starts, others, weights = edges
     for node in range(low, high):
-        flux, row = zeros_like(gain), np.uint64(node)
-        for edge in range(indptr[row], indptr[np.uint64(node + 1)]):
-            other = indices[edge]
-            if mobility is None and width == 1 and weights[edge] >= 0.0:
-                for p in range(m):
-                    flux[p] += weights[edge] * (
-                        state[np.uint64(other * m + p)] - state[np.uint64(node * m + p)]
-                    )
-                continue
-            for p in range(m):
-                i, j = np.uint64(node * m + p), np.uint64(other * m + p)
-                weight, difference = weights[np.uint64(edge * width + p % width)], state[j] - state[i]
-                if weight < 0.0:
-                    by_difference, by_least = _slopes(difference, min(state[i], state[j]))
-                    difference = by_difference * difference + by_least * min(state[i], state[j])
-                if mobility is not None:
-                    weight *= 0.5 * (mobility[i] + mobility[j])
-                flux[p] += weight * difference
-        for p in range(m):
-            i = np.uint64(node * m + p)
-            out[i] = mass[row] * (base[i] - state[i]) + c * sources[i] + gain[p] * flux[p]
+        here, flux = at(state, node, gain), zero(gain)
+        for edge in range(starts[node], starts[node + 1]):
+            rolled()
+            weight, there = at(weights, edge, columns), at(state, others[edge], gain)
+            difference = there - here
+            if limit is not None and total(lesser(0.0, weight)) < 0.0:
+                least = lesser(here, there)
+                by_difference, by_least = _slopes(limit, weight, difference, least)
+                difference = by_difference * difference + by_least * least
+            if mobility is not None:
+                difference *= 0.5 * (at(mobility, node, gain) + at(mobility, others[edge], gain))
+            flux += weight * difference
+        kept = mass[node] * (at(base, node, gain) - here)
+        put(out, node, kept + c * at(out, node, gain) + lanes_of(gain) * flux)
 
 
 @Kernel
 def product(
-    low: int, high: int, gain: Lanes, columns: Lanes, indptr: Indices, indices: Indices, weights: Floats,
+    low: int, high: int, gain: Like, columns: Like, edges: Edges, limit: float | None,
     mobility: Floats | None, mass: Floats, c: float, state: Floats, blocks: Floats,
     mobility_change: Floats | None, vector: Floats, out: Floats,
 ) -> None:  # fmt: skip
-    m, width = len(gain), len(columns)
+    starts, others, weights = edges
     for node in range(low, high):
-        flux, row = zeros_like(gain), np.uint64(node)
-        for edge in range(indptr[row], indptr[np.uint64(node + 1)]):
-            other = indices[edge]
-            if mobility is None and width == 1 and weights[edge] >= 0.0:
-                for p in range(m):
-                    flux[p] += weights[edge] * (
-                        vector[np.uint64(other * m + p)] - vector[np.uint64(node * m + p)]
-                    )
-                continue
-            for p in range(m):
-                i, j = np.uint64(node * m + p), np.uint64(other * m + p)
-                weight, change = weights[np.uint64(edge * width + p % width)], vector[j] - vector[i]
-                difference = state[j] - state[i]
-                if weight < 0.0:
-                    least = i if difference > 0.0 else j
-                    by_difference, by_least = _slopes(difference, state[least])
-                    change = by_difference * change + by_least * vector[least]
-                    difference = by_difference * difference + by_least * state[least]
-                if mobility is not None:
-                    change *= 0.5 * (mobility[i] + mobility[j])
-                if mobility_change is not None:
-                    change += 0.5 * (mobility_change[i] + mobility_change[j]) * difference
-                flux[p] += weight * change
-        for p in range(m):
-            reaction = 0.0
-            for q in range(m):
-                reaction += blocks[np.uint64((node * m + p) * m + q)] * vector[np.uint64(node * m + q)]
-            flux[p] = mass[row] * vector[np.uint64(node * m + p)] - c * reaction - gain[p] * flux[p]
-        for p in range(m):
-            out[np.uint64(node * m + p)] = flux[p]
+        here, own, flux = at(state, node, gain), at(vector, node, gain), zero(gain)
+        for edge in range(starts[node], starts[node + 1]):
+            rolled()
+            other, weight = others[edge], at(weights, edge, columns)
+            there, far = at(state, other, gain), at(vector, other, gain)
+            difference, change = there - here, far - own
+            if limit is not None and total(lesser(0.0, weight)) < 0.0:
+                least = lesser(here, there)
+                by_difference, by_least = _slopes(limit, weight, difference, least)
+                change = by_difference * change + by_least * if_negative(difference, far, own)
+                difference = by_difference * difference + by_least * least
+            if mobility is not None:
+                change *= 0.5 * (at(mobility, node, gain) + at(mobility, other, gain))
+            if mobility_change is not None:
+                change += (
+                    0.5 * (at(mobility_change, node, gain) + at(mobility_change, other, gain)) * difference
+                )
+            flux += weight * change
+        put(out, node, mass[node] * own - c * times(blocks, node, own) - lanes_of(gain) * flux)
 
 
 @Kernel
-def block_product(low: int, high: int, lanes: Lanes, blocks: Floats, vector: Floats, out: Floats) -> None:
-    m = len(lanes)
+def block_product(low: int, high: int, like: Like, blocks: Floats, vector: Floats, out: Floats) -> None:
     for node in range(low, high):
-        for p in range(m):
-            total = 0.0
-            for q in range(m):
-                total += blocks[np.uint64((node * m + p) * m + q)] * vector[np.uint64(node * m + q)]
-            out[np.uint64(node * m + p)] = total
+        put(out, node, times(blocks, node, at(vector, node, like)))

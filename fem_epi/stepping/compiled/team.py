@@ -1,21 +1,25 @@
-"""Runs a kernel on several threads, each on a fixed share of the nodes.
-
-Idle threads sleep. OpenMP's spin instead, which slows a run many times when the cores are shared.
-"""
+"""Runs a kernel on several threads, each on a fixed share of the nodes."""
 
 import ctypes
 import os
 import sys
 import threading
 from contextlib import suppress
+from functools import cache
+from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, Self
 
+import numpy as np
+from numba import typeof
+
+from fem_epi.arrays import Floats, Indices
 from fem_epi.errors import InputError
-from fem_epi.stepping.compiled.jit import Kernel
+from fem_epi.stepping.compiled.board import new_board, serve
+from fem_epi.stepping.compiled.jit import Kernel, compiled
 
 _LIBC: Any = ctypes.PyDLL(None) if sys.platform == "linux" else None
-_LEAST_SHARE = 15_000  # nodes; waking a thread costs as much as a kernel on fewer
+_LEAST_SHARE = 3000  # nodes
 
 
 def available_threads() -> int:
@@ -28,61 +32,69 @@ def available_threads() -> int:
 
 
 class Team:
+    """Spans are (shares, 2) arrays of each share's first node and the one after its last."""
+
     def __init__(self, nodes: int) -> None:
         self.size = max(1, min(available_threads(), nodes // _LEAST_SHARE))
-        self._mail: list[tuple[SimpleQueue[Any], SimpleQueue[Any]]] = []
+        self._board = new_board(self.size)
         self._workers: list[threading.Thread] = []
-        self._own_core = -1
+        self._asleep: list[SimpleQueue[bool]] = []
+        self._bells: list[SimpleQueue[bool]] = []
 
     def __enter__(self) -> Self:
-        self._mail = [(SimpleQueue(), SimpleQueue()) for _ in range(self.size - 1)]
-        self._workers = [threading.Thread(target=_work, args=queues, daemon=True) for queues in self._mail]
-        for worker in self._workers:
-            worker.start()
+        for slot in range(1, self.size):
+            bell: SimpleQueue[bool] = SimpleQueue()
+            self._bells.append(bell)
+            self._workers.append(
+                threading.Thread(target=self._work, args=(_server(), slot, bell), daemon=True)
+            )
+            self._workers[-1].start()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for tasks, _ in self._mail:
-            tasks.put(None)
-        self._mail = []
+        for bell in self._bells:
+            bell.put(False)
+        for worker in self._workers:
+            worker.join()
+        self._asleep.clear()
 
-    def _shares(self, nodes: int) -> int:
-        return min(len(self._mail) + 1, nodes // _LEAST_SHARE)
+    def spans(self, nodes: int) -> Indices:
+        shares = max(1, min(self.size, nodes // _LEAST_SHARE))
+        return np.array(list(pairwise(nodes * share // shares for share in range(shares + 1))), np.uint32)
 
-    def borders(self, nodes: int, reach: int) -> list[slice]:
-        """The nodes within `reach` of another thread's share."""
-        shares = self._shares(nodes)
-        cuts = [nodes * share // shares for share in range(1, shares)]
-        return [slice(max(cut - reach, 0), cut + reach) for cut in cuts]
+    def alone(self, nodes: int) -> Indices:
+        """One span, for a kernel that must take its nodes in turn."""
+        return np.array([[0, nodes]], np.uint32)
 
-    def _keep_workers_off_this_core(self) -> None:
-        """Linux often wakes a thread on its waker's core, and the shares then run one after the other."""
-        if sys.platform != "linux" or (core := _LIBC.sched_getcpu()) == self._own_core:
-            return
-        self._own_core = core
-        with suppress(OSError):  # there is no other core, or the system does not allow it
-            for worker in self._workers:
-                os.sched_setaffinity(worker.native_id or 0, os.sched_getaffinity(0) - {core})
+    def run(self, kernel: Kernel, spans: Indices, *arguments: Any) -> None:
+        if self._asleep:
+            self._wake()
+        kernel(self._board, spans, *arguments)
 
-    def run(self, kernel: Kernel, nodes: int, *arguments: Any) -> list[Any]:
-        """The kernel's result for each share. The shares depend only on `nodes`."""
-        function, shares = kernel.variant(arguments), self._shares(nodes)
-        if shares < 2:
-            return [function(0, nodes, *arguments)]
-        self._keep_workers_off_this_core()
-        busy = self._mail[: shares - 1]
-        for share, (tasks, _) in enumerate(busy, 1):
-            tasks.put((function, (nodes * share // shares, nodes * (share + 1) // shares, *arguments)))
-        results = [function(0, nodes // shares, *arguments), *(replies.get() for _, replies in busy)]
-        for result in results:
-            if isinstance(result, Exception):
-                raise result
+    def gather(self, kernel: Kernel, spans: Indices, shape: tuple[int, ...], *arguments: Any) -> Floats:
+        """For a kernel that takes `share`, and then an array with a result of this shape for each share."""
+        results = np.zeros((len(spans), *shape))
+        self.run(kernel, spans, results, *arguments)
         return results
 
+    def _work(self, server: Any, slot: int, bell: SimpleQueue[bool]) -> None:
+        self._asleep.append(bell)
+        while bell.get():
+            server(self._board, slot)
+            self._asleep.append(bell)
 
-def _work(tasks: SimpleQueue[Any], replies: SimpleQueue[Any]) -> None:
-    while (task := tasks.get()) is not None:
-        try:
-            replies.put(task[0](*task[1]))
-        except Exception as error:
-            replies.put(error)
+    def _wake(self) -> None:
+        """Linux often wakes a thread on its waker's core, where it would never get to help."""
+        if sys.platform == "linux":
+            with suppress(OSError):  # there is no other core, or the system does not allow it
+                for worker in self._workers:
+                    os.sched_setaffinity(
+                        worker.native_id or 0, os.sched_getaffinity(0) - {_LIBC.sched_getcpu()}
+                    )
+        while self._asleep:
+            self._asleep.pop().put(True)
+
+
+@cache
+def _server() -> Any:
+    return compiled(serve, (typeof(new_board(1)), typeof(1)), "serve")

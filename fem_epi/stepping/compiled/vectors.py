@@ -2,166 +2,173 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.fem.system import System
-from fem_epi.stepping.compiled.jit import Kernel, zeros_like
+from fem_epi.stepping.compiled import prediction
+from fem_epi.stepping.compiled.jit import Kernel
+from fem_epi.stepping.compiled.lanes import Like, at, greater, lesser, put, rolled, total, zero
 from fem_epi.stepping.compiled.team import Team
 from fem_epi.stepping.vectors import Update, Vectors
 
-Lanes = tuple[float, ...]  # only its length matters
 _BLOCK = 1024  # numbers handled at a time, so that a running sum stays in the first cache
+_RUN = (0.0,) * 32  # and those that stay in registers
+_STALE = 0.03  # how far the norm may be off before the weights take a second pass
 
 
 class CompiledVectors(Vectors):
     def __init__(self, system: System, team: Team) -> None:
         super().__init__(system)
-        self.team, (self.nodes, self.width) = team, system.shape
+        nodes, self.width = system.shape
+        self.team, self._spans = team, team.spans(nodes)
         self._layout = (0.0,) * self.width, self.starts
+        self._by_piece = system.piece_count, self.width
+        self._norming: Floats = np.ones(self._by_piece)
+        self._wide = (0.0,) * math.lcm(self.width, 4)
+        self._scratch = np.zeros((team.size, 2, 3, len(self._wide)))
 
     def combine(self, states: Floats, rows: Sequence[int], factors: Sequence[float], out: Floats) -> None:
-        # The kernel takes four at a time, the last first: that one may be `out` itself.
-        spare = -len(rows) % 4
-        rows, factors = [*reversed(rows), *[rows[0]] * spare], [*reversed(factors), *[0.0] * spare]
         terms = states.reshape(len(states), -1), np.array(rows, np.int64), np.array(factors, float)
-        self.team.run(_combine, self.nodes, self.width, *terms, out.ravel())
+        self.team.run(_combine, self._spans, self.width, *terms, out.ravel())
 
     def copy_positive(self, state: Floats, out: Floats) -> Floats:
-        return reduce(
-            np.maximum, self.team.run(_copy_positive, self.nodes, *self._layout, state.ravel(), out.ravel())
+        shares = self.team.gather(_copy_positive, self._spans, self._by_piece, *self._layout, state, out)
+        return np.maximum.reduce(shares)
+
+    def predict(
+        self, states: Floats, rows: Sequence[int], ahead: Sequence[float], behind: Sequence[float],
+        base: Floats, shift: Floats, floor: Floats,
+    ) -> tuple[Floats, float]:  # fmt: skip
+        spare = prediction.TERMS - len(ahead)
+        terms = (
+            (*rows[: len(ahead)], *(rows[0],) * spare),
+            (*ahead, *(0.0,) * spare),
+            (*behind, *(0.0,) * spare),
         )
+        flat = states.reshape(len(states), -1)
+        out = flat[rows[-1]], base.ravel(), self.weights.ravel()
+        arrays = self._wide, self._scratch, (flat, *terms), shift, floor, self._norming, out
+        shares = self.team.gather(
+            prediction.predict, self._spans, (3, *self._by_piece), *self._layout, *arrays
+        )
+        sums = np.add.reduce(shares)
+        dip = math.sqrt((sums[2] / sums[1]).sum()) if np.count_nonzero(sums[2]) else 0.0
+        self._normalise(sums[1])
+        return np.maximum.reduce(shares)[0], dip
 
     def weigh(self, first: Floats, second: Floats, shift: Floats, floor: Floats) -> None:
-        arrays = first.ravel(), second.ravel(), shift, floor, self.weights.ravel()
-        self.rescale(self.weights, sum(self.team.run(_weigh, self.nodes, *self._layout, *arrays)) ** -0.5)
+        arrays = first, second, shift, floor, self._norming, self.weights
+        self._normalise(
+            np.add.reduce(
+                self.team.gather(prediction.weigh, self._spans, self._by_piece, *self._layout, *arrays)
+            )
+        )
+
+    def _normalise(self, active: Floats) -> None:
+        """The count of active nodes is only known after weighing, but the last one is usually close."""
+        used, self._norming = self._norming, active**-0.5
+        mend = self._norming / used
+        factors = mend.ravel().tolist()
+        if not (min(factors) > 1 - _STALE and max(factors) < 1 + _STALE and math.isfinite(sum(factors))):
+            self.rescale(self.weights, mend)
+            self._norming[~np.isfinite(mend) | (mend == 0)] = 1.0
 
     def norm(self, state: Floats) -> float:
-        return math.sqrt(self.products(state[None], 0, 0)[0])
+        return math.sqrt(self.products(state[None], [(0, 0)])[0])
 
-    def products(self, states: Floats, first: int, last: int) -> Floats:
-        """The inner products, in the error norm, of state `last` with each from `first` to itself."""
-        rows = states.reshape(len(states), -1)[first : last + 1]
-        return reduce(np.add, self.team.run(_products, self.nodes, self.width, rows, self.weights.ravel()))
+    def products(self, states: Floats, pairs: Sequence[tuple[int, int]]) -> list[float]:
+        """Inner products in the error norm."""
+        arrays = states.reshape(len(states), -1), np.array(pairs, np.int64), self.weights.ravel()
+        return np.add.reduce(
+            self.team.gather(_products, self._spans, (len(pairs),), self.width, *arrays)
+        ).tolist()
 
-    def add(self, state: Floats, correction: Floats, predicted: Floats) -> Update:
-        arrays = state.ravel(), correction.ravel(), predicted.ravel(), self.weights.ravel(), self.mass
-        shares = self.team.run(_add, self.nodes, *self._layout, *arrays)
-        squares, totals = (reduce(np.add, parts) for parts in zip(*shares, strict=True))
-        change, from_prediction, cut_off = np.sqrt(squares).tolist()
-        return Update(change, from_prediction, cut_off, totals[0] + totals[1], totals[0])
+    def add(self, state: Floats, correction: Floats) -> Update:
+        arrays, shape = (state, correction, self.weights, self.mass), (5, *self._by_piece)
+        sums = np.add.reduce(self.team.gather(_add, self._spans, shape, *self._layout, *arrays))
+        size, change, cut_off = map(math.sqrt, sums[2:, 0, 0].tolist())
+        return Update(size, change, cut_off, sums[0], sums[1])
 
     def rescale(self, state: Floats, factors: Floats) -> None:
-        self.team.run(_rescale, self.nodes, *self._layout, state.ravel(), np.ascontiguousarray(factors))
+        self.team.run(_rescale, self._spans, *self._layout, state, np.ascontiguousarray(factors))
 
 
 @Kernel
 def _combine(
     low: int, high: int, width: int, states: Floats, rows: Indices, factors: Floats, out: Floats
 ) -> None:
-    for start in range(low * width, high * width, _BLOCK):
-        target = out[start : min(start + _BLOCK, high * width)]
-        for k in range(0, len(rows), 4):
-            a, b = states[rows[k], start:], states[rows[k + 1], start:]
-            c, d = states[rows[k + 2], start:], states[rows[k + 3], start:]
-            fa, fb, fc, fd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
-            if k == 0:
-                for i in range(len(target)):
-                    target[i] = fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
-            else:
-                for i in range(len(target)):
-                    target[i] += fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
+    """`out` may be one of the states."""
+    numbers, end = out[low * width :], (high - low) * width
+    for run in range(end // len(_RUN)):
+        result = zero(_RUN)
+        for k in range(len(rows)):
+            rolled()
+            result += factors[k] * at(states[np.uint32(rows[k]), low * width :], run, _RUN)
+        put(numbers, run, result)
+    for i in range(end - end % len(_RUN), end):
+        number = 0.0
+        for k in range(len(rows)):
+            number += factors[k] * states[rows[k], low * width + i]
+        numbers[i] = number
 
 
 @Kernel
-def _products(low: int, high: int, width: int, states: Floats, weights: Floats) -> Floats:
-    result = np.zeros(len(states))
+def _products(
+    low: int, high: int, share: int, sums: Floats, width: int, states: Floats, pairs: Indices, weights: Floats
+) -> None:
     for start in range(low * width, high * width, _BLOCK):
-        weight, last = weights[start : min(start + _BLOCK, high * width)], states[len(states) - 1, start:]
-        for k in range(len(states)):
-            other, total = states[k, start:], 0.0
+        weight = weights[start : min(start + _BLOCK, high * width)]
+        for k in range(len(pairs)):
+            first, second, product = states[pairs[k, 0], start:], states[pairs[k, 1], start:], 0.0
             for i in range(len(weight)):
-                total += (weight[i] * other[i]) * (weight[i] * last[i])
-            result[k] += total
-    return result
+                product += (weight[i] * first[i]) * (weight[i] * second[i])
+            sums[share, k] += product
 
 
 @Kernel
-def _copy_positive(low: int, high: int, lanes: Lanes, starts: Indices, state: Floats, out: Floats) -> Floats:
-    m = len(lanes)
-    maxima = np.zeros((len(starts) - 1, m))
+def _copy_positive(
+    low: int, high: int, share: int, maxima: Floats, like: Like, starts: Indices, state: Floats, out: Floats
+) -> None:
     for piece in range(len(starts) - 1):
-        largest = zeros_like(lanes)
+        largest = zero(like)
         for node in range(max(low, starts[piece]), min(high, starts[piece + 1])):
-            for c in range(m):
-                i = np.uint64(node * m + c)
-                value = state[i] if state[i] > 0.0 else 0.0
-                out[i] = value
-                largest[c] = value if value > largest[c] else largest[c]
-        for c in range(m):
-            maxima[piece, c] = largest[c]
-    return maxima
-
-
-@Kernel
-def _weigh(
-    low: int, high: int, lanes: Lanes, starts: Indices,
-    first: Floats, second: Floats, shift: Floats, floor: Floats, weights: Floats,
-) -> Floats:  # fmt: skip
-    m = len(lanes)
-    active = np.zeros((len(starts) - 1, m))
-    for piece in range(len(starts) - 1):
-        count, shifts, floors = zeros_like(lanes), zeros_like(lanes), zeros_like(lanes)
-        for c in range(m):
-            shifts[c], floors[c] = shift[piece, c], floor[piece, c]
-        for node in range(max(low, starts[piece]), min(high, starts[piece + 1])):
-            for c in range(m):
-                i = np.uint64(node * m + c)
-                size = (first[i] if first[i] > second[i] else second[i]) + floors[c]
-                weight = 1.0 / (size + shifts[c])
-                weights[i] = weight
-                count[c] += (size * weight) ** 2
-        for c in range(m):
-            active[piece, c] = count[c]
-    return active
+            value = greater(at(state, node, like), zero(like))
+            put(out, node, value)
+            largest = greater(value, largest)
+        put(maxima[share], piece, largest)
 
 
 @Kernel
 def _add(
-    low: int, high: int, lanes: Lanes, starts: Indices,
-    state: Floats, correction: Floats, predicted: Floats, weights: Floats, mass: Floats,
-) -> tuple[Floats, Floats]:  # fmt: skip
-    m = len(lanes)
-    squares, totals = np.zeros(3), np.zeros((2, len(starts) - 1, m))
+    low: int, high: int, share: int, sums: Floats, like: Like, starts: Indices,
+    state: Floats, correction: Floats, weights: Floats, mass: Floats,
+) -> None:  # fmt: skip
+    """Finds the signed and the positive totals, and as the first numbers of three more arrays the squares."""
+    size = change = cut = zero(like)
     for piece in range(len(starts) - 1):
-        above, below, change, distance, cut = zeros_like(lanes), zeros_like(lanes), 0.0, 0.0, 0.0
+        above = below = zero(like)
         for node in range(max(low, starts[piece]), min(high, starts[piece + 1])):
-            for c in range(m):
-                i = np.uint64(node * m + c)
-                value, weight = state[i] + correction[i], weights[i]
-                distance += (weight * (value - predicted[i])) ** 2
-                if value < 0.0:
-                    cut += (weight * value) ** 2
-                    below[c] += mass[np.uint64(node)] * value
-                    value = 0.0
-                change += (weight * (value - state[i])) ** 2
-                above[c] += mass[np.uint64(node)] * value
-                state[i] = value
-        squares[0], squares[1], squares[2] = squares[0] + change, squares[1] + distance, squares[2] + cut
-        for c in range(m):
-            totals[0, piece, c], totals[1, piece, c] = above[c], below[c]
-    return squares, totals
+            step, weight, measure = (
+                at(correction, node, like),
+                at(weights, node, like),
+                at(mass, node, (0.0,)),
+            )
+            signed = at(state, node, like) + step
+            positive, negative = greater(0.0, signed), lesser(0.0, signed)
+            put(state, node, positive)
+            asked, dip = weight * step, weight * negative
+            size, change, cut = size + asked * asked, change + (asked - dip) * (asked - dip), cut + dip * dip
+            above, below = above + measure * positive, below + measure * negative
+        put(sums[share, 0], piece, above + below)
+        put(sums[share, 1], piece, above)
+    sums[share, 2, 0, 0], sums[share, 3, 0, 0], sums[share, 4, 0, 0] = total(size), total(change), total(cut)
 
 
 @Kernel
-def _rescale(low: int, high: int, lanes: Lanes, starts: Indices, state: Floats, factors: Floats) -> None:
-    m = len(lanes)
+def _rescale(low: int, high: int, like: Like, starts: Indices, state: Floats, factors: Floats) -> None:
     for piece in range(len(starts) - 1):
-        factor = zeros_like(lanes)
-        for c in range(m):
-            factor[c] = factors[piece, c]
+        factor = at(factors, piece, like)
         for node in range(max(low, starts[piece]), min(high, starts[piece + 1])):
-            for c in range(m):
-                state[np.uint64(node * m + c)] *= factor[c]
+            put(state, node, factor * at(state, node, like))

@@ -1,0 +1,119 @@
+"""The preconditioner for mild diffusion at a steady step: a modified incomplete factorisation.
+
+It keeps the edges that eliminating a node puts between its neighbours. Further ones go on the diagonal
+instead, so the factors are exact for a smooth correction (Gustafsson, A class of first order factorization
+methods, BIT 18, 1978). They are found for mass and diffusion alone; a node's reactions then join its pivot.
+"""
+
+import numpy as np
+
+from fem_epi.arrays import Floats, Indices
+from fem_epi.stepping.compiled import smoothing
+from fem_epi.stepping.compiled.edges import Edges, edges_of, matrix_of
+from fem_epi.stepping.compiled.jit import Kernel
+from fem_epi.stepping.compiled.lanes import Like, at, greater, lanes_of, lesser, put, rolled, singles, zero
+from fem_epi.stepping.compiled.levels import Level
+from fem_epi.stepping.compiled.sweeps import Sweeps
+
+
+class IncompleteFactors:
+    """Not for a part of a mesh under MPI.
+
+    Attributes:
+        error: about the largest share of any correction that one solve gets wrong, as far as diffusion goes.
+    """
+
+    def __init__(self, level: Level) -> None:
+        self.level, self.team = level, level.team
+        self._sweeps = sweeps = Sweeps(_with_fill(level), level.team)
+        self._earlier, self._later = (
+            (starts, others, singles(int(starts[-1]) * level.width).reshape(-1, level.width))
+            for starts, others, _ in (sweeps.earlier, sweeps.later)
+        )
+        self._excess, self._inverse = np.empty((level.nodes, level.width)), level.new_inverse()
+        self._ones = (1.0,) * level.width
+        self.error = np.inf
+
+    def factor(self, gain: Like) -> None:
+        level, sweeps = self.level, self._sweeps
+        given = gain, level.columns, sweeps.earlier, sweeps.later, level.mass
+        found = self._earlier[2], self._later[2], self._excess, level.spare
+        slots = np.zeros((len(sweeps.stages[0]), level.nodes), np.uint32)
+        errors = [
+            self.team.gather(_eliminate, spans, (level.width,), *given, *found, slots)
+            for spans in sweeps.stages
+        ]
+        self.error = float(np.concatenate(errors).max())
+
+    def prepare(self, c: float, blocks: Floats) -> None:
+        """After `factor`. `blocks` is the reactions' Jacobian times the mass."""
+        arrays = self.level.mass, self._excess, c, blocks, self._inverse
+        self.team.run(smoothing.invert_blocks, self.level.spans, self._ones, self._ones, *arrays)
+
+    def solve(self, right: Floats, out: Floats) -> None:
+        stages, layout = self._sweeps.stages, (self._ones, self._ones)
+        for spans in stages:
+            self.team.run(smoothing.sweep_up, spans, *layout, self._earlier, self._inverse, right, out)
+        for spans in reversed(stages):
+            self.team.run(smoothing.sweep_back, spans, *layout, self._later, self._inverse, out)
+
+
+def _with_fill(level: Level) -> Edges:
+    """The level's edges, and ones of no weight between the later neighbours of each node."""
+    later, count = level.sweeps.later, len(level.edges[1])
+    onward = matrix_of(later, np.ones(later[0][-1], bool), level.nodes)
+    pairs = onward.T.tocsr() @ onward
+    numbers = matrix_of(level.edges, np.arange(2, 2 * count + 2, 2), level.nodes) + pairs
+    numbers.data[numbers.indices == np.repeat(np.arange(level.nodes), np.diff(numbers.indptr))] = 0
+    numbers.eliminate_zeros()
+    weights = np.concatenate([np.zeros((1, len(level.columns))), level.edges[2]])
+    return edges_of(numbers.indptr, numbers.indices, weights[numbers.data // 2])
+
+
+@Kernel
+def _eliminate(
+    low: int, high: int, share: int, errors: Floats, gain: Like, columns: Like,
+    earlier: Edges, later: Edges, mass: Floats, lower: Floats, upper: Floats, excess: Floats, kept: Floats,
+    slots: Indices,
+) -> None:  # fmt: skip
+    """Finds the weights of the `lower` and `upper` factor, and each pivot's `excess` over the mass.
+
+    `kept` is the share of a pivot that is not passed on along later edges.
+    """
+    starts, others, weights = later
+    g, slot, worst = lanes_of(gain), slots[share], zero(gain)
+    for node in range(low, high):
+        first, last = starts[node], starts[node + 1]
+        onward = inward = plain = repelled = zero(gain)
+        for edge in range(first, last):
+            rolled()
+            weight, slot[others[edge]] = g * at(weights, edge, columns), edge
+            put(upper, edge, weight)
+            plain, repelled = plain + weight, repelled - lesser(0.0, weight)
+        for back in range(earlier[0][node], earlier[0][node + 1]):
+            rolled()
+            before = earlier[1][back]
+            begin, end = starts[before], starts[before + 1]
+            mirror = begin
+            while others[mirror] != node:
+                mirror += 1
+            weight = at(upper, mirror, gain)
+            put(lower, back, weight)
+            factor = weight / (mass[before] + at(excess, before, gain))
+            inward += weight * at(kept, before, gain)
+            plain += g * at(earlier[2], back, columns) - factor * weight
+            for edge in range(begin, end):
+                rolled()
+                target = slot[others[edge]]
+                if first <= target and target < last and others[target] == others[edge]:
+                    put(upper, target, at(upper, target, gain) + factor * at(upper, edge, gain))
+        for edge in range(first, last):
+            rolled()
+            onward += at(upper, edge, gain)
+        # This pivot keeps the row sum, and the `plain` one the diagonal: they differ by what was dropped.
+        found = greater(0.5 * plain, inward + onward)
+        pivot = mass[node] + found
+        put(excess, node, found)
+        put(kept, node, 1.0 - onward / pivot)
+        worst = greater(worst, 2.0 * (greater(plain - found, found - plain) + repelled) / pivot)
+    put(errors, share, worst)

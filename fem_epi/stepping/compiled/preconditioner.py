@@ -1,0 +1,43 @@
+"""Chooses between multigrid and incomplete factors, by the stiffness and by how steady the step is."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fem_epi.arrays import Floats
+from fem_epi.stepping.compiled.incomplete import IncompleteFactors
+from fem_epi.stepping.compiled.lanes import Like
+from fem_epi.stepping.compiled.levels import Level
+from fem_epi.stepping.compiled.multigrid import Multigrid
+
+_MILD = 8.0  # diffusion over mass on the diagonal, up to which the factors beat multigrid
+_MOST_ERROR = 0.35  # of the factors, at any node
+_MOST_NEIGHBOURS = 7  # on average; tetrahedra have twice as many, and their factors would be too dense
+
+
+class Preconditioner:
+    """Attributes:
+    error: that of `IncompleteFactors` at the gain last prepared for; infinite while multigrid is in use.
+    """
+
+    def __init__(self, level: Level) -> None:
+        self.level, self.multigrid, self.error = level, Multigrid(level), np.inf
+        self._sparse = len(level.edges[1]) <= _MOST_NEIGHBOURS * level.nodes
+        self._factored = (np.inf,) * level.width
+
+    @cached_property
+    def _factors(self) -> IncompleteFactors:
+        return IncompleteFactors(self.level)
+
+    def prepare(self, gain: Like, c: float, blocks: Floats, steady: bool, thorough: bool) -> None:
+        """Factoring costs as much as a step, so it is only done for a `steady` gain."""
+        moved = max(abs(new - old) / (new + 1e-300) for new, old in zip(gain, self._factored, strict=True))
+        if steady and moved > 2e-3 and self._sparse and np.max(gain * self.level.stiffness[0]) <= _MILD:
+            self._factors.factor(gain)
+            self._factored, moved = gain, 0.0
+        if moved <= 0.05 and self._factors.error <= _MOST_ERROR:
+            self._factors.prepare(c, blocks)
+            self.solve, self.error = self._factors.solve, self._factors.error + moved
+        else:
+            self.multigrid.prepare(gain, c, blocks, thorough)
+            self.solve, self.error = self.multigrid.solve, np.inf

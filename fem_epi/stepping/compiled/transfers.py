@@ -1,0 +1,38 @@
+"""The kernels that carry values between the grids of a multigrid cycle."""
+
+from fem_epi.arrays import Floats
+from fem_epi.stepping.compiled.edges import Edges, weighted_sum
+from fem_epi.stepping.compiled.jit import Kernel
+from fem_epi.stepping.compiled.lanes import Like, at, if_negative, lanes_of, put, rolled, zero
+
+
+@Kernel
+def restrict(low: int, high: int, like: Like, down: Edges, fine: Floats, out: Floats) -> None:
+    for node in range(low, high):
+        put(out, node, weighted_sum(down, (0.0,), node, fine, like))
+
+
+@Kernel
+def restrict_blocks(low: int, high: int, like: Like, down: Edges, fine: Floats, out: Floats) -> None:
+    starts, others, weights = down
+    for node in range(low, high):
+        for q in range(len(like)):
+            column = zero(like)
+            for entry in range(starts[node], starts[node + 1]):
+                rolled()
+                column += weights[entry] * at(fine, others[entry] * len(like) + q, like)
+            put(out, node * len(like) + q, column)
+
+
+@Kernel
+def interpolate(
+    low: int, high: int, gain: Like, columns: Like, up: Edges, stiffness: Floats, coarse: Floats, x: Floats
+) -> None:
+    """Adds the coarse correction, but only to a compartment whose own diffusion is stiff at that node.
+
+    Otherwise the grids needed for fast S would carry the error of slow I far ahead of its front.
+    """
+    for node in range(low, high):
+        margin = 0.3 - lanes_of(gain) * at(stiffness, node, columns)
+        correction = if_negative(margin, weighted_sum(up, (0.0,), node, coarse, gain), zero(gain))
+        put(x, node, at(x, node, gain) + correction)

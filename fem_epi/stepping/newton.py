@@ -1,0 +1,91 @@
+"""Newton iterations for one implicit step, until the error left is well below the step's own."""
+
+import math
+from typing import NamedTuple, Protocol
+
+from fem_epi.arrays import Floats
+from fem_epi.stepping.counts import Counts
+from fem_epi.stepping.vectors import Update, Vectors
+
+_MOST_ITERATIONS = 4
+_REFRESH_EVERY = 12  # steps
+_FAST = 0.02  # a contraction that is trusted for three times as many steps
+
+
+class Equation(NamedTuple):
+    """u = base + c·(F(t, u) - decay·u), where `decay` has a number for each compartment, or is None for 0."""
+
+    t: float
+    c: float
+    base: Floats
+    decay: Floats | None = None
+
+
+class Corrector(Protocol):
+    """Solves an `Equation` as linearised at a state, for the correction to that state."""
+
+    name: str
+    exact_jacobian: bool  # at every iterate, so that one iteration is usually enough
+    iterations: int
+    exchanges: Floats  # the integrals of `System.exchanges` at the last iterate
+
+    def correction(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
+        """None if that fails. `refresh` renews what is kept; the residual must fall by `reduction`."""
+
+    def rate(self, t: float, state: Floats) -> Floats:
+        """F(t, u)."""
+
+
+class Newton:
+    """Stops after one iteration if the contraction measured in a recent step shows that to be enough."""
+
+    def __init__(self, vectors: Vectors, corrector: Corrector, counts: Counts) -> None:
+        self.vectors, self.corrector, self.counts = vectors, corrector, counts
+        self.forget()
+
+    def forget(self) -> None:
+        self._c, self._decay, self._contraction = 0.0, 0.0, 1.0
+        self._since_refresh = self._since_measured = 0
+
+    def solve(self, equation: Equation, state: Floats, order: int, tolerance: float) -> Update | None:
+        """In place. The last update, with the sizes of all added up; None if the iterations fail."""
+        refresh = self._begin(equation, order)
+        # What a linear solve leaves is amplified 2^(order+1) times by the next predictions.
+        reduction, previous, moved = min(0.1, 2.0**-order), math.inf, 0.0
+        for iteration in range(_MOST_ITERATIONS):
+            self.counts.newton_iterations += 1
+            correction = self.corrector.correction(equation, state, refresh, reduction)
+            if correction is None:
+                return None
+            update = self.vectors.add(state, correction)
+            if not update.size < math.inf:
+                return None
+            if iteration:
+                remembered = 0.3 * self._contraction * (iteration > 1)
+                self._contraction, self._since_measured = (
+                    min(1.0, max(update.change / previous, remembered)),
+                    0,
+                )
+            if update.change * self._contraction <= 0.1 * tolerance:
+                return update._replace(size=moved + update.change) if iteration else update
+            if update.change > 2 * previous:
+                return None
+            moved += update.change if iteration else update.size
+            previous, reduction, refresh = update.change, 0.25, iteration == 1
+        return None
+
+    def _begin(self, equation: Equation, order: int) -> bool:
+        """Whether the corrector must renew what it keeps."""
+        self._since_refresh += 1
+        self._since_measured += 1
+        c, decay = equation.c, 0.0 if equation.decay is None else float(equation.decay.sum())
+        moved = abs(c - self._c) / c + c * abs(decay - self._decay)
+        if self.corrector.exact_jacobian:
+            trusted = _REFRESH_EVERY * (3 if self._contraction < _FAST else 1) * (c <= 1.5 * self._c)
+        else:  # an old Jacobian leaves an error too, which the next predictions amplify
+            trusted = _REFRESH_EVERY // 3 * (self._contraction + moved < 2.0 ** -(order + 3))
+        if self._since_measured >= trusted:
+            self._contraction = 1.0
+        if refresh := self._since_refresh >= _REFRESH_EVERY or moved > 0.05:
+            self._since_refresh, self._c, self._decay = 0, c, decay
+        return refresh
