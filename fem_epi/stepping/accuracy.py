@@ -23,7 +23,18 @@ def step_tolerance(tolerance: float, steps_taken: int, cheap_steps: bool, moveme
     step, because an instability would magnify both alike.
     """
     aim = tolerance * (0.2 if cheap_steps else 2.0)
-    return max(min(aim / (40 + steps_taken), max(0.25 * aim * movement, 1e-12)), 2e-14)
+    return max(min(aim / (50 + steps_taken), max(0.25 * aim * movement, 1e-12)), 2e-14)
+
+
+def layer_allowance(elapsed: float, step: float, reaction_time: float) -> float:
+    """How much more error a step may make while diffusion smooths out the initial data.
+
+    That error lies in waves that die within a few steps. It adds up only over steps of like size, and
+    little of it reaches the reactions as long as they have had no time to act.
+    """
+    if not elapsed:
+        return 1.0
+    return max(1.0, min(10.0, 40 * step / elapsed, reaction_time / elapsed))
 
 
 def longest_step_for_growth(growth: float, duration: float, tolerance: float, order: int) -> float:
@@ -107,9 +118,16 @@ class Scales:
 
     def reaction_time(self, t: float, state: Floats) -> float:
         """The time in which the reactions change a typical node."""
-        blocks = self.system.blocks("source_derivatives", t, state, self._sample[::10])
-        rate = float(np.abs(np.linalg.eigvals(blocks)).max(axis=1).mean())
+        rate = float(self._reaction_rates(t, state, self._sample[::10]).mean())
         return 1 / (self.system.peers.largest(rate) + 1e-150)
+
+    def least_reaction_time(self, t: float, state: Floats) -> float:
+        """That of the fastest node in a sample, which includes each compartment's extremes."""
+        nodes = np.concatenate([self._sample, state.argmax(axis=0), state.argmin(axis=0)])
+        return 1 / (self.system.peers.largest(float(self._reaction_rates(t, state, nodes).max())) + 1e-150)
+
+    def _reaction_rates(self, t: float, state: Floats, nodes: np.ndarray) -> Floats:
+        return np.abs(np.linalg.eigvals(self.system.blocks("source_derivatives", t, state, nodes))).max(axis=1)
 
     def regrowth(self, t: float, state: Floats) -> float | None:
         """The time at which an infection was lost, if it could now have grown again."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.stepping import multistep
-from fem_epi.stepping.accuracy import Scales, step_tolerance
+from fem_epi.stepping.accuracy import Scales, layer_allowance, step_tolerance
 from fem_epi.stepping.conservation import Conservation
 from fem_epi.stepping.control import MAX_ORDER, Control
 from fem_epi.stepping.counts import Counts
@@ -45,7 +45,7 @@ class Bdf:
         self.decay = Decay(vectors, scales, self.history)
         self.newton = Newton(vectors, corrector, counts)
         self.cut_off = 0.0
-        self.reaction_time = np.inf
+        self.reaction_time, self.layer_time = np.inf, 0.0
 
     @property
     def state(self) -> Floats:
@@ -60,10 +60,11 @@ class Bdf:
         """Where the next solution is worked out."""
         return self.history[self.slots[-1]]
 
-    def _renew_tolerance(self) -> None:
+    def _renew_tolerance(self, to: float) -> None:
         movement = max(self._speed, self.decay.fastest) * max(self._last_step, 0.2 * self.reaction_time)
         cheap = not self.corrector.exact_jacobian
         self.step_tolerance = step_tolerance(self.tolerance, self.counts.steps, cheap, movement)
+        self.step_tolerance *= layer_allowance(to, to - self.times[0], min(self.layer_time, self.reaction_time))
 
     def start(self, state: Floats, rate: Floats, exchanged: Floats, span: float) -> None:
         self.times = [0.0]
@@ -77,7 +78,7 @@ class Bdf:
         # Judged by the compartments that are not empty, since an empty one changes infinitely fast.
         present = np.where(self.scales.maxima[self.vectors.pieces] > 0, rate, 0.0)
         self._speed, self._last_step = self.vectors.norm(rate) + 1e-300, 0.0
-        self._renew_tolerance()
+        self._renew_tolerance(0.0)
         step = math.sqrt(self.step_tolerance) / (self.vectors.norm(present) + 1e-300)
         self.control = Control(min(1e-3 * span, step))
 
@@ -85,7 +86,7 @@ class Bdf:
         """Try a step to the time `to`, with the coefficients of `t`, and choose the next step."""
         step, order = to - self.times[0], self.control.order
         c, weights = multistep.corrector(self.times[:order], to)
-        self._renew_tolerance()
+        self._renew_tolerance(to)
         self.decay.carry_to(to, self.times, self.slots)
         maxima, dip = self._predict(to, weights)
         update = self.newton.solve(
@@ -151,7 +152,7 @@ class Bdf:
             self.counts.largest_drift_corrected = max(self.counts.largest_drift_corrected, drift)
 
     def _error_at(self, order: int) -> float:
-        weights = multistep.local_error(self.times[: order + 2], self.times[0] - self.times[1])
+        weights = multistep.local_error(self.times[: order + 2])
         self.vectors.combine(self.history, self.slots[: order + 2], weights, self._scratch)
         return self.vectors.norm(self._scratch) / self.step_tolerance
 

@@ -25,7 +25,7 @@ class Control:
     def accept(
         self, times: Sequence[float], error: float, longest: float, error_at: Callable[[int], float]
     ) -> bool:
-        """`error_at` is that of equal steps at another order. Returns whether the order was reviewed."""
+        """`error_at` is what the step's would have been at another order. Returns whether the order was reviewed."""
         self.step = step = times[0] - times[1]
         self._since_review, order = max(self._since_review, 0) + 1, self.order
         growth = _growth(error, order)
@@ -44,13 +44,12 @@ class Control:
         self, times: Sequence[float], error: float, room: float, error_at: Callable[[int], float]
     ) -> float:
         """Moves to the order that allows the longest step, and returns that growth."""
-        order, step = self.order, self.step
+        order = self.order
         others = [q for q in (order - 1, order + 1) if 1 <= q <= min(MAX_ORDER, len(times) - 2)]
         growth = {q: _growth(error_at(q), q) for q in others}
-        if_equal = math.prod(k * step / (times[0] - past) for k, past in enumerate(times[1 : order + 1], 1))
-        growth[order] = _growth(error * if_equal, order) * 1.05  # a change of order must earn its keep
+        growth[order] = _growth(error, order) * 1.05  # a change of order must earn its keep
         self.order = max(growth, key=lambda q: (min(growth[q], room), q))
-        return growth[self.order] * if_equal ** (1 / (order + 1))
+        return growth[self.order]
 
 
 def _growth(error: float, order: int) -> float:

@@ -125,6 +125,8 @@ class Integrator(ExitStack):
         t = self._coefficient_time(begin)
         with np.errstate(all="ignore"):
             self.bdf.start(state, self.corrector.rate(t, state), exchanged, end - begin)
+        if not self._varies and self.system.case.mesh is not None:
+            self.bdf.layer_time = self.scales.least_reaction_time(t, state)
         self._progress = begin, self.counts.steps, self.counts.rejected_steps
         self._inspect(t)
 

@@ -15,7 +15,7 @@ def corrector(past: Sequence[float], t: float) -> tuple[float, list[float]]:
     return c, [c * weight / (t - own) for own, weight in zip(past, interpolation(past, t), strict=True)]
 
 
-def local_error(times: Sequence[float], step: float) -> list[float]:
-    """Weights that estimate the error of one equal `step` of the order len(times) - 2."""
-    constant = math.factorial(len(times) - 2)
-    return [constant * math.prod([step / (own - other) for other in times if other != own]) for own in times]
+def local_error(times: Sequence[float]) -> list[float]:
+    """Weights that estimate the error of the step to times[0], at the order len(times) - 2."""
+    reach = (times[0] - times[1]) / (times[0] - times[-1])
+    return [reach, *(-reach * weight for weight in interpolation(times[1:], times[0]))]

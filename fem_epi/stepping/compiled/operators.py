@@ -11,11 +11,12 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.fem.transport import LIMIT, Transport
-from fem_epi.stepping.compiled.edges import Edges, edges_of
+from fem_epi.stepping.compiled.edges import AHEAD, Edges, edges_of
 from fem_epi.stepping.compiled.jit import Kernel, inlined
 from fem_epi.stepping.compiled.lanes import (
     Like,
     at,
+    fetch,
     greater,
     if_negative,
     lanes_of,
@@ -59,6 +60,7 @@ def residual(
     """`out` holds the sources at first."""
     starts, others, weights = edges
     for node in range(low, high):
+        fetch(state, node + AHEAD, gain)
         here, flux = at(state, node, gain), zero(gain)
         for edge in range(starts[node], starts[node + 1]):
             rolled()
@@ -83,6 +85,9 @@ def product(
 ) -> None:  # fmt: skip
     starts, others, weights = edges
     for node in range(low, high):
+        fetch(vector, node + AHEAD, gain)
+        if limit is not None:
+            fetch(state, node + AHEAD, gain)
         here, own, flux = at(state, node, gain), at(vector, node, gain), zero(gain)
         for edge in range(starts[node], starts[node + 1]):
             rolled()

@@ -13,7 +13,7 @@ from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.sweeps import sweep_stages
 from fem_epi.stepping.compiled.team import Team
 
-_ROWS, _WIDEST = 5, 4096  # the rows that take turns, and the most nodes in them; more would outgrow the cache
+_ROWS, _WIDEST = 3, 4096  # the rows that take turns, and the most nodes in them; more would outgrow the cache
 
 
 def interleaved(system: System, team: Team) -> Indices:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fem_epi.arrays import Floats
-from fem_epi.stepping.compiled.edges import Edges, weighted_sum
+from fem_epi.stepping.compiled.edges import AHEAD, Edges, weighted_sum
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Like, at, just_at, lanes_of, put, square, times
+from fem_epi.stepping.compiled.lanes import Like, at, fetch, just_at, lanes_of, put, square, times
 
 
 @Kernel
@@ -61,6 +61,7 @@ def sweep_down(
     inverse: Floats, right: Floats, x: Floats,
 ) -> None:  # fmt: skip
     for node in range(high - 1, low - 1, -1):
+        fetch(x, node - AHEAD, gain)
         inflow = weighted_sum(earlier, columns, node, x, gain) + weighted_sum(later, columns, node, x, gain)
         put(x, node, times(inverse, node, at(right, node, gain) + lanes_of(gain) * inflow))
 
@@ -69,4 +70,5 @@ def sweep_down(
 def remainder(low: int, high: int, gain: Like, columns: Like, later: Edges, x: Floats, out: Floats) -> None:
     """The residual after `sweep_up`: just the edges that it left out."""
     for node in range(low, high):
+        fetch(x, node + AHEAD, gain)
         put(out, node, lanes_of(gain) * weighted_sum(later, columns, node, x, gain))

@@ -1,14 +1,15 @@
 """The kernels that carry values between the grids of a multigrid cycle."""
 
 from fem_epi.arrays import Floats
-from fem_epi.stepping.compiled.edges import Edges, weighted_sum
+from fem_epi.stepping.compiled.edges import AHEAD, Edges, weighted_sum
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Like, at, if_negative, lanes_of, put, rolled, zero
+from fem_epi.stepping.compiled.lanes import Like, at, fetch, if_negative, lanes_of, put, rolled, zero
 
 
 @Kernel
 def restrict(low: int, high: int, like: Like, down: Edges, fine: Floats, out: Floats) -> None:
     for node in range(low, high):
+        fetch(fine, down[1][down[0][node]] + AHEAD, like)
         put(out, node, weighted_sum(down, (0.0,), node, fine, like))
 
 
