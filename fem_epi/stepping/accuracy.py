@@ -16,13 +16,18 @@ _SMALLEST = 1e-300
 _GROWTH_SAMPLES = 300
 
 
-def step_tolerance(tolerance: float, steps_taken: int, cheap_steps: bool, movement: float = np.inf) -> float:
+def step_tolerance(
+    tolerance: float, steps_taken: int, cheap_steps: bool, swing: float, movement: float
+) -> float:
     """Errors of steps add up, so the n-th gets a share of about 1/n.
+
+    That counts on some of them fading. None does while an infection rises or falls freely, so the share
+    shrinks with `swing`, the e-foldings of that so far.
 
     Near an equilibrium the error must also be small beside `movement`, the relative change in a
     step, because an instability would magnify both alike.
     """
-    aim = tolerance * (0.2 if cheap_steps else 2.0)
+    aim = tolerance * (0.2 if cheap_steps else 2.0 / min(max(swing / 8, 1.0), 5.0))
     return max(min(aim / (50 + steps_taken), max(0.25 * aim * movement, 1e-12)), 2e-14)
 
 
@@ -40,13 +45,14 @@ def layer_allowance(elapsed: float, step: float, reaction_time: float) -> float:
 def longest_step_for_growth(growth: float, duration: float, tolerance: float, order: int) -> float:
     """A front is pulled by its leading edge, which the error norm cannot see.
 
-    That edge grows at twice the local rate, and its errors add up over the whole run. The
-    constant was fitted on fronts of 50 to 400 such e-foldings.
+    That edge grows at twice the local rate, and its errors add up over the whole run, though less while
+    the front is young. The constants give half the tolerance on fronts of 40 to 400 such e-foldings.
     """
     if growth <= 0:
         return np.inf
     rate = 2 * growth
-    return float((60 * tolerance / min(max(rate * duration, 40), 1500)) ** (1 / order) / rate)
+    foldings = min(max(rate * duration, 60), 1500)
+    return float((60 * tolerance / (foldings * min(1, foldings / 170))) ** (1 / order) / rate)
 
 
 class Scales:
@@ -54,6 +60,7 @@ class Scales:
 
     Attributes:
         lost: when the infection of each piece fell below EXTINCT; NaN where it has not.
+        swing: the most e-foldings that an infection has risen and fallen by, up to the last `follow_swing`.
     """
 
     def __init__(self, system: System, peaks: Floats) -> None:
@@ -70,6 +77,7 @@ class Scales:
         self._empty_floor = np.full_like(peaks, _SMALLEST)
         self._sample = np.arange(0, system.shape[0], max(1, system.shape[0] // _GROWTH_SAMPLES))
         self.maxima = peaks
+        self.swing, self._swings, self._sizes = 0.0, np.zeros_like(peaks), np.zeros_like(peaks)
 
     def resume(self, lost: Floats, maxima: Floats) -> None:
         self.lost = lost.copy()
@@ -109,6 +117,13 @@ class Scales:
         self.peaks[dead] = self.maxima[dead] = 0
         return dead
 
+    def follow_swing(self) -> None:
+        sizes = self.maxima.dot(self._kin)
+        before, self._sizes = self._sizes, sizes
+        alive = (sizes > 0) & (before > 0)
+        self._swings[alive] += np.abs(np.log(sizes[alive]) - np.log(before[alive]))
+        self.swing = float(self._swings.max())
+
     def hidden_growth(self, t: float, state: Floats) -> float:
         """The fastest growth where an infection is present but too small to show in the error norm."""
         values = state[self._sample][:, self.amplifying]
@@ -127,7 +142,9 @@ class Scales:
         return 1 / (self.system.peers.largest(float(self._reaction_rates(t, state, nodes).max())) + 1e-150)
 
     def _reaction_rates(self, t: float, state: Floats, nodes: np.ndarray) -> Floats:
-        return np.abs(np.linalg.eigvals(self.system.blocks("source_derivatives", t, state, nodes))).max(axis=1)
+        return np.abs(np.linalg.eigvals(self.system.blocks("source_derivatives", t, state, nodes))).max(
+            axis=1
+        )
 
     def regrowth(self, t: float, state: Floats) -> float | None:
         """The time at which an infection was lost, if it could now have grown again."""

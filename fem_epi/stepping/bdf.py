@@ -63,8 +63,12 @@ class Bdf:
     def _renew_tolerance(self, to: float) -> None:
         movement = max(self._speed, self.decay.fastest) * max(self._last_step, 0.2 * self.reaction_time)
         cheap = not self.corrector.exact_jacobian
-        self.step_tolerance = step_tolerance(self.tolerance, self.counts.steps, cheap, movement)
-        self.step_tolerance *= layer_allowance(to, to - self.times[0], min(self.layer_time, self.reaction_time))
+        self.step_tolerance = step_tolerance(
+            self.tolerance, self.counts.steps, cheap, self.scales.swing, movement
+        )
+        self.step_tolerance *= layer_allowance(
+            to, to - self.times[0], min(self.layer_time, self.reaction_time)
+        )
 
     def start(self, state: Floats, rate: Floats, exchanged: Floats, span: float) -> None:
         self.times = [0.0]

@@ -25,7 +25,7 @@ class Control:
     def accept(
         self, times: Sequence[float], error: float, longest: float, error_at: Callable[[int], float]
     ) -> bool:
-        """`error_at` is what the step's would have been at another order. Returns whether the order was reviewed."""
+        """`error_at` gives the step's error at another order. Returns whether the order was reviewed."""
         self.step = step = times[0] - times[1]
         self._since_review, order = max(self._since_review, 0) + 1, self.order
         growth = _growth(error, order)

@@ -150,6 +150,7 @@ class Integrator(ExitStack):
 
     def _inspect(self, t: float) -> None:
         state, steps, starting = self.bdf.state, self.counts.steps, len(self.bdf.times) == 1
+        self.scales.follow_swing()
         before, self._growth = self._growth, self.scales.hidden_growth(t, state)
         steady = not starting and abs(self._growth - before) < 0.01 * abs(before)
         self._next_check = steps + _CHECK_EVERY * (3 if steady and not self._varies else 1)

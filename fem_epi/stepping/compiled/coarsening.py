@@ -28,7 +28,7 @@ def find_interpolation(edges: Edges, team: Team) -> sparse.csr_array:
     team.run(
         _interpolate, team.alone(nodes), (starts, others, np.ascontiguousarray(pull)), coarse, bar, found
     )
-    return matrix_of(found, found[2][: found[0][-1]], int(coarse.max()) + 1).copy()
+    return matrix_of(found, found[2][: found[0][-1]], int(coarse.max()) + 1)
 
 
 def galerkin(edges: Edges, down: Edges, up: Edges, team: Team) -> Edges:

@@ -22,10 +22,10 @@ def edges_of(starts: Indices, others: Indices, weights: Floats) -> Edges:
 
 
 def matrix_of(edges: Edges, values: Any, columns: int) -> sparse.csr_array:
-    """With one of `values` on each edge."""
+    """With one of `values` on each edge. A copy, since SciPy may sort it in place."""
     starts, others, _ = edges
     arrays = values, others[: len(values)].view(np.int32), starts.view(np.int32)
-    return sparse.csr_array(arrays, (len(starts) - 1, columns))
+    return sparse.csr_array(arrays, (len(starts) - 1, columns), copy=True)
 
 
 @inlined

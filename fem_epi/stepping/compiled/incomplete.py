@@ -6,6 +6,7 @@ methods, BIT 18, 1978). They are found for mass and diffusion alone; a node's re
 """
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.stepping.compiled import smoothing
@@ -14,6 +15,8 @@ from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.lanes import Like, at, greater, lanes_of, lesser, put, rolled, singles, zero
 from fem_epi.stepping.compiled.levels import Level
 from fem_epi.stepping.compiled.sweeps import Sweeps
+
+_SEAM_ROWS = 3
 
 
 class IncompleteFactors:
@@ -62,12 +65,24 @@ def _with_fill(level: Level) -> Edges:
     """The level's edges, and ones of no weight between the later neighbours of each node."""
     later, count = level.sweeps.later, len(level.edges[1])
     onward = matrix_of(later, np.ones(later[0][-1], bool), level.nodes)
-    pairs = onward.T.tocsr() @ onward
-    numbers = matrix_of(level.edges, np.arange(2, 2 * count + 2, 2), level.nodes) + pairs
+    backward = onward.T.tocsr()
+    fill = backward @ onward
+    for seams in level.sweeps.stages[1:]:
+        fill += _seam_fill(seams, onward, backward)
+    numbers = matrix_of(level.edges, np.arange(2, 2 * count + 2, 2, np.int32), level.nodes) + fill
     numbers.data[numbers.indices == np.repeat(np.arange(level.nodes), np.diff(numbers.indptr))] = 0
     numbers.eliminate_zeros()
     weights = np.concatenate([np.zeros((1, len(level.columns))), level.edges[2]])
     return edges_of(numbers.indptr, numbers.indices, weights[numbers.data // 2])
+
+
+def _seam_fill(seams: Indices, onward: sparse.csr_array, backward: sparse.csr_array) -> sparse.csr_array:
+    """A seam comes after the span beyond it, so elimination ties it to ever deeper rows of that span."""
+    nodes = np.concatenate([np.arange(low, high) for low, high in seams])
+    links = sparse.csr_array((np.ones(len(nodes), bool), (nodes, nodes)), onward.shape) @ backward
+    for _ in range(_SEAM_ROWS):
+        links += links @ onward
+    return links + links.T
 
 
 @Kernel
