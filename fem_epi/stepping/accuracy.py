@@ -31,15 +31,19 @@ def step_tolerance(
     return max(min(aim / (50 + steps_taken), max(0.25 * aim * movement, 1e-12)), 2e-14)
 
 
-def layer_allowance(elapsed: float, step: float, reaction_time: float) -> float:
-    """How much more error a step may make while diffusion smooths out the initial data.
+def allowed_error(
+    error: float, tolerance: float, order: int, step: float, elapsed: float, slow: float
+) -> float:
+    """A step's `tolerance`, or up to ten times that while diffusion smooths out the initial data.
 
-    That error lies in waves that die within a few steps. It adds up only over steps of like size, and
-    little of it reaches the reactions as long as they have had no time to act.
+    Then the error lies in waves that die within a few steps, so it adds up only over steps of like size.
+    Little of it reaches the reactions while less than their time, `slow`, has elapsed. An error that the
+    reactions could have made themselves would last, and gets no allowance.
     """
-    if not elapsed:
-        return 1.0
-    return max(1.0, min(10.0, 40 * step / elapsed, reaction_time / elapsed))
+    if elapsed >= slow:
+        return tolerance
+    lasting = (step / slow) ** (order + 1) + _SMALLEST
+    return tolerance * max(1.0, min(10.0, 40 * step / elapsed, slow / elapsed, error / lasting))
 
 
 def longest_step_for_growth(growth: float, duration: float, tolerance: float, order: int) -> float:

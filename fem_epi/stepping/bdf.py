@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.stepping import multistep
-from fem_epi.stepping.accuracy import Scales, layer_allowance, step_tolerance
+from fem_epi.stepping.accuracy import Scales, allowed_error, step_tolerance
 from fem_epi.stepping.conservation import Conservation
 from fem_epi.stepping.control import MAX_ORDER, Control
 from fem_epi.stepping.counts import Counts
@@ -60,14 +60,11 @@ class Bdf:
         """Where the next solution is worked out."""
         return self.history[self.slots[-1]]
 
-    def _renew_tolerance(self, to: float) -> None:
+    def _renew_tolerance(self) -> None:
         movement = max(self._speed, self.decay.fastest) * max(self._last_step, 0.2 * self.reaction_time)
         cheap = not self.corrector.exact_jacobian
         self.step_tolerance = step_tolerance(
             self.tolerance, self.counts.steps, cheap, self.scales.swing, movement
-        )
-        self.step_tolerance *= layer_allowance(
-            to, to - self.times[0], min(self.layer_time, self.reaction_time)
         )
 
     def start(self, state: Floats, rate: Floats, exchanged: Floats, span: float) -> None:
@@ -82,7 +79,7 @@ class Bdf:
         # Judged by the compartments that are not empty, since an empty one changes infinitely fast.
         present = np.where(self.scales.maxima[self.vectors.pieces] > 0, rate, 0.0)
         self._speed, self._last_step = self.vectors.norm(rate) + 1e-300, 0.0
-        self._renew_tolerance(0.0)
+        self._renew_tolerance()
         step = math.sqrt(self.step_tolerance) / (self.vectors.norm(present) + 1e-300)
         self.control = Control(min(1e-3 * span, step))
 
@@ -90,7 +87,7 @@ class Bdf:
         """Try a step to the time `to`, with the coefficients of `t`, and choose the next step."""
         step, order = to - self.times[0], self.control.order
         c, weights = multistep.corrector(self.times[:order], to)
-        self._renew_tolerance(to)
+        self._renew_tolerance()
         self.decay.carry_to(to, self.times, self.slots)
         maxima, dip = self._predict(to, weights)
         update = self.newton.solve(
@@ -143,12 +140,16 @@ class Bdf:
         reach = (to - self.times[0]) / (to - self.times[order]) if len(self.times) > 1 else 0.5
         error, self.cut_off = max((update.size + dip) * reach, update.cut_off), update.cut_off
         if self.conservation.holds(*totals, min(1e-5 * self.step_tolerance, _IDLE_DRIFT)):
-            return error / self.step_tolerance
+            return self._share(error, order, to, self.times[0])
         factors, drift = self.conservation.factors(*totals)
-        error = max(error, drift / 10) / self.step_tolerance
+        error = max(self._share(error, order, to, self.times[0]), drift / 10 / self.step_tolerance)
         if error <= 1:
             self._restore(self.trial, factors, drift)
         return error
+
+    def _share(self, error: float, order: int, to: float, since: float) -> float:
+        slow = min(self.layer_time, self.reaction_time)
+        return error / allowed_error(error, self.step_tolerance, order, to - since, to, slow)
 
     def _restore(self, state: Floats, factors: Floats, drift: float) -> None:
         if (factors != 1).any():
@@ -158,7 +159,7 @@ class Bdf:
     def _error_at(self, order: int) -> float:
         weights = multistep.local_error(self.times[: order + 2])
         self.vectors.combine(self.history, self.slots[: order + 2], weights, self._scratch)
-        return self.vectors.norm(self._scratch) / self.step_tolerance
+        return self._share(self.vectors.norm(self._scratch), order, *self.times[:2])
 
     def _measure_speed(self, step: float) -> None:
         self.vectors.combine(self.history, self.slots[:2], [1 / step, -1 / step], self._scratch)

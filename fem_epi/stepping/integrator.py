@@ -57,9 +57,9 @@ class Integrator(ExitStack):
         self.timeline = Timeline(case.parameters, [*case.sources, *case.diffusion], self.time.end)
         vectors, self.corrector = self._engine()
         initial, state = case.initial[system.order], start.state[system.order]
-        self.scales = Scales(system, vectors.copy_positive(np.maximum(initial, state), np.empty_like(state)))
+        self.scales = Scales(system, vectors.copy_positive(np.maximum(initial, state), np.empty(state.shape)))
         if start.lost is not None:
-            self.scales.resume(start.lost, vectors.copy_positive(state, np.empty_like(state)))
+            self.scales.resume(start.lost, vectors.copy_positive(state, np.empty(state.shape)))
         self.counts = replace(start.counts)
         conservation = Conservation(case, vectors.totals(initial))
         self.bdf = Bdf(vectors, self.corrector, self.scales, conservation, self.time.tolerance, self.counts)

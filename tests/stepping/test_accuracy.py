@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from scipy.optimize import brentq
 from scipy.stats import poisson
 
 from fem_epi import make_case, simulate
+from fem_epi.fem.system import System
 from tests.builders import by_finite_differences, interval, largest_error
 
 
@@ -106,3 +108,43 @@ def test_the_balance_of_an_open_model(engine):
     expected = {"initial": 2, "inflow": 24, "boundary": 8, "outflow": 34 - final, "final": final}
     assert {key: balance[key] for key in expected} == pytest.approx(expected, rel=1e-3)
     assert abs(balance["imbalance"]) < 1e-4
+
+
+def test_a_rise_through_sixty_decades_meets_the_tolerance(engine):
+    parameters, initial = {"beta": 1, "gamma": 0.3}, {"S": 1, "I": "1e-70*(1 + cos(pi*x/10))"}
+    result = _run_sir(10, 10, parameters, initial, {"end": 200, "every": 20})
+    assert result.totals["I"] == pytest.approx(1e-69 * np.exp(0.7 * result.times), rel=1e-3, abs=0)
+
+
+def test_a_dying_infection_is_followed_in_long_steps_between_outputs(engine):
+    """The model is linear, so the matrix exponential is exact. Plain steps would number over 1,500."""
+    model = {
+        "compartments": ["E", "I"],
+        "infected": ["E", "I"],
+        "flows": ["-> E: b*I", "E -> I: E", "I ->: I"],
+    }
+    tables = {"parameters": {"b": "x/4"}, "diffusion": {"E": 0.05, "I": 0.2}, "initial": {"I": "x < 0.3"}}
+    case = make_case(model, domain=interval(1, 8), time={"end": 270, "every": 0.9}, **tables)
+    result, jacobian = simulate(case), System(case).jacobian(0.0, case.initial).toarray()
+    for index, t in list(enumerate(result.times))[1:]:
+        expected = (expm(t * jacobian) @ case.initial.ravel()).reshape(-1, 2)
+        assert result.state(index) == pytest.approx(expected, rel=1e-3, abs=0)
+    assert result.final.max() < 1e-70 and result.summary["solver"]["steps"] < 600
+
+
+@pytest.mark.parametrize("end", [1e-3, 0.1, 3])
+def test_outputs_inside_the_initial_layer_meet_the_tolerance(engine, end):
+    initial, diffusion = {"S": "0.1 + (x > 4)", "I": "0.3*(abs(x - 3) < 1)"}, (3, 1, 0)
+    time = {"end": end, "every": end / 40}
+    result = _run_sir(10, 100, {"beta": 2, "gamma": 0.5}, initial, time, diffusion)
+    expected = by_finite_differences(_sir(lambda t: 2, 0.5), diffusion, result.state(0), 10, result.times)
+    assert largest_error(result, expected) < 1e-3
+
+
+def test_without_an_initial_layer_the_first_steps_are_held_to_their_share(engine):
+    """U' = U² keeps every error, and magnifies it by U."""
+    model, time = {"compartments": ["U"], "equations": {"U": "U^2"}}, {"end": 0.7, "every": 0.1}
+    result = simulate(
+        make_case(model, domain=interval(1, 4), diffusion={"U": 1}, initial={"U": 1}, time=time)
+    )
+    assert result.totals["U"] == pytest.approx(1 / (1 - result.times), rel=1e-3)

@@ -74,8 +74,8 @@ class Kernel:
         try:
             self._latest(*arguments)
         except TypeError:  # it was compiled for other types
-            self._latest = self._variant(arguments)
-            self._latest(*arguments)
+            self._latest = variant = self._variant(arguments)
+            variant(*arguments)
 
     def _variant(self, arguments: tuple[Any, ...]) -> Callable[..., None]:
         signature = tuple(map(numba.typeof, (*arguments[:2], arguments[2:])))
@@ -84,6 +84,7 @@ class Kernel:
             inner = numba.njit(fastmath=_FAST_MATH if self._fast_math else False, **_INNER)(self._function)
             task = task_for(inner, self._function.__code__.co_varnames[2] == "share")
             entry = FunctionType(_entry.__code__, {**globals(), "_task": task})
+            entry.__qualname__ = self._function.__name__  # or two models' machine code would share a name
             self._variants[kinds] = compiled(entry, signature, f"{self._function.__name__}-{kinds}")
         return self._variants[kinds]
 

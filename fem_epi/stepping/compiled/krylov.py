@@ -30,10 +30,8 @@ class KrylovCorrector:
         self._trust, self._thorough = Trust(), False
         self.exchanges: Floats = np.zeros(3)
         self.reactions = Reactions(system, self.team)
-        self._edges, self._spans = (
-            operators.edge_arguments(system.transport),
-            self.team.spans(system.shape[0]),
-        )
+        self._edges = operators.edge_arguments(system.transport)
+        self._spans = self.team.spans(system.shape[0])
         self._scale = system.transport.scale.tolist()
         self.preconditioner = Preconditioner(self._new_level(system.transport.weights))
         self._frozen_mobility: Floats | None = None

@@ -15,6 +15,8 @@ from fem_epi.stepping.compiled.lanes import singles
 from fem_epi.stepping.compiled.sweeps import Sweeps
 from fem_epi.stepping.compiled.team import Team
 
+_FEW = 200  # nodes, below which even a grid that is hardly smaller costs nothing
+
 
 class Level:
     """Edges as in `fem.transport`, with the arrays that a cycle works in.
@@ -50,7 +52,8 @@ class Level:
     def coarsening(self) -> "Coarsening | None":
         """None once every piece is down to a node or so."""
         found = find_interpolation(self.edges, self.team)
-        return Coarsening(self, found) if 0 < found.shape[1] < 0.9 * self.nodes else None
+        most = self.nodes - 1 if self.nodes < _FEW else 0.9 * self.nodes
+        return Coarsening(self, found) if 0 < found.shape[1] <= most else None
 
 
 class Coarsening:

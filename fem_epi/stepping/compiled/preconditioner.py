@@ -16,8 +16,10 @@ _MOST_NEIGHBOURS = 7  # on average; tetrahedra have twice as many, and their fac
 
 
 class Preconditioner:
-    """Attributes:
-    error: that of `IncompleteFactors` at the gain last prepared for; infinite while multigrid is in use.
+    """`solve` is that of the one chosen by the last `prepare`.
+
+    Attributes:
+        error: as in `IncompleteFactors`; infinite while multigrid is in use.
     """
 
     def __init__(self, level: Level) -> None:

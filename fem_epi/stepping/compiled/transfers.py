@@ -9,7 +9,8 @@ from fem_epi.stepping.compiled.lanes import Like, at, fetch, if_negative, lanes_
 @Kernel
 def restrict(low: int, high: int, like: Like, down: Edges, fine: Floats, out: Floats) -> None:
     for node in range(low, high):
-        fetch(fine, down[1][down[0][node]] + AHEAD, like)
+        if down[0][node] < len(down[1]):
+            fetch(fine, down[1][down[0][node]] + AHEAD, like)
         put(out, node, weighted_sum(down, (0.0,), node, fine, like))
 
 

@@ -34,7 +34,9 @@ class CompiledVectors(Vectors):
         self.team.run(_combine, self._spans, self.width, *terms, out.ravel())
 
     def copy_positive(self, state: Floats, out: Floats) -> Floats:
-        shares = self.team.gather(_copy_positive, self._spans, self._by_piece, *self._layout, state, out)
+        shares = self.team.gather(
+            _copy_positive, self._spans, self._by_piece, *self._layout, state.ravel(), out
+        )
         return np.maximum.reduce(shares)
 
     def predict(
