@@ -26,7 +26,7 @@ class CompiledVectors(Vectors):
         self._layout = (0.0,) * self.width, self.starts
         self._by_piece = system.piece_count, self.width
         self._norming: Floats = np.ones(self._by_piece)
-        self._wide = (0.0,) * math.lcm(self.width, 4)
+        self._wide = (0.0,) * (math.lcm(self.width, 4) if self.width < 8 else self.width)
         self._scratch = np.zeros((team.size, 2, 3, len(self._wide)))
 
     def combine(self, states: Floats, rows: Sequence[int], factors: Sequence[float], out: Floats) -> None:
