@@ -70,5 +70,15 @@ def amplifying_groups(model: Model) -> list[list[int]]:
     return groups
 
 
+def reservoirs(model: Model) -> list[int]:
+    """Compartments not listed as infected that could bring the infection back, even through another."""
+    found = list(infected := model.infected_indices)
+    absent = {model.symbols[index]: sympy.S.Zero for index in infected}
+    for fed in found:  # which grows as it is read
+        feeding = (j for j in range(len(model.symbols)) if model.jacobian[fed, j].xreplace(absent) != 0)
+        found += [j for j in feeding if j not in found]
+    return found[len(infected) :]
+
+
 def _is_gain(term: sympy.Expr) -> bool:
     return bool(term.as_coeff_Mul()[0] > 0)

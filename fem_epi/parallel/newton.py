@@ -47,7 +47,7 @@ class PetscCorrector(KrylovCorrector):
     def _new_level(self, weights: Floats) -> Level:
         system, edges = self.system, self.system.transport
         arrays = edges_of(edges.indptr, edges.indices, weights)
-        return SpreadLevel(system.peers, arrays, system.mass, system.shape[1], self.team)
+        return SpreadLevel(system.peers, arrays, self.mass, system.shape[1], self.team)
 
     def correction(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
         self._equation, self._state, self._refresh = equation, state, refresh

@@ -7,13 +7,14 @@ import numpy as np
 
 from fem_epi.arrays import Floats, Mask
 from fem_epi.fem.system import System
-from fem_epi.model.structure import amplifying_groups
+from fem_epi.model.structure import amplifying_groups, reservoirs
 
 EDGE = 1e-3  # below this share of its maximum, a density's error counts against that share
 NEGLIGIBLE = 1e-9  # of a compartment's peak, or of the rest of its strain
 EXTINCT = 1e-80  # of an infection's peak: it is followed this far down, because it can grow back
 _SMALLEST = 1e-300
 _GROWTH_SAMPLES = 300
+_SWINGING = 0.1  # about the share of its first rate at which an infection rises and falls in later waves
 
 
 def step_tolerance(
@@ -22,12 +23,12 @@ def step_tolerance(
     """Errors of steps add up, so the n-th gets a share of about 1/n.
 
     That counts on some of them fading. None does while an infection rises or falls freely, so the share
-    shrinks with `swing`, the e-foldings of that so far.
+    shrinks with `swing`, the e-foldings of that.
 
     Near an equilibrium the error must also be small beside `movement`, the relative change in a
     step, because an instability would magnify both alike.
     """
-    aim = tolerance * (0.2 if cheap_steps else 2.0 / min(max(swing / 8, 1.0), 5.0))
+    aim = tolerance * (0.2 if cheap_steps else 2.0 / min(max(swing / 8, 1.0), 10.0))
     return max(min(aim / (50 + steps_taken), max(0.25 * aim * movement, 1e-12)), 2e-14)
 
 
@@ -64,7 +65,7 @@ class Scales:
 
     Attributes:
         lost: when the infection of each piece fell below EXTINCT; NaN where it has not.
-        swing: the most e-foldings that an infection has risen and fallen by, up to the last `follow_swing`.
+        swing: the most e-foldings that an infection has risen and fallen by so far, or is expected to.
     """
 
     def __init__(self, system: System, peaks: Floats) -> None:
@@ -73,8 +74,8 @@ class Scales:
         self.amplifying = [index for group in self.groups for index in group]
         self.lost = np.full(len(peaks), np.nan)
         self._depth = np.full(peaks.shape[1], NEGLIGIBLE)
-        self._depth[self.amplifying] = EXTINCT
-        self._is_amplifying = 1.0 * (self._depth == EXTINCT)
+        self._depth[[*self.amplifying, *reservoirs(system.case.model)]] = EXTINCT
+        self._followed_far = 1.0 * (self._depth == EXTINCT)
         self._kin = np.zeros((peaks.shape[1],) * 2)
         for group in self.groups:
             self._kin[np.ix_(group, group)] = NEGLIGIBLE
@@ -106,7 +107,7 @@ class Scales:
     def accept(self, t: float, maxima: Floats) -> Mask | None:
         """Take note of a step. Returns what has just died out, if anything has."""
         self.maxima, self.peaks = maxima, np.maximum(self.peaks, maxima)
-        self._empty_floor[self.peaks * self._is_amplifying > self._empty_floor] = _SMALLEST
+        self._empty_floor[self.peaks * self._followed_far > self._empty_floor] = _SMALLEST
         if not np.count_nonzero(maxima < EXTINCT * self.peaks):
             return None
         dead = np.zeros(maxima.shape, bool)
@@ -126,7 +127,13 @@ class Scales:
         before, self._sizes = self._sizes, sizes
         alive = (sizes > 0) & (before > 0)
         self._swings[alive] += np.abs(np.log(sizes[alive]) - np.log(before[alive]))
-        self.swing = float(self._swings.max())
+        self.swing = max(self.swing, float(self._swings.max()))
+
+    def expect_swing(self, t: float, state: Floats, duration: float) -> None:
+        """What one wave leaves of the susceptibles sets the time of the next, so its errors count early."""
+        if self.amplifying:
+            growth = self.system.peers.largest(self._growth(t, state, self._sample))
+            self.swing = max(self.swing, _SWINGING * growth * duration)
 
     def hidden_growth(self, t: float, state: Floats) -> float:
         """The fastest growth where an infection is present but too small to show in the error norm."""

@@ -2,7 +2,7 @@
 
 If u falls at a rate near σ, then v = exp(-σt)·u hardly changes, and obeys v' = exp(-σt)·F - σv (Lawson,
 SIAM J. Numer. Anal. 4, 1967). That is exact for any σ. It would upset the conserved totals, so it is
-kept to infections too small to count in them.
+kept to compartments too small to count in them.
 """
 
 from collections.abc import Sequence
@@ -55,12 +55,19 @@ class Decay:
             self._applied[slot] = 0
         if not np.count_nonzero(maxima < NEGLIGIBLE * peaks):
             return
-        rates = np.zeros(maxima.shape[1])
-        for group in self.scales.groups:
-            now, before = maxima[:, group].sum(), earlier_maxima[:, group].sum()
-            if 0 < now < before and (maxima[:, group] <= NEGLIGIBLE * peaks[:, group]).all():
-                rates[group] = max(np.log(now / before), -2 * MOST_FALL) / step
-        self.next_rates = rates if rates.any() else None
+        faint = (maxima <= NEGLIGIBLE * peaks).all(axis=0)
+        now, before = maxima.sum(axis=0), earlier_maxima.sum(axis=0)
+        for group in self.scales.groups:  # its members fall as one
+            faint[group], now[group], before[group] = (
+                faint[group].all(),
+                now[group].sum(),
+                before[group].sum(),
+            )
+        falling = faint & (now > 0) & (now < before)
+        falls = np.log(np.divide(now, before, out=np.ones_like(now), where=falling))
+        # What an infection feeds must keep pace with it, but need not go faster.
+        fastest = max(falls[self.scales.amplifying].min(initial=0), -2 * MOST_FALL)
+        self.next_rates = np.maximum(falls, fastest) / step if fastest else None
 
     def shift(self, state: Floats, by: float) -> None:
         """For a state interpolated from the stored ones, `by` after the time they were carried to."""

@@ -12,7 +12,7 @@ from fem_epi.stepping.newton import Equation
 class DirectCorrector:
     name = "sparse LU"
     exact_jacobian = False
-    iterations = 0
+    iterations, stiffness = 0, 0.0
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -41,6 +41,8 @@ class DirectCorrector:
         t, c, _, decay = equation
         identity = self._identity if decay is None else self._identity * (1 + c * decay[self._compartment])
         self._matrix.data[:] = (identity - c * self.system.jacobian_entries(t, state))[self._entry]
+        blocks = self.system.blocks("source_derivatives", t, state)
+        self.stiffness = c * float(np.abs(blocks.diagonal(0, 1, 2)).max())
         try:
             # Pivoting would mix rows, and the rounding of S would seed an infection where there is none.
             self._lu = splu(

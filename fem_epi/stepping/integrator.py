@@ -123,6 +123,7 @@ class Integrator(ExitStack):
 
     def _restart(self, begin: float, end: float, state: Floats, exchanged: Floats) -> None:
         t = self._coefficient_time(begin)
+        self.scales.expect_swing(t, state, end - begin)
         with np.errstate(all="ignore"):
             self.bdf.start(state, self.corrector.rate(t, state), exchanged, end - begin)
         if not self._varies and self.system.case.mesh is not None:

@@ -9,6 +9,8 @@ from fem_epi.stepping.vectors import Update, Vectors
 
 _MOST_ITERATIONS = 4
 _REFRESH_EVERY = 12  # steps
+# An old Jacobian shrinks corrections by its stiffness, and would hide that a fast reaction has stopped.
+_STIFF = 10.0
 _FAST = 0.02  # a contraction that is trusted for three times as many steps
 
 
@@ -26,6 +28,7 @@ class Corrector(Protocol):
 
     name: str
     exact_jacobian: bool  # at every iterate, so that one iteration is usually enough
+    stiffness: float  # the largest size of c·∂f/∂u on the reactions' diagonal, when last refreshed
     iterations: int
     exchanges: Floats  # the integrals of `System.exchanges` at the last iterate
 
@@ -86,6 +89,7 @@ class Newton:
             trusted = _REFRESH_EVERY // 3 * (self._contraction + moved < 2.0 ** -(order + 3))
         if self._since_measured >= trusted:
             self._contraction = 1.0
-        if refresh := self._since_refresh >= _REFRESH_EVERY or moved > 0.05:
+        stale = self._since_refresh >= _REFRESH_EVERY or self.corrector.stiffness > _STIFF
+        if refresh := stale or moved > 0.05:
             self._since_refresh, self._c, self._decay = 0, c, decay
         return refresh

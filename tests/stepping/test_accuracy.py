@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq
 from scipy.stats import poisson
@@ -148,3 +149,64 @@ def test_without_an_initial_layer_the_first_steps_are_held_to_their_share(engine
         make_case(model, domain=interval(1, 4), diffusion={"U": 1}, initial={"U": 1}, time=time)
     )
     assert result.totals["U"] == pytest.approx(1 / (1 - result.times), rel=1e-3)
+
+
+def _error_when_well_mixed(model, parameters, initial, time, method="DOP853", atol=1e-100):
+    """The largest relative error of uniform data on an interval, against SciPy on the model's equations."""
+    tables = {"parameters": parameters, "initial": initial, "time": time}
+    diffusion = dict.fromkeys(model["compartments"], 1e-4)
+    result = simulate(make_case(model, domain=interval(1, 4), diffusion=diffusion, **tables))
+    system = System(make_case(model, **tables))
+    options = {"t_eval": result.times[1:], "rtol": 1e-10, "atol": atol, "first_step": 1e-6}
+    expected = solve_ivp(
+        lambda t, u: system.rate(t, u[None])[0], (0, time["end"]), result.state(0)[0], method, **options
+    )
+    return np.abs([result.totals[name][1:] for name in result.compartments] / expected.y - 1).max()
+
+
+@pytest.mark.parametrize(("beta", "gamma", "end"), [(3, 2, 1200), (0.6, 0.2, 2000)])
+def test_later_waves_come_on_time(engine, beta, gamma, end):
+    flows = ["S -> I: beta*S*I", "I -> R: gamma*I", "R -> S: 0.002*R"]
+    model = {"compartments": ["S", "I", "R"], "infected": ["I"], "flows": flows}
+    rates, time = {"beta": beta, "gamma": gamma}, {"end": end, "every": 4}
+    assert _error_when_well_mixed(model, rates, {"S": 1, "I": 0.01}, time) < 1e-3
+
+
+def test_an_infection_returns_through_a_reservoir_that_is_not_listed_as_infected(engine):
+    flows = ["S -> I: beta*S*B", "I -> S: I", "-> B: I", "B ->: 0.2*B"]
+    model = {"compartments": ["S", "I", "B"], "infected": ["I"], "flows": flows}
+    rates, time = {"beta": "0.51 + 0.49*tanh(t - 400)"}, {"end": 560, "every": 4}
+    assert _error_when_well_mixed(model, rates, {"S": 0.99, "I": 0.01}, time) < 1e-3
+
+
+def test_what_a_dying_infection_feeds_falls_with_it(engine):
+    flows = ["S -> I: 0.1*S*I", "I -> H: 0.3*I", "H -> S: H"]
+    model = {"compartments": ["S", "I", "H"], "infected": ["I"], "flows": flows}
+    assert _error_when_well_mixed(model, {}, {"S": 1, "I": 0.01}, {"end": 300, "every": 10}) < 1e-3
+
+
+@pytest.mark.parametrize("cap", [0.3, 0.4, 0.45])
+def test_a_fast_reaction_that_stops_is_seen_to_stop(engine, cap):
+    """The exchange holds I at 0.1 until R reaches the cap. An old Jacobian would go on holding it."""
+    flows = ["S -> I: 0.01*(1 + t/1000)*S", "I -> R: on*I", "R -> I: on*0.1*R/(R + 1e-9)"]
+    model = {
+        "compartments": ["S", "I", "R"],
+        "flows": flows,
+        "define": {"on": "5e4*(1 - tanh((R - cap)/1e-4))"},
+    }
+    initial, time = {"S": 1, "I": 0.1, "R": 0.05}, {"end": 100, "every": 0.25}
+    assert _error_when_well_mixed(model, {"cap": cap}, initial, time, "Radau", 1e-13) < 1e-3
+
+
+@pytest.mark.parametrize("side", [1e-25, 1e25])
+def test_the_unit_of_length_does_not_matter(engine, side):
+    model = {"compartments": ["U", "V"], "flows": ["U -> V: U"]}
+    tables = {
+        "diffusion": {"U": side**2, "V": 0},
+        "initial": {"U": f"2*x/{side}"},
+        "time": {"end": 2, "every": 2},
+    }
+    result = simulate(
+        make_case(model, domain={"rectangle": [[0, 0], [side, side]], "cells": [8, 8]}, **tables)
+    )
+    assert result.final[:, 0] == pytest.approx(np.exp(-2), rel=1e-3)

@@ -29,10 +29,12 @@ class KrylovCorrector:
         self.iterations = self._iterations_before = self._solves = 0
         self._trust, self._thorough = Trust(), False
         self.exchanges: Floats = np.zeros(3)
-        self.reactions = Reactions(system, self.team)
+        # Equations are divided by this, so that single precision holds their inverses in any unit of length.
+        self._unit = 2.0 ** round(math.log2(system.peers.largest(system.mass.max())))
+        self.mass, self._scale = system.mass / self._unit, (system.transport.scale / self._unit).tolist()
+        self.reactions, self.stiffness = Reactions(system, self.mass, self.team), 0.0
         self._edges = operators.edge_arguments(system.transport)
         self._spans = self.team.spans(system.shape[0])
-        self._scale = system.transport.scale.tolist()
         self.preconditioner = Preconditioner(self._new_level(system.transport.weights))
         self._frozen_mobility: Floats | None = None
         self._basis = np.empty((_MOST_ITERATIONS + 1, *system.shape))  # memory is only taken when touched
@@ -43,7 +45,7 @@ class KrylovCorrector:
 
     def _new_level(self, weights: Floats) -> Level:
         system, edges = self.system, self.system.transport
-        return Level(edges_of(edges.indptr, edges.indices, weights), system.mass, system.shape[1], self.team)
+        return Level(edges_of(edges.indptr, edges.indices, weights), self.mass, system.shape[1], self.team)
 
     def correction(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
         refresh = self._trust.begin(equation.c, refresh)
@@ -56,25 +58,26 @@ class KrylovCorrector:
     def rate(self, t: float, state: Floats) -> Floats:
         """`System.rate` would take several arrays the size of all the edges."""
         self.residual(Equation(t, 1.0, state), state, self._right)
-        return self._right / self.system.mass[:, None]
+        return self._right / self.mass[:, None]
 
     def prepare(self, c: float) -> None:
         """Renews the preconditioner, at the point of the last `residual`."""
-        gain = tuple((c * self.system.transport.scale * self._freeze_mobility()).tolist())
+        gain = tuple((c * np.array(self._scale) * self._freeze_mobility()).tolist())
         self._thorough |= self.iterations - self._iterations_before > _SLOW * self._solves
         self._iterations_before, self._solves = self.iterations, 0
         self.preconditioner.prepare(gain, c, self.reactions.blocks, self._trust.steady, self._thorough)
-        self._trust.renewed(self.preconditioner.error if self._mobility is None else math.inf)
+        self.stiffness = c * self.reactions.fastest()
+        self._trust.renewed(self.preconditioner.error if self._mobility is None else math.inf, self.stiffness)
 
     def residual(self, equation: Equation, state: Floats, out: Floats, linearise: bool = True) -> None:
         """With `linearise`, also fixes the point for `product` and `prepare`."""
         self._solves += 1
         t, c, base, decay = equation
-        self.exchanges = self.reactions.evaluate(t, state, decay, out.ravel(), linearise)
+        self.exchanges = self._unit * self.reactions.evaluate(t, state, decay, out.ravel(), linearise)
         gain = tuple([c * scale for scale in self._scale])
         with_ghosts, mobility = self.system.peers.with_ghosts, self.reactions.mobility
         self._mobility = None if mobility is None else with_ghosts(mobility)
-        self._point = gain, *self._edges, self._mobility, self.system.mass, c, with_ghosts(state.ravel())
+        self._point = gain, *self._edges, self._mobility, self.mass, c, with_ghosts(state.ravel())
         self.team.run(operators.residual, self._spans, *self._point, base.ravel(), out.ravel())
 
     def product(self, vector: Floats, out: Floats) -> None:

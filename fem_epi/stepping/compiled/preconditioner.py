@@ -13,6 +13,7 @@ from fem_epi.stepping.compiled.multigrid import Multigrid
 _MILD = 8.0  # diffusion over mass on the diagonal, up to which the factors beat multigrid
 _MOST_ERROR = 0.35  # of the factors, at any node
 _MOST_NEIGHBOURS = 7  # on average; tetrahedra have twice as many, and their factors would be too dense
+_HUB = 40  # neighbours of one node, whose fill grows with their square
 
 
 class Preconditioner:
@@ -24,7 +25,9 @@ class Preconditioner:
 
     def __init__(self, level: Level) -> None:
         self.level, self.multigrid, self.error = level, Multigrid(level), np.inf
-        self._sparse = len(level.edges[1]) <= _MOST_NEIGHBOURS * level.nodes
+        self._sparse = (
+            len(level.edges[1]) <= _MOST_NEIGHBOURS * level.nodes and np.diff(level.edges[0]).max() <= _HUB
+        )
         self._factored = (np.inf,) * level.width
 
     @cached_property

@@ -29,8 +29,8 @@ class Reactions:
         mobility, slopes: the mobilities and their Jacobian; None where the system has none.
     """
 
-    def __init__(self, system: System, team: Team) -> None:
-        self.system, self.team = system, team
+    def __init__(self, system: System, mass: Floats, team: Team) -> None:
+        self.system, self.mass, self.team = system, mass, team
         nodes, width = system.shape
         mobility = system.transport.mobility
         self.blocks = np.zeros(nodes * width**2)
@@ -52,13 +52,18 @@ class Reactions:
             if self._copied[row] is not values[name]:
                 self._fields[row] = self._copied[row] = values[name]
         numbers = np.array([values[name] for name in self._number_names], float)
-        inputs = state.ravel(), numbers, self._fields, self.system.mass
+        inputs = state.ravel(), numbers, self._fields, self.mass
         outputs = sources, self.blocks, self.mobility, self.slopes, derivatives
         exchanges = np.add.reduce(self.team.gather(self._kernel, self._spans, (3,), *inputs, *outputs))
         if decay is not None:
-            arrays = self.system.mass, state.ravel(), sources, self.blocks, derivatives
+            arrays = self.mass, state.ravel(), sources, self.blocks, derivatives
             self.team.run(_take_out_decay, self._spans, decay, *arrays)
         return exchanges
+
+    def fastest(self) -> float:
+        """The largest size of an entry on the diagonal of the sources' Jacobian."""
+        width = self.system.shape[1]
+        return float(self.team.gather(_find_fastest, self._spans, (), width, self.mass, self.blocks).max())
 
     def _source(self) -> Iterator[str]:
         stores = list(self._stores())
@@ -105,6 +110,19 @@ class Reactions:
         for index, expression in enumerate(system.exchanges):
             if expression != 0:
                 yield f"total{index} += weight * {{0}}", expression
+
+
+@Kernel
+def _find_fastest(
+    low: int, high: int, share: int, found: Floats, m: int, mass: Floats, blocks: Floats
+) -> None:
+    fastest = 0.0
+    for node in range(low, high):
+        for p in range(m):
+            size = abs(blocks[np.uint64((node * m + p) * m + p)])
+            if size > fastest * mass[node]:
+                fastest = size / mass[node]
+    found[share] = fastest
 
 
 @Kernel

@@ -6,6 +6,7 @@ in no norm; the factorisation bounds it. The second is measured, by a GMRES step
 """
 
 _OVERSHOOT, _SHORTFALL = 1 / 62, 1 / 127
+_MILD = 0.25  # the stiffness of reactions that could not hide much of a correction if they stopped
 _STEADY = 3  # solves in a row with the same c
 _UNCHECKED = 12  # solves between two measurements
 _KEPT = 4  # solves before the reactions in the preconditioner are renewed
@@ -34,9 +35,9 @@ class Trust:
             return self._age >= _KEPT and left > 1
         return refresh or self._same_c == _STEADY
 
-    def renewed(self, bound: float) -> None:
-        """`bound` is the preconditioner's own, on its error for any correction."""
-        self._age, self._bounded = 0, bound < _OVERSHOOT
+    def renewed(self, bound: float, stiffness: float) -> None:
+        """Takes the preconditioner's bound on its error for any correction, and its reactions' stiffness."""
+        self._age, self._bounded = 0, bound < _OVERSHOOT and stiffness < _MILD
         self._left *= self._bounded
 
     def measured(self, squared_defect: float) -> None:

@@ -33,10 +33,10 @@ def test_residual_and_product_match_the_numpy_system(team, diffusion):
     decay = np.array([0, -0.4, -0.1])
     corrector.residual(Equation(0.3, 0.7, base, decay), state, out)
     rate = system.rate(0.3, state) - decay * state
-    assert out / system.mass[:, None] == pytest.approx(base - state + 0.7 * rate)
+    assert out / corrector.mass[:, None] == pytest.approx(base - state + 0.7 * rate)
     corrector.product(vector, out)
     expected = ((1 + 0.7 * decay) * vector).ravel() - 0.7 * system.jacobian(0.3, state) @ vector.ravel()
-    assert (out / system.mass[:, None]).ravel() == pytest.approx(expected)
+    assert (out / corrector.mass[:, None]).ravel() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("c", [1e-4, 1.0])
