@@ -55,7 +55,7 @@ class Decay:
             self._applied[slot] = 0
         if not np.count_nonzero(maxima < NEGLIGIBLE * peaks):
             return
-        faint = (maxima <= NEGLIGIBLE * peaks).all(axis=0)
+        faint = (maxima - NEGLIGIBLE * peaks).max(axis=0) <= 0
         now, before = maxima.sum(axis=0), earlier_maxima.sum(axis=0)
         for group in self.scales.groups:  # its members fall as one
             faint[group], now[group], before[group] = (

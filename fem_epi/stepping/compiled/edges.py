@@ -7,7 +7,7 @@ from scipy import sparse
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.stepping.compiled.jit import inlined
-from fem_epi.stepping.compiled.lanes import Like, at, rolled, zero
+from fem_epi.stepping.compiled.lanes import Like, at, far, rolled, zero
 
 Edges = tuple[Indices, Indices, Floats]  # where each node's edges start, the nodes they lead to, weights
 
@@ -35,5 +35,5 @@ def weighted_sum(edges: Edges, columns: Like, row: int, values: Floats, like: Li
     result = zero(like)
     for edge in range(starts[np.uint32(row)], starts[np.uint32(row + 1)]):
         rolled()
-        result += at(weights, edge, columns) * at(values, others[edge], like)
+        result += at(weights, edge, columns) * far(values, others[edge], like)
     return result

@@ -69,7 +69,7 @@ def _with_fill(level: Level) -> Edges:
     fill = backward @ onward
     for seams in level.sweeps.stages[1:]:
         fill += _seam_fill(seams, onward, backward)
-    numbers = matrix_of(level.edges, np.arange(2, 2 * count + 2, 2, np.int32), level.nodes) + fill
+    numbers = matrix_of(level.edges, np.arange(2, 2 * count + 2, 2, dtype=np.int32), level.nodes) + fill
     numbers.data[numbers.indices == np.repeat(np.arange(level.nodes), np.diff(numbers.indptr))] = 0
     numbers.eliminate_zeros()
     weights = np.concatenate([np.zeros((1, len(level.columns))), level.edges[2]])

@@ -15,6 +15,7 @@ from typing import Any
 import numba
 
 from fem_epi.arrays import Indices
+from fem_epi.fem import transport
 from fem_epi.files import cache_folder
 from fem_epi.stepping.compiled.board import NATIVE, lead, task_for
 
@@ -28,7 +29,8 @@ _task: Any = None  # each kernel's copy of `_entry` has its own
 @cache
 def kernel_folder() -> Path:
     """Named after the kernels' sources, since Numba sees no change outside a function's own file."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(transport.__file__)]  # for its LIMIT
+    sources = b"".join(path.read_bytes() for path in paths)
     try:
         folder = cache_folder(f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}")
         tempfile.TemporaryFile(dir=folder).close()

@@ -71,24 +71,23 @@ def _row(builder: Any, numbers: Any, index: Any, count: int) -> Any:
     return builder.bitcast(first, ir.VectorType(numbers.type.pointee, count).as_pointer())
 
 
-def _load(builder: Any, numbers: Any, index: Any, count: int) -> Any:
-    """Three lanes are read as four, which takes one instruction instead of three."""
-    row, number, size = _row(builder, numbers, index, count), numbers.type.pointee, count + (count % 4 == 3)
-    row = builder.bitcast(row, ir.VectorType(number, size).as_pointer())
+def _load(builder: Any, numbers: Any, index: Any, count: int, beyond: str = "exact") -> Any:
+    """Three lanes take three instructions, but four take one.
+
+    So the number `beyond` them is read too if it is "there", or is "masked" if it might not be.
+    """
+    number = numbers.type.pointee
+    size = count + (count % 4 == 3 and (beyond != "exact" or number != _DOUBLE))
+    vector = ir.VectorType(number, size)
+    row = builder.bitcast(_row(builder, numbers, index, count), vector.as_pointer())
     if number != _DOUBLE:
         value = builder.fpext(builder.load(row, align=4), ir.VectorType(_DOUBLE, size))
+    elif size > count and beyond == "masked":
+        mask = ir.VectorType(ir.IntType(1), size)([1] * count + [0])
+        value = _call(builder, f"llvm.masked.load.v{size}f64.p0", vector, [row, _LANE(8), mask, vector(None)])
     else:
-        value = builder.load(row, align=8) if size == count else _all_but_last(builder, row)
+        value = builder.load(row, align=8)
     return builder.shuffle_vector(value, value, ir.VectorType(_LANE, count)(list(range(count))))
-
-
-def _all_but_last(builder: Any, row: Any) -> Any:
-    """The last may lie outside the array."""
-    vector = row.type.pointee
-    mask = ir.VectorType(ir.IntType(1), vector.count)([1] * (vector.count - 1) + [0])
-    return _call(
-        builder, f"llvm.masked.load.v{vector.count}f64.p0", vector, [row, _LANE(8), mask, vector(None)]
-    )
 
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
@@ -101,22 +100,18 @@ def _at(context: Any, array: Any, index: Any, like: Any) -> Any:
     return _inline(Lanes(len(like)), (array, index, like), lambda b, a, i, _: _load(b, a, i, len(like)))
 
 
-def _just_at(context: Any, array: Any, index: Any, like: Any) -> Any:
-    """`at` for when the next row has only just been written, which a wider read would wait for."""
-    count = len(like)
+def _far(context: Any, array: Any, index: Any, like: Any) -> Any:
+    """`at` for the far end of an edge. It is quicker, but the processor does not fetch ahead for it."""
     return _inline(
-        Lanes(count), (array, index, like), lambda b, a, i, _: b.load(_row(b, a, i, count), align=8)
+        Lanes(len(like)), (array, index, like), lambda b, a, i, _: _load(b, a, i, len(like), "masked")
     )
 
 
 def _put(context: Any, array: Any, index: Any, lanes: Any) -> Any:
     def emit(builder: Any, numbers: Any, index: Any, value: Any) -> None:
         row = _row(builder, numbers, index, lanes.count)
-        builder.store(
-            value if value.type == row.type.pointee else builder.fptrunc(value, row.type.pointee),
-            row,
-            align=4,
-        )
+        rounded = value if value.type == row.type.pointee else builder.fptrunc(value, row.type.pointee)
+        builder.store(rounded, row, align=4)
 
     return _inline(types.none, (array, index, lanes), emit)
 
@@ -141,7 +136,16 @@ def _times(context: Any, blocks: Any, index: Any, lanes: Any) -> Any:
     def emit(builder: Any, numbers: Any, index: Any, vector: Any) -> Any:
         count = lanes.count
         first = builder.mul(index, index.type(count))
-        columns = (_load(builder, numbers, builder.add(first, index.type(q)), count) for q in range(count))
+        columns = [
+            _load(
+                builder,
+                numbers,
+                builder.add(first, index.type(q)),
+                count,
+                "there" if q < count - 1 else "exact",
+            )
+            for q in range(count)
+        ]
         terms = [
             builder.fmul(column, _repeated(builder, vector, count, q), flags=_FUSED)
             for q, column in enumerate(columns)
@@ -240,7 +244,7 @@ def _choice(comparison: str) -> Any:
 
 
 at: Any = intrinsic(_at)
-just_at: Any = intrinsic(_just_at)
+far: Any = intrinsic(_far)
 put: Any = intrinsic(_put)
 lanes_of: Any = intrinsic(_lanes_of)
 zero: Any = intrinsic(_zero)

@@ -5,7 +5,7 @@ import numpy as np
 from fem_epi.arrays import Floats
 from fem_epi.stepping.compiled.edges import AHEAD, Edges, weighted_sum
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Like, at, fetch, just_at, lanes_of, put, square, times
+from fem_epi.stepping.compiled.lanes import Like, at, fetch, lanes_of, put, square, times
 
 
 @Kernel
@@ -52,7 +52,7 @@ def sweep_back(
     """Straight after `sweep_up`, whose result already holds the right side and the earlier edges."""
     for node in range(high - 1, low - 1, -1):
         inflow = lanes_of(gain) * weighted_sum(later, columns, node, x, gain)
-        put(x, node, just_at(x, node, gain) + times(inverse, node, inflow))
+        put(x, node, at(x, node, gain) + times(inverse, node, inflow))
 
 
 @Kernel
