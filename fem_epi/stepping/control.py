@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 MAX_ORDER = 6
 _AIM = 0.4
 # The most that a step may grow, by order; more would upset stability. Up to order 4 it may do so at every
-# step (Grigorieff, Numer. Math. 42, 1983), and above that once in as many steps as the order.
+# step, and above that once in as many steps as the order.
 _MOST_GROWTH = (10.0, 2.4, 1.6, 1.27, 2.0, 1.5)
 _ALWAYS_GROWING = 4
 

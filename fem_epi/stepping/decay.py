@@ -1,8 +1,8 @@
 """Follows an infection that has all but died out in long steps, by taking its decay out of the unknown.
 
-If u falls at a rate near σ, then v = exp(-σt)·u hardly changes, and obeys v' = exp(-σt)·F - σv (Lawson,
-SIAM J. Numer. Anal. 4, 1967). That is exact for any σ. It would upset the conserved totals, so it is
-kept to compartments too small to count in them.
+If u falls at a rate near σ, then v = exp(-σt)·u hardly changes, and obeys v' = exp(-σt)·F - σv.
+This is Lawson's transformation, and exact for any σ. It would upset the conserved totals, so it is kept
+to compartments too small to count in them.
 """
 
 from collections.abc import Sequence

@@ -1,8 +1,7 @@
 """From one grid of the multigrid hierarchy to the next, by classical algebraic multigrid.
 
 The coarse nodes are a maximal set without strong edges among them, interpolation is direct, and the coarse
-diffusion is Galerkin's (Stüben, A review of algebraic multigrid, J. Comput. Appl. Math. 128, 2001).
-PyAMG does the same five times slower, which would be a third of a stiff run.
+diffusion is Galerkin's. PyAMG's set-up takes several times as long, which would be a third of a stiff run.
 """
 
 import numpy as np

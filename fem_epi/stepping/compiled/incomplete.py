@@ -1,8 +1,8 @@
 """The preconditioner for mild diffusion at a steady step: a modified incomplete factorisation.
 
 It keeps the edges that eliminating a node puts between its neighbours. Further ones go on the diagonal
-instead, so the factors are exact for a smooth correction (Gustafsson, A class of first order factorization
-methods, BIT 18, 1978). They are found for mass and diffusion alone; a node's reactions then join its pivot.
+instead, so the factors are exact for a smooth correction. They are found for mass and diffusion alone;
+a node's reactions then join its pivot.
 """
 
 import numpy as np

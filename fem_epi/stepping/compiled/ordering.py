@@ -1,7 +1,7 @@
 """An order of the nodes in which a sweep need not wait for its last result.
 
 In a banded order most nodes depend on the one before. Here a few rows of the mesh take turns instead.
-Neighbours keep their order, so a sweep computes just the same, but twice as fast.
+Neighbours keep their order, so a sweep computes just the same, but sooner.
 """
 
 import numpy as np
