@@ -8,7 +8,6 @@ antisymmetric, so nobody is created or lost, and a resolved positive solution is
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
@@ -25,11 +24,11 @@ _ONE = np.ones((1, 1))
 _ROUNDING = 1e-12  # a weight this small beside its row is that of a right angle
 
 
-def limiter_slopes(difference: Any, least: Any) -> tuple[Any, Any]:
+def limiter_slopes(difference: Floats, least: Floats) -> tuple[Floats, Floats]:
     """(a, b) such that the limited difference is a·difference + b·least; they are also its derivatives.
 
     It is the difference itself up to LIMIT/2 times `least`, and bends to LIMIT times `least` at 3/2 of
-    that. A sharp corner would cost the stepper its order. Works on arrays, and in compiled kernels.
+    that. A sharp corner would cost the stepper its order.
     """
     size = np.abs(difference)
     bend = np.minimum(np.maximum(size / (np.maximum(LIMIT * least, size / 2) + 1e-307) - 0.5, 0.0), 1.0)

@@ -138,11 +138,12 @@ class Bdf:
         """Restore the totals of the trial solution. Returns its error as a share of the tolerance."""
         order, totals = self.control.order, (update.signed_totals, update.positive_totals)
         reach = (to - self.times[0]) / (to - self.times[order]) if len(self.times) > 1 else 0.5
-        error, self.cut_off = max((update.size + dip) * reach, update.cut_off), update.cut_off
+        self.cut_off = update.cut_off
+        error = self._share(max((update.size + dip) * reach, update.cut_off), order, to, self.times[0])
         if self.conservation.holds(*totals, min(1e-5 * self.step_tolerance, _IDLE_DRIFT)):
-            return self._share(error, order, to, self.times[0])
+            return error
         factors, drift = self.conservation.factors(*totals)
-        error = max(self._share(error, order, to, self.times[0]), drift / 10 / self.step_tolerance)
+        error = max(error, drift / 10 / self.step_tolerance)
         if error <= 1:
             self._restore(self.trial, factors, drift)
         return error
