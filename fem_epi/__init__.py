@@ -7,8 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fem_epi.analysis.eigen import Eigenpairs, neumann_eigenpairs
     from fem_epi.analysis.results import Equilibrium, Stability
+    from fem_epi.analysis.spectrum.eigenpairs import Eigenpairs, neumann_eigenpairs
     from fem_epi.analysis.stability import stability
     from fem_epi.case.case import Case
     from fem_epi.case.loading import load_case, make_case
@@ -28,8 +28,8 @@ _HOMES = {
     "load_result": "output.result",
     "Result": "output.result",
     "simulate": "simulation",
-    "Eigenpairs": "analysis.eigen",
-    "neumann_eigenpairs": "analysis.eigen",
+    "Eigenpairs": "analysis.spectrum.eigenpairs",
+    "neumann_eigenpairs": "analysis.spectrum.eigenpairs",
     "make_case": "case.loading",
     "load_case": "case.loading",
     "Case": "case.case",

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 from dataclasses import dataclass
 
@@ -63,3 +64,10 @@ def need():
     from tests.builders import require
 
     return require
+
+
+@pytest.fixture(scope="session")
+def virtual_display(need):
+    """A prefix for a command. Without -noreset the server restarts between clients, and refuses one."""
+    program = need(shutil.which("xvfb-run"), "a virtual display (Debian: xvfb, xauth, libgl1-mesa-dri)")
+    return [program, "-a", "-s", "-screen 0 1280x1024x24 -noreset"]

@@ -6,15 +6,20 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "fem_epi"
-MAY_IMPORT = {
-    "model": set(),
-    "domain": set(),
-    "case": {"model", "domain"},
-    "fem": {"model", "domain", "case"},
-    "stepping": {"model", "domain", "case", "fem"},
-    "analysis": {"model", "domain", "case", "fem", "stepping"},
-    "output": {"model", "domain", "case", "fem", "stepping", "analysis"},
-}
+LAYERS = (
+    "model",
+    "tables",
+    "domain",
+    "case",
+    "fem",
+    "stepping",
+    "analysis",
+    "output",
+    "fitting",
+    "presentation",
+)
+MAY_IMPORT = {layer: set(LAYERS[:index]) for index, layer in enumerate(LAYERS)}
+MAY_IMPORT |= {"tables": set(), "domain": {"tables"}}
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)

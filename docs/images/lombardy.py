@@ -7,12 +7,12 @@ import numpy as np
 
 from fem_epi import load_case, load_result, simulate
 from fem_epi.files import shipped_folder
-from fem_epi.output.figures.drawing import plain_numbers
-from fem_epi.output.figures.frames import scale_for
-from fem_epi.output.figures.labels import Labels
-from fem_epi.output.figures.maps import Atlas, colour_bar
-from fem_epi.output.figures.panels import panels_of
-from fem_epi.output.style import COLOURS, GREY, styled_figure
+from fem_epi.presentation.figures.drawing import plain_numbers
+from fem_epi.presentation.figures.frames import scale_for
+from fem_epi.presentation.figures.labels import Labels
+from fem_epi.presentation.figures.maps import Atlas, colour_bar
+from fem_epi.presentation.figures.panels import panels_of
+from fem_epi.presentation.style import COLOURS, GREY, styled_figure
 
 SHARES = (1 / 12, 5 / 24, 1 / 2, 3 / 4)  # of the run, for the four maps
 DISTRICTS = ("Lodi", "Cremona", "Milano", "Bergamo", "Brescia")

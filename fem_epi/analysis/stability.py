@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_epi.analysis.constant import Domains, analyse_constant
-from fem_epi.analysis.kinetics import exponent_names, with_fixed_exponents
 from fem_epi.analysis.results import Stability
 from fem_epi.analysis.spatial.analysis import analyse_spatial, needs_spatial_analysis
-from fem_epi.analysis.summary import summary
-from fem_epi.analysis.switches import is_real_switch, switches
-from fem_epi.analysis.tallies import acting_part, with_tallies
+from fem_epi.analysis.uniform.analysis import Domains, analyse_constant
+from fem_epi.analysis.uniform.kinetics import exponent_names, with_fixed_exponents
+from fem_epi.analysis.uniform.switches import is_real_switch, switches
+from fem_epi.analysis.uniform.tallies import acting_part, with_tallies
+from fem_epi.analysis.wording.headline import summary
 from fem_epi.case.case import Case
 from fem_epi.errors import InputError, SolverError
 from fem_epi.model.expressions import names_in

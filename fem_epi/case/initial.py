@@ -130,7 +130,7 @@ def _centre(entry: Any, key: str, mesh: Mesh) -> Floats:
 
 
 def _from_table(entry: Table, key: str, parameters: Parameters, folder: Path, warnings: list[str]) -> Floats:
-    from fem_epi.domain.tables import read_counts
+    from fem_epi.tables.counts import read_counts
 
     mesh = require_mesh(parameters.mesh, key)
     path = as_path(

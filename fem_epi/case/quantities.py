@@ -150,7 +150,7 @@ def _by_region(entry: Table, key: str, parse: Parse, mesh: Mesh | None) -> ByReg
 
 
 def region_name(name: str, mesh: Mesh, key: str) -> str:
-    from fem_epi.domain.tables import match_name
+    from fem_epi.tables.counts import match_name
 
     with located(key):
         if not mesh.regions:

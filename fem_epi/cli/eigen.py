@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from fem_epi.cli.common import add_case_arguments, case_or_mesh, print_json, print_table, print_warnings
 
 if TYPE_CHECKING:
-    from fem_epi.analysis.eigen import Eigenpairs
+    from fem_epi.analysis.spectrum.eigenpairs import Eigenpairs
     from fem_epi.domain.mesh import Mesh
 
 EXAMPLE = "fem-epi eigen meshes/lombardy.vtu -k 50 -o modes.vtu"
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from fem_epi.analysis.eigen import neumann_eigenpairs
+    from fem_epi.analysis.spectrum.eigenpairs import neumann_eigenpairs
     from fem_epi.cli.mesh_fields import require_field_file, write_fields
 
     mesh, source, warnings = _read(arguments)

@@ -19,12 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from fem_epi.output.figures.labels import Labels
     from fem_epi.output.folder import locked
-    from fem_epi.output.report.files import FIGURES, PAGE, REPORT_FILES
-    from fem_epi.output.report.findings import Findings, analysed
-    from fem_epi.output.report.writing import write_report
+    from fem_epi.output.report_files import FIGURES, PAGE, REPORT_FILES
     from fem_epi.output.result import load_result
+    from fem_epi.presentation.figures.labels import Labels
+    from fem_epi.presentation.report.findings import Findings, analysed
+    from fem_epi.presentation.report.writing import write_report
 
     if not 0 <= arguments.at < math.inf:
         raise InputError(f"--at: the time must be a finite number, 0 or more, not {arguments.at:g}.")

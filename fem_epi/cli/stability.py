@@ -35,8 +35,8 @@ def add_time_argument(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from fem_epi.analysis.global_stability.assessment import assess
-    from fem_epi.analysis.reports import stability_report
     from fem_epi.analysis.stability import stability
+    from fem_epi.analysis.wording.json_document import stability_report
     from fem_epi.case.loading import case_file, load_case
     from fem_epi.cli.mesh_fields import mesh_file, require_field_file, write_fields
     from fem_epi.cli.stability_global import print_global

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Sequence
 
 from fem_epi.analysis.results import Equilibrium, Mode, Stability
-from fem_epi.analysis.summary import described
+from fem_epi.analysis.wording.headline import described
 from fem_epi.case.case import Case
 from fem_epi.cli.common import print_table
 

@@ -8,8 +8,8 @@ from fem_epi.cli.common import add_case_arguments, print_warnings
 from fem_epi.errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    from fem_epi.output.report.stored_case import Difference
     from fem_epi.output.result import Result
+    from fem_epi.presentation.report.stored_case import Difference
 
 
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +39,7 @@ def output_folder(arguments: argparse.Namespace) -> Path:
 
 
 def chosen_compartment(result: "Result", arguments: argparse.Namespace) -> str:
-    from fem_epi.output.figures.labels import followed
+    from fem_epi.presentation.figures.labels import followed
 
     name: str = arguments.compartment or followed(result)[0]
     if name not in result.compartments:
@@ -57,7 +57,7 @@ def _names_an_output(path: Path) -> bool:
 def changes_since(result: "Result", arguments: argparse.Namespace) -> list["Difference"]:
     """How the case, with any --set, differs from the run. A --set that the run did not have is refused."""
     from fem_epi.case.loading import case_file, load_case
-    from fem_epi.output.report.stored_case import Difference, differences
+    from fem_epi.presentation.report.stored_case import Difference, differences
 
     if _names_an_output(arguments.case):
         if arguments.overrides:

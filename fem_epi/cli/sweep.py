@@ -9,7 +9,7 @@ from fem_epi.cli.common import add_case_arguments, print_json, print_table, prin
 from fem_epi.cli.stability import add_time_argument
 
 if TYPE_CHECKING:
-    from fem_epi.analysis.sweep import Sweep
+    from fem_epi.analysis.sweeps.sweep import Sweep
 
 EXAMPLE = "fem-epi sweep hiv u1=0:1:21"
 _MOST_ROWS = 50
@@ -29,10 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from fem_epi.analysis.sweep import sweep
+    from fem_epi.analysis.sweeps.sweep import sweep
     from fem_epi.case.loading import case_file, load_case
     from fem_epi.errors import InputError, located
-    from fem_epi.output.sweep_files import NAMES, SWEEP_FILES, write_sweep
+    from fem_epi.presentation.sweep_files import NAMES, SWEEP_FILES, write_sweep
 
     name, values = _parsed(arguments.range)
     case = load_case(arguments.case, arguments.overrides)
@@ -57,7 +57,7 @@ def execute(arguments: argparse.Namespace) -> None:
 def _parsed(text: str) -> tuple[str, list[float]]:
     import numpy as np
 
-    from fem_epi.analysis.sweep import MOST_VALUES
+    from fem_epi.analysis.sweeps.sweep import MOST_VALUES
     from fem_epi.errors import InputError
     from fem_epi.model.expressions import parse_number
     from fem_epi.toml_tables import shown
@@ -84,7 +84,7 @@ def _status(text: str) -> None:
 
 
 def _report(result: "Sweep") -> dict[str, Any]:
-    from fem_epi.analysis.reports import equilibrium_report
+    from fem_epi.analysis.wording.json_document import equilibrium_report
 
     points = [
         {

@@ -25,10 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from fem_epi.output.figures.labels import Labels
     from fem_epi.output.result import load_result
-    from fem_epi.output.viewer_files import SIZES, require_picture_path, save
-    from fem_epi.output.viewer_probe import require_rendering
+    from fem_epi.presentation.figures.labels import Labels
+    from fem_epi.presentation.viewer_files import SIZES, require_picture_path, save
+    from fem_epi.presentation.viewer_probe import require_rendering
 
     path = arguments.save
     if path:
@@ -46,7 +46,7 @@ def execute(arguments: argparse.Namespace) -> None:
     changes_since(result, arguments)
     require_rendering(window=not path)
 
-    from fem_epi.output.viewer import Scene
+    from fem_epi.presentation.viewer import Scene
 
     labels = Labels.of(result, arguments.time_unit, arguments.length_unit)
     scene = Scene(

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
-from fem_epi.fem.peers import Peers
+from fem_epi.fem.communicator import Communicator
 from fem_epi.fem.transport import assemble_transport
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import derivatives
@@ -24,7 +24,7 @@ class System:
     memory: node i here is node order[i] of the mesh. A well-mixed model is one node of mass 1.
     """
 
-    peers = Peers()
+    comm = Communicator()
 
     def __init__(self, case: Case, renumber: bool = False) -> None:
         self.case = case
@@ -118,14 +118,14 @@ class System:
         if self.case.mesh is None:
             return 0.0
         edges = self.transport
-        flux = self._conductance(t, state) * edges.differences(self.peers.with_ghosts(state))[0]
+        flux = self._conductance(t, state) * edges.differences(self.comm.with_ghosts(state))[0]
         return edges.summation @ flux / self.mass[:, None]
 
     def _conductance(self, t: float, state: Floats) -> Floats:
         edges = self.transport
         if edges.mobility is None:
             return edges.conductance
-        mobility = self.peers.with_ghosts(self.nodal("mobility", t, state))
+        mobility = self.comm.with_ghosts(self.nodal("mobility", t, state))
         return edges.conductance * (mobility[edges.rows] + mobility[edges.indices]) / 2
 
     def jacobian(self, t: float, state: Floats) -> sparse.csr_array:

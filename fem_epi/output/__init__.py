@@ -1,1 +1,1 @@
-"""What a run leaves behind: series, tables, checkpoints, figures and the report."""
+"""A run's folder: its series, tables and checkpoint, and the result read back from it."""

@@ -19,7 +19,7 @@ from fem_epi.files import write_atomically
 from fem_epi.output import folder as layout
 from fem_epi.output.fingerprint import fingerprint, require_unchanged
 from fem_epi.output.record import Record, Row
-from fem_epi.output.report.files import remove_stale
+from fem_epi.output.report_files import remove_stale
 from fem_epi.output.result import Result, read_state, stored_result
 from fem_epi.output.series import Series, StepWriter
 from fem_epi.output.tables import GrowingTable, read_rows

@@ -8,14 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.fem.peers import Peers
+from fem_epi.fem.communicator import Communicator
 from fem_epi.parallel.petsc import PETSc
 from fem_epi.parallel.ranks import Ranks
 
 T = TypeVar("T")
 
 
-class Halo(Peers):
+class Halo(Communicator):
     """`sources` has, for each ghost, the rank that owns it and its number there."""
 
     def __init__(self, ranks: Ranks, owned: int, sources: Indices) -> None:

@@ -30,7 +30,7 @@ class PetscCorrector(KrylovCorrector):
 
     def __init__(self, system: PartSystem, vectors: CompiledVectors, snes: Any) -> None:
         super().__init__(system, vectors)
-        self.snes, self._work = snes, np.zeros((system.peers.nodes, system.shape[1]))
+        self.snes, self._work = snes, np.zeros((system.comm.nodes, system.shape[1]))
         self.unknown = PETSc.Vec().createMPI((self._right.size, None), comm=PETSc.COMM_WORLD)
         sizes = self.unknown.getSizes()
         snes.setType("ksponly")
@@ -47,7 +47,7 @@ class PetscCorrector(KrylovCorrector):
     def _new_level(self, weights: Floats) -> Level:
         system, edges = self.system, self.system.transport
         arrays = edges_of(edges.indptr, edges.indices, weights)
-        return SpreadLevel(system.peers, arrays, self.mass, system.shape[1], self.team)
+        return SpreadLevel(system.comm, arrays, self.mass, system.shape[1], self.team)
 
     def correction(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
         self._equation, self._state, self._refresh = equation, state, refresh

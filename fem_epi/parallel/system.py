@@ -22,7 +22,7 @@ class PartSystem(System):
     Every cell around an owned node is in the part, so its row is that of the whole system.
     """
 
-    peers: Halo
+    comm: Halo
 
     def __init__(self, part: Part, halo: Halo) -> None:
         self._numbering = numbering = part.numbering
@@ -33,13 +33,13 @@ class PartSystem(System):
         self.mass, self.shape = self.mass[:owned], (owned, self.shape[1])
         self.pieces, self.piece_count = numbering.pieces[order], numbering.piece_count
         self.transport = _on_one_scale(_first_rows(self.transport, owned), ranks)
-        self.peers = self._renumbered(halo, order)
+        self.comm = self._renumbered(halo, order)
         self._varies, self._time = bool(self.names & part.case.parameters.temporal), np.nan
 
     def renumber(self, order: Indices) -> None:
         """Collective."""
         super().renumber(order)
-        self.peers = self._renumbered(self.peers, order)
+        self.comm = self._renumbered(self.comm, order)
 
     def _renumbered(self, halo: Halo, order: Indices) -> Halo:
         """Tells each ghost its new number on the rank that owns it."""
@@ -55,7 +55,7 @@ class PartSystem(System):
     def coefficients(self, t: float) -> dict[str, Value]:
         """Collective at each new time, when a coefficient may turn out to be undefined in one part."""
         if self._varies and t != self._time:
-            with self.peers.together():
+            with self.comm.together():
                 super().coefficients(t)
             self._time = t
         return super().coefficients(t)

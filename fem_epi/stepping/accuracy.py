@@ -132,7 +132,7 @@ class Scales:
     def expect_swing(self, t: float, state: Floats, duration: float) -> None:
         """What one wave leaves of the susceptibles sets the time of the next, so its errors count early."""
         if self.amplifying:
-            growth = self.system.peers.largest(self._growth(t, state, self._sample))
+            growth = self.system.comm.largest(self._growth(t, state, self._sample))
             self.swing = max(self.swing, _SWINGING * growth * duration)
 
     def hidden_growth(self, t: float, state: Floats) -> float:
@@ -140,17 +140,17 @@ class Scales:
         values = state[self._sample][:, self.amplifying]
         edge = EDGE * self.maxima[self.system.pieces[self._sample]][:, self.amplifying]
         nodes = self._sample[((values > 0) & (values < edge)).any(axis=1)]
-        return self.system.peers.largest(self._growth(t, state, nodes))
+        return self.system.comm.largest(self._growth(t, state, nodes))
 
     def reaction_time(self, t: float, state: Floats) -> float:
         """The time in which the reactions change a typical node."""
         rate = float(self._reaction_rates(t, state, self._sample[::10]).mean())
-        return 1 / (self.system.peers.largest(rate) + 1e-150)
+        return 1 / (self.system.comm.largest(rate) + 1e-150)
 
     def least_reaction_time(self, t: float, state: Floats) -> float:
         """That of the fastest node in a sample, which includes each compartment's extremes."""
         nodes = np.concatenate([self._sample, state.argmax(axis=0), state.argmin(axis=0)])
-        return 1 / (self.system.peers.largest(float(self._reaction_rates(t, state, nodes).max())) + 1e-150)
+        return 1 / (self.system.comm.largest(float(self._reaction_rates(t, state, nodes).max())) + 1e-150)
 
     def _reaction_rates(self, t: float, state: Floats, nodes: np.ndarray) -> Floats:
         return np.abs(np.linalg.eigvals(self.system.blocks("source_derivatives", t, state, nodes))).max(
@@ -159,7 +159,7 @@ class Scales:
 
     def regrowth(self, t: float, state: Floats) -> float | None:
         """The time at which an infection was lost, if it could now have grown again."""
-        pieces, anywhere = self.system.pieces[self._sample], self.system.peers.largest
+        pieces, anywhere = self.system.pieces[self._sample], self.system.comm.largest
         for piece in np.flatnonzero(~np.isnan(self.lost)):
             for group in self.groups:
                 gone = not self.maxima[piece, group].any()

@@ -15,11 +15,11 @@ def _named(system: System, t: float, badness: Floats) -> tuple[str, str]:
     node, column = np.unravel_index(np.argmax(badness), badness.shape)
     where = place(system.case.mesh, system.mesh_node(int(node)))
     named = system.case.compartments[column], f"at t = {t:.6g}{',' if where else ''}{where}"
-    return system.peers.at_largest(float(badness[node, column]), named)
+    return system.comm.at_largest(float(badness[node, column]), named)
 
 
 def blow_up(system: System, t: float, state: Floats) -> SolverError:
-    (name, when), top = _named(system, t, state), system.peers.largest(state.max())
+    (name, when), top = _named(system, t, state), system.comm.largest(state.max())
     return SolverError(
         f"{name} blows up {when}: it has reached {top:.3g} and still grows. Check the signs "
         f"in the equation of {name}, add a term that saturates it, or set time.end before this time."
@@ -28,12 +28,12 @@ def blow_up(system: System, t: float, state: Floats) -> SolverError:
 
 def stalled(system: System, t: float, state: Floats, weights: Floats) -> SolverError:
     """For steps that have shrunk to nothing."""
-    rate, peers = system.rate(t, state), system.peers
-    top, rising = peers.at_largest(state.max(), (state.max(), rate.ravel()[np.argmax(state)] > 0))
-    if top > 1e4 * peers.largest(system.case.initial.max()) and rising:
+    rate, comm = system.rate(t, state), system.comm
+    top, rising = comm.at_largest(state.max(), (state.max(), rate.ravel()[np.argmax(state)] > 0))
+    if top > 1e4 * comm.largest(system.case.initial.max()) and rising:
         return blow_up(system, t, state)
     undefined = ~np.isfinite(system.nodal("sources", t, state))
-    badness = undefined if peers.largest(undefined.any()) else np.nan_to_num(np.abs(rate) * weights)
+    badness = undefined if comm.largest(undefined.any()) else np.nan_to_num(np.abs(rate) * weights)
     name, when = _named(system, t, badness)
     return SolverError(
         f"Newton's method cannot follow {name} {when}, however short the step. Its rate may be infinite "
@@ -47,10 +47,10 @@ def require_not_drained(system: System, t: float, state: Floats, least_rate: Flo
     nodes = np.flatnonzero((state == 0).any(axis=1))
     threshold = -least_rate[system.pieces[nodes]]
     suspect = (system.nodal("sources", t, state, nodes) < threshold) & (state[nodes] == 0)
-    if not system.peers.largest(suspect.any()):
+    if not system.comm.largest(suspect.any()):
         return
     drain = np.where(state == 0, -system.rate(t, state) - least_rate[system.pieces], 0.0)
-    if system.peers.largest((drain > 0).any()):
+    if system.comm.largest((drain > 0).any()):
         name, when = _named(system, t, drain)
         raise SolverError(
             f"the model drives {name} negative {when}: it is empty there, yet still has an outflow. "
@@ -60,9 +60,9 @@ def require_not_drained(system: System, t: float, state: Floats, least_rate: Flo
 
 def require_forward_diffusion(system: System, t: float, state: Floats) -> None:
     mobility = system.nodal("mobility", t, state) * system.transport.scale
-    if system.peers.largest(not (mobility >= 0).all()):
+    if system.comm.largest(not (mobility >= 0).all()):
         try:
-            with system.peers.together():
+            with system.comm.together():
                 require_diffusion(system.case, system.in_mesh_order(mobility), t)
         except InputError as error:
             raise SolverError(str(error)) from None

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fem_epi import InputError
-from fem_epi.analysis.sweep import sweep
+from fem_epi.analysis.sweeps.sweep import sweep
 from tests.analysis.local_cases import BRUSSELATOR, HIV, SATURATED_TREATMENT, TWO_STRAINS, case
 
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from fem_epi.analysis.equilibria.newton import corrected, is_equilibrium, is_nearly_at_rest
-from fem_epi.analysis.kinetics import Kinetics, kernels
+from fem_epi.analysis.uniform.kinetics import Kinetics, kernels
 from fem_epi.arrays import Floats
 
 _MOST_STEPS = 5_000

@@ -19,7 +19,7 @@ from fem_epi.analysis.equilibria.rational import (
     is_whole_power,
     one_signed,
 )
-from fem_epi.analysis.kinetics import Kinetics
+from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.expressions import names_in
 from fem_epi.model.program import evaluate

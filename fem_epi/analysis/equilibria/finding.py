@@ -11,8 +11,8 @@ from fem_epi.analysis.equilibria.faces import faces, solve_exactly
 from fem_epi.analysis.equilibria.newton import continuum_dimension, firmness
 from fem_epi.analysis.equilibria.rational import BeyondAlgebra, Budget
 from fem_epi.analysis.equilibria.search import LOOSE, search
-from fem_epi.analysis.kinetics import Kinetics
-from fem_epi.analysis.next_generation import without_infection
+from fem_epi.analysis.reproduction.next_generation import without_infection
+from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.arrays import Floats
 
 SECONDS = 30.0  # of CPU time for one case

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_epi.analysis.kinetics import Kinetics, kernels, scales
+from fem_epi.analysis.uniform.kinetics import Kinetics, kernels, scales
 from fem_epi.arrays import Floats, Mask
 
 _ROUNDING = 1e-13

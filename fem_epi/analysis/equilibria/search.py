@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from fem_epi.analysis.equilibria.newton import continuum_dimension, corrected, firmness, is_equilibrium
-from fem_epi.analysis.kinetics import Kinetics, scales
+from fem_epi.analysis.uniform.kinetics import Kinetics, scales
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.model import Model
 from fem_epi.model.program import Program

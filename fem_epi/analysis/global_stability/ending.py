@@ -83,7 +83,7 @@ def _stability(
     if not len(growing):
         return word, growth
     if thorough and len(mesh.points) <= _SMALL_MESH and np.isclose(mesh.measure, integrals.measure):
-        from fem_epi.analysis.eigen import neumann_eigenpairs
+        from fem_epi.analysis.spectrum.eigenpairs import neumann_eigenpairs
 
         modes = neumann_eigenpairs(mesh, min(30, len(mesh.points))).eigenvalues
         fastest = float(search.growth(rest, np.outer(modes, diffusion)).max())

@@ -9,8 +9,8 @@ from fem_epi.analysis.global_stability.nearby import EquilibriumSearch
 from fem_epi.analysis.global_stability.records import BoundsRecord, FunctionalRecord
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED, Report, stated
-from fem_epi.analysis.next_generation import spectral_radius, split
-from fem_epi.analysis.tallies import acting_part
+from fem_epi.analysis.reproduction.next_generation import spectral_radius, split
+from fem_epi.analysis.uniform.tallies import acting_part
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.fem.integrals import Integrals

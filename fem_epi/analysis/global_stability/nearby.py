@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_epi.analysis.global_stability.sampling import with_errors
 from fem_epi.analysis.global_stability.setting import Setting
-from fem_epi.analysis.next_generation import without_infection
+from fem_epi.analysis.reproduction.next_generation import without_infection
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.program import Program, Value
 from fem_epi.model.structure import conservation_laws, terms

@@ -4,9 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fem_epi.analysis.kinetics import with_fixed_exponents
-from fem_epi.analysis.next_generation import split, without_infection
-from fem_epi.analysis.reproduction import JUMP, NEGATIVE, with_hidden_infected
+from fem_epi.analysis.reproduction.next_generation import split, without_infection
+from fem_epi.analysis.reproduction.numbers import JUMP, NEGATIVE, with_hidden_infected
 from fem_epi.analysis.results import Equilibrium, Piece, Verdict
 from fem_epi.analysis.spatial.accuracy import extrapolated
 from fem_epi.analysis.spatial.disease_free import disease_free_state, imports_infection
@@ -15,7 +14,8 @@ from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.growth import rightmost
 from fem_epi.analysis.spatial.reproduction import is_negative, operators, principal
 from fem_epi.analysis.spatial.search import Search, Steady, burns_out, is_infected
-from fem_epi.analysis.switches import ON_A_JUMP
+from fem_epi.analysis.uniform.kinetics import with_fixed_exponents
+from fem_epi.analysis.uniform.switches import ON_A_JUMP
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.soundness import at_start

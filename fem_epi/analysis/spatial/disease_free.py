@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fem_epi.analysis.next_generation import without_infection
-from fem_epi.analysis.populations import require_population
+from fem_epi.analysis.reproduction.next_generation import without_infection
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.settling import Settler
+from fem_epi.analysis.uniform.populations import require_population
 from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import linked
 

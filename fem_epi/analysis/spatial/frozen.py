@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.analysis.equilibria.finding import Roots, find_roots
-from fem_epi.analysis.kinetics import Kinetics
 from fem_epi.analysis.spatial.linear import Layout
+from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.fem.system import System

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from fem_epi.analysis.next_generation import split
+from fem_epi.analysis.reproduction.next_generation import split
 from fem_epi.analysis.spatial.arnoldi import Problem
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.linear import Layout, Singular, restricted, unknowns

@@ -8,8 +8,8 @@ import numpy as np
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.regions.features import Features, option
-from fem_epi.domain.spelling import Names, parse_numbers
 from fem_epi.errors import InputError, located
+from fem_epi.tables.spelling import Names, parse_numbers
 
 UNNAMED = "unnamed"
 

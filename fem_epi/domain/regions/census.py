@@ -12,9 +12,9 @@ from fem_epi.domain.regions.attributes import head_counts
 from fem_epi.domain.regions.cities import read_cities
 from fem_epi.domain.regions.features import Features, Shapes, option
 from fem_epi.domain.regions.flattening import Flat, to_plane
-from fem_epi.domain.spelling import Names
-from fem_epi.domain.tables import read_counts, read_table
 from fem_epi.errors import InputError, located
+from fem_epi.tables.counts import read_counts, read_table
+from fem_epi.tables.spelling import Names
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from fem_epi.arrays import Floats
 from fem_epi.domain.regions.attributes import has_attribute, head_counts
 from fem_epi.domain.regions.flattening import checked_crs, parts_of_kind, to_longitude_latitude
 from fem_epi.domain.regions.sources import is_gis_file, read_features
-from fem_epi.domain.spelling import Names, parse_number
-from fem_epi.domain.tables import Table, read_table
 from fem_epi.errors import InputError, located
+from fem_epi.tables.counts import Table, read_table
+from fem_epi.tables.spelling import Names, parse_number
 
 _LONGITUDES = ("longitude", "lon", "long", "lng", "x")
 _LATITUDES = ("latitude", "lat", "y")

@@ -30,7 +30,7 @@ class KrylovCorrector:
         self._trust, self._thorough = Trust(), False
         self.exchanges: Floats = np.zeros(3)
         # Equations are divided by this, so that single precision holds their inverses in any unit of length.
-        self._unit = 2.0 ** round(math.log2(system.peers.largest(system.mass.max())))
+        self._unit = 2.0 ** round(math.log2(system.comm.largest(system.mass.max())))
         self.mass, self._scale = system.mass / self._unit, (system.transport.scale / self._unit).tolist()
         self.reactions, self.stiffness = Reactions(system, self.mass, self.team), 0.0
         self._edges = operators.edge_arguments(system.transport)
@@ -75,7 +75,7 @@ class KrylovCorrector:
         t, c, base, decay = equation
         self.exchanges = self._unit * self.reactions.evaluate(t, state, decay, out.ravel(), linearise)
         gain = tuple([c * scale for scale in self._scale])
-        with_ghosts, mobility = self.system.peers.with_ghosts, self.reactions.mobility
+        with_ghosts, mobility = self.system.comm.with_ghosts, self.reactions.mobility
         self._mobility = None if mobility is None else with_ghosts(mobility)
         self._point = gain, *self._edges, self._mobility, self.mass, c, with_ghosts(state.ravel())
         self.team.run(operators.residual, self._spans, *self._point, base.ravel(), out.ravel())
@@ -86,15 +86,15 @@ class KrylovCorrector:
             self.team.run(
                 operators.block_product, spans, self._point[0], reactions.slopes, vector.ravel(), change
             )
-            change = self.system.peers.with_ghosts(change)
-        flat = self.system.peers.with_ghosts(vector.ravel())
+            change = self.system.comm.with_ghosts(change)
+        flat = self.system.comm.with_ghosts(vector.ravel())
         self.team.run(operators.product, spans, *self._point, reactions.blocks, change, flat, out.ravel())
 
     def _freeze_mobility(self) -> Floats | float:
         """Rebuild the hierarchy if the mobility has changed its shape in space. Returns its size."""
         if self._mobility is None:
             return 1.0
-        edges, largest = self.system.transport, self.system.peers.largest
+        edges, largest = self.system.transport, self.system.comm.largest
         columns = np.ascontiguousarray(self._mobility.reshape(-1, self.system.shape[1]).T)
         size = largest(np.maximum(columns.max(axis=1), 1e-300))
         shapes = np.maximum(columns, 0) / size[:, None]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from fem_epi import Mesh
-from fem_epi.analysis.eigen import Laplacian, eigenvalues_in_band
 from fem_epi.analysis.spectrum import pencil
+from fem_epi.analysis.spectrum.eigenpairs import Laplacian, eigenvalues_in_band
 from fem_epi.domain import shapes
 
 SIDES = (2**0.25, 1.0)

@@ -1,0 +1,1 @@
+"""Verdicts along one parameter, and where they change."""

@@ -1,0 +1,209 @@
+"""R0, equilibria and verdicts along one parameter, and the values at which they change."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import brentq
+
+from fem_epi.analysis.results import Stability
+from fem_epi.analysis.spatial.analysis import spatial_R0
+from fem_epi.analysis.stability import analyse, differentiable
+from fem_epi.analysis.sweeps.thresholds import R0_ONE, Threshold, changes, signature
+from fem_epi.analysis.uniform.analysis import Domains
+from fem_epi.analysis.uniform.tallies import acting_part
+from fem_epi.case.building import vary
+from fem_epi.case.case import Case
+from fem_epi.errors import InputError, located, suggestion
+
+MOST_VALUES = 10_000
+_SCAN = 41  # values looked at however few are asked for, so that two changes do not hide each other
+_MOST_BISECTIONS = {False: 1_500, True: 60}  # for constant and for spatial coefficients
+_WIDTH = 1e-9  # the relative width to which a change is narrowed
+_TOGETHER = 1e-8  # changes this close are one
+# This near to R0 = 1, algebra and a search cannot tell an endemic state from the disease-free one.
+_AT_R0 = {True: 1e-7, False: 1e-4}
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`points` are the values asked for; `samples` all that were analysed, in rising order."""
+
+    name: str
+    points: tuple[tuple[float, Stability], ...]
+    samples: tuple[tuple[float, Stability], ...]
+    thresholds: tuple[Threshold, ...]
+    notes: tuple[str, ...]
+
+
+def sweep(
+    case: Case, name: str, values: list[float], at: float = 0.0, report: Callable[[float], None] | None = None
+) -> Sweep:
+    """`name` is a parameter, or a key such as diffusion.S. `report` hears of each value as it is begun."""
+    path = _Path(case, _key(case, name), at, report)
+    points = tuple((value, path.at(value, k=1)) for value in values)
+    spatial = any(result.spatial is not None for _, result in points)
+    scan = sorted({*values, *(() if spatial else _scan(min(values), max(values), len(values)))})
+    thresholds = list(_crossings_of_one(path, scan))
+    finder = _Finder(path, scan, [threshold.value for threshold in thresholds], spatial)
+    thresholds += finder.thresholds()
+    if not spatial:
+        _fill_in(path)
+    notes = [*_on_replacement(case, path.key), *dict.fromkeys(_shared_notes(points))]
+    if not spatial and not all(result.complete for _, result in points):
+        notes.append("The equilibria come from a numerical search; there may be more.")
+    if finder.gave_up:
+        notes.append("The verdicts change too often to locate every change. Sweep a narrower range.")
+    ordered = tuple(sorted(thresholds, key=lambda threshold: threshold.value))
+    return Sweep(name, points, tuple(sorted(path.known.items())), ordered, tuple(notes))
+
+
+def _fill_in(path: "_Path") -> None:
+    """More samples wherever a branch bends, so that the diagram has no corners."""
+    for _ in range(3):
+        values = sorted(path.known)
+        totals = [[each.densities for each in path.known[value].equilibria] for value in values]
+        tallest = np.max([state for states in totals for state in states] or [np.zeros(1)], axis=0)
+        steep = [
+            (a + b) / 2
+            for (a, here), (b, there) in pairwise(zip(values, totals, strict=True))
+            if 0 < len(here) == len(there) and (np.abs(np.subtract(here, there)) > 0.04 * tallest).any()
+        ]
+        for value in steep[:25]:
+            path.at(value)
+
+
+def _key(case: Case, name: str) -> str:
+    parameters = list(case.document.get("parameters", {}))
+    keys = [f"{table}.{each}" for table in ("diffusion", "initial") for each in case.compartments]
+    keys += [
+        f"boundary.{b}.{each}" for b, table in case.document.get("boundary", {}).items() for each in table
+    ]
+    keys += [f"define.{each}" for each in case.document.get("define", {})]
+    if (bare := name.removeprefix("parameters.")) in parameters:
+        return f"parameters.{bare}"
+    if name not in keys:
+        hint = suggestion(bare, [*parameters, *keys])
+        raise InputError(f"'{name}' is not a parameter of this case, nor a key like diffusion.I. {hint}")
+    return name
+
+
+def _on_replacement(case: Case, key: str) -> Iterator[str]:
+    name = key.removeprefix("parameters.")
+    if name in case.parameters.spatial | case.parameters.temporal:
+        yield f"{name} varies in space or time in the case; the sweep puts a constant in its place."
+
+
+def _shared_notes(points: tuple[tuple[float, Stability], ...]) -> Iterator[str]:
+    """Those that hold for most of the range."""
+    for note in points[len(points) // 2][1].notes:
+        if 2 * sum(note in result.notes for _, result in points) >= len(points):
+            yield note
+
+
+def _scan(low: float, high: float, count: int) -> list[float]:
+    parts = math.ceil((_SCAN - 1) / max(count - 1, 1))
+    even = np.linspace(low, high, parts * (count - 1) + 1)
+    extra = even[np.arange(len(even)) % parts != 0].tolist()
+    return extra + (np.geomspace(low, high, _SCAN // 2)[1:-1].tolist() if 0 < 50 * low < high else [])
+
+
+class _Path:
+    """The case as a function of the swept value."""
+
+    def __init__(self, case: Case, key: str, time: float, report: Callable[[float], None] | None) -> None:
+        self.case, self.key, self.time, self._report = case, key, time, report
+        self.known: dict[float, Stability] = {}
+        self._domains = Domains(case.mesh)
+
+    def at(self, value: float, k: int = 0) -> Stability:
+        if value not in self.known:
+            if self._report:
+                self._report(value)
+            with located(f"with {self.key} = {value:.10g}"):
+                varied = vary(self.case, {self.key: value})
+                self.known[value] = analyse(varied, k, self.time, self._domains, explained=False)
+        return self.known[value]
+
+    def excess(self, value: float, alone: bool = False) -> float:
+        """Of R0 over 1, bounded; NaN where R0 is not defined. `alone` spares the search for steady states."""
+        if alone and value not in self.known:
+            acting = acting_part(vary(self.case, {self.key: value}))
+            number = spatial_R0(differentiable(acting), self.time)
+        else:
+            number = self.at(value).R0
+        return math.nan if number is None else 0.0 if abs(number - 1) < 1e-14 else min(number, 1e6) - 1
+
+
+def _crossings_of_one(path: _Path, scan: list[float]) -> Iterator[Threshold]:
+    excess = [path.excess(value) for value in scan]
+    for index, (value, here) in enumerate(zip(scan, excess, strict=True)):
+        around = excess[max(index - 1, 0) : index + 2]
+        if here == 0 and any(around):
+            yield _at_one(path, value, rising=around[-1] > around[0])
+        elif here * around[-1] < 0:
+            alone = all(path.at(end).spatial is not None for end in scan[index : index + 2])
+            root = brentq(
+                path.excess, value, scan[index + 1], (alone,), 1e-300, 1e-9 if alone else 1e-14, disp=False
+            )
+            yield _at_one(path, float(root), rising=here < 0)
+
+
+def _at_one(path: _Path, value: float, rising: bool) -> Threshold:
+    free = path.known[value].disease_free if value in path.known else None
+    below, above = ("die out", "start an outbreak")[:: 1 if rising else -1]
+    return Threshold(
+        value, R0_ONE, f"a few cases {below} below it, and {above} above it", free.state if free else None
+    )
+
+
+class _Finder:
+    """Narrows every change of signature by bisection, which needs no smoothness and misses no kind."""
+
+    def __init__(self, path: _Path, scan: list[float], ones: list[float], spatial: bool) -> None:
+        self._path, self._scan, self._ones, self._spatial = path, scan, ones, spatial
+        self._floor = 1e-4 * min(b - a for a, b in pairwise(scan))
+        self._left, self.gave_up = _MOST_BISECTIONS[spatial], False
+
+    def thresholds(self) -> Iterator[Threshold]:
+        brackets: list[tuple[float, float]] = []
+        for low, high in (found for a, b in self._intervals() for found in self._narrowed(a, b)):
+            if brackets and low - brackets[-1][1] <= _TOGETHER * self._size(low):
+                low = brackets.pop()[0]
+            brackets.append((low, high))
+        for low, high in brackets:
+            if low != self._scan[0] and high != self._scan[-1]:  # an end such as mu = 0 is another model
+                yield from changes((low + high) / 2, self._path.at(low), self._path.at(high))
+
+    def _intervals(self) -> Iterator[tuple[float, float]]:
+        """Those of the scan, less what is already explained by R0 = 1."""
+        if self._spatial:
+            yield from (pair for pair in pairwise(self._scan) if not self._holds_one(*pair))
+            return
+        near = _AT_R0[all(self._path.at(value).complete for value in self._scan)]
+        gaps = [(one - near * self._size(one), one + near * self._size(one)) for one in self._ones]
+        edges = [edge for gap in gaps for edge in gap if self._scan[0] < edge < self._scan[-1]]
+        outside = [value for value in self._scan if not any(low < value < high for low, high in gaps)]
+        yield from (pair for pair in pairwise(sorted({*edges, *outside})) if not self._holds_one(*pair))
+
+    def _holds_one(self, low: float, high: float) -> bool:
+        return any(low <= one <= high for one in self._ones)
+
+    def _size(self, value: float) -> float:
+        return max(abs(value), self._floor)
+
+    def _narrowed(self, low: float, high: float) -> Iterator[tuple[float, float]]:
+        if signature(self._path.at(low)) == signature(self._path.at(high)):
+            return
+        middle, size = (low + high) / 2, self._size(low)
+        width = 1e-6 * size if self._spatial else max(_WIDTH * min(size, 100), 1e-14 * size)
+        if high - low <= width:
+            yield low, high
+        elif self._left > 0:
+            self._left -= 1
+            yield from self._narrowed(low, middle)
+            yield from self._narrowed(middle, high)
+        else:
+            self.gave_up = True

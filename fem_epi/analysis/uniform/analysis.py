@@ -1,0 +1,100 @@
+"""The stability analysis of a case whose coefficients and equilibria are constant in space."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_epi.analysis.reproduction.formula import formula
+from fem_epi.analysis.reproduction.numbers import Reproduction, reproduction
+from fem_epi.analysis.results import Piece, Stability
+from fem_epi.analysis.spectrum.eigenpairs import Laplacian
+from fem_epi.analysis.uniform.kinetics import Kinetics
+from fem_epi.analysis.uniform.mode_check import judge
+from fem_epi.analysis.uniform.populations import (
+    Population,
+    depends_on_start,
+    diffusion_at,
+    kinetics_at,
+    piece_mesh,
+    populations,
+    require_population,
+)
+from fem_epi.analysis.wording import remarks
+from fem_epi.case.case import Case
+from fem_epi.domain.mesh import Mesh
+
+
+class Domains:
+    """The Laplacians of a mesh and of its pieces, which keep their eigenvalues from one case to the next."""
+
+    def __init__(self, mesh: Mesh | None) -> None:
+        self.mesh = mesh
+        self._known: dict[int | None, Laplacian] = {}
+
+    def __getitem__(self, piece: int | None) -> Laplacian | None:
+        if self.mesh is not None and piece not in self._known:
+            self._known[piece] = Laplacian(self.mesh if piece is None else piece_mesh(self.mesh, piece))
+        return self._known.get(piece)
+
+
+def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: bool = True) -> Stability:
+    """Unless `explained`, there is no formula, no elasticity and no remark. The summary is left empty."""
+    kinetics = kinetics_at(case, t)
+    groups = populations(case, kinetics)
+    closed = depends_on_start(kinetics, groups[0].found)
+    if not case.initial.any():
+        require_population(kinetics, groups[0].found)
+    ranked = [(group, _reproduction(kinetics, group)) for group in groups]
+    ranked.sort(key=lambda pair: (-float(f"{pair[1].value or 0:.12g}"), -pair[0].measure))
+    (main, numbers), equilibria, disease_free = ranked[0], [], None
+    for group, _ in ranked:
+        for root in group.found.roots:
+            judged = judge(kinetics, root, diffusion_at(case, kinetics, root.state), domains[group.piece], k)
+            equilibria.append(replace(judged, piece=group.piece))
+            if root is main.found.disease_free:
+                disease_free = equilibria[-1]
+    result = Stability(
+        summary="",
+        R0=numbers.value,
+        equilibria=tuple(sorted(equilibria, key=lambda each: each.densities[kinetics.infected].sum())),
+        complete=all(group.found.complete for group in groups),
+        disease_free=disease_free,
+        pieces=_pieces(ranked),
+        notes=numbers.notes,
+    )
+    if not explained:
+        return result
+    notes = [*numbers.notes, *remarks.on_equilibria(groups, result)]
+    if closed and numbers.value is not None:
+        local = remarks.local_numbers(case, numbers)
+        notes += remarks.on_population(case, main, numbers, local)
+        result = replace(result, initial_R=float(local.max()) if len(local) else None)
+    if (domain := domains[main.piece]) is not None:
+        notes += domain.lowest(k).warnings
+    return _with_reproduction(replace(result, notes=tuple(notes)), numbers)
+
+
+def _reproduction(kinetics: Kinetics, group: Population) -> Reproduction:
+    root = group.found.disease_free
+    return reproduction(kinetics, None if root is None else root.state, group.found.start)
+
+
+def _with_reproduction(result: Stability, numbers: Reproduction) -> Stability:
+    free = result.disease_free
+    if numbers.value is None or free is None or free.diffusion is None:
+        return result
+    return replace(
+        result,
+        formula=formula(numbers),
+        elasticities=numbers.elasticities(),
+        R_modes=numbers.of_modes(np.array([mode.eigenvalue for mode in free.modes]), free.diffusion),
+    )
+
+
+def _pieces(ranked: list[tuple[Population, Reproduction]]) -> tuple[Piece, ...]:
+    pieces = (
+        Piece(group.piece, group.measure, float(group.mean.sum()), numbers.value)
+        for group, numbers in ranked
+        if group.piece is not None
+    )
+    return tuple(sorted(pieces, key=lambda piece: piece.index))

@@ -1,0 +1,175 @@
+"""The growth rate of J − λD as a function of λ, and the exact bands on which it is positive."""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import eigvals, matrix_balance
+from scipy.sparse.csgraph import connected_components
+
+from fem_epi.analysis.results import Mode, Verdict
+from fem_epi.analysis.uniform.kinetics import kernels
+from fem_epi.arrays import Floats, Indices
+
+Spectrum = NDArray[np.inexact[Any]]
+_TRIALS = 6
+_LARGEST_PAIRED = 30  # compartments in one block; the pencil for pairs grows with the square
+_LARGEST_HURWITZ = 20
+
+
+class Dispersion:
+    """The linearisation about one constant equilibrium.
+
+    A growth rate counts as zero if its sign does not survive moving each entry of J by `doubt` times
+    the `gross` size of its terms. So no absolute tolerance is needed, however far the rates differ.
+
+    `neutral` zero eigenvalues of J only lead to neighbouring equilibria, and are left out. They include
+    one for each of the conservation `laws`, which are in reduced echelon form.
+    """
+
+    def __init__(
+        self, jacobian: Floats, gross: Floats, diffusion: Floats, laws: Floats, neutral: int, doubt: float
+    ) -> None:
+        self.jacobian = np.where(np.abs(jacobian) <= 1e-15 * gross, 0.0, jacobian)
+        self.diffusion, self.neutral, self._laws, self._gross = diffusion, neutral, laws, gross
+        noise = np.random.default_rng(0).uniform(-1, 1, (_TRIALS, *jacobian.shape))
+        self._trials = self.jacobian + doubt * gross * np.concatenate([0 * noise[:1], noise])
+
+    @cached_property
+    def _lasting(self) -> int:
+        """How many of the neutral zeros remain in every mode, as those of people who stay put do."""
+        if not (self.neutral and self.diffusion.any()):
+            return self.neutral
+        unit = (self._gross.max() or 1.0) / self.diffusion.max()
+        spreads = [np.diag(factor * unit * self.diffusion) for factor in (0.7310585786, 2.6854520011)]
+        return min(self.neutral, *(len(kernels(self.jacobian - d, self._gross + d)[1]) for d in spreads))
+
+    def _spectra(self, value: float, matrices: Floats) -> Spectrum:
+        """The eigenvalues that matter, for each of a stack of Jacobians."""
+        if value > 0:
+            matrices, zeros = matrices - value * np.diag(self.diffusion), self._lasting
+        else:
+            pivots = np.argmax(self._laws != 0, axis=1)
+            free = np.setdiff1d(np.arange(len(self.jacobian)), pivots)
+            matrices = (matrices - matrices[:, :, pivots] @ self._laws)[:, free][:, :, free]
+            zeros = self.neutral - len(pivots)
+        rates = np.linalg.eigvals(matrices)
+        if not zeros:
+            return rates
+        return np.take_along_axis(rates, np.argsort(np.abs(rates), axis=1), axis=1)[:, zeros:]
+
+    def rates(self, value: float) -> Spectrum:
+        return self._spectra(value, self._trials[:1])[0]
+
+    def growth(self, value: float) -> float:
+        return float(self.rates(value).real.max(initial=-np.inf))
+
+    def sign(self, value: float) -> int:
+        spectra = self._spectra(value, self._trials)
+        if not spectra.size:
+            return -1
+        growth, *others = spectra.real.max(axis=1)
+        return int(np.sign(growth)) if abs(growth) > np.abs(np.array(others) - growth).max() else 0
+
+    @cached_property
+    def well_mixed(self) -> Verdict:
+        verdicts: dict[int, Verdict] = {-1: "stable", 0: "marginal", 1: "unstable"}
+        return verdicts[self.sign(0.0)]
+
+    def oscillates(self, value: float) -> bool:
+        return self.mode(0, value, 0.0).frequency > 0
+
+    def mode(self, index: int, value: float, error: float) -> Mode:
+        rates = self.rates(value)
+        rates = np.concatenate([rates, np.zeros(len(self.jacobian) - len(rates))])
+        leading = rates[np.argmax(rates.real)]
+        frequency = abs(leading.imag) if abs(leading.imag) > 1e-6 * abs(leading) else 0.0
+        trace = float(np.trace(self.jacobian) - value * self.diffusion.sum())
+        with np.errstate(all="ignore"):
+            determinant, hurwitz = float(np.prod(rates).real) + 0.0, _hurwitz(rates)
+        return Mode(index, value, error, float(leading.real), float(frequency), trace, determinant, hurwitz)
+
+    @cached_property
+    def bands(self) -> tuple[tuple[float, float], ...]:
+        if not self.diffusion.any():
+            return ((0.0, np.inf),) if self.well_mixed == "unstable" else ()
+        signed = [(value, sign) for value in self._probes() if (sign := self.sign(value))]
+        if self.well_mixed == "unstable":
+            signed.insert(0, (0.0, 1))
+        edges = [self._edge(a, b) for (a, before), (b, after) in pairwise(signed) if before != after]
+        if signed and signed[0][1] > 0:
+            edges.insert(0, 0.0)
+        return tuple(zip(edges[::2], [*edges[1::2], np.inf], strict=False))
+
+    def _edge(self, low: float, high: float) -> float:
+        """A pencil's root, if the sign does change right there; or else by bisection."""
+        for root in self._roots[(low < self._roots) & (self._roots < high)]:
+            if self.growth(root * (1 - 1e-12)) * self.growth(root * (1 + 1e-12)) < 0:
+                return float(root)
+        at_high = self.growth(high)
+        while high - low > 1e-14 * high > 1e-300:
+            middle = np.sqrt(low) * np.sqrt(high) if low else high / 16
+            low, high = (low, middle) if self.growth(middle) * at_high > 0 else (middle, high)
+        return float(high)
+
+    @cached_property
+    def _blocks(self) -> list[Indices]:
+        """The diagonal blocks of J's triangular form, which share out its eigenvalues in every mode."""
+        count, labels = connected_components(self.jacobian != 0, connection="strong")
+        return [np.flatnonzero(labels == label) for label in range(count)]
+
+    @cached_property
+    def _roots(self) -> Floats:
+        return np.concatenate(
+            [_crossings(self.jacobian[np.ix_(b, b)], self.diffusion[b]) for b in self._blocks]
+        )
+
+    def _probes(self) -> Floats:
+        """A value of λ between every two at which the sign can change, and a grid as a safeguard."""
+        entries, moving = np.abs(self.jacobian[self.jacobian != 0]), self.diffusion[self.diffusion > 0]
+        if not len(entries):
+            return np.ones(1)
+        low, high = 1e-3 * entries.min() / moving.max(), 1e3 * entries.max() / moving.min()
+        grid = np.geomspace(low, high, 600 if max(map(len, self._blocks)) > _LARGEST_PAIRED else 8)
+        marks = np.unique(np.concatenate([self._roots[(self._roots > 0) & (self._roots < 1e6 * high)], grid]))
+        return np.concatenate([marks[:1] / 2, np.sqrt(marks[1:] * marks[:-1]), marks[-1:] * 2])
+
+
+def _crossings(jacobian: Floats, diffusion: Floats) -> Floats:
+    """The λ at which an eigenvalue is 0 or two add up to 0: the roots of the last two Hurwitz determinants.
+
+    Both are eigenvalues of a pencil, which is far better conditioned than the polynomials.
+    """
+    if not diffusion.any():
+        return np.zeros(0)
+    jacobian = matrix_balance(jacobian, permute=False)[0]
+    pencils = [(jacobian, diffusion)]
+    if 2 <= len(jacobian) <= _LARGEST_PAIRED:
+        pencils.append((_pair_sums(jacobian), np.diag(_pair_sums(np.diag(diffusion)))))
+    with np.errstate(all="ignore"):
+        roots = np.concatenate([eigvals(matrix, np.diag(weights)) for matrix, weights in pencils])
+    roots = roots[np.isfinite(roots)]
+    return roots[np.abs(roots.imag) <= 1e-3 * np.abs(roots.real)].real
+
+
+def _pair_sums(matrix: Floats) -> Floats:
+    """The second additive compound, whose eigenvalues are the sums of two of the matrix's."""
+    p, q = np.triu_indices(len(matrix), 1)
+    identity = np.eye(len(matrix))
+    first, second = (
+        a[np.ix_(p, p)] * b[np.ix_(q, q)] - a[np.ix_(p, q)] * b[np.ix_(q, p)]
+        for a, b in ((matrix, identity), (identity, matrix))
+    )
+    return first + second
+
+
+def _hurwitz(rates: Spectrum) -> tuple[float, ...]:
+    size = len(rates)
+    if size > _LARGEST_HURWITZ:
+        return ()
+    coefficients = np.concatenate([np.poly(rates).real, np.zeros(2 * size)])
+    rows, columns = np.indices((size, size))
+    matrix = coefficients[2 * columns - rows + 1]  # negative positions wrap round to the zeros
+    return tuple(float(np.linalg.det(matrix[:order, :order])) + 0.0 for order in range(1, size + 1))

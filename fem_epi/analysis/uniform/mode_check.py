@@ -1,0 +1,162 @@
+"""The verdict on one constant equilibrium: its unstable bands, held against a domain's eigenvalues."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_epi.analysis.equilibria.finding import Root
+from fem_epi.analysis.results import Equilibrium, Mode, Verdict
+from fem_epi.analysis.spectrum.bands import weyl_count
+from fem_epi.analysis.spectrum.eigenpairs import BandContents, Laplacian, eigenvalues_in_band
+from fem_epi.analysis.uniform.dispersion import Dispersion
+from fem_epi.analysis.uniform.kinetics import Kinetics, scales
+from fem_epi.analysis.uniform.switches import ON_A_JUMP
+from fem_epi.arrays import Floats
+
+_WORTH_LISTING = 200  # modes of a band that cannot change the verdict any more
+_DENSE = 30  # modes in a band, from which the fastest is taken to sit at its peak
+_STEEP = 1e-24  # how far inside the boundary an infinite slope is taken
+
+
+def linearised(kinetics: Kinetics, root: Root, diffusion: Floats) -> Dispersion:
+    """Only a disease-free continuum is excused its zeros; on an endemic one they make the state marginal."""
+    state = root.state
+    if not kinetics.is_smooth(state) and state.any():
+        state = np.where(state > 0, state, _STEEP * state.max())
+    jacobian, gross = kinetics.jacobian(state), kinetics.gross_jacobian(state)
+    neutral = root.dimension if root.infection == 0 else len(kinetics.laws)
+    return Dispersion(jacobian, gross, diffusion, kinetics.laws, neutral, root.doubt)
+
+
+def judge(kinetics: Kinetics, root: Root, diffusion: Floats, domain: Laplacian | None, k: int) -> Equilibrium:
+    """With k = 0 no eigenvalue is computed unless the verdict needs it."""
+    if kinetics.jumps(root.state):
+        return _on_a_jump(kinetics, root)
+    dispersion = linearised(kinetics, root, diffusion)
+    modes = _table(dispersion, domain, k)
+    unstable, growth = dispersion.well_mixed == "unstable", dispersion.growth(0.0)
+    equilibrium = Equilibrium(
+        state=dict(zip(kinetics.model.compartments, map(float, root.state), strict=True)),
+        kind="endemic" if root.infection > 0 else "disease-free",
+        verdict=dispersion.well_mixed,
+        well_mixed=dispersion.well_mixed,
+        growth=growth if np.isfinite(growth) else 0.0,
+        instability=("oscillatory" if dispersion.oscillates(0.0) else "uniform") if unstable else None,
+        unstable_modes=(0,) if unstable else (),
+        modes=modes,
+        jacobian=dispersion.jacobian,
+        diffusion=diffusion,
+        neutral=dispersion.neutral,
+        family=root.family,
+    )
+    if domain is not None:
+        equilibrium = _on_domain(equilibrium, dispersion, domain, listing=k > 0)
+    return equilibrium if kinetics.is_smooth(root.state) else _without_derivative(equilibrium, kinetics)
+
+
+def _on_a_jump(kinetics: Kinetics, root: Root) -> Equilibrium:
+    return Equilibrium(
+        state=dict(zip(kinetics.model.compartments, map(float, root.state), strict=True)),
+        kind="endemic" if root.infection > 0 else "disease-free",
+        verdict="marginal",
+        well_mixed="marginal",
+        growth=0.0,
+        family=root.family,
+        notes=(ON_A_JUMP,),
+    )
+
+
+def _table(dispersion: Dispersion, domain: Laplacian | None, k: int) -> tuple[Mode, ...]:
+    if domain is None or k == 0:
+        return (dispersion.mode(0, 0.0, 0.0),)
+    pairs = domain.lowest(k)
+    rows = enumerate(zip(pairs.eigenvalues, pairs.errors, strict=True))
+    return tuple(dispersion.mode(index, float(value), float(error)) for index, (value, error) in rows)
+
+
+def _on_domain(
+    equilibrium: Equilibrium, dispersion: Dispersion, domain: Laplacian, listing: bool
+) -> Equilibrium:
+    decided = equilibrium.well_mixed == "unstable"
+    contents = [_contents(band, equilibrium, domain, listing) for band in dispersion.bands]
+    zeros = range(domain.mesh.components if decided else 0)
+    inside = sorted({*zeros, *(i for each in contents for i in each.modes if i >= domain.mesh.components)})
+    beyond = [e.value for each in contents for e in each.nearest if e.index in each.modes]
+    values = [*(mode.eigenvalue for mode in equilibrium.modes), *beyond]
+    growth = max(equilibrium.growth, *map(dispersion.growth, values))
+
+    verdict: Verdict = equilibrium.well_mixed
+    instability = equilibrium.instability
+    notes = [] if decided else [each.note for each in contents if each.note]
+    held = [band for band, each in zip(dispersion.bands, contents, strict=True) if each.holds == "yes"]
+    if held and not decided:
+        low, high = held[0]
+        fastest = max(values, key=dispersion.growth) if growth > 0 else min((low + high) / 2, 2 * low + 1)
+        verdict, instability = "unstable", "wave" if dispersion.oscillates(fastest) else "Turing"
+        growth = max(growth, dispersion.growth(fastest))
+    elif not decided and any(each.holds != "no" for each in contents):
+        verdict = "marginal"
+    if held and not decided and any(not each.complete or len(each.modes) > _DENSE for each in contents):
+        growth = max(growth, *(_peak(dispersion, *band) for band in held))
+    if not decided:
+        notes += [
+            f"Eigenvalue {e.index}, {e.value:.9g} ± {e.error:.2g}, is within its error of a band's edge. "
+            "A finer mesh may decide."
+            for each in contents
+            for e in each.doubtful[:3]
+        ]
+    return replace(
+        equilibrium,
+        verdict=verdict,
+        growth=growth,
+        instability=instability,
+        unstable_bands=dispersion.bands,
+        unstable_modes=tuple(inside),
+        all_unstable_modes=all(each.complete for each in contents),
+        notes=tuple(notes),
+    )
+
+
+def _peak(dispersion: Dispersion, low: float, high: float) -> float:
+    """The largest rate on a band. Where its modes are many, one of them is about that fast."""
+    high = high if np.isfinite(high) else 1e6 * (low or 1.0)
+    return max(map(dispersion.growth, np.geomspace(low or 1e-6 * high, high, 60)))
+
+
+def _contents(
+    band: tuple[float, float], equilibrium: Equilibrium, domain: Laplacian, listing: bool
+) -> BandContents:
+    """The zeros are judged as well mixed, so a band that starts at 0 is open there."""
+    (low, high), decided = band, equilibrium.well_mixed == "unstable"
+    shown = [mode for mode in equilibrium.modes if low < mode.eigenvalue < high]
+    covered = equilibrium.modes[-1].eigenvalue > high
+    if decided and (covered or not listing or weyl_count(domain.mesh, high) > _WORTH_LISTING):
+        modes = range(shown[0].index, shown[-1].index + 1) if shown else range(0)
+        return BandContents("yes", modes, complete=covered)
+    if low == 0 and not decided:
+        low = 1e-6 * min(high, domain.lowest(domain.mesh.components + 1).eigenvalues[-1])
+    return eigenvalues_in_band(domain, low, high)
+
+
+def _without_derivative(equilibrium: Equilibrium, kinetics: Kinetics) -> Equilibrium:
+    """At a point like S = I = 0 in S*I/(S + I), the slopes depend on the direction of approach."""
+    note = "The reactions have no finite derivative here, so the Jacobian is taken just beside it."
+    if equilibrium.well_mixed == "unstable" and kinetics.is_steep(equilibrium.densities):
+        return replace(
+            equilibrium,
+            growth=np.inf,
+            unstable_bands=((0.0, np.inf),) if equilibrium.unstable_bands else (),
+            modes=tuple(replace(mode, growth=np.inf) for mode in equilibrium.modes),
+            notes=("A rate is infinitely steep here, so a disturbance outgrows every exponential.",),
+        )
+    if equilibrium.verdict != "stable" or _total_falls(kinetics, equilibrium.densities):
+        return replace(equilibrium, notes=(*equilibrium.notes, note))
+    notes = (*equilibrium.notes, f"{note} It shows no growth, but cannot prove stability.")
+    return replace(equilibrium, verdict="marginal", well_mixed="marginal", notes=notes)
+
+
+def _total_falls(kinetics: Kinetics, state: Floats) -> bool:
+    """Whether all that is absent from `state` dwindles in total, whichever way it is brought in."""
+    absent = state == 0
+    shares = 10 ** np.random.default_rng(0).uniform(-30, -20, (500, kinetics.size))
+    return bool((kinetics.rates(state + absent * shares * scales(state))[:, absent].sum(axis=1) < 0).all())

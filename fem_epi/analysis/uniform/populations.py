@@ -1,0 +1,89 @@
+"""The uniform populations that a case stands for: one, or one for each piece of a closed model's domain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_epi.analysis.equilibria.finding import SECONDS, Roots, find_roots
+from fem_epi.analysis.reproduction.next_generation import without_infection
+from fem_epi.analysis.uniform.kinetics import Kinetics
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.domain.mesh import Mesh
+from fem_epi.errors import InputError
+from fem_epi.model.expressions import names_in
+from fem_epi.model.program import Program
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """`piece` is None where the equilibria are the same on the whole domain."""
+
+    piece: int | None
+    measure: float
+    mean: Floats
+    found: Roots
+
+
+def kinetics_at(case: Case, t: float) -> Kinetics:
+    """For a case whose coefficients do not vary in space."""
+    names = names_in(*case.model.reactions, *case.diffusion) | set(case.model.parameters)
+    values = case.parameters.at(t, names - set(case.compartments))
+    return Kinetics(case.model, {name: float(value) for name, value in values.items()})
+
+
+def diffusion_at(case: Case, kinetics: Kinetics, state: Floats) -> Floats:
+    """About a constant state, ∇·(d(u)∇u) is d(state) Δu to first order."""
+    if case.mesh is None:
+        return np.zeros(kinetics.size)
+    values = Program(case.diffusion).stacked(kinetics.named(state))
+    for index in np.flatnonzero(~((values >= 0) & np.isfinite(values)))[:1]:
+        at = ", ".join(f"{name} = {value:.6g}" for name, value in zip(case.compartments, state, strict=True))
+        raise InputError(
+            f"diffusion.{case.compartments[index]}: is {values[index]:.6g} at the equilibrium {at}. "
+            "Give a coefficient that is finite and 0 or more."
+        )
+    return values
+
+
+def depends_on_start(kinetics: Kinetics, found: Roots) -> bool:
+    return bool(len(kinetics.laws)) or any(root.family and root.infection == 0 for root in found.roots)
+
+
+def require_population(kinetics: Kinetics, found: Roots) -> None:
+    """For a case without initial data."""
+    if depends_on_start(kinetics, found) and not any(root.state.any() for root in found.roots):
+        raise InputError(
+            "initial: the population is zero, and this model's R0 and equilibria depend on it because "
+            "nobody is born. Give the starting densities, as in [initial] S = 1000."
+        )
+
+
+def populations(case: Case, kinetics: Kinetics) -> list[Population]:
+    mesh = case.mesh
+    weights = np.ones(1) if mesh is None else mesh.node_measures
+    mean = _mean(case.initial, weights)
+    whole = Population(None, float(weights.sum()), mean, find_roots(kinetics, mean))
+    if mesh is None or mesh.components == 1 or not depends_on_start(kinetics, whole.found):
+        return [whole]
+    nodes = [mesh.pieces == piece for piece in range(mesh.components)]
+    means = np.array([_mean(case.initial[each], weights[each]) for each in nodes])
+    if np.allclose(
+        without_infection(case.model, means, kinetics.laws), whole.found.start, rtol=1e-12, atol=0
+    ):
+        return [whole]
+    share = SECONDS / min(len(means), 10)
+    return [
+        Population(piece, float(weights[nodes[piece]].sum()), mean, find_roots(kinetics, mean, share))
+        for piece, mean in enumerate(means)
+    ]
+
+
+def _mean(densities: Floats, weights: Floats) -> Floats:
+    """Exact for a uniform density, so that R0 = 1 stays exactly that."""
+    return np.where(np.ptp(densities, axis=0) == 0, densities[0], weights @ densities / weights.sum())
+
+
+def piece_mesh(mesh: Mesh, piece: int) -> Mesh:
+    kept = mesh.pieces == piece
+    return Mesh(mesh.points[kept], (np.cumsum(kept) - 1)[mesh.cells[kept[mesh.cells[:, 0]]]])

@@ -1,0 +1,144 @@
+"""Tallies: compartments, such as the dead or the cases so far, that only count and can grow for ever.
+
+They act on nothing, so the other compartments can come to rest while they grow. The analysis is that of
+the model without them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fem_epi.analysis.results import Equilibrium, Stability
+from fem_epi.analysis.uniform.switches import without_guards
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.model.expressions import names_in
+from fem_epi.model.loading import build_model
+from fem_epi.model.lyapunov import formula_words
+from fem_epi.model.model import Model
+from fem_epi.model.program import Program
+from fem_epi.model.structure import conservation_laws, terms
+
+
+def tally_names(case: Case) -> tuple[str, ...]:
+    acting = names_in(*case.sources)
+    for name, coefficient in zip(case.compartments, case.diffusion, strict=True):
+        acting |= names_in(coefficient) - {name}
+    names = tuple(name for name in _unbounded(case.model) if name not in acting)
+    return names if len(names) < len(case.compartments) else ()
+
+
+@lru_cache(maxsize=16)
+def _unbounded(model: Model) -> tuple[str, ...]:
+    """Decided by the form of the rates and not their values, so it is the same all along a sweep."""
+    acting = names_in(*model.reactions, *(model.new_infections or ())).union(model.infected)
+    idle = [i for i, name in enumerate(model.compartments) if name not in acting and model.reactions[i] != 0]
+    if not idle:
+        return ()
+    laws = conservation_laws(model.reactions, {})
+    return tuple(model.compartments[index] for index in idle if not _is_capped(index, laws))
+
+
+def _is_capped(index: int, laws: Floats) -> bool:
+    """Whether it is part of a conserved total that has no negative weight, as R is in a closed SIR."""
+    if np.abs(laws[:, index]).max(initial=0.0) < 1e-9:
+        return False
+    if len(laws) == 1:
+        return bool((laws[0] / laws[0, index] > -1e-9).all())
+    from scipy.optimize import linprog
+
+    least = 1.0 * (np.arange(laws.shape[1]) == index)
+    return bool(linprog(np.zeros(len(laws)), A_ub=-laws.T, b_ub=-least, bounds=(None, None)).success)
+
+
+def acting_part(case: Case) -> Case:
+    """The case as it is analysed: without its tallies, and with its guards decided."""
+    case = _without_tallies(case)
+    return case if (model := without_guards(case.model)) is case.model else replace(case, model=model)
+
+
+def _without_tallies(case: Case) -> Case:
+    if not (names := tally_names(case)):
+        return case
+    kept = [index for index, name in enumerate(case.compartments) if name not in names]
+    document = dict(case.document)
+    document |= {key: _without(document.get(key, {}), names) for key in ("diffusion", "initial")}
+    document["boundary"] = {key: _without(each, names) for key, each in document.get("boundary", {}).items()}
+    return replace(
+        case,
+        model=_reduced(case.model, names),
+        initial=case.initial[:, kept],
+        diffusion=tuple(case.diffusion[index] for index in kept),
+        influx=tuple(case.influx[index] for index in kept),
+        document=document,
+    )
+
+
+def _without(table: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if key not in names}
+
+
+@lru_cache(maxsize=16)
+def _reduced(model: Model, names: tuple[str, ...]) -> Model:
+    table = {**model.table, "compartments": [name for name in model.compartments if name not in names]}
+    if model.flows:
+        typed = [table["flows"]] if isinstance(table["flows"], str) else table["flows"]
+        ends = [["" if end in (None, *names) else end for end in (f.source, f.target)] for f in model.flows]
+        table["flows"] = [
+            f"{source} -> {target}:{text.partition(':')[2]}"
+            for (source, target), text in zip(ends, typed, strict=True)
+            if source or target
+        ]
+    else:
+        table["equations"] = _without(table["equations"], names)
+    if _in_functionals(model, names):
+        del table["lyapunov"]
+    return build_model(table, model.name)
+
+
+def _in_functionals(model: Model, names: tuple[str, ...]) -> bool:
+    words = formula_words(model)
+    words |= names_in(*(model.definitions[word] for word in words if word in model.definitions))
+    return any(form.format(name) in words for name in names for form in ("{}", "{}_eq", "d_{}", "m_{}"))
+
+
+def with_tallies(result: Stability, case: Case, t: float) -> Stability:
+    """`result` is that of the case without them."""
+    if not (names := tally_names(case)):
+        return result
+    whole = {each: _completed(each, case, names, t) for each in result.equilibria}
+    listed = ", ".join(names)
+    notes = [
+        f"{listed} only count{'s' * (len(names) == 1)}, and no rate depends on {listed}. So the equilibria "
+        f"and verdicts are those of the other compartments, while {listed} may go on growing."
+    ]
+    if _in_functionals(case.model, names):
+        notes.append(f"The model's Lyapunov functionals were not examined, because they use {listed}.")
+    return replace(
+        result,
+        equilibria=tuple(whole.values()),
+        disease_free=result.disease_free and whole.get(result.disease_free, result.disease_free),
+        notes=(*result.notes, *notes),
+    )
+
+
+def _completed(each: Equilibrium, case: Case, names: tuple[str, ...], t: float) -> Equilibrium:
+    """A tally that grows is infinite, and one at rest has its mean at the start."""
+    weights = np.ones(1) if case.mesh is None else case.mesh.node_measures
+    if case.mesh is not None and each.piece is not None:
+        weights = weights * (case.mesh.pieces == each.piece)
+    weights = weights / weights.sum()
+    densities = each.densities if each.profile is None else each.profile.T
+    values = dict(zip(each.state, densities, strict=True))
+    state, rates = dict(each.state), {}
+    for name in names:
+        index = case.compartments.index(name)
+        parts = terms(case.sources[index])
+        known = case.parameters.at(t, names_in(*parts).difference(case.compartments))
+        means = weights @ Program(parts).stacked({**known, **values}, weights.shape)
+        rates[name] = float(means.sum()) if abs(means.sum()) > 1e-11 * np.abs(means).sum() else 0.0
+        state[name] = rates[name] * np.inf if rates[name] else float(weights @ case.initial[:, index])
+    return replace(each, state={name: state[name] for name in case.compartments}, tallies=rates)

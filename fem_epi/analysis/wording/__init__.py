@@ -1,0 +1,1 @@
+"""A stability result as sentences and as JSON."""

@@ -1,0 +1,1 @@
+"""A stored run or a verdict made visible: figures, the report and the viewer."""

@@ -1,0 +1,135 @@
+"""Figures against time: the totals, the epidemic curves, the districts and the Lyapunov functional."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fem_epi.arrays import Floats
+from fem_epi.output.result import Result
+from fem_epi.presentation.figures.drawing import (
+    SMALL,
+    Drawing,
+    finished,
+    legend,
+    plain_numbers,
+    set_time_axis,
+    text,
+)
+from fem_epi.presentation.figures.frames import COLOUR_MAP, evenly, scale_for
+from fem_epi.presentation.figures.labels import Labels, followed, infected, sum_name, summed
+from fem_epi.presentation.figures.maps import colour_bar
+from fem_epi.presentation.style import COLOURS, styled_figure
+
+_DASHES = ("-", "--", ":", "-.")
+_MOST_CURVES = 28  # that colours and dashes can tell apart
+_MOST_DISTRICTS = 30
+_DEEPEST = 1e-12  # of the peak, on a log axis
+
+
+def time_series(result: Result, labels: Labels) -> Iterator[Drawing]:
+    where = "" if result.mesh is None else ", summed over the domain"
+    yield _series(result, result.compartments, labels, "totals", f"Each compartment{where}.")
+    names = tuple(name for name in infected(result) if result.totals[name].any())
+    if names:
+        yield _series(result, names, labels, "infected", f"The infected compartments{where}.")
+        values = summed(result.totals, names)
+        if values[values > 0].min() < values.max() / 100:
+            caption = "The same on a log scale, where exponential growth or decay is a straight line."
+            yield _series(result, names, labels, "infected_log", caption, log=True)
+
+
+def _series(
+    result: Result, names: Sequence[str], labels: Labels, stem: str, caption: str, log: bool = False
+) -> Drawing:
+    if len(names) > _MOST_CURVES:
+        largest = sorted(names, key=lambda name: -result.totals[name].max())[:_MOST_CURVES]
+        names = [name for name in names if name in largest]
+        caption += f" Only the {_MOST_CURVES} largest are drawn."
+    columns = int(np.clip(48 // (max(map(len, names)) + 6), 1, 6))
+    with styled_figure(SMALL[0], SMALL[1] + 0.2 * ((len(names) - 1) // columns)) as figure:
+        axes, values = figure.subplots(), np.array([result.totals[name] for name in names])
+        lines = {
+            name: _plot(axes, result.times, total, log, **_pen(result.compartments.index(name)))
+            for name, total in zip(names, values, strict=True)
+        }
+        _set_value_axis(axes, values, labels.total, log)
+        set_time_axis(axes, result.times, labels.time)
+        legend(figure, lines, columns)
+        return finished(figure, stem, caption)
+
+
+def lyapunov_decay(result: Result, labels: Labels) -> Iterator[Drawing]:
+    for column in result.totals.keys() - set(result.compartments):
+        values = result.totals[column]
+        finite = values[np.isfinite(values)]
+        if len(finite) < 2:
+            continue
+        # Next to the equilibrium, rounding can take a functional just below 0.
+        log = bool(-1e-9 * finite.max() < finite.min() < finite.max() / 100)
+        with styled_figure(*SMALL) as figure:
+            axes = figure.subplots()
+            _plot(axes, result.times, values, log, color=COLOURS[0])
+            _set_value_axis(axes, finite, "Lyapunov functional", log)
+            set_time_axis(axes, result.times, labels.time)
+            drawing = finished(figure, "lyapunov", "The Lyapunov functional along this run.")
+        yield drawing
+
+
+def peak_index(curve: Floats) -> int:
+    """On a plateau rounding picks the largest value, so an end that is as high is preferred."""
+    ends = [end for end in (0, len(curve) - 1) if curve[end] >= (1 - 1e-6) * curve.max()]
+    return ends[0] if ends else int(curve.argmax())
+
+
+def district_waves(result: Result, labels: Labels) -> Iterator[Drawing]:
+    names = followed(result)
+    curves = {region: summed(totals, names) for region, totals in result.regions.items()}
+    reached = [region for region, curve in curves.items() if curve.any()]
+    if len(reached) < 2 or len(result.times) < 2:
+        return
+    chosen = sorted(reached, key=lambda region: -curves[region].max())[:_MOST_DISTRICTS]
+    chosen.sort(key=lambda region: peak_index(curves[region]))
+    steps = evenly(len(result.times), 600)
+    everyone = np.array([summed(result.regions[region], result.compartments)[steps] for region in chosen])
+    shares = 100 * np.array([curves[region][steps] for region in chosen]) / np.maximum(everyone, 1e-300)
+    scale = scale_for(shares.T)
+    caption = f"The share of {sum_name(names)} in each district. Dots mark when their number was highest."
+    if len(chosen) < len(reached):
+        caption += f" Only the {len(chosen)} districts with the largest peaks are drawn."
+    with styled_figure(7.2, max(2.4, 0.8 + 0.19 * len(chosen))) as figure:
+        axes, rows = figure.subplots(), np.arange(len(chosen))
+        colours: dict[str, Any] = {"norm": scale.norm, "cmap": COLOUR_MAP, "rasterized": True}
+        axes.pcolormesh(result.times[steps], rows, scale.clipped(shares), **colours)
+        peaks = [result.times[peak_index(curves[region])] for region in chosen]
+        axes.plot(peaks, rows, "o", color="white", markeredgecolor="black", markersize=4, clip_on=False)
+        axes.set_yticks(rows, [text(region, 28) for region in chosen], fontsize=8)
+        axes.invert_yaxis()
+        set_time_axis(axes, result.times, labels.time)
+        colour_bar(figure, [axes], scale, f"{sum_name(names)} (% of the district)")
+        drawing = finished(figure, "districts", caption)
+    yield drawing
+
+
+def _pen(index: int) -> dict[str, Any]:
+    """A compartment keeps its look from figure to figure. The palette's yellow is too faint for a line."""
+    return {"color": COLOURS[index % 7], "linestyle": _DASHES[index // 7 % len(_DASHES)]}
+
+
+def _plot(axes: Axes, times: Floats, values: Floats, log: bool, **pen: Any) -> Any:
+    shown = np.where(np.isfinite(values) & ((values > 0) | (not log)), values, np.nan)
+    return axes.plot(times, shown, marker="o" if len(times) == 1 else "", **pen)[0]
+
+
+def _set_value_axis(axes: Axes, values: Floats, label: str, log: bool) -> None:
+    axes.set_ylabel(text(label))
+    axes.grid(axis="y", color="#e6e6e6", linewidth=0.6)
+    high = values.max()
+    if log:
+        axes.set_ylim(max(values[values > 0].min(), _DEEPEST * high) / 2, 2 * high)
+        axes.set_yscale("log")
+        return
+    if values.min() >= 0:
+        axes.set_ylim(-0.01 * high, 1.05 * high or 1.0)
+    plain_numbers(axes.yaxis, np.append(values, 0))

@@ -1,0 +1,103 @@
+"""The densities at a bounded number of output times, and one colour scale for all of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
+
+from fem_epi.arrays import Floats, Indices
+from fem_epi.output.result import Result
+from fem_epi.presentation.figures.labels import followed, summed
+
+COLOUR_MAP = "viridis"
+_DECADES = 4  # whole ones under the peak of a log scale
+_MOST_VALUES = 30_000_000  # read from disk and held at once
+_FEWEST_FRAMES = 7
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Values under `low` take its colour, so that a log scale can show zeros."""
+
+    low: float
+    high: float
+    log: bool
+
+    @property
+    def norm(self) -> Normalize:
+        return (LogNorm if self.log else Normalize)(self.low, self.high)
+
+    def clipped(self, values: Floats) -> Floats:
+        return np.clip(values, self.low, self.high)
+
+    def fractions(self, values: Floats) -> Floats:
+        """From 0 at `low` to 1 at `high`."""
+        warp = np.log if self.log else np.asarray
+        return (warp(self.clipped(values)) - warp(self.low)) / (warp(self.high) - warp(self.low))
+
+
+def scale_for(values: Floats, log: bool | None = None) -> Scale:
+    """For (times, nodes) values. Unless told, it is a log scale if a linear one would leave most blank."""
+    low, high = float(values.min()), float(values.max())
+    if high < 1e-290:
+        return Scale(0.0, 1.0, False)
+    if high - low <= 1e-9 * high:  # rounding noise must not look like a pattern
+        return Scale(0.9 * high, 1.1 * high, bool(log))
+    if log is None:
+        peaks = values.max(axis=0)
+        log = bool(np.median(peaks[peaks > 0]) < high / 15 or np.median(values.max(axis=1)) < high / 100)
+    if log:
+        return Scale(max(low, 10.0 ** (math.floor(math.log10(high)) - _DECADES)), high, True)
+    return Scale(low if low > high / 100 else 0.0, high, False)
+
+
+def ticks(scale: Scale) -> list[tuple[float, str]]:
+    """Round values, each with its place along the scale."""
+    values = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(scale.low, scale.high))
+    if scale.log and scale.high > 20 * scale.low:
+        values = 10.0 ** np.arange(np.floor(np.log10(scale.low)), np.log10(scale.high))
+    inside = [v for v in values if scale.low * (1 - 1e-12) <= v <= scale.high * (1 + 1e-12)]
+    return [(round(float(scale.fractions(value)), 5), _tick(value)) for value in inside]
+
+
+def _tick(value: float) -> str:
+    if value == 0 or 1e-3 <= abs(value) < 1e7:
+        return f"{value:,.10g}"
+    digits, exponent = f"{value:.8e}".split("e")
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return power if float(digits) == 1 else f"{float(digits):.9g}×{power}"
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """`values` holds a (times, nodes) array for each compartment."""
+
+    times: Floats
+    values: dict[str, Floats]
+
+
+def read_frames(result: Result, names: Sequence[str], most: int) -> Frames:
+    """At most `most` outputs, fewer on a large mesh. The first, the last and the peak are among them."""
+    assert result.mesh is not None
+    nodes = len(result.mesh.points)
+    count = min(most, max(_FEWEST_FRAMES, _MOST_VALUES // (nodes * len(result.compartments))))
+    steps = evenly(len(result.times), count)
+    peak = int(summed(result.totals, followed(result)).argmax())
+    if peak not in steps and len(steps) > 2:
+        steps[1 + np.argmin(np.abs(steps[1:-1] - peak))] = peak
+    values: dict[str, Floats] = {name: np.empty((len(steps), nodes)) for name in names}
+    for row, step in enumerate(steps):
+        state = result.state(int(step))
+        for name in names:
+            values[name][row] = state[:, result.compartments.index(name)]
+    return Frames(result.times[steps], values)
+
+
+def evenly(length: int, most: int) -> Indices:
+    """Up to `most` indices under `length` with one stride, and the last."""
+    stride = max(1, math.ceil((length - 1) / (most - 1)))
+    return np.unique(np.append(np.arange(0, length, stride), length - 1))

@@ -1,0 +1,109 @@
+"""The model as a paper would set it out: equations, definitions, flows and a flow diagram."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from markupsafe import Markup
+
+from fem_epi.analysis.results import Formula
+from fem_epi.errors import InputError
+from fem_epi.model.expressions import parse, parse_number
+from fem_epi.model.loading import build_model
+from fem_epi.model.model import Model
+from fem_epi.presentation.report.mathml import Printer, Term, bracketed, signed, symbol, tag
+
+_BOX_HEIGHT, _GAP, _STUB = 40, 54, 30
+
+
+def math(inside: str) -> Markup:
+    """Only for what `mathml` made, where all of a user's text is escaped."""
+    return Markup(f'<math displaystyle="true">{inside}</math>')
+
+
+def name_math(name: str) -> Markup:
+    return math(symbol(name))
+
+
+def describe_model(case: Mapping[str, Any]) -> dict[str, Any]:
+    """`case` is as summary.json holds it. Definitions keep their names, and are listed apart."""
+    model = build_model(case["model"] | {"define": {}}, "stored")
+    show = Printer(model.compartments)
+    equals = tag("mo", "=")
+    return {
+        "equations": [_equation(name, model, case, show) for name in model.compartments],
+        "definitions": [
+            math(symbol(name) + equals + show(parse(text, name)))
+            for name, text in case["model"].get("define", {}).items()
+        ],
+        "flows": [(flow.source, flow.target, math(show(flow.rate))) for flow in model.flows],
+        "diagram": _diagram(model) if model.flows else None,
+    }
+
+
+def formula_math(formula: Formula, compartments: tuple[str, ...]) -> Markup | str:
+    try:
+        expression = parse(formula.text, "R0")
+    except InputError:
+        return f"R0 = {formula.text}"
+    return math(symbol("R0") + tag("mo", "=") + Printer(compartments)(expression))
+
+
+def _equation(name: str, model: Model, case: Mapping[str, Any], show: Printer) -> tuple[Markup, list[Markup]]:
+    """The left side, and the terms of the right."""
+    spatial = "domain" in case
+    d = f'<mi mathvariant="normal">{"∂" if spatial else "d"}</mi>'
+    left = tag("mfrac", tag("mrow", d, symbol(name)), tag("mrow", d, symbol("t"))) + tag("mo", "=")
+    terms = _diffusion(name, case["diffusion"][name]) if spatial else []
+    if model.flows:
+        for subtracted in (False, True):
+            rates = [f.rate for f in model.flows if (f.source if subtracted else f.target) == name]
+            terms += [term for rate in rates for term in show.terms(rate, subtracted)]
+    else:
+        terms += show.terms(model.reactions[model.compartments.index(name)])
+    return math(left), [math(piece) for piece in signed(terms)]
+
+
+def _diffusion(name: str, entry: Any) -> list[Term]:
+    coefficient, nabla = tag("msub", symbol("d"), symbol(name)), '<mi mathvariant="normal">∇</mi>'
+    try:
+        laplacian = coefficient + '<mi mathvariant="normal">Δ</mi>' + symbol(name)
+        return [(False, laplacian)] if parse_number(entry, name) else []
+    except InputError:  # it may vary, so it stays inside the divergence
+        return [(False, nabla + tag("mo", "⋅") + bracketed(coefficient + nabla + symbol(name)))]
+
+
+@dataclass(frozen=True)
+class Diagram:
+    """In SVG's coordinates, with the boxes in a row along y = 0."""
+
+    view: tuple[float, float, float, float]
+    width: float
+    boxes: list[tuple[str, float, bool]]  # name, centre, infected
+    arrows: list[str]
+
+
+def _diagram(model: Model) -> Diagram:
+    """Flows that skip ahead arch over the row, and those that lead back run under it."""
+    width, half = max(56, 11 * max(map(len, model.compartments)) + 18), _BOX_HEIGHT / 2
+    centres = {name: index * (width + _GAP) for index, name in enumerate(model.compartments)}
+    arrows, reach = [], {-1: half + 4, 1: half + 4}
+    for source, target in dict.fromkeys((flow.source, flow.target) for flow in model.flows):
+        if source is None or target is None:
+            side = -1 if source is None else 1
+            start = -half - _STUB if source is None else half
+            arrows.append(f"M{centres[source or target or '']} {start}v{_STUB - 2}")
+            depth = half + _STUB + 4
+        elif 0 < centres[target] - centres[source] <= width + _GAP:
+            arrows.append(f"M{centres[source] + width / 2} 0h{_GAP - 2}")
+            continue
+        else:
+            side = -1 if centres[target] > centres[source] else 1
+            start, end = centres[source] - side * width / 3, centres[target] + side * width / 3
+            bend = 26 + 0.1 * abs(end - start)
+            y = side * (half + bend)
+            arrows.append(f"M{start} {side * half}C{start} {y} {end} {y} {end} {side * (half + 2)}")
+            depth = half + 0.75 * bend + 6
+        reach[side] = max(reach[side], depth)
+    view = (-width / 2 - 4, -reach[-1], max(centres.values()) + width + 8, reach[-1] + reach[1])
+    return Diagram(view, width, [(name, x, name in model.infected) for name, x in centres.items()], arrows)

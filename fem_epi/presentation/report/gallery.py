@@ -1,0 +1,88 @@
+"""Which figures a run gets, by the section of the page that shows them."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fem_epi.analysis.results import Stability
+from fem_epi.domain.mesh import Mesh
+from fem_epi.output.result import Result
+from fem_epi.presentation.figures.curves import district_waves, lyapunov_decay, time_series
+from fem_epi.presentation.figures.dispersion import dispersion
+from fem_epi.presentation.figures.drawing import Drawing
+from fem_epi.presentation.figures.frames import read_frames
+from fem_epi.presentation.figures.labels import Labels, infected
+from fem_epi.presentation.figures.maps import Atlas
+from fem_epi.presentation.figures.panels import is_interval, panels_of
+from fem_epi.presentation.figures.phase_plane import phase_planes
+from fem_epi.presentation.figures.space_time import risk_profile, surface
+from fem_epi.presentation.report.animation import map_animation, profile_animation
+from fem_epi.presentation.report.findings import Findings
+
+_MOST_MAPPED = 12  # compartments
+_MOST_FRAMES = 151
+_MOST_DISPERSIONS = 4
+
+
+@dataclass(frozen=True)
+class Gallery:
+    sections: dict[str, list[Drawing]]
+    animation: dict[str, Any] | None
+
+
+def draw(result: Result, findings: Findings, labels: Labels, mapped: str) -> Gallery:
+    """The slider opens on the compartment `mapped`, which also gets the figure of maps."""
+    local, animation = findings.local, None
+    # Equilibria of frozen coefficients say nothing about a path along which they change.
+    equilibria = local.equilibria if local and not local.frozen else ()
+    sections = {
+        "curves": [*time_series(result, labels), *phase_planes(result, labels, findings.case, equilibria)],
+        "districts": list(district_waves(result, labels)),
+        "lyapunov": list(lyapunov_decay(result, labels)),
+        "dispersion": list(_dispersions(local, labels)) if local and result.mesh else [],
+    }
+    if result.mesh is not None:
+        spatial, animation = _in_space(result, result.mesh, local, labels, mapped)
+        sections |= spatial
+    taken: set[str] = set()
+    return Gallery({key: [_named(each, taken) for each in part] for key, part in sections.items()}, animation)
+
+
+def _in_space(
+    result: Result, mesh: Mesh, local: Stability | None, labels: Labels, mapped: str
+) -> tuple[dict[str, list[Drawing]], dict[str, Any]]:
+    order = list(dict.fromkeys([mapped, *infected(result), *result.compartments]))
+    frames = read_frames(result, order[:_MOST_MAPPED], _MOST_FRAMES)
+    risk = local.spatial.risk if local and local.spatial else None
+    if is_interval(mesh):
+        names = [name for name in result.compartments if name in frames.values and len(frames.times) > 1]
+        return {
+            "surfaces": [surface(mesh, frames, name, labels) for name in names],
+            "risk": [] if risk is None else [risk_profile(mesh, risk, labels)],
+        }, profile_animation(mesh, frames, labels)
+    atlas = Atlas(panels_of(mesh, labels), labels)
+    return {
+        "maps": [atlas.snapshots(frames, mapped)],
+        "risk": [] if risk is None else [atlas.risk(risk)],
+    }, map_animation(atlas, frames)
+
+
+def _dispersions(local: Stability, labels: Labels) -> Iterator[Drawing]:
+    leading = local.disease_free and local.disease_free.piece
+    drawable = [
+        (number, each)
+        for number, each in enumerate(local.equilibria, 1)
+        if each.modes and each.jacobian is not None and each.piece in (None, leading)
+    ]
+    for number, each in drawable[:_MOST_DISPERSIONS]:
+        yield dispersion(each, number, labels)
+
+
+def _named(drawing: Drawing, taken: set[str]) -> Drawing:
+    """With a file name that is short, and distinct even where a file system takes I and i as one."""
+    name = re.sub(r"\W", "_", drawing.name)[:50]
+    while name.casefold() in taken:
+        name += "_"
+    taken.add(name.casefold())
+    return replace(drawing, name=name)

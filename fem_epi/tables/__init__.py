@@ -1,0 +1,1 @@
+"""Tables as spreadsheets save them, and the names, numbers and dates in their cells."""
