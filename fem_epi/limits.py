@@ -1,7 +1,10 @@
 """Limits, well above real use, that keep a stranger's case from hanging or exhausting a machine."""
 
-import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
 
 from fem_epi.errors import InputError
 
@@ -16,26 +19,45 @@ FLOWS = 2_000
 NAMED_VALUES = 2_000
 OUTPUT_STEPS = 100_000
 
+# Bytes for each node, by the mesh's dimension.
+_OPERATOR_BYTES = {1: 600, 2: 900, 3: 3_000}  # the mesh, its assembly and the preconditioner
+_PARTITION_BYTES = {1: 250, 2: 400, 3: 900}  # the whole mesh, which rank 0 holds and cuts
+_CONTAINER_CAPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ranks = ContextVar("ranks", default=1)
+
 
 def memory_bytes() -> int:
     """The memory this process may use: the machine's, or less under a container or ulimit cap."""
-    if sys.platform == "win32":
-        return 64 * 2**30
-    import resource
-    from pathlib import Path
+    import psutil
 
-    caps = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    caps += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.is_file() and (text := container.read_text().strip()).isdigit():
-        caps.append(int(text))
-    return min(cap for cap in caps if cap > 0)
+    caps = [psutil.virtual_memory().total]
+    if sys.platform != "win32":
+        import resource
+
+        caps += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    for path in _CONTAINER_CAPS:
+        with suppress(OSError, ValueError):  # no container, or the word "max"
+            caps.append(int(Path(path).read_text()))
+    return int(min(cap for cap in caps if cap > 0))
+
+
+@contextmanager
+def shared_among(ranks: int) -> Iterator[None]:
+    """Inside, `require_memory` counts what rank 0 of so many holds, not a serial run."""
+    token = _ranks.set(ranks)
+    try:
+        yield
+    finally:
+        _ranks.reset(token)
 
 
 def require_memory(nodes: float, dimension: int, compartments: int = 1) -> None:
     """Refuse a mesh that could not be simulated here, before anything of that size is allocated."""
-    per_node = {1: 600, 2: 900, 3: 3_000}[dimension] + 250 * compartments + 12 * compartments**2
-    needed, available = nodes * per_node, memory_bytes()
+    vectors, jacobian_blocks = 250 * compartments, 12 * compartments**2
+    serial = _OPERATOR_BYTES[dimension] + vectors + jacobian_blocks
+    initial_state = 16 * compartments
+    first_rank = _PARTITION_BYTES[dimension] + initial_state + serial / _ranks.get()
+    needed, available = nodes * min(serial, first_rank), memory_bytes()
     if needed > available:
         raise InputError(
             f"a mesh of about {nodes:.3g} nodes needs about {needed / 2**30:.3g} GB, beyond the memory "

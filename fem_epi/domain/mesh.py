@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +25,8 @@ class Mesh:
         cells: (cells, dimension + 1) node numbers.
         regions: cell numbers by name. Regions may overlap and need not cover the mesh.
         boundaries: (facets, dimension) node numbers by name.
-        point_fields, cell_fields: one number per node or per cell, by name.
+        point_fields, cell_fields: one number per node or per cell, by name. A vector `wind` is held as
+            `wind_0`, `wind_1` and `wind_2`.
         crs: the PROJ definition of a geographic mesh's plane, in km.
         repairs: what was mended on reading, a sentence each.
         warnings: what the user should look at, a sentence each.
@@ -74,6 +76,15 @@ class Mesh:
         for corner in self.cells.T[1:]:  # one edge of each cell at a time, to spare memory
             pieces = linked(pieces[self.cells[:, 0]], pieces[corner], int(pieces.max()) + 1)[pieces]
         return pieces
+
+
+def vector_components(mesh: Mesh, name: str) -> list[str]:
+    """The fields that hold a vector: `wind_0`, `wind_1`, ... or `wind_x`, `wind_y`, ...; [] if none do."""
+    fields = {*mesh.point_fields, *mesh.cell_fields}
+    for endings in ("012345678", "xyz", "XYZ"):
+        if components := list(takewhile(fields.__contains__, (f"{name}_{end}" for end in endings))):
+            return components
+    return []
 
 
 def linked(first: Indices, second: Indices, count: int) -> Indices:

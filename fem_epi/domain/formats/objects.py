@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_epi.arrays import Indices
+from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.formats.common import add_arrays, add_tags
 from fem_epi.domain.formats.resaved import restore
 from fem_epi.domain.mesh import Mesh
@@ -139,11 +139,22 @@ def from_mesh(source: Mesh) -> RawMesh:
         if facets.size and facets.shape[1:] != (dimension,):
             raise InputError(f"the boundary '{name}' must have a row of {dimension} node numbers per facet.")
         raw.add_to_set(name, raw.add_cells(SIMPLICES[dimension - 1], facets))
-    raw.point_data = {name: np.array(values, float) for name, values in source.point_fields.items()}
-    for name, values in source.cell_fields.items():
+    raw.point_data = _by_component(source.point_fields)
+    for name, values in _by_component(source.cell_fields).items():
         if np.shape(values) != numbers.shape:
             raise InputError(
                 f"the field '{name}' has shape {np.shape(values)}. Give it {len(cells):,} numbers."
             )
-        raw.cell_data[name] = np.pad(np.asarray(values, float), (0, raw.cell_count - len(cells)))
+        raw.cell_data[name] = np.pad(values, (0, raw.cell_count - len(cells)))
     return raw
+
+
+def _by_component(fields: dict[str, Floats]) -> dict[str, Floats]:
+    scalars = {}
+    for name, given in fields.items():
+        values = np.array(given, float)
+        if values.ndim == 2 and values.shape[1] <= 3:
+            scalars |= {f"{name}_{axis}": column.copy() for axis, column in enumerate(values.T)}
+        else:
+            scalars[name] = values
+    return scalars
