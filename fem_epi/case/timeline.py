@@ -14,7 +14,7 @@ from fem_epi.case.parameters import Parameters
 from fem_epi.case.quantities import Steps, formulas, walk
 from fem_epi.errors import InputError
 from fem_epi.model.expressions import TIME, names_in, parse_number
-from fem_epi.model.functions import Absolute, Extreme, Less, LessOrEqual
+from fem_epi.model.functions import Absolute, Extreme, Floor, Less, LessOrEqual, Modulo
 from fem_epi.toml_tables import as_table, as_text, required
 
 _SAMPLES = 50_001
@@ -28,6 +28,11 @@ class TimeSettings:
     every: float
     tolerance: float
     unit: str  # only for labels
+
+    @property
+    def table(self) -> dict[str, Any]:
+        """As `read_time` reads it, with the defaults filled in."""
+        return {"end": self.end, "every": self.every, "tolerance": self.tolerance, "unit": self.unit}
 
     @property
     def outputs(self) -> list[float]:
@@ -93,9 +98,11 @@ class Timeline:
         return np.broadcast_to(self._parameters.evaluate(expression, times), times.shape)
 
     def _switches(self, part: sympy.Expr) -> Floats:
-        if not isinstance(part, Less | LessOrEqual | Extreme | Absolute):
+        if not isinstance(part, Less | LessOrEqual | Extreme | Absolute | Floor | Modulo):
             return np.zeros(0)
         test = Less(part.args[0], part.args[1] if len(part.args) == 2 else sympy.S.Zero)
+        if isinstance(part, Floor | Modulo):
+            test = part if isinstance(part, Floor) else Floor(part.args[0] / part.args[1])
         if not self._depends_on_time_alone(test):
             return np.zeros(0)
         grid = np.linspace(0, self._end, _SAMPLES)

@@ -8,7 +8,7 @@ import sympy
 
 from fem_epi import limits
 from fem_epi.errors import InputError
-from fem_epi.model.functions import Absolute, Cos, Maximum, Minimum, Sin, Tan, Tanh, Where
+from fem_epi.model.functions import Absolute, Cos, Floor, Maximum, Minimum, Modulo, Sin, Tan, Tanh, Where
 
 _EXACT_BITS = 1100  # holds any decimal that a double can
 
@@ -87,7 +87,8 @@ _SMOOTH: dict[str, tuple[Callable[[float], float], Callable[[sympy.Expr], sympy.
     "tanh": (math.tanh, Tanh),
     "abs": (abs, Absolute),
 }
-FUNCTIONS = (*_SMOOTH, "min", "max", "where", "volterra")
+RESERVED_FUNCTIONS = (*_SMOOTH, "min", "max", "where")
+FUNCTIONS = (*RESERVED_FUNCTIONS, "floor", "mod", "volterra")  # the others are functions only before a (
 
 
 def call(name: str, arguments: Sequence[sympy.Expr]) -> sympy.Expr:
@@ -99,11 +100,17 @@ def call(name: str, arguments: Sequence[sympy.Expr]) -> sympy.Expr:
         if len(arguments) != 3:
             raise InputError("where takes three arguments, as in where(t < 30, 0.6, 0.2).")
         return Where(*arguments)
+    if name == "mod":
+        if len(arguments) != 2:
+            raise InputError("mod takes two arguments, as in mod(t, 365).")
+        return Modulo(*arguments)
     if len(arguments) != 1:
         raise InputError(f"{name} takes one argument. Decimals take a point, not a comma.")
     (argument,) = arguments
     if name == "volterra":
         return argument - 1 - call("log", arguments)
+    if name == "floor":
+        return Floor(argument)
     numeric, symbolic = _SMOOTH[name]
     if argument.is_number and name != "abs":
         return _folded(f"{name}({float(argument):g})", numeric, argument)

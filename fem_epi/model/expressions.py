@@ -12,6 +12,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Collection, Mapping
+from itertools import pairwise
 from typing import Any, NoReturn
 
 import sympy
@@ -24,7 +25,7 @@ from fem_epi.toml_tables import shown
 
 SPACE = ("x", "y", "z")
 TIME = "t"
-RESERVED = frozenset((*SPACE, TIME, "pi", *arithmetic.FUNCTIONS)) - {"volterra"}
+RESERVED = frozenset((*SPACE, TIME, "pi", *arithmetic.RESERVED_FUNCTIONS))
 
 _NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -72,7 +73,8 @@ def names_in(*expressions: sympy.Expr) -> frozenset[str]:
 def words_in(text: Any) -> frozenset[str]:
     """The names that a text mentions, before any is defined away or cancels."""
     tokens = _TOKEN.findall(text.translate(_AS_PRINTED)) if isinstance(text, str) else ()
-    return frozenset(token for token in tokens if re.fullmatch(_NAME, token))
+    words = (token for token, after in pairwise([*tokens, ""]) if after != "(")
+    return frozenset(word for word in words if re.fullmatch(_NAME, word))
 
 
 def require_name(name: str, key: str) -> None:
@@ -157,7 +159,7 @@ class _Parser:
             return arithmetic.number(float(token))
         if self.take("("):
             return self.call(token)
-        if token in RESERVED and token in arithmetic.FUNCTIONS:
+        if token in arithmetic.RESERVED_FUNCTIONS:
             self.fail(f"{token} is a function: write {token}(...).")
         return sympy.pi if token == "pi" else self.definitions.get(token, sympy.Symbol(token))
 

@@ -4,6 +4,7 @@ SymPy's own Max, Piecewise and trigonometric functions reason about their argume
 numbers, which takes time exponential in their nesting. These only know their derivatives.
 """
 
+import math
 import operator
 from typing import ClassVar
 
@@ -151,3 +152,29 @@ class Absolute(Opaque):
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return Maximum(self.args[0], -self.args[0]).diff(symbol)
+
+
+class Floor(Opaque):
+    operation = "floor"
+
+    @classmethod
+    def eval(cls, value: sympy.Expr) -> sympy.Expr | None:
+        return sympy.Integer(math.floor(value)) if value.is_number and value.is_finite else None
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+class Modulo(Opaque):
+    """a − b·floor(a/b), which has the sign of b."""
+
+    operation = "mod"
+
+    @classmethod
+    def eval(cls, value: sympy.Expr, period: sympy.Expr) -> sympy.Expr | None:
+        if period == 0:
+            return sympy.nan
+        return value - period * Floor(value / period) if value.is_number and period.is_number else None
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.One if argindex == 1 else -Floor(self.args[0] / self.args[1])

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from fem_epi.arrays import Floats
-from fem_epi.model.functions import Opaque
+from fem_epi.model.functions import Modulo, Opaque
 
 Value = Floats | float
 
@@ -30,6 +30,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "tan": (np.tan, "math.tan({})"),
     "tanh": (np.tanh, "math.tanh({})"),
     "abs": (np.abs, "abs({})"),
+    "floor": (np.floor, "numpy.floor({})"),
     "min": (np.minimum, "min({}, {})"),
     "max": (np.maximum, "max({}, {})"),
     "lt": (lambda a, b: 1.0 * np.less(a, b), "1.0 if {} < {} else 0.0"),
@@ -90,6 +91,10 @@ class Program:
         if node.is_Pow:
             return self._power(*node.args)
         arguments = [self._slot(argument) for argument in node.args]
+        if isinstance(node, Modulo):  # by its definition, so that it jumps exactly where floor(a/b) does
+            whole = self._step("floor", self._step("div", *arguments))
+            taken = self._step("mul", self._constant(-1.0), self._step("mul", arguments[1], whole))
+            return self._step("add", arguments[0], taken)
         if node.is_Add or node.is_Mul:
             return reduce(lambda a, b: self._step("add" if node.is_Add else "mul", a, b), arguments)
         return self._step(node.operation if isinstance(node, Opaque) else type(node).__name__, *arguments)

@@ -57,6 +57,8 @@ def test_values(text, expected):
         ("1/0", "divides by zero"),
         ("a/(b - b)", "divides by zero"),
         ("sqrt(-1)", "no finite real value"),
+        ("mod(a, 0)", "no finite real value"),
+        ("mod(a)", "two arguments"),
         ("log(0)", "no finite real value"),
         ("1e999", "not a finite number"),
         ("9^9^9^9", "limit"),
@@ -75,6 +77,15 @@ def test_values(text, expected):
 def test_refusals_name_the_key_and_the_cause(text, cause):
     with pytest.raises(InputError, match=f"^the.key: .*{cause}"):
         parse(text, "the.key")
+
+
+@pytest.mark.parametrize("a", [-7.5, -2.0, 0.0, 1.25, 6.0, 731.5])
+def test_floor_and_mod_are_pythons_and_their_names_stay_free(a):
+    text, expected = "floor*floor(a) + mod(a, mod)", 3 * math.floor(a) + a % 2
+    values = {"floor": 3.0, "mod": 2.0}
+    assert evaluate(parse(text, "key"), values | {"a": a}) == expected
+    assert evaluate(parse(text.replace("(a", f"({a}"), "key"), values) == expected
+    assert evaluate(derivative(parse(text, "key"), sympy.Symbol("a")), values | {"a": a}) == 1
 
 
 def test_empty_land_gives_zero_and_a_finite_slope():
@@ -135,6 +146,7 @@ def _joined(parts):
         "sqrt({})*{}",
     ]
     forms += ["min({}, {})", "tanh({})*abs({})", "where(a < {}, {}, b)", "sin({})*cos({})"]
+    forms += ["mod({}, {})", "floor({})*{}"]
     return st.builds(str.format, st.sampled_from(forms), parts, parts)
 
 

@@ -68,7 +68,7 @@ class Reactions:
     def _source(self) -> Iterator[str]:
         stores = list(self._stores())
         program = Program(expression for _, expression in stores)
-        yield "import math\nfrom numpy import uint64\n"
+        yield "import math\nimport numpy\nfrom numpy import uint64\n"
         yield "def evaluate(low, high, share, totals, state, numbers, fields, mass,"
         yield "             sources, blocks, mobility, slopes, derivatives):"
         yield "    total0 = total1 = total2 = 0.0"
