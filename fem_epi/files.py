@@ -2,6 +2,9 @@
 
 import codecs
 import os
+import shutil
+import time
+from contextlib import suppress
 from pathlib import Path
 
 from fem_epi.errors import InputError
@@ -14,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 PARTIAL_SUFFIX = ".fem-epi-partial"
+_CACHE_SECONDS = 30 * 24 * 3600
 
 
 def require_file(path: Path) -> None:
@@ -87,6 +91,16 @@ def cache_folder(name: str) -> Path:
     folder = Path(os.environ.get("FEM_EPI_CACHE") or user_cache_path("fem_epi")) / name
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def prune_cache(folder: Path, pattern: str) -> None:
+    """Remove the matching files and folders that nothing has read, written or touched for a month."""
+    for entry in folder.glob(pattern):
+        with suppress(OSError):  # another process is pruning too
+            files = [path.stat() for path in (entry, *entry.rglob("*")) if path.is_file()]
+            last_use = max([entry.stat().st_mtime, *(max(each.st_atime, each.st_mtime) for each in files)])
+            if time.time() - last_use > _CACHE_SECONDS:
+                shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
 
 
 def shipped_folder() -> Path:

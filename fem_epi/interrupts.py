@@ -2,9 +2,17 @@
 
 import signal
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Self
+
+
+def is_the_callers(error: BaseException) -> bool:
+    """Whether a signal handler raised it, as a caller's timeout does. It must then pass through unchanged."""
+    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+    codes = {getattr(getattr(handler, "func", handler), "__code__", None) for handler in handlers}
+    return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 class Interrupts:

@@ -5,7 +5,7 @@ parameter is called `share`, that is the share's number. It must neither allocat
 """
 
 import hashlib
-import tempfile
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -13,45 +13,51 @@ from types import FunctionType
 from typing import Any
 
 import numba
+from llvmlite import binding
 
 from fem_epi.arrays import Indices
-from fem_epi.fem import transport
-from fem_epi.files import cache_folder
+from fem_epi.stepping.compiled import board as boards
+from fem_epi.stepping.compiled import lanes
 from fem_epi.stepping.compiled.board import NATIVE, lead, task_for
+from fem_epi.stepping.compiled.cache import cached
+from fem_epi.stepping.compiled.cache import kernel_folder as kernel_folder
+from fem_epi.stepping.compiled.dependencies import described, source_of
 
 # Not "nnan" or "ninf": a failed step is recognised by its NaN.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
 _INNER: dict[str, Any] = {"error_model": "numpy", **NATIVE}
-_ENTRY: dict[str, Any] = {"cache": True, "nogil": True, "no_cfunc_wrapper": True}
+_ENTRY: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True}
 _task: Any = None  # each kernel's copy of `_entry` has its own
 
 
-@cache
-def kernel_folder() -> Path:
-    """Named after the kernels' sources, since Numba sees no change outside a function's own file."""
-    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(transport.__file__)]  # for its LIMIT
-    sources = b"".join(path.read_bytes() for path in paths)
-    try:
-        folder = cache_folder(f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}")
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:  # a read-only home: compile afresh in each run
-        return Path(_temporary_folder().name)
-    return folder
+def compiled(function: Any, signature: tuple[Any, ...], inner: str = "", **names: Any) -> Callable[..., Any]:
+    """`function` with further global `names`, which `inner` describes. Raises KernelError."""
+    description = repr((_shared_dependencies(), described(function), inner, signature))
+    key = hashlib.sha256(description.encode()).hexdigest()[:16]
+
+    def build(anchor: Path | None) -> Callable[..., Any]:
+        code = function.__code__.replace(co_filename=str(anchor), co_firstlineno=1)
+        copy = FunctionType(code, {**function.__globals__, **names})
+        copy.__qualname__ = f"k{key}"  # or two kernels' machine code could share a name
+        config: Any = numba.config
+        users_folder, config.CACHE_DIR = config.CACHE_DIR, ""
+        try:
+            return numba.njit([signature], cache=anchor is not None, **_ENTRY)(copy)
+        finally:
+            config.CACHE_DIR = users_folder
+
+    return cached(key, build)
 
 
 @cache
-def _temporary_folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="fem_epi-")
-
-
-def compiled(function: Callable[..., Any], signature: tuple[Any, ...], name: str) -> Callable[..., Any]:
-    """Each variant has a cache folder of its own: Numba's index of variants is not safe between processes."""
-    config: Any = numba.config
-    users_folder, config.CACHE_DIR = config.CACHE_DIR, str(kernel_folder() / name)
-    try:
-        return numba.njit([signature], **_ENTRY)(function)
-    finally:
-        config.CACHE_DIR = users_folder
+def _shared_dependencies() -> str:
+    """A home folder may serve several Pythons, and a cluster's several processors."""
+    settings = [getattr(numba.config, name, None) for name in ("CPU_NAME", "CPU_FEATURES", "BOUNDSCHECK")]
+    processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    sources = [source_of(module) for module in (__name__, boards.__name__, lanes.__name__)]
+    return hashlib.sha256(
+        repr((sys.version, numba.__version__, processor, settings, sources)).encode()
+    ).hexdigest()
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -67,9 +73,9 @@ def _entry(board: Indices, spans: Indices, *arguments: Any) -> None:
 class Kernel:
     """Calling it takes a board, the spans of the shares, and the function's arguments after its bounds."""
 
-    def __init__(self, function: Callable[..., None], fast_math: bool = True) -> None:
+    def __init__(self, function: Any, fast_math: bool = True) -> None:
         self._function, self._fast_math = function, fast_math
-        self._variants: dict[str, Any] = {}
+        self._variants: dict[tuple[Any, ...], Any] = {}
         self._latest: Callable[..., None] = _refuse
 
     def __call__(self, *arguments: Any) -> None:
@@ -81,14 +87,13 @@ class Kernel:
 
     def _variant(self, arguments: tuple[Any, ...]) -> Callable[..., None]:
         signature = tuple(map(numba.typeof, (*arguments[:2], arguments[2:])))
-        kinds = hashlib.sha256(repr(signature).encode()).hexdigest()[:12]
-        if kinds not in self._variants:
-            inner = numba.njit(fastmath=_FAST_MATH if self._fast_math else False, **_INNER)(self._function)
-            task = task_for(inner, self._function.__code__.co_varnames[2] == "share")
-            entry = FunctionType(_entry.__code__, {**globals(), "_task": task})
-            entry.__qualname__ = self._function.__name__  # or two models' machine code would share a name
-            self._variants[kinds] = compiled(entry, signature, f"{self._function.__name__}-{kinds}")
-        return self._variants[kinds]
+        if signature not in self._variants:
+            function = self._function
+            inner = numba.njit(fastmath=_FAST_MATH if self._fast_math else False, **_INNER)(function)
+            task = task_for(inner, function.__code__.co_varnames[2] == "share")
+            description = f"{function.__code__.co_varnames[2]} {self._fast_math} {described(function)}"
+            self._variants[signature] = compiled(_entry, signature, description, _task=task)
+        return self._variants[signature]
 
 
 def _refuse(*arguments: Any) -> None:

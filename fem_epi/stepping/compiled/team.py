@@ -97,4 +97,4 @@ class Team:
 
 @cache
 def _server() -> Any:
-    return compiled(serve, (typeof(new_board(1)), typeof(1)), "serve")
+    return compiled(serve, (typeof(new_board(1)), typeof(1)))

@@ -1,9 +1,19 @@
 """Kernels that one process compiled serve another."""
 
+import errno
+import os
+import shutil
 import subprocess
 import sys
+import time
 
+import numba
 import pytest
+
+from fem_epi.files import prune_cache
+from fem_epi.stepping.compiled.cache import KernelError
+from fem_epi.stepping.compiled.dependencies import described
+from fem_epi.stepping.compiled.jit import compiled, inlined
 
 RUN = """
 import sys
@@ -30,3 +40,85 @@ def test_models_compiled_apart_are_not_mixed_up_when_loaded_together(tmp_path, m
     survivors("1")  # so that the next two compile nothing but their model, and number it alike
     apart = survivors("2") + survivors("3")
     assert survivors("2", "3") == apart == pytest.approx([1 / 2, 3**-0.5], rel=1e-3)
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("FEM_EPI_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def double(number):
+    return 2 * number
+
+
+def loaded():
+    """Whether `double` came from the cache. It must work either way."""
+    kernel = compiled(double, (numba.int64,))
+    assert kernel(21) == 42
+    return bool(kernel.stats.cache_hits)
+
+
+def flip_a_bit(data):
+    return data[:999] + bytes([data[999] ^ 1]) + data[1000:]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage"), [("*.nbi", lambda data: b""), ("*.nbc", flip_a_bit), ("sha256", lambda data: b"")]
+)
+def test_a_damaged_entry_is_compiled_again(own_cache, pattern, damage):
+    assert [loaded(), loaded()] == [False, True]
+    (path,) = own_cache.rglob(pattern)
+    path.write_bytes(damage(path.read_bytes()))
+    assert [loaded(), loaded()] == [False, True]
+
+
+def test_a_deleted_cache_is_made_again_and_its_paths_are_short(own_cache):
+    loaded()
+    shutil.rmtree(own_cache)
+    assert [loaded(), loaded()] == [False, True]
+    assert max(len(str(path.relative_to(own_cache))) for path in own_cache.rglob("*")) < 80
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(own_cache, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(numba.core.caching.Cache, "save_overload", full)
+    assert [loaded(), loaded()] == [False, False]
+
+
+def test_a_kernel_that_does_not_compile_says_so(own_cache):
+    with pytest.raises(KernelError, match="TypingError"):
+        compiled(lambda number: number.no_such_thing, (numba.int64,))
+
+
+def test_only_entries_unused_for_a_month_are_pruned(own_cache):
+    def age(entry, days):
+        for path in (*entry.rglob("*"), entry):
+            os.utime(path, (time.time() - days * 86400,) * 2)
+
+    days = {"kernels/old": 40, "kernels/recent": 20, "kernels-0123456789ab": 40, "kernels-of-mine": 40}
+    for name, old in days.items():
+        (own_cache / name).mkdir(parents=True)
+        (own_cache / name / "file").touch()
+        age(own_cache / name, old)
+    loaded()
+    assert [(own_cache / name).exists() for name in days] == [False, True, False, True]
+    age(next(own_cache.rglob("k.py")).parent, 40)
+    loaded()
+    prune_cache(own_cache / "kernels", "*")
+    assert loaded()
+
+
+def test_a_kernel_is_keyed_on_what_it_reads_and_nothing_else():
+    def key(source):
+        names = {"inlined": inlined, "__name__": __name__}
+        exec(source, names)
+        return described(names["kernel"])
+
+    source = "RATE = 2\nOTHER = 1\nhelper = inlined(lambda x, by=5: RATE * x + by)\n"
+    source += "kernel = lambda x: helper(x) + 3"
+    assert key(source) == key("# moved\n" + source.replace("OTHER = 1", "OTHER = 7"))
+    for old, new in (("RATE = 2", "RATE = 4"), ("RATE * x", "RATE / x"), ("by=5", "by=6"), ("+ 3", "+ 3.0")):
+        assert key(source) != key(source.replace(old, new))
