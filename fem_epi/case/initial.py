@@ -16,10 +16,13 @@ from fem_epi.errors import InputError, located, suggestion
 from fem_epi.model.expressions import evaluation_order, names_in, parse_number
 from fem_epi.model.model import Model
 from fem_epi.model.program import Value
+from fem_epi.tables.counts import district_counts
+from fem_epi.tables.places import PLACE_KEYS, Places, join, place_options
+from fem_epi.tables.table import TABLE_KEYS, read_table, table_options
 from fem_epi.toml_tables import Table, as_list, as_table, as_text, required
 
 _SEED_KEYS = ("total", "at", "radius", "region")
-_TABLE_KEYS = ("table", "column", "name_column", "decimal", "like")
+_TABLE_KEYS = ("table", "column", "like", *PLACE_KEYS, *TABLE_KEYS)
 
 
 def initial_quantities(table: Table, model: Model, mesh: Mesh | None) -> dict[str, Quantity]:
@@ -130,16 +133,12 @@ def _centre(entry: Any, key: str, mesh: Mesh) -> Floats:
 
 
 def _from_table(entry: Table, key: str, parameters: Parameters, folder: Path, warnings: list[str]) -> Floats:
-    from fem_epi.tables.counts import read_counts
-
     mesh = require_mesh(parameters.mesh, key)
     path = as_path(
         required(as_table(entry, key, _TABLE_KEYS), "table", key, '"cases.csv"'), f"{key}.table", folder
     )
     column = as_text(required(entry, "column", key, '"infected"'), f"{key}.column")
-    options = {
-        name: as_text(entry[name], f"{key}.{name}") for name in ("name_column", "decimal") if name in entry
-    }
+    options, columns = table_options(entry, key), place_options(entry, key)
     like = (
         _like(as_text(entry["like"], f"{key}.like"), f"{key}.like", parameters) if "like" in entry else None
     )
@@ -148,8 +147,10 @@ def _from_table(entry: Table, key: str, parameters: Parameters, folder: Path, wa
             raise InputError(
                 "a table gives counts by region, but the mesh has none. Use a mesh that has them."
             )
-        counts, notes = read_counts(path, column, list(mesh.regions), **options)
-        warnings.extend(f"{key}: {note}" for note in notes)
+        places = Places(list(mesh.regions))
+        table = read_table(path, [column], names=places.names, **options)
+        counts = district_counts(join(table, places, besides=[table.position(column)], **columns), column)
+        warnings.extend(f"{key}: {note}" for note in table.warnings)
         return _spread(mesh, counts, like, key, warnings)
 
 

@@ -14,6 +14,7 @@ from fem_epi.domain.mesh import Mesh, cells_to_nodes
 from fem_epi.errors import InputError, located
 from fem_epi.model.expressions import TIME, parse_number
 from fem_epi.model.program import Program, Value
+from fem_epi.tables.spelling import Names
 from fem_epi.toml_tables import Table, as_list, as_table, required
 
 Parse = Callable[[Any, str], sympy.Expr]
@@ -150,12 +151,10 @@ def _by_region(entry: Table, key: str, parse: Parse, mesh: Mesh | None) -> ByReg
 
 
 def region_name(name: str, mesh: Mesh, key: str) -> str:
-    from fem_epi.tables.counts import match_name
-
     with located(key):
         if not mesh.regions:
             raise InputError(f"the mesh has no named regions, so none is '{name}'. Use a mesh that has them.")
-        return name if name in mesh.regions else match_name(name, list(mesh.regions))
+        return name if name in mesh.regions else Names(mesh.regions).match(name)
 
 
 def require_mesh(mesh: Mesh | None, key: str) -> Mesh:

@@ -1,9 +1,10 @@
 """Names and numbers as people and spreadsheets spell them."""
 
+import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from fem_epi.errors import InputError, suggestion
 
@@ -11,6 +12,9 @@ from fem_epi.errors import InputError, suggestion
 _PLAIN_LETTERS = str.maketrans(
     {"ø": "o", "ł": "l", "đ": "d", "ð": "d", "ı": "i", "æ": "ae", "œ": "oe", "ʼ": ""}
 )
+# Accents, and the optional vowel points of Hebrew and Arabic. The marks of other scripts are letters.
+_ACCENTS = re.compile("[\u0300-\u036f\u0591-\u05c7\u064b-\u065f\u0670]")
+_MOST_LISTED = 100
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:_\d{2,3})*_\d{3}")
 _WHOLE = re.compile(r"[+-]?\d*")
 _FRACTION = re.compile(r"\d*(?:[eE][+-]?\d+)?")
@@ -26,10 +30,19 @@ class Names:
             for spellings, key in zip(self._spellings, _keys(name), strict=True):
                 spellings.setdefault(key, []).append(name)
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._known)
+
     def candidates(self, name: str) -> list[str]:
         """The known names that match in the strictest way that any does."""
         matches = (spellings.get(key) for spellings, key in zip(self._spellings, _keys(name), strict=True))
         return next(filter(None, matches), [])
+
+    def variants(self, name: str) -> list[str]:
+        """Every known spelling of a code. Of a name, those with its accents, if any has them."""
+        _, tidy, plain = _keys(name)
+        same = [] if plain.isdigit() else self._spellings[1].get(tidy)
+        return same or self._spellings[2].get(plain, [])
 
     def match(self, name: str, kind: str = "region") -> str:
         found = self.candidates(name)
@@ -44,18 +57,41 @@ class Names:
         return found[0]
 
 
+def unmatched(names: Iterable[str], known: Iterable[str]) -> str:
+    """Lists names that match none of the known ones, each with its nearest."""
+    strangers, folded = list(dict.fromkeys(names)), {tidied(name): name for name in known}
+    listed = []
+    for name in strangers[:_MOST_LISTED]:
+        nearest = difflib.get_close_matches(tidied(name[:100]), folded, n=1, cutoff=0.3)
+        listed.append(f"'{name[:100]}'" + (f" (nearest: '{folded[nearest[0]]}')" if nearest else ""))
+    rest = len(strangers) - len(listed)
+    return ", ".join(listed) + (f", and {rest} more" if rest else "")
+
+
+def tidied(name: str) -> str:
+    """In one case, with single spaces. A footnote's mark stays apart from the digits of a code."""
+    marked = re.sub(r"(?<=\d)(?=[¹²³⁰⁴-⁹])", "^", name)
+    return " ".join(unicodedata.normalize("NFKC", marked).casefold().split())
+
+
 def _keys(name: str) -> tuple[str, str, str]:
-    tidy = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-    letters = "".join(filter(str.isalnum, unicodedata.normalize("NFKD", tidy).translate(_PLAIN_LETTERS)))
+    tidy = tidied(name)
     if re.fullmatch(r"[0-9]+(\.0+)?", tidy):  # spreadsheets drop the zeros in front of a code
-        letters = tidy.partition(".")[0].lstrip("0") or "0"
-    elif not any(map(str.isalpha, letters)):  # 1.11 and 11.1 are different codes
-        letters = tidy
-    return name, tidy, letters
+        return name, tidy, tidy.partition(".")[0].lstrip("0") or "0"
+    plain = _ACCENTS.sub("", unicodedata.normalize("NFKD", tidy)).translate(_PLAIN_LETTERS)
+    runs = re.split(r"(?<=\d)\W+(?=\d)", plain)  # zone 1.11 is not zone 11.1
+    letters = ".".join("".join(c for c in run if unicodedata.category(c)[0] in "LMN") for run in runs)
+    return name, tidy, letters if any(map(str.isalpha, letters)) else tidy
+
+
+def is_number(text: str) -> bool:
+    return any(parse_number(text, mark) is not None for mark in ".,")
 
 
 def parse_number(text: str, decimal: str) -> float | None:
     """The number, if `text` is one with this decimal mark and any well-placed thousands separators."""
+    if not text.isascii() and any(unicodedata.category(c) == "No" for c in text):  # 12500² or 1½
+        return None
     text = unicodedata.normalize("NFKC", text).strip().replace("−", "-").replace("٫", decimal)
     whole, _, fraction = text.partition(decimal)
     if decimal not in text and (exponent := re.search(r"[eE][+-]?\d+$", text)):
@@ -110,7 +146,7 @@ def _complete_readings(texts: Mapping[str, str], marks: str) -> dict[str, list[f
         place, text = list(texts.items())[tried[mark].index(None)]
         raise InputError(
             f"{place}: '{text[:50]}' is not a number with '{mark}' as the decimal mark. "
-            f"Write every count like 1234 or 1234{mark}5."
+            f"Write every number like 1234 or 1234{mark}5."
         )
     return {mark: [n for n in found if n is not None] for mark, found in tried.items() if None not in found}
 

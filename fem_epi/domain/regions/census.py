@@ -13,8 +13,10 @@ from fem_epi.domain.regions.cities import read_cities
 from fem_epi.domain.regions.features import Features, Shapes, option
 from fem_epi.domain.regions.flattening import Flat, to_plane
 from fem_epi.errors import InputError, located
-from fem_epi.tables.counts import read_counts, read_table
+from fem_epi.tables.counts import district_counts
+from fem_epi.tables.places import Places, join
 from fem_epi.tables.spelling import Names
+from fem_epi.tables.table import read_table
 
 
 @dataclass(frozen=True)
@@ -72,15 +74,14 @@ def table_census(
     name_column: str | None,
     decimal: str | None,
 ) -> Census:
-    header = Names(read_table(path, fields).header)
+    table = read_table(path, fields, decimal=decimal, names=names)
+    columns = list(filter(Names(table.header).candidates, fields))
     placed = np.flatnonzero(shapely.area(outlines) > 0)
     regions = [names[number] for number in placed]
-    counts, warnings = {}, []
-    for column in filter(header.candidates, fields):
-        by_name, notes = read_counts(path, column, regions, name_column=name_column, decimal=decimal)
-        counts[column] = np.array([by_name.get(name, 0.0) for name in regions])
-        warnings += notes
-    return Census(outlines[placed], placed, counts, warnings)
+    joined = join(table, Places(regions), name_column=name_column, besides=list(map(table.position, columns)))
+    found = {column: district_counts(joined, column) for column in columns}
+    counts = {column: np.array([found[column].get(name, 0.0) for name in regions]) for column in columns}
+    return Census(outlines[placed], placed, counts, table.warnings)
 
 
 def point_census(

@@ -1,7 +1,7 @@
 """Head counts at points, from a table of longitudes and latitudes or from a GIS file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +12,9 @@ from fem_epi.domain.regions.attributes import has_attribute, head_counts
 from fem_epi.domain.regions.flattening import checked_crs, parts_of_kind, to_longitude_latitude
 from fem_epi.domain.regions.sources import is_gis_file, read_features
 from fem_epi.errors import InputError, located
-from fem_epi.tables.counts import Table, read_table
+from fem_epi.tables.counts import says_total, total_rows
 from fem_epi.tables.spelling import Names, parse_number
+from fem_epi.tables.table import Table, read_table
 
 _LONGITUDES = ("longitude", "lon", "long", "lng", "x")
 _LATITUDES = ("latitude", "lat", "y")
@@ -32,19 +33,28 @@ def read_cities(path: Path, fields: Sequence[str], decimal: str | None, crs: str
     """`crs` serves a GIS file that declares none."""
     if is_gis_file(path):
         return _from_features(path, fields, decimal, crs)
-    table = read_table(path, [*fields, *_LONGITUDES[:-1]])
+    table = read_table(path, [*fields, *_LONGITUDES[:-1]], decimal=decimal)
+    present = list(filter(Names(table.header).candidates, fields))
     with located(path):
-        table = replace(table, rows=[row for row in table.rows if sum(map(bool, row[1])) > 1])
+        table = _without_totals(table, present)
         places = np.column_stack([_degrees(table, _LONGITUDES, 360), _degrees(table, _LATITUDES, 90)])
-        present = filter(Names(table.header).candidates, fields)
-        found = {field: table.counts(table.position(field), decimal) for field in present}
-    warnings = [f"{path}: {warning}" for _, doubts in found.values() for warning in doubts]
-    return Cities(places, {field: np.array(counts) for field, (counts, _) in found.items()}, warnings)
+    return Cities(places, {field: table.counts(field) for field in present}, table.warnings)
+
+
+def _without_totals(table: Table, fields: Sequence[str]) -> Table:
+    coordinates = zip(*(table.texts(_position(table, way)) for way in (_LONGITUDES, _LATITUDES)), strict=True)
+    placeless = [not any(pair) for pair in coordinates]
+    labelled = [blank and says_total(cells) for blank, (_, cells) in zip(placeless, table.rows, strict=True)]
+    totals = [labelled, *(total_rows(table, field, placeless, labelled) for field in fields)]
+    return table.keep(~np.any(totals, axis=0))
+
+
+def _position(table: Table, spellings: Sequence[str]) -> int:
+    return table.position(next(filter(Names(table.header).candidates, spellings), spellings[0]))
 
 
 def _degrees(table: Table, spellings: Sequence[str], most: float) -> list[float]:
-    column = next((name for name in spellings if Names(table.header).candidates(name)), spellings[0])
-    position, degrees = table.position(column), []
+    position, degrees = _position(table, spellings), []
     for line, cells in table.rows:
         # Degrees never reach a thousand, so either mark is the decimal one.
         number = parse_number(cells[position].replace(",", "."), ".")

@@ -1,0 +1,110 @@
+"""The rows of cells in a CSV file or a workbook, before any is taken as the header."""
+
+import csv
+import datetime as dt
+import io
+import re
+import zipfile
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from fem_epi.errors import InputError
+from fem_epi.files import read_text
+from fem_epi.tables import encodings
+from fem_epi.tables.spelling import Names
+
+MOST_BYTES = 200_000_000
+_MOST_CELLS = 50_000_000
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+TIFF_MARKS = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
+
+Row = tuple[int, list[str]]  # the line number and the cells
+
+
+class StoredNumber(str):
+    """A cell that a workbook holds as a number, so that its decimal mark is in no doubt."""
+
+
+def is_workbook(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(4) in _WORKBOOK_MARKS
+
+
+def table_text(path: Path, encoding: str | None, names: Collection[str]) -> tuple[str, str]:
+    """The text, and a sentence for errors to end with if its code page was only assumed."""
+    with path.open("rb") as stream:
+        data = stream.read(MOST_BYTES + 1)
+    if data.startswith(TIFF_MARKS):
+        raise InputError("is a GeoTIFF, not a table. Give it with --raster (`raster` in [domain]).")
+    if re.search(rb"\0\0\0\0[^\0]", data[:400]) or data.startswith(b"\x1f\x8b"):
+        raise InputError("is a binary file, not a table. Give a CSV, .xlsx or .ods file.")
+    if len(data) > MOST_BYTES or not encodings.is_legacy(data):
+        return read_text(path, MOST_BYTES), ""
+    words = re.split(rb'[\t;,"\r\n]', data[:2_000_000])
+    settled = encoding or encodings.settled_code_page(words, names)
+    text = encodings.decoded(data, encoding) if encoding else data.decode(settled or "cp1252", "replace")
+    doubt = (
+        f" The file is not UTF-8, and was read as {settled or encodings.WESTERN}. If that garbled it, "
+        f"save it as UTF-8 or {encodings.HOW_TO_STATE}."
+    )
+    return text.replace("\r\n", "\n").replace("\r", "\n"), "" if encoding else doubt
+
+
+def text_rows(text: str, delimiter: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [_unwrapped(cell.strip()) for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: not a CSV table ({error}). Check its quotes.") from error
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _unwrapped(cell: str) -> str:
+    """Spreadsheets keep the zeros of a code by saving it as ="007"."""
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def workbook_rows(path: Path, sheet: str | None) -> dict[str, list[Row]]:
+    """The rows of the named sheet, or of each sheet that is not hidden."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        _require_modest(path)
+        with path.open("rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
+            chosen = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+            if sheet is not None:
+                chosen = [Names(book.sheet_names).match(sheet, "sheet")]
+            grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in chosen}
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"is not a workbook that can be read ({error}). Save the sheet as CSV, .xlsx or .ods."
+        ) from error
+    return {name: _filled_rows(grid) for name, grid in grids.items()}
+
+
+def _require_modest(path: Path) -> None:
+    """The reader sets memory aside for the whole rectangle that a sheet's cells span."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > 5 * MOST_BYTES:
+            raise InputError("is too large a workbook. Save the sheet as CSV.")
+        for name in filter(lambda name: name.startswith("xl/worksheets/"), archive.namelist()):
+            cells = re.findall(rb'<c r="([A-Z]+)(\d+)"[^>/]*>', archive.read(name))
+            width = 26 ** max((len(column) for column, _ in cells), default=0)
+            if width > 26 and width * int(cells[-1][1]) > 26 * _MOST_CELLS:
+                raise InputError("has a stray cell far from its table. Delete it, or save the sheet as CSV.")
+
+
+def _filled_rows(grid: list[list[Any]]) -> list[Row]:
+    rows = ((line, list(map(_cell_text, values))) for line, values in enumerate(grid, start=1))
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _cell_text(value: Any) -> str:
+    if isinstance(value, dt.date):
+        return value.isoformat()
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return StoredNumber(repr(value).removesuffix(".0"))
+    return str(value).strip()
