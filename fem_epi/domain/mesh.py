@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +31,7 @@ class Mesh:
         crs: the PROJ definition of a geographic mesh's plane, in km.
         repairs: what was mended on reading, a sentence each.
         warnings: what the user should look at, a sentence each.
+        provenance: what `fem-epi mesh` noted when it made this mesh, as JSON. Its contents are private.
     """
 
     points: Floats
@@ -41,6 +43,7 @@ class Mesh:
     crs: str | None = None
     repairs: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    provenance: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Mesh of dimension {self.dimension}: {len(self.points)} nodes, {len(self.cells)} cells>"

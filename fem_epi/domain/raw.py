@@ -49,6 +49,7 @@ class RawMesh:
     point_data: dict[str, Any] = field(default_factory=dict)
     cell_data: dict[str, Any] = field(default_factory=dict)
     crs: str | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
     keeps_cuts: bool = False  # coincident nodes are known to be apart on purpose
     any_orientation: bool = False  # flipped cells are normal in the source, and not worth a report
     ends_abruptly: bool = False  # in a format whose counts cannot show whether the file is whole

@@ -104,6 +104,8 @@ def read_stored_mesh(path: Path) -> Mesh:
             {name: _decode(element) for name, element in on_points.items()},
             {name: _decode(element) for name, element in on_cells.items()},
             description["crs"],
+            warnings=tuple(description["provenance"].get("warnings", ())),
+            provenance=description["provenance"],
         )
 
 
@@ -114,6 +116,10 @@ def parse_description(text: Indices) -> dict[str, Any]:
             f"saved in mesh format {description['format']} by a newer fem_epi; this one reads format "
             f"{FORMAT}. Upgrade fem_epi."
         )
+    provenance = description.setdefault("provenance", {})
+    warnings = provenance.get("warnings", []) if isinstance(provenance, dict) else None
+    if not isinstance(warnings, list) or not all(isinstance(warning, str) for warning in warnings):
+        raise ValueError("its provenance is not as it was written")
     return description
 
 
@@ -152,6 +158,7 @@ def _field_data(mesh: Mesh) -> Iterator[bytes]:
         "regions": [[name, len(cells)] for name, cells in mesh.regions.items()],
         "boundaries": [[name, len(facets)] for name, facets in mesh.boundaries.items()],
         "checksums": {"points": checksum(mesh.points), "cells": checksum(mesh.cells)},
+        **({"provenance": mesh.provenance} if mesh.provenance else {}),
     }
     parts = [np.ravel(part).astype(np.int64) for part in (*mesh.regions.values(), *mesh.boundaries.values())]
     # Differences compress to almost nothing. The leading 0 is there because meshio rejects empty arrays.

@@ -85,6 +85,7 @@ def read_joined_mesh(listing: Path) -> Mesh:
             {n: _joined(nodes, [part.point_fields[n] for part in parts]) for n in parts[0].point_fields},
             {n: _joined(cells, [part.cell_fields[n] for part in parts]) for n in parts[0].cell_fields},
             parts[0].crs,
+            provenance=parts[0].provenance,
         )
 
 

@@ -11,6 +11,7 @@ import pyvista
 
 from fem_epi import InputError, Mesh, read_mesh
 from fem_epi.domain import vtu
+from fem_epi.domain.refine import refine
 from fem_epi.domain.shapes import box, interval, rectangle
 from tests.domain.mesh_checks import boundary_sizes, region_sizes, said
 
@@ -147,3 +148,11 @@ def test_our_own_files_need_no_heavy_library(stored):
         [sys.executable, "-c", script, stored[1]], capture_output=True, text=True, check=True
     )
     assert not {"meshio", "vtkmodules", "gmsh", "scipy.spatial"} & set(loaded.stdout.split())
+
+
+def test_what_meshing_noted_stays_with_the_mesh(tmp_path):
+    noted = {"warnings": ["Évora is tiny."], "codes": {"Évora": "07"}}
+    vtu.write_mesh(refine(replace(rectangle(([0, 0], [1, 1]), [2, 2]), provenance=noted)), tmp_path / "a.vtu")
+    pyvista.read(tmp_path / "a.vtu").save(tmp_path / "b.vtu")
+    for mesh in (read_mesh(tmp_path / "a.vtu"), read_mesh(tmp_path / "b.vtu")):
+        assert (mesh.provenance, mesh.warnings) == (noted, ("Évora is tiny.",))

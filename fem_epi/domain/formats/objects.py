@@ -124,6 +124,7 @@ def from_mesh(source: Mesh) -> RawMesh:
     points = np.asarray(source.points, float)
     raw = RawMesh(points[:, None] if points.ndim == 1 else points, crs=source.crs, keeps_cuts=True)
     raw.repairs, raw.warnings, dimension = list(source.repairs), list(source.warnings), cells.shape[1] - 1
+    raw.provenance = source.provenance
     numbers = raw.add_cells(SIMPLICES[dimension], cells)
     for name, given in source.regions.items():
         members = np.asarray(given)

@@ -15,7 +15,8 @@ def restore(raw: RawMesh, field_data: dict[str, Any], on_cells: dict[str, Any]) 
     description = vtu.parse_description(np.asarray(field_data[vtu.DESCRIPTION]))
     regions, boundaries = vtu.unpack_parts(description, np.ravel(field_data[vtu.PARTS]))
     labels, checksums = on_cells.pop(description["labels"], None), description["checksums"]
-    raw.crs = description["crs"]
+    raw.crs, raw.provenance = description["crs"], description["provenance"]
+    raw.warnings += raw.provenance.get("warnings", [])
     if raw.crs and vtu.checksum(raw.points) != checksums["points"]:
         raw.warnings.append(
             "Another program has changed the nodes. The stored projection is kept, so longitudes and "

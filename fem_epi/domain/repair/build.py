@@ -54,6 +54,7 @@ def build_mesh(raw: RawMesh, weld: bool) -> Mesh:
         {name: values[used] for name, values in raw.point_data.items()},
         {name: values[cells.origin] for name, values in raw.cell_data.items()},
         raw.crs,
+        provenance=raw.provenance,
     )
     del cells
     raw.warnings += [*contact_warnings(mesh, numbers[outer], owners, weld), *shape_warnings(mesh, folds)]
