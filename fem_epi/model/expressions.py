@@ -165,6 +165,12 @@ class _Parser:
 
     def call(self, name: str) -> sympy.Expr:
         if name not in arithmetic.FUNCTIONS:
+            if [token for token, _ in self.tokens[self.position : self.position + 2]] == [TIME, "-"]:
+                raise InputError(
+                    f"{shown(name)} is not a function. A value at an earlier time is a coupling: add "
+                    f'past = {{ of = "{name}", delay = 1 }} under [couplings], and use past. '
+                    "For a product, put * before the bracket."
+                )
             hint = "The natural logarithm is log." if name == "ln" else suggestion(name, arithmetic.FUNCTIONS)
             raise InputError(
                 f"{shown(name)} is not a function. {hint} For a product, put * before the bracket."

@@ -6,6 +6,7 @@ numbers, which takes time exponential in their nesting. These only know their de
 
 import math
 import operator
+from functools import lru_cache
 from typing import ClassVar
 
 import sympy
@@ -63,6 +64,33 @@ class _Power(sympy.Function):
 
 
 def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+    """Sums, products and plain powers are done here, many times faster than by SymPy's `diff`."""
+    if symbol not in _symbols(expression):
+        return sympy.S.Zero
+    parts = expression.args
+    if expression.is_Symbol:
+        return sympy.S.One
+    if expression.is_Add:
+        return sympy.Add(*(derivative(part, symbol) for part in parts))
+    if expression.is_Mul:
+        slopes = {i: derivative(part, symbol) for i, part in enumerate(parts) if symbol in _symbols(part)}
+        return sympy.Add(*(sympy.Mul(*parts[:i], slope, *parts[i + 1 :]) for i, slope in slopes.items()))
+    if expression.is_Pow and expression.exp.is_Integer:
+        base, exponent = parts
+        return sympy.Mul(exponent, base ** (exponent - 1), derivative(base, symbol))
+    return _by_sympy(expression, symbol)
+
+
+@lru_cache(maxsize=8192)
+def _symbols(expression: sympy.Expr) -> frozenset[sympy.Symbol]:
+    return (
+        frozenset([expression])
+        if expression.is_Symbol
+        else frozenset().union(*map(_symbols, expression.args))
+    )
+
+
+def _by_sympy(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     """SymPy's own derivative of I^p is p*I^p/I, which has lost its value at I = 0."""
     held = expression.replace(
         lambda node: node.is_Pow and not node.exp.is_number, lambda node: _Power(*node.args)

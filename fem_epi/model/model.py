@@ -45,7 +45,7 @@ class Model:
     def title(self) -> str:
         return str(self.table.get("title", self.name))
 
-    @property
+    @cached_property
     def symbols(self) -> tuple[sympy.Symbol, ...]:
         return tuple(map(sympy.Symbol, self.compartments))
 

@@ -73,6 +73,9 @@ class Program:
 
     def stacked(self, values: Mapping[str, Value], shape: tuple[int, ...] = ()) -> Floats:
         """The results along a last axis, each broadcast to `shape`."""
+        if shape == (1,):  # a well-mixed model: arithmetic on numbers is ten times faster than on arrays
+            numbers = {name: np.asarray(values[name]).item() for name in self.inputs}
+            return np.array([self(numbers)], float)
         result = np.empty((*shape, len(self.outputs)))
         for column, value in enumerate(self(values)):
             result[..., column] = value

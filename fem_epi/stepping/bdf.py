@@ -16,6 +16,7 @@ from fem_epi.stepping.conservation import Conservation
 from fem_epi.stepping.control import MAX_ORDER, Control
 from fem_epi.stepping.counts import Counts
 from fem_epi.stepping.decay import Decay
+from fem_epi.stepping.incidence import Incidence
 from fem_epi.stepping.newton import Corrector, Equation, Newton
 from fem_epi.stepping.vectors import Update, Vectors
 
@@ -36,11 +37,13 @@ class Bdf:
         conservation: Conservation,
         tolerance: float,
         counts: Counts,
+        incidence: Incidence,
     ) -> None:
         self.vectors, self.corrector, self.scales = vectors, corrector, scales
         self.conservation, self.tolerance, self.counts = conservation, tolerance, counts
         self.history = np.zeros((MAX_ORDER + 2, *vectors.weights.shape))
-        self._exchanged = np.zeros((len(self.history), 3))
+        self.incidence = incidence
+        self._exchanged = np.zeros((len(self.history), 3 + math.prod(incidence.shape)))
         self._base, self._scratch = np.zeros_like(vectors.weights), np.zeros_like(vectors.weights)
         self.decay = Decay(vectors, scales, self.history)
         self.newton = Newton(vectors, corrector, counts)
@@ -101,7 +104,9 @@ class Bdf:
             self.decay.carry_to(self.times[0], self.times, self.slots)
             return False
         past = np.dot(weights, self._exchanged.take(self.slots[:order], axis=0))
-        self._exchanged[self.slots[-1]] = past + c * self.corrector.exchanges
+        self._exchanged[self.slots[-1]] = past + c * np.append(
+            self.corrector.exchanges, self.incidence.rates(t, self.trial)
+        )
         self.times, self.slots = [to, *self.times[: len(self.slots) - 1]], [self.slots[-1], *self.slots[:-1]]
         self.counts.steps += 1
         self._last_order = order

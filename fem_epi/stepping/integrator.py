@@ -1,7 +1,7 @@
 """Runs the stepper from one jump of the coefficients to the next, and yields the outputs."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -20,6 +20,7 @@ from fem_epi.stepping.control import MAX_ORDER
 from fem_epi.stepping.counts import Counts
 from fem_epi.stepping.decay import MOST_FALL
 from fem_epi.stepping.direct import DirectCorrector
+from fem_epi.stepping.incidence import counted_rates
 from fem_epi.stepping.newton import Corrector
 from fem_epi.stepping.vectors import Vectors
 
@@ -37,6 +38,8 @@ class Snapshot:
         state: (nodes, compartments), in the mesh's order.
         exchanged: the people who have entered, left, and crossed the boundary inward since t = 0.
         lost: for each piece, when its infection fell below what is followed; NaN if it has not.
+        counted: the people in each count since the start, as `Incidence` arranges them; None for nobody.
+        memory: whatever else is needed to go on.
     """
 
     t: float
@@ -45,6 +48,8 @@ class Snapshot:
     counts: Counts = field(default_factory=Counts)
     lost: Floats | None = None
     warnings: tuple[str, ...] = ()
+    counted: Floats | None = None
+    memory: dict[str, Floats] = field(default_factory=dict)
 
 
 class Integrator(ExitStack):
@@ -54,15 +59,26 @@ class Integrator(ExitStack):
         super().__init__()
         self.time, self._start, self._on_step = case.require_time(), start, on_step
         self.system = system = self._system(case)
-        self.timeline = Timeline(case.parameters, [*case.sources, *case.diffusion], self.time.end)
+        self.timeline = Timeline(
+            case.parameters, [*case.sources, *case.diffusion, *counted_rates(case).values()], self.time.end
+        )
         vectors, self.corrector = self._engine()
+        self.incidence = vectors.incidence(system)
         initial, state = case.initial[system.order], start.state[system.order]
         self.scales = Scales(system, vectors.copy_positive(np.maximum(initial, state), np.empty(state.shape)))
         if start.lost is not None:
             self.scales.resume(start.lost, vectors.copy_positive(state, np.empty(state.shape)))
         self.counts = replace(start.counts)
         conservation = Conservation(case, vectors.totals(initial))
-        self.bdf = Bdf(vectors, self.corrector, self.scales, conservation, self.time.tolerance, self.counts)
+        self.bdf = Bdf(
+            vectors,
+            self.corrector,
+            self.scales,
+            conservation,
+            self.time.tolerance,
+            self.counts,
+            self.incidence,
+        )
         self._warnings = start.warnings
         self._growth, self._next_check, self._next_timing = 0.0, 0, 0
         self._varies = bool(system.names & case.parameters.temporal)
@@ -70,9 +86,13 @@ class Integrator(ExitStack):
     def _system(self, case: Case) -> System:
         return System(case, renumber=True)
 
+    def _direct_unknowns(self) -> float:
+        mesh = self.system.case.mesh
+        return DIRECT_UNKNOWNS[mesh.dimension if mesh else 0]
+
     def _engine(self) -> tuple[Vectors, Corrector]:
-        system, mesh = self.system, self.system.case.mesh
-        if system.case.initial.size <= DIRECT_UNKNOWNS[mesh.dimension if mesh else 0]:
+        system = self.system
+        if system.case.initial.size <= self._direct_unknowns():
             return Vectors(system), DirectCorrector(system)
         from fem_epi.stepping.compiled.krylov import KrylovCorrector
         from fem_epi.stepping.compiled.ordering import interleaved
@@ -84,12 +104,13 @@ class Integrator(ExitStack):
         vectors = CompiledVectors(system, team)
         return vectors, KrylovCorrector(system, vectors)
 
-    def snapshots(self) -> Iterator[Snapshot]:
-        """One for each output time after the start."""
+    def snapshots(self, times: Sequence[float] | None = None) -> Iterator[Snapshot]:
+        """One for each of `times`, by default the outputs, after the start."""
         start = self._start
-        outputs = deque(t for t in self.time.outputs if t > start.t * (1 + SAME_TIME))
+        outputs = deque(t for t in times or self.time.outputs if t > start.t * (1 + SAME_TIME))
         jumps = [t for t in self.timeline.jumps if t > start.t * (1 + 4 * SAME_TIME)]
-        state, exchanged = start.state[self.system.order], start.exchanged
+        counted = np.zeros(self.incidence.shape) if start.counted is None else start.counted
+        state, exchanged = start.state[self.system.order], np.append(start.exchanged, counted)
         for begin, end in pairwise([start.t, *jumps, self.time.end] if outputs else []):
             for origin, reached in self._steps(begin, end, state, exchanged):
                 while outputs and outputs[0] <= reached:
@@ -198,4 +219,12 @@ class Integrator(ExitStack):
     def _snapshot(self, t: float, elapsed: float) -> Snapshot:
         state, exchanged = self.bdf.interpolate(elapsed)
         state = self.system.in_mesh_order(state)
-        return Snapshot(t, state, exchanged, replace(self.counts), self.scales.lost.copy(), self._warnings)
+        return Snapshot(
+            t,
+            state,
+            exchanged[:3],
+            replace(self.counts),
+            self.scales.lost.copy(),
+            self._warnings,
+            exchanged[3:].reshape(self.incidence.shape),
+        )

@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.fem.system import System
+from fem_epi.stepping.incidence import Incidence
 
 
 class Update(NamedTuple):
@@ -28,6 +29,9 @@ class Vectors:
         self.starts = np.searchsorted(self.pieces, np.arange(system.piece_count + 1))
         self.weights = np.ones(system.shape)
         self._piece_rows = self.pieces if system.piece_count > 1 else 0
+
+    def incidence(self, system: System) -> Incidence:
+        return Incidence(system)
 
     def combine(self, states: Floats, rows: Sequence[int], factors: Sequence[float], out: Floats) -> None:
         out.ravel()[:] = np.dot(factors, states.reshape(len(states), -1)[list(rows)])

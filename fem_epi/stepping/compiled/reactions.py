@@ -1,24 +1,93 @@
-"""The one kernel that depends on the model: all its nodal values and derivatives in a single pass.
+"""The kernels that depend on the model: its nodal values and derivatives in a single pass, and its counts.
 
-The source is written from a Program's numbered slots, so no text of the user's ever reaches it.
+Their source is written from a Program's numbered slots, so no text of the user's ever reaches it.
 """
 
 import hashlib
-import importlib.util
 import math
 import sys
 from collections.abc import Iterator
 from functools import cache
+from types import ModuleType
 
 import numpy as np
 import sympy
 
 from fem_epi.arrays import Floats
 from fem_epi.fem.system import System
-from fem_epi.files import write_atomically
 from fem_epi.model.program import OPERATIONS, Program
-from fem_epi.stepping.compiled.jit import Kernel, kernel_folder
+from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.team import Team
+from fem_epi.stepping.incidence import Incidence
+
+
+class NodalLoop:
+    """A Program as the start of a kernel, which must take `state`, `numbers` and `fields`."""
+
+    def __init__(self, system: System, program: Program) -> None:
+        self.system, self.program = system, program
+        names, spatial = program.inputs.keys() - system.case.compartments, system.case.parameters.spatial
+        self._field_names, self._number_names = sorted(names & spatial), sorted(names - spatial)
+        self._fields = np.zeros((len(self._field_names), system.shape[0]))
+        self._copied: list[object] = [None] * len(self._field_names)
+
+    def arguments(self, t: float, state: Floats) -> tuple[Floats, Floats, Floats]:
+        values = self.system.coefficients(t)
+        for row, name in enumerate(self._field_names):
+            if self._copied[row] is not values[name]:
+                self._fields[row] = self._copied[row] = values[name]
+        return state.ravel(), np.array([values[name] for name in self._number_names], float), self._fields
+
+    def source(self) -> Iterator[str]:
+        """Opens a loop over the nodes i, in which slot n of the program is the variable vn."""
+        program = self.program
+        for slot, value in program.constants.items():
+            yield f"    v{slot} = {value!r}" if math.isfinite(value) else f"    v{slot} = math.nan"
+        reads = {f"v{slot} = {self._read(name)}" for name, slot in program.inputs.items()}
+        yield from (f"    {read}" for read in sorted(reads) if "numbers" in read)
+        yield "    for i in range(low, high):"
+        yield from (f"        {read}" for read in sorted(reads) if "numbers" not in read)
+        for slot, operation, arguments in program.steps:
+            yield f"        v{slot} = " + OPERATIONS[operation][1].format(*(f"v{a}" for a in arguments))
+
+    def _read(self, name: str) -> str:
+        compartments = self.system.case.compartments
+        if name in compartments:
+            return f"state[uint64(i * {len(compartments)} + {compartments.index(name)})]"
+        if name in self._field_names:
+            return f"fields[{self._field_names.index(name)}, uint64(i)]"
+        return f"numbers[{self._number_names.index(name)}]"
+
+
+class CompiledIncidence(Incidence):
+    def __init__(self, system: System, team: Team) -> None:
+        super().__init__(system)
+        self.team, self._spans = team, team.spans(system.shape[0])
+        self._loop = NodalLoop(system, self.program)
+        self._kernel = _load("\n".join(self._source()))
+        weights = self.weights
+        self._arrays = weights.indptr.astype(np.uint32), weights.indices.astype(np.uint32), weights.data
+
+    def rates(self, t: float, state: Floats) -> Floats:
+        if not self.program.outputs:
+            return np.zeros(self.shape)
+        arguments = *self._loop.arguments(t, state), *self._arrays
+        return np.add.reduce(self.team.gather(self._kernel, self._spans, self.shape, *arguments))
+
+    def _source(self) -> Iterator[str]:
+        """A node's first weight is that of the whole domain, whose sums stay in registers."""
+        outputs = list(enumerate(self.program.outputs))
+        yield "def evaluate(low, high, share, totals, state, numbers, fields, starts, rows, weights):"
+        yield from (f"    whole{k} = 0.0" for k, _ in outputs)
+        yield from self._loop.source()
+        yield "        first = starts[uint64(i)]"
+        yield from (f"        whole{k} += weights[first] * v{slot}" for k, slot in outputs)
+        if self.shape[0] > 1 and outputs:
+            yield "        for j in range(uint64(first + 1), uint64(starts[uint64(i + 1)])):"
+            yield from (
+                f"            totals[share, rows[j], {k}] += weights[j] * v{slot}" for k, slot in outputs
+            )
+        yield from (f"    totals[share, 0, {k}] = whole{k}" for k, _ in outputs)
 
 
 class Reactions:
@@ -36,23 +105,15 @@ class Reactions:
         self.blocks = np.zeros(nodes * width**2)
         self.mobility = None if mobility is None else np.zeros(nodes * width)
         self.slopes = np.zeros(nodes * width**2) if any(s != 0 for s in system.mobility_derivatives) else None
-        spatial = system.case.parameters.spatial
-        self._field_names, self._number_names = sorted(system.names & spatial), sorted(system.names - spatial)
-        self._fields = np.zeros((len(self._field_names), nodes))
-        self._copied: list[object] = [None] * len(self._field_names)
+        self._loop = NodalLoop(system, Program(expression for _, expression in self._stores()))
         self._spans = team.spans(nodes)
-        self._kernel = _load("\n".join(self._source()) + "\n")
+        self._kernel = _load("\n".join(self._source()))
 
     def evaluate(
         self, t: float, state: Floats, decay: Floats | None, sources: Floats, derivatives: bool
     ) -> Floats:
         """Fills in `sources`, as in `Equation` and times the mass. Returns the integrals of the exchanges."""
-        values = self.system.coefficients(t)
-        for row, name in enumerate(self._field_names):
-            if self._copied[row] is not values[name]:
-                self._fields[row] = self._copied[row] = values[name]
-        numbers = np.array([values[name] for name in self._number_names], float)
-        inputs = state.ravel(), numbers, self._fields, self.mass
+        inputs = *self._loop.arguments(t, state), self.mass
         outputs = sources, self.blocks, self.mobility, self.slopes, derivatives
         exchanges = np.add.reduce(self.team.gather(self._kernel, self._spans, (3,), *inputs, *outputs))
         if decay is not None:
@@ -66,33 +127,17 @@ class Reactions:
         return float(self.team.gather(_find_fastest, self._spans, (), width, self.mass, self.blocks).max())
 
     def _source(self) -> Iterator[str]:
-        stores = list(self._stores())
-        program = Program(expression for _, expression in stores)
-        yield "import math\nimport numpy\nfrom numpy import uint64\n"
+        stores, program = list(self._stores()), self._loop.program
         yield "def evaluate(low, high, share, totals, state, numbers, fields, mass,"
         yield "             sources, blocks, mobility, slopes, derivatives):"
         yield "    total0 = total1 = total2 = 0.0"
-        for slot, value in program.constants.items():
-            yield f"    v{slot} = {value!r}" if math.isfinite(value) else f"    v{slot} = math.nan"
-        reads = {f"v{slot} = {self._read(name)}" for name, slot in program.inputs.items()}
-        yield from (f"    {read}" for read in sorted(reads) if "numbers" in read)
-        yield "    for i in range(low, high):\n        weight = mass[uint64(i)]"
-        yield from (f"        {read}" for read in sorted(reads) if "numbers" not in read)
-        for slot, operation, arguments in program.steps:
-            yield f"        v{slot} = " + OPERATIONS[operation][1].format(*(f"v{a}" for a in arguments))
+        yield from self._loop.source()
+        yield "        weight = mass[uint64(i)]"
         lines = [store.format(f"v{slot}") for (store, _), slot in zip(stores, program.outputs, strict=True)]
         yield from (f"        {line}" for line in lines if not line.startswith("blocks"))
         yield "        if not derivatives:\n            continue"
         yield from (f"        {line}" for line in lines if line.startswith("blocks"))
         yield "    totals[share, 0], totals[share, 1], totals[share, 2] = total0, total1, total2"
-
-    def _read(self, name: str) -> str:
-        compartments = self.system.case.compartments
-        if name in compartments:
-            return f"state[uint64(i * {len(compartments)} + {compartments.index(name)})]"
-        if name in self._field_names:
-            return f"fields[{self._field_names.index(name)}, uint64(i)]"
-        return f"numbers[{self._number_names.index(name)}]"
 
     def _stores(self) -> Iterator[tuple[str, sympy.Expr]]:
         """Each result with the statement that stores it. As in `System.blocks`, an infinite slope is 0."""
@@ -144,14 +189,8 @@ def _by_columns(entries: list[sympy.Expr]) -> list[sympy.Expr]:
 
 @cache
 def _load(source: str) -> Kernel:
-    """Numba needs a file to point to."""
+    source = f"import math\nimport numpy\nfrom numpy import uint64\n\n{source}\n"
     name = f"fem_epi_model_{hashlib.sha256(source.encode()).hexdigest()[:24]}"
-    path = kernel_folder() / f"{name}.py"
-    if not path.is_file() or path.read_bytes() != source.encode():
-        write_atomically(path, source.encode())
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
-    sys.modules[name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    module.evaluate.__name__ = name  # that of its cache folder
+    sys.modules[name] = module = ModuleType(name)
+    exec(compile(source, name, "exec"), vars(module))
     return Kernel(module.evaluate, fast_math=False)  # reordering would undo the guard against 0/0

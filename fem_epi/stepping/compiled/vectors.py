@@ -10,6 +10,7 @@ from fem_epi.fem.system import System
 from fem_epi.stepping.compiled import prediction
 from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.lanes import Like, at, greater, lesser, put, rolled, total, zero
+from fem_epi.stepping.compiled.reactions import CompiledIncidence
 from fem_epi.stepping.compiled.team import Team
 from fem_epi.stepping.vectors import Update, Vectors
 
@@ -28,6 +29,9 @@ class CompiledVectors(Vectors):
         self._norming: Floats = np.ones(self._by_piece)
         self._wide = (0.0,) * (math.lcm(self.width, 4) if self.width < 8 else self.width)
         self._scratch = np.zeros((team.size, 2, 3, len(self._wide)))
+
+    def incidence(self, system: System) -> CompiledIncidence:
+        return CompiledIncidence(system, self.team)
 
     def combine(self, states: Floats, rows: Sequence[int], factors: Sequence[float], out: Floats) -> None:
         terms = states.reshape(len(states), -1), np.array(rows, np.int64), np.array(factors, float)

@@ -1,0 +1,109 @@
+"""One case solved for many values of its parameters, with no reading, cautions or analysis in between."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
+
+import numpy as np
+import sympy
+
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.case.initial import initial_quantities, initial_state
+from fem_epi.case.parameters import Parameters, mesh_quantities
+from fem_epi.case.quantities import Formula, Quantity, formulas
+from fem_epi.errors import InputError, suggestion
+from fem_epi.fem.integrals import Integrals
+from fem_epi.fem.system import System
+from fem_epi.model.arithmetic import number
+from fem_epi.model.expressions import names_in
+from fem_epi.stepping.counts import Counts
+from fem_epi.stepping.incidence import counted_rates
+from fem_epi.stepping.integrator import Integrator, Snapshot
+
+_DIRECT_UNKNOWNS = 1000  # fewer than in a single run, since compiling is paid for once
+
+Values = Mapping[str, float | Quantity]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Each array has a row for each time. Counts are cumulative since t = 0."""
+
+    totals: Floats  # (times, compartments)
+    region_totals: Floats  # (times, regions, compartments)
+    counts: Floats  # (times, counts)
+    region_counts: Floats  # (times, regions, counts)
+    effort: Counts
+    warnings: tuple[str, ...]
+
+
+class Solver:
+    """Solves from t = 0 to the last of `times`. A solution depends on its own values alone."""
+
+    def __init__(self, case: Case, times: Sequence[float] | Floats) -> None:
+        self.times = [float(t) for t in times]
+        if not self.times or self.times[0] < 0 or self.times[-1] <= 0 or not _rising(self.times):
+            raise InputError("times: must rise, from 0 or later to a time above 0.")
+        self.case = case
+        self._time = replace(case.require_time(), end=self.times[-1])
+        self._integrals = Integrals(case.mesh)
+        self.regions, self.count_names = tuple(self._integrals.regions), tuple(counted_rates(case))
+        self._starts = initial_quantities(case.document.get("initial", {}), case.model, case.mesh)
+        self._system = System(case, renumber=True)
+        _ = self._system._programs
+
+    def case_at(self, values: Values) -> Case:
+        """The case with these parameters replaced, and its start worked out again if that uses them."""
+        case, known = self.case, self.case.parameters
+        on_mesh = mesh_quantities(case.mesh).keys() - case.document.get("parameters", {}).keys()
+        quantities = {name: q for name, q in known.quantities.items() if name not in on_mesh}
+        for name, value in values.items():
+            if name not in quantities:
+                raise InputError(f"'{name}' is not a parameter. {suggestion(name, list(quantities))}")
+            quantities[name] = value if isinstance(value, Quantity) else Formula(number(value))
+        parameters, initial = Parameters(quantities, case.mesh, case.compartments), case.initial
+        if self._reads([e for start in self._starts.values() for e in formulas(start)], values):
+            table = case.document["initial"]
+            initial = initial_state(table, self._starts, case.model, parameters, case.folder)[0]
+        return replace(case, parameters=parameters, initial=initial)
+
+    def solve(self, values: Values) -> Solution:
+        """Raises InputError or SolverError where the values allow no solution."""
+        case = replace(self.case_at(values), time=self._time)
+        if self._reads(case.diffusion, values):
+            system = System(case, renumber=True)
+        else:
+            system = copy(self._system)
+            system.case, system._values = case, {}
+        rows = []
+        with _PreparedIntegrator(system) as integrator:
+            start = Snapshot(0.0, case.initial, counted=np.zeros(integrator.incidence.shape))
+            for snapshot in chain([start] * (self.times[0] == 0), integrator.snapshots(self.times)):
+                state, integrals = snapshot.state, self._integrals
+                rows.append((integrals.integrate(state), integrals.by_region(state), snapshot.counted))
+        totals, region_totals, counted = map(np.array, zip(*rows, strict=True))
+        return Solution(
+            totals, region_totals, counted[:, 0], counted[:, 1:], snapshot.counts, snapshot.warnings
+        )
+
+    def _reads(self, expressions: Sequence[sympy.Expr], values: Values) -> bool:
+        return not values.keys().isdisjoint(self.case.parameters.needed_by(names_in(*expressions)))
+
+
+class _PreparedIntegrator(Integrator):
+    def __init__(self, system: System) -> None:
+        self._prepared = system
+        super().__init__(system.case, Snapshot(0.0, system.case.initial))
+
+    def _system(self, case: Case) -> System:
+        return self._prepared
+
+    def _direct_unknowns(self) -> float:
+        usual = super()._direct_unknowns()
+        return usual if self.system.case.mesh is None else min(usual, _DIRECT_UNKNOWNS)
+
+
+def _rising(times: Sequence[float]) -> bool:
+    return all(earlier < later for earlier, later in pairwise(times))
