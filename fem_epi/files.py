@@ -3,6 +3,7 @@
 import codecs
 import os
 import shutil
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 PARTIAL_SUFFIX = ".fem-epi-partial"
+_WINDOWS_TRIES = 30
 _CACHE_SECONDS = 30 * 24 * 3600
 
 
@@ -78,10 +80,20 @@ def write_atomically(path: Path, *chunks: bytes) -> None:
         partial.unlink(missing_ok=True)  # never write through a link that someone left under this name
         with partial.open("xb") as stream:
             stream.writelines(chunks)
-        partial.replace(path)
+        _replace(partial, path)
     except BaseException:
         partial.unlink(missing_ok=True)
         raise
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a viewer or a virus scanner reads the target, which does not take long."""
+    for _ in range(_WINDOWS_TRIES if sys.platform == "win32" else 0):
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(0.1)
+    source.replace(target)
 
 
 def cache_folder(name: str) -> Path:

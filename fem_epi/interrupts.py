@@ -1,6 +1,7 @@
 """Ctrl-C that neither tears an output in two nor gets lost."""
 
 import signal
+import sys
 import threading
 import traceback
 from collections.abc import Iterator
@@ -13,6 +14,21 @@ def is_the_callers(error: BaseException) -> bool:
     handlers = [signal.getsignal(number) for number in signal.valid_signals()]
     codes = {getattr(getattr(handler, "func", handler), "__code__", None) for handler in handlers}
     return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
+
+
+@contextmanager
+def callers_errors_unchanged() -> Iterator[None]:
+    """A TimeoutError is an OSError, so our messages about files would otherwise take its place."""
+    handled_outside = sys.exception()
+    try:
+        yield
+    except Exception as error:
+        cause = error.__context__
+        while cause is not None and cause is not handled_outside and not is_the_callers(cause):
+            cause = cause.__context__
+        if cause is None or cause is handled_outside:
+            raise
+        raise cause from None
 
 
 class Interrupts:

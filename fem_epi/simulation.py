@@ -1,7 +1,10 @@
 """A run from start to finish: the integrator's outputs, handed to the record and the store."""
 
+import errno
 import os
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -12,12 +15,21 @@ from fem_epi.case.cautions import cautions
 from fem_epi.error_estimate import compare, refined
 from fem_epi.errors import InputError, SolverError
 from fem_epi.fem.integrals import Integrals
-from fem_epi.interrupts import Interrupts
-from fem_epi.output.folder import locked
-from fem_epi.output.record import Record
+from fem_epi.interrupts import Interrupts, callers_errors_unchanged
+from fem_epi.output.begun_with import as_begun
+from fem_epi.output.folder import SUMMARY, locked, read_summary
+from fem_epi.output.memory import MemoryStore
+from fem_epi.output.record import Monitor, Record
 from fem_epi.output.result import Result
-from fem_epi.output.store import FolderStore, MemoryStore, Store
+from fem_epi.output.store import FolderStore, Store, reading_checkpoint
 from fem_epi.stepping.integrator import Integrator
+
+_MENDS = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Make room"),
+    **dict.fromkeys(
+        (errno.EACCES, errno.EPERM), "Close any program that has it open, or check its permissions"
+    ),
+}
 
 
 class Listener:
@@ -43,7 +55,10 @@ def simulate(
     Raises InputError for bad input and SolverError if the run cannot go on.
     """
     folder = None if output is None else Path(output)
-    return run(case, folder, Listener(), resume=resume, overwrite=overwrite, estimate_error=estimate_error)
+    with callers_errors_unchanged():
+        return run(
+            case, folder, Listener(), resume=resume, overwrite=overwrite, estimate_error=estimate_error
+        )
 
 
 def run(
@@ -55,15 +70,20 @@ def run(
     overwrite: bool,
     estimate_error: bool,
 ) -> Result:
-    require_runnable(case, folder, resume, overwrite)
+    case = require_runnable(case, folder, resume, overwrite)
     finer = refined(case) if estimate_error else None
     with ExitStack() as stack:
         interrupts = stack.enter_context(Interrupts())
         stack.enter_context(threadpool_limits(1, "blas"))  # its idle threads spin, and starve ours
-        record = Record(case, Integrals(case.mesh), cautions(case))
-        if folder is not None:
+        integrals = Integrals(case.mesh)
+        store: MemoryStore | FolderStore
+        if folder is None:
+            record = Record(case, integrals, cautions(case))
+            store = MemoryStore(record, partial(monitor_for, case, integrals))
+        else:
+            record = Record(case, integrals, cautions(case), monitor_for(case, integrals))
             stack.enter_context(locked(folder))
-        store = MemoryStore(record) if folder is None else FolderStore(record, folder, resume, overwrite)
+            store = FolderStore(record, folder, resume, overwrite)
         listener.warned(list(record.warnings))
 
         def on_step(t: float) -> None:
@@ -75,33 +95,59 @@ def run(
             store_outputs(integrator, record, store, interrupts)
         del integrator  # its memory is needed by the refined run
         record.finish()
-        store.commit("complete")
+        complete(record, store)
         if finer is not None:
             record.entries["error_estimate"] = compare(store.result(), finer, on_step)
-            store.commit("complete")
+            complete(record, store)
         return store.result()
 
 
-def require_runnable(case: Case, folder: Path | None, resume: bool, overwrite: bool) -> None:
+def monitor_for(case: Case, integrals: Integrals) -> Monitor:
+    from fem_epi.analysis.global_stability.monitor import RunMonitor
+
+    return RunMonitor(case, integrals)
+
+
+def require_runnable(case: Case, folder: Path | None, resume: bool, overwrite: bool) -> Case:
+    """Returns the case to run: that is `case`, but on the mesh that a resumed run began with."""
     case.require_time()
     if resume and (overwrite or folder is None):
         raise InputError("--resume needs an output folder, and does not go with --overwrite. Choose one.")
+    if not resume or folder is None or not (folder / SUMMARY).exists():
+        return case
+    with reading_checkpoint(folder):
+        return as_begun(case, folder, read_summary(folder))
 
 
 def store_outputs(integrator: Integrator, record: Record, store: Store, interrupts: Interrupts) -> None:
     first = [] if record.outputs else [record.latest]
-    try:
-        with interrupts.held():
-            store.begin()
-        for snapshot in chain(first, integrator.snapshots()):
+    with _writing(record):
+        try:
             with interrupts.held():
-                store.add(record.observe(snapshot), snapshot.state)
-    except (SolverError, InputError) as error:
-        record.entries["error"] = str(error)
-        store.commit("failed")
-        raise
+                store.begin()
+            for snapshot in chain(first, integrator.snapshots()):
+                with interrupts.held():
+                    store.add(record.observe(snapshot), snapshot.state)
+        except (SolverError, InputError) as error:
+            record.entries["error"] = str(error)
+            store.commit("failed")
+            raise
+
+
+def complete(record: Record, store: Store) -> None:
+    with _writing(record):
+        store.commit("complete")
+
+
+@contextmanager
+def _writing(record: Record) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
+        if error.errno is None:  # not the system's
+            raise
         raise SolverError(
-            f"cannot write {error.filename or 'the output'} at t = {record.latest.t:g}: {error.strerror}. "
-            "What was written so far is intact. Make room, then go on with --resume."
+            f"cannot write {error.filename2 or error.filename or 'the output'} at t = {record.latest.t:g}: "
+            f"{error.strerror}. What was written so far is intact. "
+            f"{_MENDS.get(error.errno, 'Check the folder and its disk')}, then go on with --resume."
         ) from error

@@ -1,5 +1,6 @@
 """JSON that every parser accepts: NaN and infinity become null."""
 
+import datetime
 import json
 import math
 import os
@@ -12,7 +13,7 @@ def dumps(document: Any) -> str:
 
 
 def plain(value: Any) -> Any:
-    """`value` with NumPy's arrays and numbers, tuples and paths turned into JSON's own types."""
+    """`value` with NumPy's arrays and numbers, tuples, dates and paths turned into JSON's own types."""
     if value is None or type(value) in (str, int, bool) or (type(value) is float and math.isfinite(value)):
         return value
     if hasattr(value, "tolist"):
@@ -23,4 +24,6 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -14,6 +14,7 @@ from fem_epi.domain import vtu
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError, located
 from fem_epi.files import require_file
+from fem_epi.interrupts import callers_errors_unchanged
 
 _CHECKED: WeakSet[Mesh] = WeakSet()
 
@@ -33,7 +34,8 @@ def read_mesh(path: str | os.PathLike[str], weld: bool = True) -> Mesh:
     """
     path = Path(path)
     require_file(path)
-    with located(path), _as_input_errors("truncated or damaged", "Copy or export the file again"):
+    mend = "It is damaged, or of a kind that is not supported: export it again, as a Gmsh or VTU file"
+    with callers_errors_unchanged(), located(path), _as_input_errors("cannot be read", mend):
         if vtu.is_ours(path):
             mesh = vtu.read_stored_mesh(path)
             return _checked(mesh) if _is_sound(mesh) else as_mesh(mesh)

@@ -10,20 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 from fem_epi.model.expressions import SPACE, names_in, parse
+from fem_epi.stepping.incidence import counted_rates
 from fem_epi.strict_json import plain
+from fem_epi.tables.dates import is_date
 
 _MODEL_KEYS = ("compartments", "infected", "define", "flows", "equations")
+_JUDGED_APART = ("model", "define", "domain", "initial", "time", "title", "format", "fit")
+_MEMBERS = "the mesh's named cells and sides"  # version 0.1 did not record it
 
 
 def fingerprint(case: Case) -> dict[str, Any]:
     items = {f"model.{key}": _canonical(case.model.table.get(key)) for key in _MODEL_KEYS}
-    for section in ("parameters", "diffusion", "boundary"):
-        items |= {f"{section}.{k}": _canonical(v) for k, v in case.document.get(section, {}).items()}
+    for section, table in case.document.items():
+        if section not in _JUDGED_APART:
+            items |= {f"{section}.{name}": _canonical(entry) for name, entry in table.items()}
     items |= {
         f"initial.{name}": _moments(u) for name, u in zip(case.compartments, case.initial.T, strict=True)
     }
@@ -33,6 +38,7 @@ def fingerprint(case: Case) -> dict[str, Any]:
 
 
 def require_unchanged(before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    before = {_MEMBERS: now.get(_MEMBERS), **before}
     changed = [key for key in {**now, **before} if not _same(before.get(key), now.get(key))]
     if "the mesh" in changed:  # which changes all that lies on it
         changed = [key for key in changed if not key.startswith(("initial.", "the mesh's"))]
@@ -44,14 +50,19 @@ def require_unchanged(before: Mapping[str, Any], now: Mapping[str, Any]) -> None
 
 
 def _mesh_items(case: Case, mesh: Mesh) -> Iterator[tuple[str, Any]]:
-    cells = zlib.crc32(np.ascontiguousarray(mesh.cells, "<i8").data)
-    yield "the mesh", [cells, *(_moments(axis) for axis in mesh.points.T)]
+    yield "the mesh", [_checksum(mesh.cells), *(_moments(axis) for axis in mesh.points.T)]
     for kind, parts in (("regions", mesh.regions), ("boundaries", mesh.boundaries)):
         yield f"the mesh's {kind}", [[name, len(part), int(part.sum())] for name, part in parts.items()]
-    used = case.parameters.needed_by(names_in(*case.sources, *case.diffusion))
+    members = (np.sort(part, axis=None) for part in (*mesh.regions.values(), *mesh.boundaries.values()))
+    yield _MEMBERS, [_checksum(part) for part in members]
+    used = case.parameters.needed_by(names_in(*case.sources, *case.diffusion, *counted_rates(case).values()))
     for name, values in {**mesh.cell_fields, **mesh.point_fields}.items():
         if name in used and name not in SPACE:
             yield f"the mesh's field {name}", _moments(np.nan_to_num(values))
+
+
+def _checksum(numbers: Indices) -> int:
+    return zlib.crc32(np.ascontiguousarray(numbers, "<i8").data)
 
 
 def _moments(values: Floats) -> list[float]:
@@ -69,7 +80,7 @@ def _canonical(entry: Any) -> Any:
     if isinstance(entry, list | tuple):
         return [_canonical(value) for value in entry]
     try:
-        if (expression := parse(entry, "")).is_number:
+        if not is_date(entry) and (expression := parse(entry, "")).is_number:
             return float(expression)
     except InputError:
         pass

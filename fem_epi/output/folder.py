@@ -1,11 +1,10 @@
 """The output folder: one run at a time, and no file touched that a run did not write."""
 
+import errno
 import json
-import os
 import re
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +13,12 @@ from fem_epi.errors import InputError
 from fem_epi.files import PARTIAL_SUFFIX, read_text
 from fem_epi.output.pieces import is_our_listing
 
-FORMAT = 1
+FORMAT = 2  # a folder that a reader of format 1 would understand still says 1
 SUMMARY, TOTALS, REGIONS, SERIES, STEPS = "summary.json", "totals.csv", "regions.csv", "solution.pvd", "steps"
+INCIDENCE, REGION_INCIDENCE = "incidence.csv", "region_incidence.csv"
 _LOCK = ".fem-epi.lock"
+_MARKER = ".fem-epi.running"  # stands in for the lock on the network file systems that have none
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _STEP_NAME = re.compile(r"step_([0-9]{6,})(\.vtu|\.pvtu|_[0-9]{4,}\.vtu)")
 
 
@@ -96,30 +98,25 @@ def _is_step(path: Path) -> bool:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """The system drops the lock when the process dies, however it dies."""
+    import filelock
+
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file, but the output needs a folder. Choose another with -o.")
     folder.mkdir(parents=True, exist_ok=True)
-    descriptor = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0), 0o666)
-    try:
-        if not _try_lock(descriptor):
-            raise InputError(
-                f"{folder}: another run is writing here. Wait for it, or choose another folder with -o."
-            )
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(filelock.FileLock(folder / _LOCK, blocking=False, fallback_to_soft=False))
+        except filelock.Timeout:
+            raise _in_use(folder, "Wait for it") from None
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            try:
+                stack.enter_context(filelock.SoftFileLock(folder / _MARKER, blocking=False))
+            except filelock.Timeout:
+                raise _in_use(folder, f"Wait for it (if it has died, remove {_MARKER})") from None
         yield
-    finally:
-        os.close(descriptor)
 
 
-def _try_lock(descriptor: int) -> bool:
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    return True
+def _in_use(folder: Path, mend: str) -> InputError:
+    return InputError(f"{folder}: another run is writing here. {mend}, or choose another folder with -o.")

@@ -2,7 +2,7 @@
 
 import platform
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy
@@ -10,62 +10,87 @@ import skfem
 import sympy
 
 from fem_epi import __version__
-from fem_epi.analysis.global_stability.monitor import RunMonitor
 from fem_epi.arrays import Floats
 from fem_epi.case.building import resolved
 from fem_epi.case.case import Case
 from fem_epi.fem.integrals import Integrals
-from fem_epi.output.folder import FORMAT
 from fem_epi.stepping.counts import Counts
+from fem_epi.stepping.incidence import counted_rates
 from fem_epi.stepping.integrator import Snapshot
 from fem_epi.strict_json import plain
+
+
+class Monitor(Protocol):
+    """Analyses a run as it goes. It adds `columns` to totals.csv, and entries and warnings to the summary."""
+
+    columns: tuple[str, ...]
+
+    def observe(self, t: float, state: Floats) -> tuple[float, ...]: ...
+
+    def finish(self, t: float, state: Floats) -> tuple[dict[str, Any], list[str]]: ...
+
+    def saved(self) -> dict[str, Any]: ...
+
+    def restore(self, saved: dict[str, Any]) -> None: ...
 
 
 class Row(NamedTuple):
     t: float
     totals: list[float]  # under `Record.columns`
     by_region: Floats
+    incidence: Floats  # under `Record.counted`: a row for the whole domain, then one for each region
 
 
 class Record:
-    """Of a fixed size, however many outputs there are.
+    """It keeps no state but the latest, however many outputs there are.
 
     Attributes:
         entries: further keys of the summary.
+        dates: that of each output time; empty without `time.start`.
     """
 
-    def __init__(self, case: Case, integrals: Integrals, warnings: list[str]) -> None:
-        self.case, self.integrals, self.warnings = case, integrals, warnings
-        self.monitor = RunMonitor(case, integrals)
-        self.columns = (*case.compartments, *self.monitor.columns)
+    def __init__(
+        self, case: Case, integrals: Integrals, warnings: list[str], monitor: Monitor | None = None
+    ) -> None:
+        self.case, self.integrals, self.warnings, self.monitor = case, integrals, warnings, monitor
+        self.columns = (*case.compartments, *(monitor.columns if monitor else ()))
+        self.counted = tuple(counted_rates(case))
+        self.dates: dict[float, str] = {}
         self.latest = Snapshot(0.0, case.initial)
         self.outputs = 0
         self.entries: dict[str, Any] = {}
         self.method = ""
         self._minimum = integrals.minimum(case.initial)
         self._totals = self._initial_totals = integrals.integrate(case.initial)
-        self._fixed = plain({"versions": _versions(), "case": resolved(case)})
+        self.fixed = plain({"versions": _versions(), "case": resolved(case)})
 
     def observe(self, snapshot: Snapshot) -> Row:
         state, integrals = snapshot.state, self.integrals
-        extra = self.monitor.observe(snapshot.t, state)
+        extra = self.monitor.observe(snapshot.t, state) if self.monitor else ()
+        incidence = self._counted(snapshot) - self._counted(self.latest)
         self._minimum = np.minimum(self._minimum, integrals.minimum(state))
         self.latest, self._totals = snapshot, integrals.integrate(state)
         self.outputs += 1
-        return Row(snapshot.t, [*self._totals.tolist(), *extra], integrals.by_region(state))
+        return Row(snapshot.t, [*self._totals.tolist(), *extra], integrals.by_region(state), incidence)
+
+    def _counted(self, snapshot: Snapshot) -> Floats:
+        nobody = np.zeros((1 + len(self.integrals.regions), len(self.counted)))
+        return nobody if snapshot.counted is None else snapshot.counted
 
     def finish(self) -> None:
-        entries, warnings = self.monitor.finish(self.latest.t, self.latest.state)
-        self.entries |= entries
-        self.warnings += warnings
+        if self.monitor:
+            entries, warnings = self.monitor.finish(self.latest.t, self.latest.state)
+            self.entries |= entries
+            self.warnings += warnings
 
     def summary(self, status: str) -> dict[str, Any]:
         names = self.case.compartments
         changing = {
-            "format": FORMAT,
+            "format": 2 if self.dates else 1,
             "status": status,
             "title": self.case.title,
             "t": self.latest.t,
+            **({"date": self.dates[self.latest.t]} if self.dates else {}),
             "outputs": self.outputs,
             "totals": dict(zip(names, self._totals, strict=True)),
             "minimum": dict(zip(names, self._minimum, strict=True)),
@@ -74,7 +99,7 @@ class Record:
             "warnings": [*self.warnings, *self.latest.warnings],
             "solver": {"method": self.method, **asdict(self.latest.counts)},
         }
-        return {**plain(changing), **self._fixed}
+        return {**plain(changing), **self.fixed}
 
     def _balance(self) -> dict[str, float]:
         """The flows are integrated beside the solution, so `imbalance` is a real check on it."""
@@ -87,18 +112,26 @@ class Record:
 
     def saved(self) -> dict[str, Any]:
         """What `restore` needs beyond the summary and the state."""
+        monitor = self.monitor.saved() if self.monitor else None
         latest = self.latest
-        return {"lost": latest.lost, "warnings": latest.warnings, "monitor": self.monitor.saved()}
+        return {
+            "lost": latest.lost,
+            "warnings": latest.warnings,
+            "monitor": monitor,
+            "history": list(latest.memory),
+        }
 
     def restore(self, summary: dict[str, Any], saved: dict[str, Any], state: Floats) -> None:
         names = self.case.compartments
         exchanged = np.array([summary["balance"][key] for key in ("inflow", "outflow", "boundary")], float)
-        counts = Counts(**{key: type(zero)(summary["solver"][key]) for key, zero in asdict(Counts()).items()})
+        zeros = asdict(Counts()).items()
+        counts = Counts(**{key: type(zero)(summary["solver"].get(key, zero)) for key, zero in zeros})
         lost = None if saved["lost"] is None else np.array(saved["lost"], float)
         self.latest = Snapshot(float(summary["t"]), state, exchanged, counts, lost, tuple(saved["warnings"]))
         self.outputs, self._totals = int(summary["outputs"]), self.integrals.integrate(state)
         self._minimum = np.array([summary["minimum"][name] for name in names], float)
-        self.monitor.restore(saved["monitor"])
+        if self.monitor:
+            self.monitor.restore(saved["monitor"])
 
 
 def _versions() -> dict[str, str]:

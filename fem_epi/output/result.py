@@ -1,8 +1,8 @@
 """The results of a run as NumPy arrays and PyVista grids, whether fresh or stored."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,9 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import Mesh
-from fem_epi.domain.vtu import read_point_arrays
 from fem_epi.errors import InputError
-from fem_epi.output import folder as layout
-from fem_epi.output.csv_text import original_text
-from fem_epi.output.pieces import read_joined_mesh, read_joined_state
-from fem_epi.output.tables import read_rows
+from fem_epi.interrupts import callers_errors_unchanged
+from fem_epi.output.record import Monitor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,25 +22,54 @@ class Result:
 
     Attributes:
         times: the output times.
-        totals: each column of totals.csv, over `times`.
         regions: regions[region][compartment], the integral over `times`.
-        summary: what summary.json holds.
+        incidence: each column of incidence.csv: the people counted since the previous of `times`.
+        region_incidence: region_incidence[region][name], likewise.
         mesh: None for a well-mixed model, whose state is that of one node.
     """
 
     times: Floats
-    totals: dict[str, Floats]
     regions: dict[str, dict[str, Floats]]
-    summary: dict[str, Any]
+    incidence: dict[str, Floats]
+    region_incidence: dict[str, dict[str, Floats]]
     mesh: Mesh | None
+    _totals: dict[str, Floats]
+    _summary: dict[str, Any]
     _state: Callable[[int], Floats]
+    _new_monitor: Callable[[], Monitor] | None = None  # where its findings are still to be added
 
     def __repr__(self) -> str:
         return f"<Result: {', '.join(self.compartments)} at {len(self.times)} times up to {self.times[-1]:g}>"
 
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        tables = self.times, self.regions, self.incidence, self.region_incidence
+        return Result, (*tables, self.mesh, self.totals, self.summary, self._state)
+
+    @cached_property
+    def totals(self) -> dict[str, Floats]:
+        """Each column of totals.csv, over `times`."""
+        if self._new_monitor is None or not self._summary["case"]["model"].get("lyapunov"):
+            return self._totals
+        return self._totals | self._replayed[1]
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds. A run without a folder is analysed when this is first read."""
+        if self._new_monitor is None:
+            return self._summary
+        entries, warnings = self._replayed[0].finish(float(self.times[-1]), self.final)
+        return {**self._summary, **entries, "warnings": [*self._summary["warnings"], *warnings]}
+
+    @cached_property
+    def _replayed(self) -> tuple[Monitor, dict[str, Floats]]:
+        assert self._new_monitor is not None
+        monitor = self._new_monitor()
+        rows = [monitor.observe(t, self.state(index)) for index, t in enumerate(self.times.tolist())]
+        return monitor, dict(zip(monitor.columns, np.array(rows).T, strict=True))
+
     @property
     def compartments(self) -> tuple[str, ...]:
-        return tuple(self.summary["totals"])
+        return tuple(self._summary["totals"])
 
     @property
     def warnings(self) -> list[str]:
@@ -76,7 +102,7 @@ class Result:
         grid.point_data.update(
             self.mesh.point_fields | dict(zip(self.compartments, self.state(index).T, strict=True))
         )
-        grid.set_active_scalars((self.summary["case"]["model"].get("infected") or self.compartments)[0])
+        grid.set_active_scalars((self._summary["case"]["model"].get("infected") or self.compartments)[0])
         return grid
 
 
@@ -99,57 +125,9 @@ class _Fields(Mapping[str, Floats]):
         return len(self._result.compartments)
 
 
-def read_state(folder: Path, index: int, names: Sequence[str]) -> Floats:
-    path = layout.written_step(folder, index)
-    if path.suffix == ".pvtu":
-        return read_joined_state(path, names)
-    return np.column_stack(list(read_point_arrays(path, names).values()))
-
-
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read the output folder of a run, finished or not."""
-    return stored_result(Path(folder), None)
+    from fem_epi.output.stored import stored_result
 
-
-def stored_result(folder: Path, mesh: Mesh | None) -> Result:
-    """A `mesh` that is at hand is not read again."""
-    folder = folder.absolute()
-    summary = layout.read_summary(folder)
-    try:
-        names, count = list(summary["totals"]), summary["outputs"]
-        header, *rows = read_rows(folder / layout.TOTALS) if count else [[]]
-        times, *columns = np.array(rows[:count], float).reshape(count, len(header)).T
-        totals = dict(zip(header[1:], columns, strict=True))
-        regions = _read_regions(folder, names, count)
-        well_mixed = "domain" not in summary["case"]
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError) as error:
-        raise InputError(
-            f"{folder}: its tables are empty or were changed ({error}). Run the case again."
-        ) from error
-    if well_mixed:
-        return Result(
-            times, totals, regions, summary, None, lambda i: np.array([[totals[n][i] for n in names]])
-        )
-    mesh = mesh or _stored_mesh(folder, names)
-    return Result(times, totals, regions, summary, mesh, lambda index: read_state(folder, index, names))
-
-
-def _stored_mesh(folder: Path, compartments: list[str]) -> Mesh:
-    from fem_epi.domain.reading import read_mesh
-
-    path = layout.written_step(folder, 0)
-    mesh = read_joined_mesh(path) if path.suffix == ".pvtu" else read_mesh(path)
-    return replace(mesh, point_fields={n: v for n, v in mesh.point_fields.items() if n not in compartments})
-
-
-def _read_regions(folder: Path, names: list[str], count: int) -> dict[str, dict[str, Floats]]:
-    rows: dict[str, list[list[str]]] = {}
-    if (folder / layout.REGIONS).exists():
-        for row in filter(lambda row: len(row) == len(names) + 2, read_rows(folder / layout.REGIONS)[1:]):
-            rows.setdefault(original_text(row[1]), []).append(row[2:])
-    return {
-        region: dict(zip(names, np.array(values[:count], float).reshape(count, -1).T, strict=True))
-        for region, values in rows.items()
-    }
+    with callers_errors_unchanged():
+        return stored_result(Path(folder), None)

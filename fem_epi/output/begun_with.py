@@ -1,0 +1,86 @@
+"""A resumed run keeps the mesh and the start that it began with, where this version would make others."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_epi.case.building import resolved, vary
+from fem_epi.case.case import Case
+from fem_epi.domain.mesh import Mesh
+from fem_epi.domain.regions.sidecars import sidecars
+from fem_epi.output.stored import read_state, stored_mesh
+from fem_epi.strict_json import plain
+
+_FILE_KEYS = ("region", "table", "points", "raster")
+_ROUNDING = 1e-9
+
+
+def outline_digest(case: Case) -> str | None:
+    """Of the files that a `region =` case is meshed from."""
+    domain = case.document.get("domain", {})
+    if "region" not in domain:
+        return None
+    paths = [case.folder / domain[key] for key in _FILE_KEYS if key in domain]
+    digest = hashlib.sha256()
+    for path in (each for named in paths for each in (named, *sidecars(named)) if each.is_file()):
+        with path.open("rb") as stream:
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()
+
+
+def as_begun(case: Case, folder: Path, summary: dict[str, Any]) -> Case:
+    """What the user has changed stays changed, for the fingerprint to refuse."""
+    if case.mesh is None or not summary["outputs"] or list(summary["totals"]) != list(case.compartments):
+        return case
+    typed, before = plain(resolved(case)), summary["case"]
+    if typed["domain"] != before.get("domain"):
+        return case
+    if (outline := outline_digest(case)) and summary["checkpoint"].get("outline", outline) == outline:
+        case = _on_mesh(case, case.mesh, stored_mesh(folder, case.compartments))
+    initial = typed.get("initial", {})
+    tabled = any(isinstance(entry, dict) and "table" in entry for entry in initial.values())
+    if tabled and initial == before.get("initial") and summary["checkpoint"].get("first_format", 1) == 1:
+        case = _with_stored_start(case, folder)
+    return case
+
+
+def _on_mesh(case: Case, today: Mesh, stored: Mesh) -> Case:
+    """A step also shows parameters, which are no fields of the mesh."""
+    typed = case.document.get("parameters", {}).keys() - today.point_fields.keys()
+    stored = replace(stored, point_fields={n: v for n, v in stored.point_fields.items() if n not in typed})
+    if _alike(today, stored):
+        return case
+    note = (
+        "This run goes on with the mesh that it began with. Meshing the region now gives another, because "
+        "fem_epi or the region's files have changed; start again with --overwrite to use that one."
+    )
+    return vary(case, mesh=replace(stored, warnings=(*stored.warnings, note)))
+
+
+def _alike(first: Mesh, second: Mesh) -> bool:
+    def arrays(mesh: Mesh) -> dict[object, Any]:
+        groups = (mesh.regions, mesh.point_fields, mesh.cell_fields)
+        named = {(kind, name): values for kind, group in enumerate(groups) for name, values in group.items()}
+        return {"points": mesh.points, "cells": mesh.cells, **named}
+
+    ours, theirs = arrays(first), arrays(second)
+    return ours.keys() == theirs.keys() and all(np.array_equal(ours[key], theirs[key]) for key in ours)
+
+
+def _with_stored_start(case: Case, folder: Path) -> Case:
+    """Version 0.1 spread a table's people otherwise within each region. Their number must be the same."""
+    assert case.mesh is not None
+    stored = read_state(folder, 0, case.compartments)
+    if stored.shape != case.initial.shape or np.allclose(stored, case.initial, rtol=1e-13, atol=0):
+        return case
+    weights = case.mesh.node_measures
+    if not np.allclose(weights @ stored, weights @ case.initial, rtol=_ROUNDING, atol=0):
+        return case
+    note = (
+        "This run goes on from the start that it began with. The table under [initial] now gives another, "
+        "with the same totals; start again with --overwrite to use that one."
+    )
+    return replace(case, initial=stored, warnings=(*case.warnings, note))
