@@ -9,15 +9,17 @@ import numpy as np
 from fem_epi.arrays import Floats
 from fem_epi.case.domain import as_path
 from fem_epi.case.parameters import Parameters, mesh_quantities, place
-from fem_epi.case.quantities import Quantity, formulas, read_quantity, region_name, require_mesh
+from fem_epi.case.quantities import Quantity, Sources, formulas, read_quantity, require_mesh
 from fem_epi.case.timeline import positive
+from fem_epi.domain.counts import DENSITY_BOUND, mesh_places, misfit_warnings, spread_counts
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError, located, suggestion
 from fem_epi.model.expressions import evaluation_order, names_in, parse_number
 from fem_epi.model.model import Model
 from fem_epi.model.program import Value
 from fem_epi.tables.counts import district_counts
-from fem_epi.tables.places import PLACE_KEYS, Places, join, place_options
+from fem_epi.tables.places import PLACE_KEYS, join, place_options
+from fem_epi.tables.spelling import Names, formula_name
 from fem_epi.tables.table import TABLE_KEYS, read_table, table_options
 from fem_epi.toml_tables import Table, as_list, as_table, as_text, required
 
@@ -25,18 +27,20 @@ _SEED_KEYS = ("total", "at", "radius", "region")
 _TABLE_KEYS = ("table", "column", "like", *PLACE_KEYS, *TABLE_KEYS)
 
 
-def initial_quantities(table: Table, model: Model, mesh: Mesh | None) -> dict[str, Quantity]:
-    """Each entry as a quantity; for a seed, its total."""
+def initial_quantities(
+    table: Table, model: Model, mesh: Mesh | None, sources: Sources | None = None
+) -> dict[str, Quantity]:
+    """Each entry as a quantity, under a label such as I or I[2]; for a seed, its total."""
     found = {}
-    for name, entry in table.items():
-        key = f"initial.{name}"
+    for label, entry in (item for name in table for item in _summands(name, table[name]).items()):
+        key = f"initial.{label}"
         if isinstance(entry, Mapping):
             as_table(entry, key, (*_SEED_KEYS, *_TABLE_KEYS, "regions", "default"))
         if _has_any(entry, _SEED_KEYS):
             total = required(as_table(entry, key, _SEED_KEYS), "total", key, "20")
-            found[name] = read_quantity(total, f"{key}.total", model.parse, mesh)
+            found[label] = read_quantity(total, f"{key}.total", model.parse, mesh, sources)
         elif not _has_any(entry, _TABLE_KEYS):
-            found[name] = read_quantity(entry, key, model.parse, mesh)
+            found[label] = read_quantity(entry, key, model.parse, mesh, sources)
     return found
 
 
@@ -44,9 +48,11 @@ def initial_state(
     table: Table, quantities: Mapping[str, Quantity], model: Model, parameters: Parameters, folder: Path
 ) -> tuple[Floats, list[str]]:
     """The (nodes, compartments) densities, and warnings. An entry may use other compartments' starts."""
-    mesh, warnings = parameters.mesh, list[str]()
+    mesh, start = parameters.mesh, _Start(parameters, folder)
+    summands = {name: _summands(name, entry) for name, entry in table.items()}
     needs: dict[str, Collection[str]] = {
-        name: names_in(*formulas(quantities[name])) if name in quantities else () for name in table
+        name: names_in(*(f for label in labels if label in quantities for f in formulas(quantities[label])))
+        for name, labels in summands.items()
     }
     state: dict[str, Value] = dict.fromkeys(model.compartments, 0.0)
     # In S = "S", the second is the mesh's field, as when the mesh is a step of an earlier run.
@@ -55,15 +61,94 @@ def initial_state(
     for name in evaluation_order(needs, "initial"):
         if name in stored:
             state[name] = stored[name].evaluate({}, False)
-        key, entry = f"initial.{name}", table[name]
-        if name not in quantities:
-            state[name] = _from_table(entry, key, parameters, folder, warnings)
-            continue
-        value = quantities[name].evaluate({**parameters.at(0.0, needs[name]), **state}, False)
-        value = _valid(value, key, mesh)
-        state[name] = _seed(entry, value, key, mesh, warnings) if _has_any(entry, _SEED_KEYS) else value
+        values = {**parameters.at(0.0, needs[name]), **state}
+        state[name] = sum(
+            start.density(entry, f"initial.{label}", quantities.get(label), values)
+            for label, entry in summands[name].items()
+        )
     nodes = 1 if mesh is None else len(mesh.points)
-    return np.column_stack([np.broadcast_to(value, nodes) for value in state.values()]), warnings
+    densities = np.column_stack([np.broadcast_to(value, nodes) for value in state.values()])
+    return densities, start.warnings + start.crowding(densities.sum(axis=1))
+
+
+def _summands(name: str, entry: Any) -> dict[str, Any]:
+    """The entry under its name or, of a list, each item under its number."""
+    if not isinstance(entry, list | tuple):
+        return {name: entry}
+    if not entry or not all(isinstance(item, Mapping | str) for item in entry):
+        raise InputError(
+            f"initial.{name}: a list holds seeds to be summed, as in [{{ total = 20, at = [1, 2], radius = 3 "
+            '}, { total = 5, region = "North" }]. For a value at each node, give a field or a NumPy array.'
+        )
+    return {f"{name}[{number}]": item for number, item in enumerate(entry, start=1)}
+
+
+class _Start:
+    """Turns entries into densities, and gathers warnings."""
+
+    def __init__(self, parameters: Parameters, folder: Path) -> None:
+        self.parameters, self.folder = parameters, folder
+        self.warnings: list[str] = []
+        self._excesses: dict[str, Floats] = {}
+
+    def density(self, entry: Any, key: str, quantity: Quantity | None, values: Mapping[str, Value]) -> Value:
+        if quantity is None:
+            return self._from_table(entry, key)
+        value = _valid(quantity.evaluate(values, False), key, self.parameters.mesh)
+        return self._seed(entry, value, key) if _has_any(entry, _SEED_KEYS) else value
+
+    def crowding(self, population: Floats) -> list[str]:
+        """A few cases piled up in a small region change little. Its whole population does."""
+        warnings = []
+        for key, excess in self._excesses.items():
+            ratios = population / (population - excess).clip(1e-300)
+            if ratios.max() > DENSITY_BOUND:
+                warnings.append(
+                    f"{key}: the density{place(self.parameters.mesh, int(ratios.argmax()))} is "
+                    f"{ratios.max():.3g} times what the counts imply, because the region spans too few "
+                    "cells. Use a finer mesh, or give the counts to `fem-epi mesh`, which refines for them."
+                )
+        return warnings
+
+    def _seed(self, entry: Table, total: Value, key: str) -> Value:
+        if np.ndim(total):
+            raise InputError(f"{key}.total: varies in space. Give one number, the head count.")
+        if self.parameters.mesh is None and entry.keys() == {"total"}:
+            return total
+        mesh = require_mesh(self.parameters.mesh, key)
+        if "region" in entry:
+            name = as_text(as_table(entry, key, ("total", "region"))["region"], f"{key}.region")
+            with located(f"{key}.region"):
+                district = Names(mesh_places(mesh).districts).match(name)
+            return self._spread(mesh, {district: float(total)}, None, key)
+        even = entry.keys() == {"total"}
+        shape = np.ones(len(mesh.points)) if even else _bump(entry, key, mesh, self.warnings)
+        return total * shape / (mesh.node_measures @ shape)
+
+    def _from_table(self, entry: Table, key: str) -> Floats:
+        mesh = require_mesh(self.parameters.mesh, key)
+        typed = required(as_table(entry, key, _TABLE_KEYS), "table", key, '"cases.csv"')
+        path = as_path(typed, f"{key}.table", self.folder)
+        column = as_text(required(entry, "column", key, '"infected"'), f"{key}.column")
+        options, columns = table_options(entry, key), place_options(entry, key)
+        like = _like(entry["like"], f"{key}.like", self.parameters) if "like" in entry else None
+        with located(key):
+            places = mesh_places(mesh)
+            table = read_table(path, [column], names=places.names, **options)
+            counts = district_counts(join(table, places, besides=[table.position(column)], **columns), column)
+            self.warnings.extend(f"{key}: {note}" for note in table.warnings)
+            return self._spread(mesh, counts, like, key)
+
+    def _spread(self, mesh: Mesh, counts: dict[str, float], like: Floats | None, key: str) -> Floats:
+        for name, host in mesh_places(mesh).dropped.items():
+            if count := counts.pop(name, 0):
+                counts[host] = counts.get(host, 0) + count
+                self.warnings.append(
+                    f"{key}: {name} is too small for the mesh, so its {count:g} count in {host}."
+                )
+        density, self._excesses[key] = spread_counts(mesh, counts, like)
+        self.warnings.extend(f"{key}: {note}" for note in misfit_warnings(mesh, density, counts))
+        return density
 
 
 def _has_any(entry: Any, keys: tuple[str, ...]) -> bool:
@@ -82,19 +167,6 @@ def _valid(value: Value, key: str, mesh: Mesh | None) -> Value:
             "Change it, or cut it off with max(..., 0)."
         )
     return np.maximum(value, 0.0)
-
-
-def _seed(entry: Table, total: Value, key: str, mesh: Mesh | None, warnings: list[str]) -> Value:
-    if np.ndim(total):
-        raise InputError(f"{key}.total: varies in space. Give one number, the head count.")
-    if mesh is None and entry.keys() == {"total"}:
-        return total
-    mesh = require_mesh(mesh, key)
-    if "region" in entry:
-        name = as_text(as_table(entry, key, ("total", "region"))["region"], f"{key}.region")
-        return _spread(mesh, {region_name(name, mesh, f"{key}.region"): float(total)}, None, key, warnings)
-    shape = np.ones(len(mesh.points)) if entry.keys() == {"total"} else _bump(entry, key, mesh, warnings)
-    return total * shape / (mesh.node_measures @ shape)
 
 
 def _bump(entry: Table, key: str, mesh: Mesh, warnings: list[str]) -> Floats:
@@ -132,39 +204,9 @@ def _centre(entry: Any, key: str, mesh: Mesh) -> Floats:
     return np.concatenate([point, mesh.points[0, len(point) :]])
 
 
-def _from_table(entry: Table, key: str, parameters: Parameters, folder: Path, warnings: list[str]) -> Floats:
-    mesh = require_mesh(parameters.mesh, key)
-    path = as_path(
-        required(as_table(entry, key, _TABLE_KEYS), "table", key, '"cases.csv"'), f"{key}.table", folder
-    )
-    column = as_text(required(entry, "column", key, '"infected"'), f"{key}.column")
-    options, columns = table_options(entry, key), place_options(entry, key)
-    like = (
-        _like(as_text(entry["like"], f"{key}.like"), f"{key}.like", parameters) if "like" in entry else None
-    )
-    with located(key):
-        if not mesh.regions:
-            raise InputError(
-                "a table gives counts by region, but the mesh has none. Use a mesh that has them."
-            )
-        places = Places(list(mesh.regions))
-        table = read_table(path, [column], names=places.names, **options)
-        counts = district_counts(join(table, places, besides=[table.position(column)], **columns), column)
-        warnings.extend(f"{key}: {note}" for note in table.warnings)
-        return _spread(mesh, counts, like, key, warnings)
-
-
-def _spread(
-    mesh: Mesh, counts: dict[str, float], like: Floats | None, key: str, warnings: list[str]
-) -> Floats:
-    from fem_epi.domain.counts import misfit_warnings, spread_counts
-
-    density = spread_counts(mesh, counts, like)
-    warnings.extend(f"{key}: {note}" for note in misfit_warnings(mesh, density, counts))
-    return density
-
-
-def _like(name: str, key: str, parameters: Parameters) -> Floats:
+def _like(typed: Any, key: str, parameters: Parameters) -> Floats:
+    name = as_text(typed, key)
+    name = name if name in parameters.spatial else formula_name(name)
     if name not in parameters.spatial:
         raise InputError(f"{key}: '{name}' is not a field. {suggestion(name, sorted(parameters.spatial))}")
     return np.asarray(_valid(parameters.at(0.0, [name])[name], key, parameters.mesh))

@@ -10,6 +10,7 @@ from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 from fem_epi.model.expressions import SPACE, TIME, evaluation_order, names_in
 from fem_epi.model.program import Value, evaluate
+from fem_epi.tables.spelling import formula_name
 
 
 class Parameters:
@@ -97,6 +98,7 @@ def mesh_quantities(mesh: Mesh | None) -> dict[str, Quantity]:
         return {}
     found: dict[str, Quantity] = {name: Field(mesh, data, True) for name, data in mesh.cell_fields.items()}
     found |= {name: Field(mesh, data) for name, data in mesh.point_fields.items()}
+    found = {formula_name(name): quantity for name, quantity in found.items()} | found
     found.pop(TIME, None)
     return found | {name: Field(mesh, mesh.points[:, axis]) for axis, name in enumerate(SPACE)}
 

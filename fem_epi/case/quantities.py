@@ -1,23 +1,37 @@
 """The forms a coefficient can take: a formula, steps in time, values by region, or an array."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sympy
+from scipy import sparse
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import Mesh, cells_to_nodes
 from fem_epi.errors import InputError, located
 from fem_epi.model.expressions import TIME, parse_number
 from fem_epi.model.program import Program, Value
+from fem_epi.tables.dates import Calendar, is_date
 from fem_epi.tables.spelling import Names
 from fem_epi.toml_tables import Table, as_list, as_table, required
 
 Parse = Callable[[Any, str], sympy.Expr]
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What entries need to read tables and dates, and the warnings that reading them gave."""
+
+    folder: Path = Path()
+    calendar: Calendar = field(default_factory=Calendar)
+    end: float | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +48,18 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class Steps:
+    """Each part holds from its time on, and the first before its time too."""
+
     times: tuple[float, ...]
     parts: tuple["Quantity", ...]
 
     def evaluate(self, values: Mapping[str, Value], on_cells: bool) -> Value:
-        current = np.searchsorted(self.times, values[TIME], side="right") - 1
-        if np.ndim(current) == 0:
-            return self.parts[current].evaluate(values, on_cells)
+        if np.ndim(t := values[TIME]) == 0:
+            return self.parts[bisect_right(self.times, t, lo=1) - 1].evaluate(values, on_cells)
+        current = np.searchsorted(self.times[1:], t, side="right")
         result = np.empty(np.shape(current))
-        for index, part in enumerate(self.parts):
-            np.copyto(result, part.evaluate(values, on_cells), where=current == index)
+        for index in np.unique(current):
+            np.copyto(result, self.parts[index].evaluate(values, on_cells), where=current == index)
         return result
 
 
@@ -56,15 +72,26 @@ class ByRegion:
     parts: tuple["Quantity", ...]
 
     @cached_property
-    def _at_corners(self) -> list[tuple[Indices, Floats]]:
-        shares = (cells_to_nodes(self.mesh, 1.0 * (self.owner == part)) for part in range(len(self.parts)))
-        return [(np.flatnonzero(share), share[share > 0]) for share in shares]
+    def _shares(self) -> sparse.csc_array:
+        """(nodes, parts): the share of each node that lies in each part."""
+        corners = self.mesh.cells.shape[1]
+        places = (self.mesh.cells.ravel(), np.repeat(self.owner, corners))
+        shape = (len(self.mesh.points), len(self.parts))
+        shares = sparse.coo_array((np.repeat(self.mesh.cell_measures, corners), places), shape).tocsc()
+        shares.data /= shares.sum(axis=1)[shares.indices]
+        return shares
 
     def evaluate(self, values: Mapping[str, Value], on_cells: bool) -> Value:
-        result = np.zeros(len(self.mesh.cells if on_cells else self.mesh.points))
-        for index, part in enumerate(self.parts):
-            where, share = (self.owner == index, 1.0) if on_cells else self._at_corners[index]
-            result[where] += share * np.broadcast_to(part.evaluate(values, on_cells), result.shape)[where]
+        found = [part.evaluate(values, on_cells) for part in self.parts]
+        numbers = np.array([0.0 if np.ndim(value) else value for value in found])
+        result = numbers[self.owner] if on_cells else self._shares @ numbers
+        for index, value in enumerate(found):
+            if np.ndim(value) and on_cells:
+                np.copyto(result, value, where=self.owner == index)
+            elif np.ndim(value):
+                own = slice(*self._shares.indptr[index : index + 2])
+                nodes = self._shares.indices[own]
+                result[nodes] += self._shares.data[own] * np.asarray(value)[nodes]
         return result
 
 
@@ -95,17 +122,30 @@ def formulas(quantity: Quantity) -> list[sympy.Expr]:
     return [part.expression for part in walk(quantity) if isinstance(part, Formula)]
 
 
-def read_quantity(entry: Any, key: str, parse: Parse, mesh: Mesh | None) -> Quantity:
+def read_quantity(
+    entry: Any, key: str, parse: Parse, mesh: Mesh | None, sources: Sources | None = None
+) -> Quantity:
     if isinstance(entry, np.ndarray) and entry.ndim:
         return _field(entry, key, mesh)
     if not isinstance(entry, Mapping):
         return Formula(parse(entry, key))
     if key.count(".") > 20:
         raise InputError(f"{key}: tables are nested too deep. Name the inner ones as parameters.")
-    as_table(entry, key, ("times", "values", "regions", "default"))
+    sources = sources or Sources()
+    if "table" in entry or "column" in entry:
+        return _from_table(entry, key, parse, mesh, sources)
+    as_table(entry, key, ("times", "values", "regions", "default", "table"))
     if "times" in entry or "values" in entry:
-        return _steps(as_table(entry, key, ("times", "values")), key, parse, mesh)
-    return _by_region(entry, key, parse, mesh)
+        return _steps(as_table(entry, key, ("times", "values")), key, parse, mesh, sources)
+    return _by_region(entry, key, parse, mesh, sources)
+
+
+def _from_table(entry: Table, key: str, parse: Parse, mesh: Mesh | None, sources: Sources) -> Quantity:
+    from fem_epi.case.tabulated import tabulated
+
+    typed = entry.get("default")
+    default = None if typed is None else read_quantity(typed, f"{key}.default", parse, mesh, sources)
+    return tabulated(entry, key, mesh, sources, default)
 
 
 def _field(array: Any, key: str, mesh: Mesh | None) -> Field:
@@ -118,20 +158,22 @@ def _field(array: Any, key: str, mesh: Mesh | None) -> Field:
     return Field(mesh, np.array(array, float), per_cell=len(array) != len(mesh.points))
 
 
-def _steps(entry: Table, key: str, parse: Parse, mesh: Mesh | None) -> Steps:
+def _steps(entry: Table, key: str, parse: Parse, mesh: Mesh | None, sources: Sources) -> Steps:
     typed = as_list(required(entry, "times", key, "[0, 30]"), f"{key}.times")
-    times = tuple(parse_number(time, f"{key}.times") for time in typed)
+    times = tuple((sources.calendar.time if is_date(t) else parse_number)(t, f"{key}.times") for t in typed)
     if not times or times[0] > 0 or any(later <= earlier for earlier, later in pairwise(times)):
         raise InputError(
-            f"{key}.times: must start at 0 and rise, as in [0, 30]. Each value holds from its time."
+            f"{key}.times: must start at 0 or before, and rise, as in [0, 30]. Each holds from its time."
         )
     values = as_list(required(entry, "values", key, "[0.6, 0.15]"), f"{key}.values")
     if len(values) != len(times):
         raise InputError(f"{key}: {len(times)} times but {len(values)} values. Give one value for each time.")
-    return Steps(times, tuple(read_quantity(value, f"{key}.values", parse, mesh) for value in values))
+    return Steps(
+        times, tuple(read_quantity(value, f"{key}.values", parse, mesh, sources) for value in values)
+    )
 
 
-def _by_region(entry: Table, key: str, parse: Parse, mesh: Mesh | None) -> ByRegion:
+def _by_region(entry: Table, key: str, parse: Parse, mesh: Mesh | None, sources: Sources) -> ByRegion:
     mesh = require_mesh(mesh, key)
     listed = as_table(required(entry, "regions", key, "{ North = 0.2 }"), f"{key}.regions")
     owner = np.full(len(mesh.cells), len(listed))
@@ -142,9 +184,11 @@ def _by_region(entry: Table, key: str, parse: Parse, mesh: Mesh | None) -> ByReg
                 f"{key}.regions: '{list(listed)[taken]}' and '{name}' overlap. Keep one of them."
             )
         owner[cells] = index
-    parts = [read_quantity(value, f"{key}.regions.{name}", parse, mesh) for name, value in listed.items()]
+    parts = [
+        read_quantity(value, f"{key}.regions.{name}", parse, mesh, sources) for name, value in listed.items()
+    ]
     if "default" in entry:
-        parts.append(read_quantity(entry["default"], f"{key}.default", parse, mesh))
+        parts.append(read_quantity(entry["default"], f"{key}.default", parse, mesh, sources))
     elif (owner == len(listed)).any():
         raise InputError(f"{key}.default: missing, and the listed regions do not cover the mesh. Add it.")
     return ByRegion(mesh, owner, tuple(parts))

@@ -1,56 +1,84 @@
-"""Head counts turned into nodal densities that give the same counts back.
-
-A node on a border belongs to the districts on both sides, so plain averaging would move people from a
-dense district into its sparse neighbour. The densities here are fitted so that it does not.
-"""
+"""Head counts by named region, on a mesh that is given."""
 
 import math
 
 import numpy as np
-from scipy import sparse
 
-from fem_epi.arrays import Floats, Indices
+from fem_epi.arrays import Floats, Indices, Mask
+from fem_epi.domain.densities import Zones, bounded_fit, free_fit, highest_at_nodes, ratio
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError, suggestion
+from fem_epi.tables.places import Places
 
-_ROUNDS = 1000
-_SETTLED = 1e-13
-_NOTABLE_MISFIT = 0.02
+DENSITY_BOUND = 1.1  # times the densest source that touches a node's cells
+CEILING = 1.08  # what is aimed at, so that the bound holds however a source's area is measured
+NOTABLE_MISFIT = 0.02
+THINNEST = 0.7  # of its density: what a zone must keep when it pays for its neighbours' border nodes
 
 
-def spread_counts(mesh: Mesh, counts: dict[str, float], like: Floats | None = None) -> Floats:
-    """A non-negative nodal density with the given count in each named region, and none elsewhere.
+def mesh_places(mesh: Mesh) -> Places:
+    """The mesh's regions, with the codes and the other places that `fem-epi mesh` noted."""
+    if not mesh.regions:
+        raise InputError("the mesh has no named regions. Use a mesh that has them.")
+    try:
+        codes, dropped = (dict(mesh.provenance.get(key, {})) for key in ("codes", "dropped"))
+        return Places(
+            list(mesh.regions),
+            {str(code): str(name) for code, name in codes.items()},
+            [str(name) for name in mesh.provenance.get("left_out", ())],
+            {str(name): host for name, host in dropped.items() if host in mesh.regions},
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the mesh's list of districts is damaged ({error}). Make it again.") from error
+
+
+def spread_counts(mesh: Mesh, counts: dict[str, float], like: Floats | None = None) -> tuple[Floats, Floats]:
+    """A nodal density with the given count in each named region, and what it has above the densest source.
 
     It is even within a region, or in proportion to the nodal field `like` unless that is zero all over
-    the region. The total is exact. Counts of regions that overlap add up where they do.
+    the region. The total is exact. Counts of regions that overlap add up where they do. The bound on
+    density is kept if the counts allow it.
     """
     shape = np.ones(len(mesh.points)) if like is None else np.asarray(like, float)
     if not (np.isfinite(shape).all() and (shape >= 0).all()):
         raise InputError(
             "counts can only be spread in proportion to a field that is finite and not negative."
         )
-    weights = mesh.cell_measures * shape[mesh.cells].mean(axis=1)
-    amounts, zones = np.zeros(len(mesh.cells)), np.zeros(len(mesh.cells), np.int64)
+    zones, targets = _zones(mesh, counts, mesh.cell_measures * shape[mesh.cells].mean(axis=1))
+    scale = ratio(targets, zones.areas @ shape)
+    even = (scale == 0) * ratio(targets, zones.areas.sum(axis=1))
+    zone, node = zones.areas.tocoo().coords
+    guess = zones.harmonic_mean(scale[zone] * shape[node] + even[zone])
+    peaks = highest_at_nodes(mesh, scale[zones.numbers] * shape[mesh.cells].max(axis=1) + even[zones.numbers])
+    density = free_fit(zones, targets, guess)
+    if (density > DENSITY_BOUND * peaks).any():
+        bounded = bounded_fit(zones, targets, guess, CEILING * peaks)
+        if not (missing(zones.areas @ bounded, targets) | thinned(zones, bounded, guess)).any():
+            density = bounded
+    return density, (density - peaks).clip(0)
+
+
+def missing(held: Floats, counts: Floats, share: float = NOTABLE_MISFIT) -> Mask:
+    return np.abs(held - counts) > share * counts + 1e-12 * counts.sum()
+
+
+def thinned(zones: Zones, density: Floats, guess: Floats) -> Mask:
+    """The zones whose own nodes were made much sparser than their sources."""
+    own = ~zones.on_borders
+    return zones.areas @ (density * own) < THINNEST * (zones.areas @ (guess * own))
+
+
+def _zones(mesh: Mesh, counts: dict[str, float], weights: Floats) -> tuple[Zones, Floats]:
+    """The sets of cells that lie in the same regions, and the count of each."""
+    amounts, numbers = np.zeros(len(mesh.cells)), np.zeros(len(mesh.cells), np.int64)
     for name, count in counts.items():
         cells = _cells_of(mesh, name, count)
         shares = weights[cells] if weights[cells].any() else mesh.cell_measures[cells]
         amounts[cells] += count * (shares / shares.sum())
-        zones[cells] = zones.max() + 1 + np.unique(zones[cells], return_inverse=True)[1]
-    areas = _by_zone_and_node(mesh, zones, mesh.cell_measures)
-    targets = np.bincount(zones, amounts).astype(float)
-    zone, node = areas.tocoo().coords
-    local = _ratio(targets, areas @ shape)[zone] * shape[node]
-    even = _ratio(targets, areas.sum(axis=1))[zone]
-    guess = _harmonic_mean(areas, np.where((areas @ shape)[zone] > 0, local, even))
-    return _with_total(mesh, _fit(areas, targets, guess), math.fsum(counts.values()))
-
-
-def fit_density(mesh: Mesh, amounts: Floats, zones: Indices) -> Floats:
-    """A nodal density that follows a count per cell, and keeps the sum over each zone of cells."""
-    areas = _by_zone_and_node(mesh, zones, mesh.cell_measures)
-    local = _by_zone_and_node(mesh, zones, amounts).data / areas.data
-    density = _fit(areas, np.bincount(zones, amounts).astype(float), _harmonic_mean(areas, local))
-    return _with_total(mesh, density, math.fsum(amounts))
+        numbers[cells] = numbers.max() + 1 + np.unique(numbers[cells], return_inverse=True)[1]
+    zones = Zones(mesh, numbers)
+    sums = zones.sums(amounts)  # which gather rounding
+    return zones, sums * (math.fsum(counts.values()) / (math.fsum(sums) or 1))
 
 
 def region_counts(mesh: Mesh, density: Floats) -> dict[str, float]:
@@ -63,20 +91,15 @@ def misfit_warnings(mesh: Mesh, density: Floats, counts: dict[str, float]) -> li
     """A warning if some region has too few cells for `density` to hold its count."""
     held = region_counts(mesh, density)
     floor = 1e-9 * sum(counts.values())
-    off = [name for name in counts if abs(held[name] - counts[name]) > _NOTABLE_MISFIT * counts[name] + floor]
+    off = [name for name in counts if abs(held[name] - counts[name]) > NOTABLE_MISFIT * counts[name] + floor]
     off.sort(key=lambda name: -abs(held[name] - counts[name]))
     if not off:
         return []
     worst = "; ".join(f"{name} holds {held[name]:,.6g} for {counts[name]:,.6g}" for name in off[:5])
     return [
-        f"{len(off)} region(s) miss their counts by over {_NOTABLE_MISFIT:.0%}, because some span too few "
+        f"{len(off)} region(s) miss their counts by over {NOTABLE_MISFIT:.0%}, because some span too few "
         f"cells to keep their people apart ({worst}). The total is right. Use a finer mesh."
     ]
-
-
-def _with_total(mesh: Mesh, density: Floats, total: float) -> Floats:
-    """Takes out the rounding that long sums have gathered."""
-    return density * (total / (mesh.node_measures @ density)) if density.any() else density
 
 
 def _cells_of(mesh: Mesh, name: str, count: float) -> Indices:
@@ -85,35 +108,3 @@ def _cells_of(mesh: Mesh, name: str, count: float) -> Indices:
     if not (math.isfinite(count) and count >= 0):
         raise InputError(f"the count of '{name}' is {count}. It must be a finite number, 0 or more.")
     return mesh.regions[name]
-
-
-def _by_zone_and_node(mesh: Mesh, zones: Indices, amounts: Floats) -> sparse.csr_array:
-    """Each cell's amount shared among its corners. Zeros are stored, so the pattern is always the same."""
-    corners = mesh.cells.shape[1]
-    places = (np.repeat(zones, corners), mesh.cells.ravel())
-    return sparse.coo_array((np.repeat(amounts / corners, corners), places)).tocsr()
-
-
-def _ratio(above: Floats, below: Floats) -> Floats:
-    return np.divide(above, below, out=np.zeros(len(above)), where=below > 0)
-
-
-def _harmonic_mean(areas: sparse.csr_array, densities: Floats) -> Floats:
-    """At each node, over the zones that meet there. It stays near the sparsest of them."""
-    with np.errstate(divide="ignore", over="ignore"):
-        return areas.sum(axis=0) / np.bincount(areas.indices, areas.data / densities)
-
-
-def _fit(areas: sparse.csr_array, targets: Floats, guess: Floats) -> Floats:
-    """Proportional fitting (Richardson-Lucy). Every round keeps the sign and gives the exact total."""
-    measures = areas.sum(axis=0)
-    # A zone whose nodes all touch empty zones must spill over. Fitting would only pile it on a few nodes.
-    stranded = areas @ guess <= 1e-200 * targets
-    spilled = areas.T @ (stranded * _ratio(targets, areas.sum(axis=1))) / measures
-    density = guess
-    for _ in range(_ROUNDS):
-        factors = areas.T @ _ratio(targets * ~stranded, areas @ density) / measures
-        density = density * factors
-        if np.abs(factors[density > 0] - 1).max(initial=0) < _SETTLED:
-            break
-    return density + spilled

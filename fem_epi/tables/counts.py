@@ -8,40 +8,38 @@ import numpy as np
 from fem_epi.arrays import Floats, Mask
 from fem_epi.errors import InputError
 from fem_epi.tables.places import Join
-from fem_epi.tables.spelling import Names, tidied
+from fem_epi.tables.spelling import is_total, shortlist, tidied
 from fem_epi.tables.table import Table
 
-_TOTALS = Names(
-    ["total", "totals", "totale", "totaal", "grand total", "total general", "sum", "summe", "gesamt"]
-)
 _SAME_SUM = 1e-6
 
 
 def district_counts(joined: Join, column: str) -> dict[str, float]:
     """The count of each district that has a row. Rows with different codes of one district add up."""
+    counts, district = dict[str, float](), dict(zip(joined.matches, joined.districts, strict=True))
+    for match, count in matched_counts(joined, column).items():
+        name = district[match] or match
+        counts[name] = counts.get(name, 0.0) + count
+    return counts
+
+
+def matched_counts(joined: Join, column: str) -> dict[str, float]:
+    """The count of each known name or code that has a row."""
     joined = joined.keep([not total for total in _total_rows(joined, column)]).inside()
-    table, counts, lines = joined.table, dict[str, float](), dict[str, int]()
-    for (line, _), key, district, count in zip(
-        table.rows, joined.keys, joined.districts, table.counts(column), strict=True
-    ):
-        assert district is not None
-        place = tidied(key).lstrip("0") if joined.by_code else district
-        if place in lines:
+    table, places, lines = joined.table, joined.places, dict[str, int]()
+    for (line, _), match in zip(table.rows, map(str, joined.matches), strict=True):
+        if match in lines:
             raise InputError(
-                f"{table.path}: line {line}: '{key}' is also on line {lines[place]}. Keep one row for each "
+                f"{table.path}: line {line}: '{match}' is also on line {lines[match]}. Keep one row for each "
                 "region: choose rows with `where` (--table-where for `fem-epi mesh`), or join by code."
             )
-        counts[district], lines[place] = counts.get(district, 0.0) + float(count), line
-    absent = [name for name in joined.places.regions if name not in counts]
-    if joined.by_code and joined.places.codes:
-        seen = Names(joined.keys)
-        absent = [
-            f"{name} ({code})" for code, name in joined.places.codes.items() if not seen.candidates(code)
-        ]
+        lines[match] = line
+    absent = [name for name in places.regions if name not in lines]
+    if joined.by_code and places.codes:
+        absent = [f"{name} ({code})" for code, name in places.codes.items() if code not in lines]
     if absent:
-        shown = ", ".join(absent[:10]) + (", ..." if len(absent) > 10 else "")
-        table.warn(f"no row for {len(absent)} region(s), so their '{column}' is 0: {shown}.")
-    return counts
+        table.warn(f"no row for {len(absent)} region(s), so their '{column}' is 0: {shortlist(absent)}.")
+    return dict(zip(lines, table.counts(column).tolist(), strict=True))
 
 
 def total_rows(table: Table, column: str, placeless: Sequence[bool], labelled: Sequence[bool]) -> list[bool]:
@@ -66,10 +64,6 @@ def total_rows(table: Table, column: str, placeless: Sequence[bool], labelled: S
     return list(totals | sums if sums.sum() == 1 else totals)
 
 
-def says_total(cells: Sequence[str]) -> bool:
-    return any(_TOTALS.candidates(cell) for cell in cells if cell)
-
-
 def _same(numbers: Floats, added: float) -> Mask:
     return np.abs(numbers - added) <= _SAME_SUM * abs(added)
 
@@ -83,6 +77,6 @@ def _total_rows(joined: Join, column: str) -> list[bool]:
         district is None and not (at in ends and difflib.get_close_matches(tidied(key), absent))
         for at, (_, key, district) in enumerate(rows)
     ]
-    labelled = [district is None and says_total(cells) for (_, cells), _, district in rows]
+    labelled = [district is None and any(map(is_total, cells)) for (_, cells), _, district in rows]
     found = total_rows(joined.table, column, placeless, labelled)
     return [total and (labelled[at] or at in ends) for at, total in enumerate(found)]

@@ -7,14 +7,13 @@ from itertools import compress, product
 from typing import Any
 
 from fem_epi.errors import InputError, located
-from fem_epi.tables.spelling import Names, is_number, unmatched
+from fem_epi.tables.spelling import Names, is_number, shortlist, unmatched
 from fem_epi.tables.table import Table
 from fem_epi.toml_tables import as_text, as_texts
 
 PLACE_KEYS = ("name_column", "id_column")
 _CODE = re.compile(r"[A-Z]{0,5}[-._]?\d[\dA-Z._-]*")
 _MOST_CODE_COLUMNS = 4
-_MOST_SHOWN = 5
 
 
 @dataclass(frozen=True)
@@ -45,17 +44,22 @@ class Places:
 
 @dataclass(frozen=True)
 class Join:
-    """For each row, what it calls its place, and the district which that is, or None."""
+    """For each row, what it calls its place, and the known name or code which that is, or None."""
 
     table: Table
     places: Places
     keys: list[str]
-    districts: list[str | None]
+    matches: list[str | None]
     by_code: bool
 
+    @property
+    def districts(self) -> list[str | None]:
+        codes = self.places.codes if self.by_code else {}
+        return [None if match is None else codes.get(match, match) for match in self.matches]
+
     def keep(self, mask: Sequence[bool]) -> "Join":
-        keys, districts = list(compress(self.keys, mask)), list(compress(self.districts, mask))
-        return Join(self.table.keep(mask), self.places, keys, districts, self.by_code)
+        keys, matches = list(compress(self.keys, mask)), list(compress(self.matches, mask))
+        return Join(self.table.keep(mask), self.places, keys, matches, self.by_code)
 
     def inside(self) -> "Join":
         """Without the rows that are plainly about other places. Any other unmatched row is an error."""
@@ -71,10 +75,9 @@ class Join:
         if unknown or len(strangers) == len(self.keys):
             raise InputError(self._unmatched(unknown or set(strangers)))
         if strangers:
-            shown = list(dict.fromkeys(strangers))
             self.table.warn(
                 f"passed over {len(strangers):,} row(s) for places outside the mesh: "
-                f"{', '.join(shown[:_MOST_SHOWN])}{', ...' if len(shown) > _MOST_SHOWN else ''}."
+                f"{shortlist(list(dict.fromkeys(strangers)), 5)}."
             )
         return self.keep([district is not None for district in self.districts])
 
@@ -139,11 +142,10 @@ def _by_name(table: Table, places: Places, position: int) -> Join:
 def _by_code(table: Table, places: Places, positions: Sequence[int]) -> Join:
     if len(positions) > _MOST_CODE_COLUMNS:
         raise InputError(f"at most {_MOST_CODE_COLUMNS} columns can form a code. Give fewer.")
-    codes = places.codes or {name: name for name in places.districts}
-    known = Names(codes)
+    known = Names(places.codes or places.districts)
     parts = list(zip(*map(table.texts, positions), strict=True))
     keys = _joined(parts, known) if len(positions) > 1 else [code for (code,) in parts]
-    matched = {key: codes[known.match(key, "code")] for key in set(keys) if key and known.candidates(key)}
+    matched = {key: known.match(key, "code") for key in set(keys) if key and known.candidates(key)}
     return Join(table, places, keys, [matched.get(key) for key in keys], True)
 
 

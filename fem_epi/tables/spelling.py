@@ -14,6 +14,7 @@ _PLAIN_LETTERS = str.maketrans(
 )
 # Accents, and the optional vowel points of Hebrew and Arabic. The marks of other scripts are letters.
 _ACCENTS = re.compile("[\u0300-\u036f\u0591-\u05c7\u064b-\u065f\u0670]")
+_TOTALS = ("total", "totals", "totale", "totaal", "grandtotal", "totalgeneral", "sum", "summe", "gesamt")
 _MOST_LISTED = 100
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:_\d{2,3})*_\d{3}")
 _WHOLE = re.compile(r"[+-]?\d*")
@@ -66,6 +67,19 @@ def unmatched(names: Iterable[str], known: Iterable[str]) -> str:
         listed.append(f"'{name[:100]}'" + (f" (nearest: '{folded[nearest[0]]}')" if nearest else ""))
     rest = len(strangers) - len(listed)
     return ", ".join(listed) + (f", and {rest} more" if rest else "")
+
+
+def shortlist(names: Sequence[str], most: int = 10) -> str:
+    return ", ".join(names[:most]) + (f", and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def is_total(name: str) -> bool:
+    return _keys(name)[2] in _TOTALS
+
+
+def formula_name(name: str) -> str:
+    """How a formula spells a field such as 'Total population' or '2020'."""
+    return re.sub(r"^(?=\d)", "_", "_".join(re.findall(r"\w+", name))) or name
 
 
 def tidied(name: str) -> str:

@@ -12,8 +12,8 @@ from fem_epi.domain.regions.attributes import has_attribute, head_counts
 from fem_epi.domain.regions.flattening import checked_crs, parts_of_kind, to_longitude_latitude
 from fem_epi.domain.regions.sources import is_gis_file, read_features
 from fem_epi.errors import InputError, located
-from fem_epi.tables.counts import says_total, total_rows
-from fem_epi.tables.spelling import Names, parse_number
+from fem_epi.tables.counts import total_rows
+from fem_epi.tables.spelling import Names, is_total, parse_number
 from fem_epi.tables.table import Table, read_table
 
 _LONGITUDES = ("longitude", "lon", "long", "lng", "x")
@@ -44,7 +44,9 @@ def read_cities(path: Path, fields: Sequence[str], decimal: str | None, crs: str
 def _without_totals(table: Table, fields: Sequence[str]) -> Table:
     coordinates = zip(*(table.texts(_position(table, way)) for way in (_LONGITUDES, _LATITUDES)), strict=True)
     placeless = [not any(pair) for pair in coordinates]
-    labelled = [blank and says_total(cells) for blank, (_, cells) in zip(placeless, table.rows, strict=True)]
+    labelled = [
+        blank and any(map(is_total, cells)) for blank, (_, cells) in zip(placeless, table.rows, strict=True)
+    ]
     totals = [labelled, *(total_rows(table, field, placeless, labelled) for field in fields)]
     return table.keep(~np.any(totals, axis=0))
 

@@ -11,7 +11,8 @@ from shapely.errors import GEOSException
 
 from fem_epi import limits
 from fem_epi.arrays import Floats, Indices
-from fem_epi.domain.counts import fit_density, misfit_warnings
+from fem_epi.domain.counts import misfit_warnings
+from fem_epi.domain.densities import Zones, free_fit
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.regions import notes
 from fem_epi.domain.regions.attributes import district_numbers
@@ -155,7 +156,9 @@ def _densities(
     mesh, densities = cells.mesh, {}
     for census in censuses:
         for name, amounts in _amounts(cells, census, size, smoothing).items():
-            densities[name] = fit_density(mesh, amounts, cells.districts)
+            zones = Zones(mesh, cells.districts)
+            guess = zones.harmonic_mean(zones.shared(amounts).data / zones.areas.data)
+            densities[name] = free_fit(zones, zones.sums(amounts), guess)
             counts = {region: float(amounts[own].sum()) for region, own in mesh.regions.items()}
             warnings += [f"'{name}': {misfit}" for misfit in misfit_warnings(mesh, densities[name], counts)]
     return densities

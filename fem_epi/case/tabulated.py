@@ -1,0 +1,143 @@
+"""A coefficient read from a table: by time, by region, or both."""
+
+from itertools import pairwise
+
+import numpy as np
+import sympy
+
+from fem_epi.arrays import Floats, Indices
+from fem_epi.case.domain import as_path
+from fem_epi.case.quantities import ByRegion, Formula, Quantity, Sources, Steps, require_mesh
+from fem_epi.domain.counts import mesh_places
+from fem_epi.domain.mesh import Mesh
+from fem_epi.errors import InputError, located
+from fem_epi.model import arithmetic
+from fem_epi.model.expressions import TIME
+from fem_epi.tables.places import PLACE_KEYS, Join, join, place_options
+from fem_epi.tables.spelling import shortlist
+from fem_epi.tables.table import TABLE_KEYS, Table, read_table, table_options
+from fem_epi.toml_tables import Table as Entry
+from fem_epi.toml_tables import as_table, as_text, required, shown
+
+KEYS = ("table", "column", "time_column", "between", "default", *PLACE_KEYS, *TABLE_KEYS)
+
+
+def tabulated(
+    entry: Entry, key: str, mesh: Mesh | None, sources: Sources, default: Quantity | None
+) -> Quantity:
+    """`default` serves the regions that have no row."""
+    path = as_path(required(as_table(entry, key, KEYS), "table", key, '"rates.csv"'), key, sources.folder)
+    column = as_text(required(entry, "column", key, '"beta"'), f"{key}.column")
+    options, place_columns = table_options(entry, key), place_options(entry, key)
+    time_column, linear = _timing(entry, key)
+    if time_column is not None and not place_columns:
+        if default is not None:
+            raise InputError(f"{key}.default: is for regions with no row. Add name_column, or remove it.")
+        with located(key):
+            table = read_table(path, [column], **options)
+            rows = _Rows(table, column, time_column, linear, sources)
+            quantity = rows.quantity(np.arange(len(table.rows)))
+    else:
+        mesh = require_mesh(mesh, f"{key}, a table with no time_column or with name_column")
+        with located(key):
+            places = mesh_places(mesh)
+            table = read_table(path, [column], names=places.names, **options)
+            joined = join(table, places, besides=[table.position(column)], **place_columns).inside()
+            rows = _Rows(joined.table, column, time_column, linear, sources)
+            quantity = _by_region(joined, rows, mesh, default)
+    sources.warnings.extend(f"{key}: {warning}" for warning in table.warnings)
+    return quantity
+
+
+def _timing(entry: Entry, key: str) -> tuple[str | None, bool]:
+    """The column of times, if there is one, and whether values are joined by straight lines."""
+    between = entry.get("between", "steps")
+    if between not in ("steps", "linear"):
+        raise InputError(f'{key}.between: expected "steps" or "linear", found {shown(between)}.')
+    if "time_column" not in entry and "between" not in entry:
+        return None, False
+    return as_text(required(entry, "time_column", key, '"date"'), f"{key}.time_column"), between == "linear"
+
+
+class _Rows:
+    """The values of a table and their times, of which any selection makes a quantity."""
+
+    def __init__(
+        self, table: Table, column: str, time_column: str | None, linear: bool, sources: Sources
+    ) -> None:
+        self.table, self.linear, self.sources = table, linear, sources
+        self.values = table.numbers(column, blanks=time_column is not None)
+        self.times = None if time_column is None else table.times(time_column, sources.calendar)
+        if len(blank := np.flatnonzero(np.isnan(self.values))):
+            table.warn(
+                f"passed over {len(blank)} row(s) with no '{column}'; the first is on line "
+                f"{table.rows[blank[0]][0]}."
+            )
+
+    def quantity(self, rows: Indices, place: str = "") -> Quantity:
+        if self.times is None:
+            self._require_distinct(rows, np.zeros(len(rows)), place, "Add time_column")
+            return Formula(arithmetic.number(float(self.values[rows[0]])))
+        rows = rows[~np.isnan(self.values[rows])]
+        rows = rows[np.argsort(self.times[rows], kind="stable")]
+        times = self.times[rows]
+        self._require_distinct(rows, times, f"{place} at one time", "" if place else "Add name_column")
+        self._check_span(times, place)
+        return _series(times, self.values[rows], self.linear)
+
+    def _require_distinct(self, rows: Indices, times: Floats, what: str, mend: str) -> None:
+        for at in np.flatnonzero(np.diff(times) == 0):
+            first, second = (self.table.rows[row][0] for row in rows[at : at + 2])
+            raise InputError(
+                f"{self.table.path}: lines {first} and {second} both give a value{what}. "
+                f"{mend or 'Delete one'}, or choose rows with `where`."
+            )
+
+    def _check_span(self, times: Floats, place: str) -> None:
+        if not len(times) or times[0] > 0:
+            first = f": the first is at {self._shown(times[0])}" if len(times) else ""
+            raise InputError(
+                f"{self.table.path}: has no value{place} at {self._shown(0)}, when the run begins{first}. "
+                "Add a row for that time or an earlier one."
+            )
+        # A step is expected to last about as long as those before it.
+        reach = times[-1] + (0 if self.linear else np.diff(times).max(initial=0))
+        if len(times) > 1 and reach * (1 + 1e-9) < (self.sources.end or 0):
+            self.table.warn(f"ends at {self._shown(times[-1])}; the last value holds until the run ends.")
+
+    def _shown(self, time: float) -> str:
+        calendar = self.sources.calendar
+        return calendar.texts([time])[0] if calendar.start else f"t = {time:g}"
+
+
+def _series(times: Floats, values: Floats, linear: bool) -> Steps:
+    """Straight pieces are written about their own start, so they are exact at each row."""
+    first = int(np.searchsorted(times, 0, side="right")) - 1
+    rows = list(zip(times[first:].tolist(), values[first:].tolist(), strict=True))
+    parts = [arithmetic.number(value) for _, value in rows]
+    if linear:
+        for at, ((start, value), (end, later)) in enumerate(pairwise(rows)):
+            slope = arithmetic.number((later - value) / (end - start))
+            parts[at] += sympy.Mul(slope, sympy.Symbol(TIME) - arithmetic.number(start), evaluate=False)
+    return Steps(tuple(time for time, _ in rows), tuple(map(Formula, parts)))
+
+
+def _by_region(joined: Join, rows: _Rows, mesh: Mesh, default: Quantity | None) -> ByRegion:
+    """A district that was too small for the mesh has no cells, so its rows are not used."""
+    members: dict[str, list[int]] = {}
+    for row, district in enumerate(joined.districts):
+        if district in mesh.regions:
+            members.setdefault(district, []).append(row)
+    names, owner = list(members), np.full(len(mesh.cells), len(members))
+    for index, name in enumerate(names):
+        if (taken := owner[mesh.regions[name]].min(initial=len(names))) < index:
+            raise InputError(f"the regions '{names[taken]}' and '{name}' overlap. Keep the rows of one.")
+        owner[mesh.regions[name]] = index
+    parts = [rows.quantity(np.array(members[name]), f" for '{name}'") for name in names]
+    if default is None and (owner == len(names)).any():
+        absent = [name for name, cells in mesh.regions.items() if (owner[cells] == len(names)).any()]
+        raise InputError(
+            f"{joined.table.path}: has no row for {shortlist(absent) or 'the cells that are in no region'}. "
+            "Add rows, or a `default`."
+        )
+    return ByRegion(mesh, owner, tuple(parts if default is None else [*parts, default]))
