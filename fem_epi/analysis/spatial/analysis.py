@@ -6,14 +6,16 @@ import numpy as np
 
 from fem_epi.analysis.reproduction.next_generation import split, without_infection
 from fem_epi.analysis.reproduction.numbers import JUMP, NEGATIVE, with_hidden_infected
-from fem_epi.analysis.results import Equilibrium, Piece, Verdict
+from fem_epi.analysis.results import Equilibrium, Piece
 from fem_epi.analysis.spatial.accuracy import extrapolated
+from fem_epi.analysis.spatial.burning_out import burns_out
 from fem_epi.analysis.spatial.disease_free import disease_free_state, imports_infection
 from fem_epi.analysis.spatial.elasticity import elasticities
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.growth import rightmost
 from fem_epi.analysis.spatial.reproduction import is_negative, operators, principal
-from fem_epi.analysis.spatial.search import Search, Steady, burns_out, is_infected
+from fem_epi.analysis.spatial.search import Search, Steady
+from fem_epi.analysis.spatial.verdicts import judged, undecided, with_threshold
 from fem_epi.analysis.uniform.kinetics import with_fixed_exponents
 from fem_epi.analysis.uniform.switches import ON_A_JUMP
 from fem_epi.arrays import Floats
@@ -23,7 +25,7 @@ from fem_epi.errors import SolverError
 from fem_epi.model.expressions import names_in
 from fem_epi.model.structure import conservation_laws
 
-_ROUNDING = 1e-8  # of R0
+_EMPTY = 1e-8  # of the largest density
 _COARSE = 0.01  # a relative error of R0 worth a note
 
 
@@ -105,8 +107,8 @@ def _at_rest(case: Case, t: float) -> tuple[Frozen, Floats | None, tuple[str, ..
     frozen = Frozen(case, t)
     if (state := disease_free_state(frozen)) is None:
         return frozen, None, ()
-    empty = np.abs(state).max(axis=0) <= _ROUNDING * state.max()
-    feeds = np.abs(frozen.reaction_jacobians(state * ~empty)).sum(axis=0) != 0
+    empty = np.abs(state).max(axis=0) <= _EMPTY * state.max()
+    feeds = np.abs(frozen.slopes(case.sources, state * ~empty)).sum(axis=0) != 0
     model, notes = with_hidden_infected(case.model, feeds, empty)
     if not notes:
         return frozen, state, ()
@@ -118,7 +120,7 @@ def analyse_spatial(case: Case, t: float = 0.0, with_elasticities: bool = True) 
     frozen, state, notes = _at_rest(case, t)
     jumps = state is not None and frozen.averaged.jumps(frozen.mean(state))
     if state is None:
-        note = "Without infection the population does not settle, so R0 is not defined."
+        note = "Without infection the population was not seen to settle, so R0 is not defined."
         result = SpatialAnalysis(None, notes=(note,))
     else:
         result = (
@@ -128,10 +130,14 @@ def analyse_spatial(case: Case, t: float = 0.0, with_elasticities: bool = True) 
             result, state = _with_imports(result), None
     start = None if state is None else Steady(state, rightmost(frozen, state))
     steady_states, note = _searched(frozen, start)
-    equilibria = [_judged(frozen, steady) for steady in steady_states]
+    equilibria = [judged(frozen, steady) for steady in steady_states]
     if start is not None:
         first = equilibria[0]
-        equilibria[0] = _undecided(first, ON_A_JUMP) if jumps else _by_threshold(frozen, first, start, result)
+        equilibria[0] = (
+            undecided(first, ON_A_JUMP)
+            if jumps
+            else with_threshold(frozen, first, result.R0, result.R0_error)
+        )
     return replace(
         result,
         equilibria=tuple(sorted(equilibria, key=lambda each: each.densities[frozen.infected].sum())),
@@ -160,8 +166,10 @@ def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> Spa
         )
     risk = new_infections = None
     if found.right is not None:
+        new = operators(frozen, state)[0]
         risk, new_infections = (
-            _map(frozen, by_piece, v) for v in (found.right, operators(frozen, state)[0] @ found.right)
+            _map(frozen, by_piece, new.layout.spread(v, state.shape))
+            for v in (found.right, new @ found.right)
         )
     return SpatialAnalysis(
         value,
@@ -186,11 +194,11 @@ def _at_the_start(frozen: Frozen, state: Floats) -> float | None:
         return None
 
 
-def _map(frozen: Frozen, by_piece: Floats, vector: Floats) -> Floats:
+def _map(frozen: Frozen, by_piece: Floats, infected: Floats) -> Floats:
     """Each piece peaks at its share of the largest R0, so that an islet cannot blank the mainland."""
-    total = np.maximum(vector.reshape(len(frozen.nodes), -1).sum(axis=1), 0)
+    total = np.maximum(infected.sum(axis=1), 0)
     peaks = frozen.peaks(total)
-    return total / np.where(peaks > 0, peaks, 1) * (by_piece / by_piece.max())[frozen.mesh.pieces]
+    return total / np.where(peaks > 0, peaks, 1) * (by_piece / by_piece.max())[frozen.pieces]
 
 
 def _pieces(frozen: Frozen, by_piece: Floats) -> tuple[Piece, ...]:
@@ -222,47 +230,3 @@ def _searched(frozen: Frozen, start: Steady | None) -> tuple[list[Steady], str]:
     if search.cut_short:
         note += " The search was cut short to save time."
     return search.found, note
-
-
-def _judged(frozen: Frozen, steady: Steady) -> Equilibrium:
-    value, error = (steady.growth.value, steady.growth.error) if steady.growth else (0j, 0.0)
-    verdict: Verdict = "unstable" if value.real > error else "stable" if value.real < -error else "marginal"
-    return Equilibrium(
-        dict(zip(frozen.case.compartments, map(float, frozen.mean(steady.state)), strict=True)),
-        "endemic" if is_infected(frozen, steady.state) else "disease-free",
-        verdict,
-        verdict,  # uniform disturbances do not stay uniform, so they have no verdict of their own
-        float(value.real),
-        instability="oscillatory" if verdict == "unstable" and abs(value.imag) > error else None,
-        neutral=len(frozen.laws) * frozen.mesh.components,
-        profile=steady.state,
-        notes=_on_growth(steady),
-    )
-
-
-def _on_growth(steady: Steady) -> tuple[str, ...]:
-    growth, notes = steady.growth, []
-    if growth is not None and growth.error > 2e-5 * abs(growth.value.real):
-        notes.append(f"On this mesh the growth rate is known to about ± {growth.error:.1g}.")
-    if growth is not None and growth.cut_short:
-        notes.append(
-            "The search for growing oscillations was cut short to save time. A coarser mesh gets all of it."
-        )
-    return tuple(notes)
-
-
-def _by_threshold(frozen: Frozen, judged: Equilibrium, start: Steady, result: SpatialAnalysis) -> Equilibrium:
-    """An infection that neither grows nor dies has the eigenvalue 0, which is not one to leave out."""
-    if np.isinf(result.R0 or 0) and judged.verdict != "unstable":  # too steep for the Jacobian to show
-        return replace(judged, verdict="unstable", well_mixed="unstable", growth=np.inf)
-    if result.R0 is None or abs(result.R0 - 1) > 4 / 3 * (result.R0_error or 0) + _ROUNDING:
-        return judged
-    if Steady(start.state, rightmost(frozen, start.state, frozen.uninfected)).unstable:
-        return judged
-    return _undecided(judged, "R0 is within its error of 1.")
-
-
-def _undecided(judged: Equilibrium, note: str) -> Equilibrium:
-    return replace(
-        judged, verdict="marginal", well_mixed="marginal", growth=0.0, instability=None, notes=(note,)
-    )

@@ -43,14 +43,13 @@ def _peopled(frozen: Frozen, start: Floats) -> Floats:
 
 def _evened_out(frozen: Frozen, start: Floats) -> Floats:
     """Each compartment spread evenly as far as it can move, which is where diffusion alone would end."""
-    edges, mass = frozen.system.transport, frozen.mesh.node_measures
-    mobility = np.ones_like(start)
-    if edges.mobility is not None:  # as it will be once people have reached the empty land
-        mobility = frozen.system.nodal("mobility", frozen.t, np.tile(frozen.mean(start), (len(start), 1)))
-    open_edges = edges.weights * edges.scale * (mobility[edges.rows] + mobility[edges.indices]) != 0
-    result = start.copy()
+    mass, result = frozen.mesh.node_measures, start.copy()
+    reached = np.tile(frozen.mean(start), (len(start), 1))  # as when people have reached the empty land
+    jacobian = frozen.jacobian(reached)
+    rows, others = jacobian.movement.nonzero()
+    nodes, columns = jacobian.layout.nodes, jacobian.layout.columns
     for index in frozen.uninfected:
-        used = open_edges[:, index]
-        groups = linked(edges.rows[used], edges.indices[used], len(start))
+        used = (columns[rows] == index) & (columns[others] == index)
+        groups = linked(nodes[rows[used]], nodes[others[used]], len(start))
         result[:, index] = (np.bincount(groups, mass * start[:, index]) / np.bincount(groups, mass))[groups]
     return result

@@ -17,7 +17,6 @@ from fem_epi.model.expressions import names_in
 from fem_epi.model.program import Value
 
 _STEP = 2e-4
-_MOST_PARAMETERS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,7 @@ def elasticities(frozen: Frozen, state: Floats, found: Principal) -> dict[str, f
         return {}
     case, left, right = frozen.case, found.left, found.right
     used = case.parameters.needed_by(names_in(*case.sources, *case.diffusion))
-    names = [name for name in case.document.get("parameters", {}) if name in used][:_MOST_PARAMETERS]
+    names = [name for name in case.document.get("parameters", {}) if name in used]
     settler = Settler(frozen, frozen.uninfected)
     length = settler.longest_step(state)
     step = settler.linearised(state, length, "full") if frozen.uninfected else np.zeros_like

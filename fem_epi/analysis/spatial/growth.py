@@ -4,149 +4,174 @@ Zeros belong to conserved totals and to continua of steady states: they lead to 
 steady state, and are no instability.
 """
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
+from fem_epi.analysis.results import Verdict
 from fem_epi.analysis.spatial.arnoldi import Problem, Ritz
-from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.linear import Singular, coupled_groups, restricted, unknowns
-from fem_epi.arrays import Floats, Indices
-from fem_epi.errors import SolverError
+from fem_epi.analysis.spatial.exclusion import Box, Unsearched, numerical_range
+from fem_epi.analysis.spatial.frozen import BOUNDLESS, Frozen
+from fem_epi.analysis.spatial.linear import Singular, solver
+from fem_epi.analysis.spatial.operators import EPSILON, Operator, node_blocks
+from fem_epi.arrays import Floats
 
 MOST_DENSE = 900  # unknowns
 MOST_SHARP = 12_000  # unknowns, above which factors are dear and three digits of a growth rate must do
-_WORK = 250_000  # unknowns factored, after which a large problem gets only the shifts that a verdict needs
-_SURE_SHIFTS = 3  # beside 0, and at the rightmost real and complex local eigenvalues
-_SAMPLED_NODES = 300
+_ZERO = 1e-10  # of the reactions' pace
+_NEAR, _FAR = 1e-2, 3.0  # of the same: the range of the first shift
+_SLACK = 1e-3  # the share by which an eigenvalue that was missed may exceed the growth rate found
+
+# The shifts that a problem may take: so many unknowns factored in all, but within these numbers.
+_VERDICT_WORK, _VERDICT_SHIFTS = 2_000_000, (10, 80)
+_RATE_WORK, _RATE_SHIFTS = 150_000, (1, 30)
 
 
-def rightmost(frozen: Frozen, state: Floats, columns: Sequence[int] | None = None) -> Ritz | None:
-    """Over the compartments in `columns`, by default all; None if every eigenvalue is 0."""
-    jacobian, local = frozen.jacobian(state), frozen.reaction_jacobians(state)
-    jacobian.eliminate_zeros()
-    diffusion, pace, found = frozen.diffusion(state), frozen.pace(state), []
-    for group in coupled_groups(jacobian, frozen.width):  # each has its own eigenvalues
-        if columns is not None and group[0] not in columns:
-            continue
-        for nodes in frozen.piece_nodes:
-            matrix = restricted(jacobian, unknowns(nodes, group, frozen.width))
-            zero = 1e-8 * pace + 1e-14 * float(np.quantile(np.abs(matrix.diagonal()), 0.99))
-            blocks = local[np.ix_(nodes, group, group)]
-            rows, others = matrix.nonzero()
-            if (rows // len(group) == others // len(group)).all():  # nobody in this group moves
-                best = _among(np.linalg.eigvals(blocks).ravel(), zero)
-            elif matrix.shape[0] <= MOST_DENSE:
-                best = _among(linalg.eigvals(matrix.toarray(), overwrite_a=True), zero)
-            else:
-                problem = _problem(frozen, _balanced(matrix, blocks), nodes, len(group), zero)
-                best = _by_shifts(problem, _shifts(blocks, diffusion[np.ix_(nodes, group)], zero))
-            found += [best] if best else []
-    best = max(found, key=lambda ritz: ritz.value.real, default=None)
-    return best and replace(best, cut_short=any(ritz.cut_short for ritz in found))
+@dataclass(frozen=True)
+class Growth:
+    """The rightmost eigenvalue that was found; -inf if every one is 0.
+
+    Attributes:
+        unsearched: where one with a positive real part could not be ruled out.
+        is_rightmost: False if one could lie further right, though it would not change the verdict.
+    """
+
+    value: complex = -np.inf
+    error: float = 0.0
+    unsearched: Box | None = None
+    is_rightmost: bool = True
+
+    @property
+    def verdict(self) -> Verdict:
+        if self.value.real > self.error:
+            return "unstable"
+        return "stable" if -np.inf < self.value.real < -self.error and not self.unsearched else "marginal"
+
+    def including(self, found: Ritz | None) -> "Growth":
+        if found is None or found.value.real - found.error <= self.value.real - self.error:
+            return self
+        return replace(self, value=complex(found.value), error=float(found.error))
 
 
-def direction(frozen: Frozen, state: Floats, value: complex) -> Floats:
+def rightmost(frozen: Frozen, state: Floats, columns: Sequence[int] | None = None) -> Growth:
+    """Over the compartments in `columns`, by default all."""
+    growth = Growth()
+    for operator in _independent_parts(frozen, state, columns):
+        zero = _ZERO * operator.pace
+        if (values := _all_eigenvalues(operator, zero)) is None:
+            growth = _Search(_balanced(operator), zero, frozen.dissipates, growth).finished()
+        elif len(values := values[np.abs(values) > zero]):
+            growth = growth.including(Ritz(values[np.argmax(values.real)], zero))
+    return growth
+
+
+def direction(frozen: Frozen, state: Floats, value: float) -> Floats:
     """The disturbance that grows at the rate `value`, by inverse iteration."""
-    layout = frozen.layout(frozen.width)
-    solve = layout.solver(value * (1 + 1e-4) * layout.identity - frozen.jacobian(state))
-    vector = np.random.default_rng(0).standard_normal(state.size).astype(type(value))
+    jacobian = frozen.jacobian(state)
+    solve = solver(jacobian.diagonal_operator(value * (1 + 1e-4)) - jacobian)
+    vector = np.random.default_rng(0).standard_normal(jacobian.layout.size)
     for _ in range(3):
         vector = solve(vector)
         vector /= vector[np.argmax(np.abs(vector))]
-    return vector.real.reshape(state.shape)
+    return jacobian.layout.spread(vector, state.shape)
 
 
-def _among(values: Floats, zero: float) -> Ritz | None:
-    values = values[np.abs(values) > zero]
-    return Ritz(complex(values[np.argmax(values.real)]), zero, None) if len(values) else None
+def _independent_parts(frozen: Frozen, state: Floats, columns: Sequence[int] | None) -> Iterator[Operator]:
+    """Each coupled group of compartments on each piece of the domain, which has eigenvalues of its own.
+
+    The infected come first: if they grow, little is left to ask of the others.
+    """
+    jacobian = frozen.jacobian(state)
+    for group in sorted(jacobian.groups(), key=lambda group: group[0] not in frozen.infected):
+        if columns is None or group[0] in columns:
+            part = jacobian.restricted(jacobian.layout.having(group))
+            part = replace(part, pace=min(part.pace, frozen.pace(state, group)))
+            yield from (part.restricted(kept) for kept in frozen.by_piece(part.layout) if len(kept))
 
 
-def _balanced(matrix: sparse.csr_array, blocks: Floats) -> sparse.csr_array:
+def _all_eigenvalues(operator: Operator, zero: float) -> Any:
+    """None if they would cost too much, or rounding would blur them by more than `zero`."""
+    if operator.distant is not None:
+        return None
+    if not operator.movement.count_nonzero():
+        return np.linalg.eigvals(node_blocks(operator.local, operator.layout)[0]).ravel()
+    if operator.layout.size > MOST_DENSE or 10 * EPSILON * abs(operator.matrix.diagonal()).max() > zero:
+        return None
+    return linalg.eigvals(operator.matrix.toarray(), overwrite_a=True)
+
+
+def _balanced(operator: Operator) -> Operator:
     """With each compartment in a unit of its own size, without which residuals understate errors."""
-    typical = np.abs(np.where(np.abs(blocks) < 1e50, blocks, 0)).mean(axis=0)
+    blocks, places = node_blocks(operator.local, operator.layout)
+    typical = np.where(np.abs(blocks) < BOUNDLESS, np.abs(blocks), 0).mean(axis=0)
     np.fill_diagonal(typical, 0)
-    units = np.tile(linalg.matrix_balance(typical, permute=False, separate=True)[1][0], len(blocks))
-    return (sparse.diags_array(1 / units) @ matrix @ sparse.diags_array(units)).tocsr()
+    units = linalg.matrix_balance(typical, permute=False, separate=True)[1][0]
+    return operator.in_units(units[places % len(units)])
 
 
-def _problem(frozen: Frozen, matrix: sparse.csr_array, nodes: Indices, width: int, zero: float) -> Problem:
-    layout = frozen.layout(width, nodes)
-    start = 1 + np.random.default_rng(0).standard_normal(layout.size)
-    return Problem(matrix, layout.identity, layout, start, zero)
+class _Search:
+    """Shift-invert Arnoldi, until no place is left to the right of 0, and then of the best value found."""
 
+    def __init__(self, operator: Operator, zero: float, dissipates: bool, known: Growth) -> None:
+        layout = operator.layout
+        start = np.random.default_rng(0).standard_normal(layout.size) / np.sqrt(layout.weights)
+        self._problem = Problem(operator, operator.diagonal_operator(), start, zero)
+        self._right, self._top = numerical_range(operator, dissipates)
+        self._tolerance = 1e-3 if layout.size > MOST_SHARP and layout.dimension > 1 else 1e-5
+        self._size, self._growth = layout.size, known
 
-def _local_spectrum(blocks: Floats, diffusion: Floats) -> tuple[Any, Any]:
-    """The eigenvalues of J(x) at each node, and of J(x) - λ D(x) at a sample of nodes and of λ."""
-    own = np.linalg.eigvals(blocks)
-    sample = np.argsort(own.real.max(axis=1))[np.linspace(0, len(own) - 1, _SAMPLED_NODES).astype(int)]
-    scale = np.abs(own[sample]).max(axis=1) / np.maximum(diffusion[sample].max(axis=1), 1e-100)
-    damping = np.einsum(
-        "l,n,ni,ij->lnij", np.logspace(-2, 3, 16), scale, diffusion[sample], np.eye(own.shape[1])
-    )
-    return own, np.concatenate([own.ravel(), np.linalg.eigvals(blocks[sample] - damping).ravel()])
+    def finished(self) -> Growth:
+        if self._right <= self._line():
+            return self._growth
+        near, far = (share * self._problem.A.pace for share in (_NEAR, _FAR))
+        self._look(complex(min(max(self._right, 0) + near, far)))
+        if (unsearched := self._settle_sign()) and self._growth.verdict != "unstable":
+            return replace(self._growth, unsearched=unsearched)
+        if not np.isfinite(self._line()):
+            self._look(complex(near))
+        return self._growth if self._settle_rate() else replace(self._growth, is_rightmost=False)
 
+    def _settle_sign(self) -> Box | None:
+        """What is left unsearched of the right half-plane, when an eigenvalue there or the budget ends it."""
+        places, runs = self._places(0.0), self._problem.runs
+        most = np.clip(_VERDICT_WORK / self._size, *_VERDICT_SHIFTS)
+        while self._growth.verdict != "unstable":
+            places.narrow(runs)
+            if not places.hull or len(runs) >= most or not self._look(places.next_shift(runs)):
+                break
+        return places.hull
 
-def _shifts(blocks: Floats, diffusion: Floats, zero: float) -> list[tuple[complex, float]]:
-    """Where to look, each with the largest growth rate that the local spectrum suggests there."""
-    own, values = _local_spectrum(blocks, diffusion)
-    least = max(1e-3 * float(np.median(np.abs(own).max(axis=1))), 1e3 * zero)
-    top = float(values.real.max())
-    shifts = [(complex(least), np.inf)]
-    if top > least:
-        shifts.append((complex(1.05 * top), np.inf))
-    if (blocks * (1 - np.eye(own.shape[1])) >= 0).all():
-        # Cooperative: the rightmost eigenvalue is real, and nearest to any shift on its right.
-        return [(shift, -np.inf) for shift, _ in reversed(shifts)]
-    # An oscillation that is well damped everywhere would show about the first shift if it mattered.
-    lively = values[values.imag > np.maximum(-values.real, zero)]
-    if len(lively):
-        first, growing = lively[np.argmax(lively.real)], lively.imag[lively.real > 0]
-        for pitch in (first.imag, *(np.quantile(growing, [0.5, 0.9, 0.1]) if len(growing) else ())):
-            new = complex(max(first.real, 0) + 0.02 * pitch, pitch)
-            if all(abs(new - shift) > max(0.3 * pitch, 1.5 * new.real) for shift, _ in shifts):
-                shifts.append((new, first.real + 0.05 * pitch))
-    return shifts
-
-
-def _by_shifts(problem: Problem, shifts: list[tuple[complex, float]]) -> Ritz:
-    large = problem.layout.size > MOST_SHARP and problem.layout.dimension > 1
-    tolerance, most_work = (1e-3, _WORK) if large else (1e-5, np.inf)
-    found: list[Ritz] = []
-    cut_short = False
-    for number, (shift, promise) in enumerate(shifts):
-        if any(ritz.value.real - ritz.error >= promise for ritz in found):
-            continue
-        if large and found and _is_ruled_out(problem, shift, max(ritz.value.real for ritz in found)):
-            continue
-        if found and number >= _SURE_SHIFTS and problem.work >= most_work:
-            cut_short = True
-            continue
-        with suppress(Singular):
-            found += [ritz] if (ritz := problem.near(shift)) else []
-    if not found:
-        raise SolverError("the growth rates about a steady state did not converge. Try a coarser mesh.")
-    found.sort(key=lambda ritz: -ritz.value.real - ritz.error)
-    best = problem.sharpened(found[0], tolerance, most_work)
-    for ritz in found[1:]:
-        if ritz.value.real + ritz.error > best.value.real and abs(ritz.value - best.value) > 2 * ritz.error:
-            best = max(best, problem.sharpened(ritz, tolerance, most_work), key=lambda each: each.value.real)
-    return Ritz(complex(best.value), best.error + problem.zero, None, cut_short)
-
-
-def _is_ruled_out(problem: Problem, shift: complex, best: float) -> bool:
-    """Whether the runs so far show that nothing about `shift` lies well to the right of `best`."""
-    left = best + 0.25 * abs(best)
-    if left >= shift.real:
+    def _settle_rate(self) -> bool:
+        runs, line = self._problem.runs, None
+        most = len(runs) + np.clip(_RATE_WORK / self._size, *_RATE_SHIFTS)
+        while np.isfinite(self._line()):
+            if line != self._line():
+                places = self._places(line := self._line())
+            places.narrow(runs)
+            if not places.hull or len(runs) >= most or not self._look(places.next_shift(runs)):
+                return not places.hull
         return False
-    reals = left + (shift.real - left) * np.append(0, np.geomspace(1e-4, 1, 60))
-    places = (reals[:, None] + 1j * shift.imag * np.linspace(0.5, 1.5, 41)).ravel()
-    # The gap that a sharp Ritz value leaves is narrow enough to fall between the places.
-    hints = np.concatenate([run.shift - 1 / run.inverses[run.inverses != 0] for run in problem.runs])
-    inside = (hints.real > left) & (np.abs(np.abs(hints.imag) - shift.imag) <= shift.imag / 2)
-    places = np.append(places, hints[inside & (np.abs(hints) > problem.zero)])
-    return bool(np.any([run.rules_out(places) for run in problem.runs], axis=0).all())
+
+    def _line(self) -> float:
+        """Only an eigenvalue to the right of it would change the result."""
+        rate = self._growth.value.real
+        return rate + self._growth.error + _SLACK * abs(rate) if np.isfinite(rate) else rate
+
+    def _places(self, left: float) -> Unsearched:
+        return Unsearched(Box(left, self._right, 0.0, self._top), self._size, self._problem.zero)
+
+    def _look(self, shift: complex) -> bool:
+        """One run, and more for an eigenvalue that beats those known. False if it could not be made."""
+        try:
+            found = self._problem.near(shift)
+        except Singular:
+            return False
+        if self._growth.including(found) is not self._growth:
+            assert found is not None
+            found = self._problem.sharpened(found, self._tolerance)
+        if found is not None and found.value.real - found.error <= self._right:
+            self._growth = self._growth.including(replace(found, error=found.error + self._problem.zero))
+        return True

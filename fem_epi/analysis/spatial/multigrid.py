@@ -1,6 +1,6 @@
-"""An aggregation multigrid cycle for all compartments at once.
+"""A smoothed-aggregation multigrid cycle for all compartments at once.
 
-PyAMG's own cycles end with smoothing, which does not keep a conserved total; over a nearly infinite
+The usual cycles end with smoothing, which does not keep a conserved total; over a nearly infinite
 time step the loss would be multiplied without bound. This one ends with the coarse correction,
 whose space holds the constants, so that every Krylov vector keeps every total.
 """
@@ -11,26 +11,24 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fem_epi.analysis.spatial.operators import Layout, block_diagonal, node_blocks
+from fem_epi.arrays import Indices
+
 Solve = Callable[[Any], Any]
 _SWEEPS, _DAMPING = 3, 0.7
+_POOR_COARSENING = 0.7  # the share of unknowns left, above which hardly anybody moves
 
 
-def cycle(matrix: sparse.csr_array, width: int, coarsest: int, factored: Callable[[Any], Solve]) -> Solve:
-    """An approximate inverse of a matrix with `width` unknowns at each node."""
-    if matrix.shape[0] <= coarsest:
+def cycle(matrix: sparse.csr_array, layout: Layout, coarsest: int, factored: Callable[[Any], Solve]) -> Solve:
+    """An approximate inverse, which is exact for up to `coarsest` unknowns."""
+    if layout.size <= coarsest:
         return factored(matrix)
-    entries = matrix.tocoo()
-    rows, columns, nodes = entries.row // width, entries.col // width, matrix.shape[0] // width
-    own = rows == columns
-    links = sparse.csr_array((np.abs(entries.data[~own]), (rows[~own], columns[~own])), (nodes, nodes))
-    spread = sparse.kron(_interpolation(links), sparse.eye_array(width), format="csr")
-    if spread.shape[1] > 0.7 * spread.shape[0]:  # hardly anybody moves, so the factors stay sparse
+    spread, coarse_layout = _transfer(matrix, layout)
+    if coarse_layout.size > _POOR_COARSENING * layout.size:  # then the factors stay sparse
         return factored(matrix)
     gather = spread.T.tocsr()
-    coarse = cycle(gather @ (matrix @ spread), width, coarsest, factored)
-    blocks = np.zeros((nodes, width, width), matrix.dtype)
-    blocks[rows[own], entries.row[own] % width, entries.col[own] % width] = entries.data[own]
-    smooth = block_diagonal(_DAMPING * np.linalg.inv(blocks))
+    coarse = cycle(gather @ (matrix @ spread), coarse_layout, coarsest, factored)
+    smooth = _DAMPING * _block_inverse(matrix, layout)
 
     def solve(load: Any) -> Any:
         solution = smooth @ load
@@ -41,21 +39,51 @@ def cycle(matrix: sparse.csr_array, width: int, coarsest: int, factored: Callabl
     return solve
 
 
-def _interpolation(links: sparse.csr_array) -> sparse.csr_array:
-    """From aggregates of linked nodes to the nodes, smoothed once. Each row sums to 1."""
-    from pyamg.aggregation.aggregate import standard_aggregation
+def _block_inverse(matrix: sparse.csr_array, layout: Layout) -> sparse.csr_array:
+    blocks, places = node_blocks(matrix, layout)
+    count, width = blocks.shape[:2]
+    nodes, columns = np.divmod(np.setdiff1d(np.arange(count * width), places), width)
+    blocks[nodes, columns, columns] = 1.0  # in place of the fixed unknowns
+    return block_diagonal(np.linalg.inv(blocks))[places][:, places]
 
+
+def _transfer(matrix: sparse.csr_array, layout: Layout) -> tuple[sparse.csr_array, Layout]:
+    """The interpolation from the coarse unknowns, and their layout. All compartments share the aggregates."""
+    entries, count, width = matrix.tocoo(), layout.nodes.max() + 1, layout.columns.max() + 1
+    rows, others = layout.nodes[entries.row], layout.nodes[entries.col]
+    apart = rows != others
+    links = sparse.csr_array((np.abs(entries.data[apart]), (rows[apart], others[apart])), (count, count))
     links = links + links.T
-    links.indices, links.indptr = links.indices.astype(np.int32), links.indptr.astype(np.int32)
-    members = sparse.csr_array(standard_aggregation(links)[0], dtype=float)
-    alone = np.flatnonzero(np.diff(members.indptr) == 0)
-    members = sparse.hstack([members, sparse.eye_array(links.shape[0], format="csc")[:, alone]], "csr")
+    by_node = interpolation(links, aggregates(links))[layout.nodes].tocoo()
+    keys = by_node.col.astype(np.int64) * width + layout.columns[by_node.row]
+    keys, coarse = np.unique(keys, return_inverse=True)
+    spread = sparse.csr_array((by_node.data, (by_node.row, coarse)))
+    return spread, Layout(keys // width, keys % width, spread.T @ layout.mass, layout.dimension)
+
+
+def interpolation(links: sparse.csr_array, labels: Indices) -> sparse.csr_array:
+    """From the aggregates to the nodes, smoothed once along the `links`. Each row sums to 1."""
+    members = sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))
     totals = links.sum(axis=1)
     shares = np.divide(2 / 3, totals, out=np.zeros_like(totals), where=totals > 0)
-    averaging = sparse.diags_array(1 - shares * totals) + sparse.diags_array(shares) @ links
-    return averaging @ members[:, members.sum(axis=0) > 0]
+    return (sparse.diags_array(1 - shares * totals) + sparse.diags_array(shares) @ links).tocsr() @ members
 
 
-def block_diagonal(blocks: Any) -> sparse.csr_array:
-    count = len(blocks)
-    return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
+def aggregates(links: sparse.csr_array) -> Indices:
+    """Each node's aggregate. Their roots lie three links apart or more, and are drawn by Luby's method."""
+    count = links.shape[0]
+    graph = (links + sparse.eye_array(count)).tocsr()
+
+    def largest_nearby(values: Any) -> Any:
+        return np.maximum.reduceat(values[graph.indices], graph.indptr[:-1])
+
+    ranks = 1 + np.random.default_rng(0).permutation(count)
+    free, roots = np.ones(count, bool), np.zeros(count, bool)
+    while free.any():
+        bids = ranks * free
+        roots |= free & (largest_nearby(largest_nearby(bids)) == bids)
+        free &= ~largest_nearby(largest_nearby(roots))
+    labels = np.cumsum(roots) * roots
+    for _ in range(2):
+        labels = np.where(labels > 0, labels, largest_nearby(labels))
+    return labels - 1

@@ -6,14 +6,11 @@ from itertools import product
 
 import numpy as np
 
-from fem_epi.analysis.spatial.arnoldi import Ritz
 from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.growth import direction, rightmost
+from fem_epi.analysis.spatial.growth import Growth, direction, rightmost
 from fem_epi.analysis.spatial.linear import Singular
 from fem_epi.analysis.spatial.settling import Settler
 from fem_epi.arrays import Floats
-from fem_epi.model.expressions import names_in
-from fem_epi.model.program import Program
 
 _TRACE = 1e-9  # of the population; less infection than this is none
 _SAME = 1e-5
@@ -26,11 +23,11 @@ _MOST_STATES = 8
 @dataclass(frozen=True, eq=False)
 class Steady:
     state: Floats
-    growth: Ritz | None
+    growth: Growth
 
     @property
     def unstable(self) -> bool:
-        return self.growth is not None and self.growth.value.real > self.growth.error
+        return self.growth.verdict == "unstable"
 
 
 class Search:
@@ -92,7 +89,6 @@ class Search:
         for steady in self.found[:]:
             if steady is self.disease_free or not steady.unstable or not self._affordable():
                 continue
-            assert steady.growth is not None
             if (value := steady.growth.value).imag:  # it leads to a cycle
                 continue
             try:
@@ -174,34 +170,3 @@ def _seeded(frozen: Frozen, base: Floats, share: float) -> Floats:
             state[:, source] -= share * base[:, source]
             state[:, targets] += share * base[:, [source]] / len(targets)
     return state
-
-
-def burns_out(frozen: Frozen, state: Floats) -> bool:
-    """Whether the flows rule out lasting infection: nobody enters, and all infection drains away for good."""
-    model = frozen.case.model
-    if not model.flows or any(flux != 0 for flux in frozen.case.influx):
-        return False
-    expressions = [flow.rate for flow in model.flows]
-    # At several densities, none of them round: logistic births vanish at the disease-free one.
-    program, names = Program(expressions), set(names_in(*expressions))
-    shares = np.array([[0.00731], [0.619], [27.3]]) * (1 + 0.137 * np.arange(frozen.width))
-    samples = (np.tile(share * (state.max() or 1.0), (len(state), 1)) for share in shares)
-    rates = np.vstack([program.stacked(frozen.values(each, names), (len(state),)) for each in samples])
-    flows = [(flow, rate) for flow, rate in zip(model.flows, rates.T, strict=True) if rate.any()]
-    if any(flow.source is None or (rate < 0).any() for flow, rate in flows):
-        return False
-    at_risk = set(model.infected)
-    for _ in model.compartments:
-        at_risk |= {flow.source for flow, _ in flows if flow.source and flow.target in at_risk}
-    # A flow counts as a drain if it is open everywhere whenever its own compartment is occupied.
-    drains = [
-        flow
-        for flow, rate in flows
-        if rate.all()
-        and names_in(flow.rate) & set(model.compartments) == {flow.source}
-        and not (flow.rate / model.symbols[model.compartments.index(flow.source or "")]).has(*model.symbols)
-    ]
-    drained = {None, *model.compartments} - at_risk
-    for _ in model.compartments:
-        drained |= {flow.source for flow in drains if flow.target in drained}
-    return drained >= set(model.infected)

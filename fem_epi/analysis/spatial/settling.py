@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.linear import Effort, Singular, restricted, unknowns
+from fem_epi.analysis.spatial.linear import Effort, Singular, solver
 from fem_epi.analysis.spatial.multigrid import Solve
+from fem_epi.analysis.spatial.operators import EPSILON
 from fem_epi.arrays import Floats
 
 _CONVERGED = 1e-9  # the relative size of a last Newton step
@@ -35,8 +36,6 @@ class Settler:
 
     def __init__(self, frozen: Frozen, columns: Sequence[int]) -> None:
         self.frozen, self.columns = frozen, list(columns)
-        self._unknowns = unknowns(frozen.nodes, columns, frozen.width)
-        self._layout = frozen.layout(len(columns))
         self.steps = 0
 
     def longest_step(self, state: Floats) -> float:
@@ -45,22 +44,14 @@ class Settler:
     def linearised(self, state: Floats, length: float, effort: Effort = "rough") -> Solve:
         """Takes rates, as (nodes, compartments), to the changes in a step of that length."""
         self.steps += 1
-        jacobian = restricted(self.frozen.jacobian(state), self._unknowns)
-        length = min(length, 1e13 / max(np.median(np.abs(jacobian.diagonal())), 1e-290))  # seen in rounding
-        solve = self._layout.solver(self._layout.identity / length - jacobian, effort)
-
-        def change(rates: Floats) -> Floats:
-            result = np.zeros_like(state)
-            result[:, self.columns] = solve(rates[:, self.columns].ravel()).reshape(len(state), -1)
-            return result
-
-        return change
+        jacobian = self.frozen.jacobian(state, self.columns)
+        solve, layout = solver(jacobian.diagonal_operator(1 / length) - jacobian, effort), jacobian.layout
+        return lambda rates: layout.spread(solve(layout.gathered(rates)), state.shape)
 
     def is_steady(self, state: Floats) -> bool:
-        """To rounding, with no system solved."""
-        rates = np.abs(self.frozen.rate(state))[:, self.columns].ravel()
-        terms = (abs(self.frozen.jacobian(state)) @ state.ravel())[self._unknowns]
-        return bool((rates <= 2e-15 * terms).all())
+        """To the rounding of the reactions, with no system solved."""
+        terms = np.einsum("nij,nj->ni", np.abs(self.frozen.slopes(self.frozen.case.sources, state)), state)
+        return bool((np.abs(self.frozen.rate(state)) <= 10 * EPSILON * terms)[:, self.columns].all())
 
     def run(
         self,

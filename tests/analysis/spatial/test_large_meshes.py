@@ -1,45 +1,15 @@
 import numpy as np
 import pytest
-from scipy import sparse
 
 from fem_epi import load_case, make_case, stability
 from fem_epi.analysis.spatial import growth
 from fem_epi.analysis.spatial.analysis import analyse_spatial
-from fem_epi.analysis.spatial.arnoldi import Problem
 from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.linear import Layout
 from fem_epi.cli.stability_text import print_stability
 from fem_epi.domain.mesh import Mesh
 from fem_epi.files import shipped_folder
 
 ALGERIA = shipped_folder() / "cases/hiv-algeria"
-
-
-def with_spectrum(pair):
-    """A crowd of eigenvalues from -0.1 leftwards, and one complex pair."""
-    rotation = np.array([[pair.real, pair.imag], [-pair.imag, pair.real]])
-    crowd = sparse.diags_array(-np.geomspace(0.1, 100, 2000))
-    layout, start = Layout(np.ones(2002), 1, 2), np.random.default_rng(0).standard_normal(2002)
-    return Problem(sparse.block_diag([crowd, rotation], "csr"), layout.identity, layout, start, 1e-9)
-
-
-@pytest.mark.parametrize("pair", [0.01 + 0.05j, 0.01 + 1j, 0.01 + 30j, 5 + 30j])
-def test_a_growing_oscillation_is_never_ruled_out(monkeypatch, pair):
-    monkeypatch.setattr(growth, "MOST_SHARP", 0)
-    shifts = [(1e-3 + 0j, np.inf), (complex(1.1 * pair.real + 0.02 * pair.imag, 1.05 * pair.imag), np.inf)]
-    found = growth._by_shifts(with_spectrum(pair), shifts)
-    assert found.value.real == pytest.approx(pair.real, rel=1e-3)
-
-
-def test_shifts_are_saved_where_nothing_lies_and_owned_up_to_where_dropped(monkeypatch):
-    monkeypatch.setattr(growth, "MOST_SHARP", 0)
-    monkeypatch.setattr(growth, "_WORK", 0)
-    near = [(shift, np.inf) for shift in (1e-3 + 0j, 0.2 + 0j, 0.01 + 0.05j)]
-    problem = with_spectrum(-1 + 1j)
-    found = growth._by_shifts(problem, near)
-    assert (len(problem.runs), found.cut_short) == (1, False)
-    assert abs(found.value.real + 0.1) <= found.error
-    assert growth._by_shifts(with_spectrum(-1 + 1j), [*near, (1 + 50j, np.inf)]).cut_short
 
 
 def test_a_town_in_a_desert_has_the_growth_rate_of_the_dense_method(monkeypatch):

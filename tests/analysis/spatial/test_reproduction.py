@@ -120,3 +120,50 @@ def test_elasticities_follow_the_disease_free_state():
 def test_coefficients_are_taken_at_the_stated_time():
     case = allen(0.1, beta={"times": [0, 5], "values": [1, "1 + 0.8*cos(pi*x)"]})
     assert [spatial_R0(case, t) for t in (0, 5)] == pytest.approx([1 / 1.1, ALLEN[0.1]])
+
+
+@pytest.mark.parametrize(("d_S", "d_I"), [(1, 1e4), (1, 1e8), (1e8, 1e8)])
+def test_fast_diffusion_averages_the_rates(d_S, d_I):
+    case = vary(allen(d_I, {"interval": [0, 1], "cells": 2000}, gamma=0.99), {"diffusion.S": d_S})
+    found = analyse_spatial(case)
+    # To first order in 1/d, the cosine adds half its squared amplitude over d·π² to the mean.
+    assert pytest.approx(1 / 0.99 + 0.32 / (d_I * np.pi**2), abs=1e-9) == found.R0
+    free, endemic = found.equilibria
+    assert (free.verdict, endemic.verdict) == ("unstable", "stable")
+    assert free.growth == pytest.approx(0.01 + 0.32 / (d_I * np.pi**2), rel=1e-6)
+    assert endemic.densities.sum() == pytest.approx(1, rel=1e-8)
+
+
+def test_slow_diffusion_leaves_the_best_place():
+    found = analyse_spatial(allen(1e-8, {"interval": [0, 1], "cells": 1000}))
+    assert pytest.approx(1.8 / 1.1, rel=3e-4) == found.R0
+    assert [each.verdict for each in found.equilibria] == ["unstable", "stable"]
+    assert found.disease_free.growth == pytest.approx(0.7, rel=1e-3)
+
+
+@pytest.mark.parametrize("k", [1e-8, 1, 1e6, 1e8])
+def test_a_boundary_from_harmless_to_deadly(k):
+    flows = ["-> S: 1", "S ->: S", "S -> I: 3*S*I", "I ->: I"]
+    case = make_case(
+        {"compartments": ["S", "I"], "infected": ["I"], "flows": flows},
+        domain={"rectangle": [[0, 0], [1, 1]], "cells": [16, 16]},
+        diffusion={"S": 0.1, "I": 0.1},
+        boundary={"all": {"I": f"-{k}*I"}},
+        initial={"S": 1, "I": 0.01},
+    )
+    wave = brentq(lambda w: 0.1 * w * np.sin(w / 2) - k * np.cos(w / 2), 0, np.pi)
+    found = analyse_spatial(case, with_elasticities=False)
+    assert pytest.approx(3 / (1 + 0.2 * wave**2), rel=1e-5) == found.R0
+    assert [each.verdict for each in found.equilibria] == ["unstable", "stable"]
+
+
+def test_a_last_stage_with_no_way_out_changes_nothing():
+    flows = ["S -> I: beta*S*I", "I -> C: 1.1*I"]
+    case = make_case(
+        {"compartments": ["S", "I", "C"], "infected": ["I", "C"], "flows": flows},
+        domain=LINE,
+        parameters={"beta": "1 + 0.8*cos(pi*x)"},
+        diffusion={"S": 1, "I": 0.1, "C": 1e8},
+        initial={"S": 1},
+    )
+    assert spatial_R0(case) == pytest.approx(ALLEN[0.1], abs=1e-7)

@@ -1,0 +1,60 @@
+"""Whether the flows rule out lasting infection, so that no search for it is needed."""
+
+import sympy
+
+from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.arrays import Floats
+from fem_epi.model.expressions import names_in
+from fem_epi.model.model import Flow
+from fem_epi.model.program import Program
+from fem_epi.model.structure import terms
+
+
+def burns_out(frozen: Frozen, state: Floats) -> bool:
+    """Whether nobody enters, and all infection drains away for good."""
+    model = frozen.case.model
+    if not model.flows or any(flux != 0 for flux in frozen.case.influx):
+        return False
+    open_flows, drains = [], []
+    for flow in model.flows:
+        factors = _coefficients(frozen, flow, state)
+        if factors is None or (factors < 0).any() or (factors.any() and flow.source is None):
+            return False
+        if factors.any():
+            open_flows.append(flow)
+        if factors.any(axis=1).all() and _is_proportional(flow, model.compartments):
+            drains.append(flow)
+    at_risk = set(model.infected)
+    for _ in model.compartments:
+        at_risk |= {flow.source for flow in open_flows if flow.source and flow.target in at_risk}
+    drained = {None, *model.compartments} - at_risk
+    for _ in model.compartments:
+        drained |= {flow.source for flow in drains if flow.target in drained}
+    return drained >= set(model.infected)
+
+
+def _coefficients(frozen: Frozen, flow: Flow, state: Floats) -> Floats | None:
+    """(nodes, terms) what multiplies the densities in each term; None if those could change its sign."""
+    symbols, coefficients = frozen.case.model.symbols, []
+    for term in terms(flow.rate):
+        coefficient, rest = term.as_independent(*symbols, as_Add=False)
+        if not _is_positive(frozen, rest, state):
+            return None
+        coefficients.append(coefficient)
+    return frozen.evaluated(Program(coefficients), state)
+
+
+def _is_positive(frozen: Frozen, part: sympy.Expr, state: Floats) -> bool:
+    """Whether its form keeps it from being negative at any densities."""
+    if not part.has(*frozen.case.model.symbols):
+        return bool((frozen.evaluated(Program([part]), state) >= 0).all())
+    if part.is_Add or part.is_Mul:
+        return all(_is_positive(frozen, each, state) for each in part.args)
+    if part.is_Pow:
+        return _is_positive(frozen, part.base, state)
+    return part.is_Symbol or isinstance(part, sympy.exp)
+
+
+def _is_proportional(flow: Flow, compartments: tuple[str, ...]) -> bool:
+    """Whether it takes a fixed share of its source."""
+    return flow.source is not None and not names_in(flow.rate / sympy.Symbol(flow.source)) & set(compartments)

@@ -1,0 +1,189 @@
+"""A linearised operator, in the three parts that need different care."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from fem_epi.arrays import Floats, Indices, Mask
+
+EPSILON = float(np.finfo(float).eps)
+_UNHARMED = 1e-11  # of the reactions' pace: the rounding that an assembled matrix may carry
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """For each unknown its node, its compartment, and the node's measure."""
+
+    nodes: Indices
+    columns: Indices
+    mass: Floats
+    dimension: int
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def weights(self) -> Floats:
+        return self.mass / self.mass.mean()
+
+    def __getitem__(self, kept: Indices) -> "Layout":
+        return Layout(self.nodes[kept], self.columns[kept], self.mass[kept], self.dimension)
+
+    def having(self, columns: Sequence[int] | Indices) -> Indices:
+        """The unknowns of some compartments."""
+        return np.flatnonzero(np.isin(self.columns, columns))
+
+    def spread(self, vector: Any, shape: tuple[int, ...]) -> Any:
+        """A (nodes, compartments) array with `vector` at these unknowns, and 0 elsewhere."""
+        result = np.zeros(shape, vector.dtype)
+        result[self.nodes, self.columns] = vector
+        return result
+
+    def gathered(self, values: Any) -> Any:
+        return values[self.nodes, self.columns]
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """The sum of three parts.
+
+    Attributes:
+        local: what acts within a node.
+        movement: what acts along edges. It is kept apart, since fast diffusion would round `local` away.
+        distant: what couplings add, with no matrix.
+        pace: a typical rate of the reactions, beside which rounding is judged.
+    """
+
+    layout: Layout
+    local: sparse.csr_array
+    movement: sparse.csr_array
+    distant: LinearOperator | None
+    pace: float
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """All but the distant part, assembled."""
+        return self.local + self.movement
+
+    @cached_property
+    def is_stiff(self) -> bool:
+        """Whether `matrix` has lost digits of the reactions that matter."""
+        return bool(EPSILON * np.abs(self.movement.data).max(initial=0) > _UNHARMED * self.pace)
+
+    def __matmul__(self, vector: Any) -> Any:
+        if self.is_stiff:
+            fluxes, incidence, rest = self._flux_form
+            result = self.local @ vector + (incidence @ (fluxes @ vector) + rest @ vector) / self.layout.mass
+        else:
+            result = self.matrix @ vector
+        return result if self.distant is None else result + self.distant @ vector
+
+    def __mul__(self, factor: complex) -> "Operator":
+        distant = None if self.distant is None else self.distant * factor
+        return replace(self, local=self.local * factor, movement=self.movement * factor, distant=distant)
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        distant = self.distant
+        if other.distant is not None:
+            distant = -other.distant if distant is None else distant - other.distant
+        local, movement = self.local - other.local, self.movement - other.movement
+        return replace(self, local=local, movement=movement, distant=distant)
+
+    def diagonal_operator(self, entries: Floats | float = 1.0) -> "Operator":
+        """One on the same unknowns; by default the identity."""
+        local = sparse.diags_array(entries * np.ones(self.layout.size), format="csr")
+        return replace(self, local=local, movement=sparse.csr_array(local.shape), distant=None)
+
+    def restricted(self, kept: Indices) -> "Operator":
+        """With all other unknowns held at 0. `kept` rises."""
+        if len(kept) == self.layout.size:
+            return self
+        distant = self.distant
+        if distant is not None:
+            choice = aslinearoperator(sparse.eye_array(self.layout.size, format="csr")[kept])
+            distant = choice @ distant @ choice.T
+        local, movement = (part[kept][:, kept] for part in (self.local, self.movement))
+        return Operator(self.layout[kept], local, movement, distant, self.pace)
+
+    def in_units(self, units: Floats) -> "Operator":
+        """The similar operator for unknowns that are measured in `units`."""
+        before, after = sparse.diags_array(1 / units), sparse.diags_array(units)
+        distant = self.distant
+        if distant is not None:
+            distant = aslinearoperator(before) @ distant @ aslinearoperator(after)
+        local, movement = ((before @ part @ after).tocsr() for part in (self.local, self.movement))
+        return replace(self, local=local, movement=movement, distant=distant)
+
+    def adjoint(self) -> "Operator":
+        """In the inner product of the nodes' measures, in which diffusion is its own adjoint."""
+        distant = None if self.distant is None else self.distant.T
+        transposed = replace(self, local=self.local.T, movement=self.movement.T, distant=distant)
+        return transposed.in_units(self.layout.weights)
+
+    def groups(self) -> list[Indices]:
+        """The groups of compartments in which it is block triangular, each after those it depends on."""
+        present = np.unique(self.layout.columns)
+        needs = self._needs()[np.ix_(present, present)]
+        for _ in range(len(present).bit_length()):
+            needs = needs @ needs
+        in_order = np.argsort(needs.sum(axis=1), kind="stable")
+        groups = dict.fromkeys(tuple(present[needs[index] & needs[:, index]]) for index in in_order)
+        return [np.array(group) for group in groups]
+
+    def _needs(self) -> Mask:
+        """Whether the compartment of a row reads that of a column."""
+        columns = self.layout.columns
+        needs = np.eye(columns.max(initial=0) + 1, dtype=bool)
+        readers, read = self.matrix.nonzero()
+        needs[columns[readers], columns[read]] = True
+        if self.distant is not None:
+            probe = np.random.default_rng(0).uniform(1, 2, len(columns))
+            for column in np.unique(columns):
+                needs[columns[self.distant @ (probe * (columns == column)) != 0], column] = True
+        return needs
+
+    @cached_property
+    def _flux_form(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
+        """Mass times `movement` as incidence · fluxes + rest, where the rest is what leaves the domain.
+
+        Each edge's flux is worked out once, so its rounding moves people but neither makes nor loses any.
+        """
+        layout, size = self.layout, self.layout.size
+        weighted = (sparse.diags_array(layout.mass) @ self.movement).tocsr()
+        entries = weighted.tocoo()
+        places = layout.spread(np.arange(1, size + 1), (layout.nodes.max() + 1, layout.columns.max() + 1)) - 1
+        donors = places[layout.nodes[entries.col], layout.columns[entries.row]]
+        crossing = (donors != entries.row) & (donors >= 0)
+        takers, donors = entries.row[crossing].astype(np.int64), donors[crossing]
+        keys = np.minimum(takers, donors) * size + np.maximum(takers, donors)
+        keys, edges = np.unique(keys, return_inverse=True)
+        toward_lower = np.sign(donors - takers) * entries.data[crossing]
+        fluxes = sparse.csr_array((toward_lower, (edges, entries.col[crossing])), (len(keys), size))
+        ends = np.concatenate(np.divmod(keys, size)), np.tile(np.arange(len(keys)), 2)
+        incidence = sparse.csr_array((np.repeat([1.0, -1.0], len(keys)), ends), (size, len(keys)))
+        rest = weighted - incidence @ fluxes
+        return fluxes, incidence, rest.multiply(abs(rest) > 32 * EPSILON * (abs(incidence) @ abs(fluxes)))
+
+
+def block_diagonal(blocks: Any) -> sparse.csr_array:
+    count = len(blocks)
+    matrix = sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def node_blocks(matrix: sparse.csr_array, layout: Layout) -> tuple[Any, Indices]:
+    """The entries within each node as dense blocks, 0 for an absent unknown; and each unknown's row there."""
+    nodes, columns = (np.unique(each, return_inverse=True)[1] for each in (layout.nodes, layout.columns))
+    width, entries = columns.max() + 1, matrix.tocoo()
+    own = nodes[entries.row] == nodes[entries.col]
+    rows, others = entries.row[own], entries.col[own]
+    blocks = np.zeros((nodes.max() + 1, width, width), matrix.dtype)
+    blocks[nodes[rows], columns[rows], columns[others]] = entries.data[own]
+    return blocks, nodes * width + columns
