@@ -1,0 +1,117 @@
+"""What a coupling says of itself, before any matrix is built."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import sympy
+
+from fem_epi.arrays import Floats
+from fem_epi.case.timeline import SAME_TIME
+from fem_epi.model.expressions import names_in
+from fem_epi.model.program import Program, evaluate
+
+Kind = Literal["here", "range", "kernel", "domain", "region", "commuting"]
+Constants = Mapping[str, float]
+DISTANCE = sympy.Symbol("kernel.r")  # not plain r, which may be a parameter
+
+# A kink is one derivative smoother each time a delay carries it. After these, step control sees to it.
+_ECHOES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """z(t) = W·of(t - delay), where `kind` says what W is. With "here" it is the identity.
+
+    Attributes:
+        range, kernel, delay: expressions of constant parameters; the kernel's also of DISTANCE.
+        history: `of` before t = 0, in which a compartment stands for its start.
+        regions: those that take part, which do not overlap. Cells in none of them form one more, the last.
+        trips: the share of each of those regions' people who go to each; rows add up to 1.
+    """
+
+    name: str
+    of: sympy.Expr
+    kind: Kind = "here"
+    range: sympy.Expr | None = None
+    kernel: sympy.Expr | None = None
+    among: sympy.Expr | None = None
+    delay: sympy.Expr | None = None
+    history: sympy.Expr | None = None
+    regions: tuple[str, ...] = ()
+    trips: Floats | None = None
+
+    @property
+    def inputs(self) -> tuple[sympy.Expr, ...]:
+        """The fields that are gathered."""
+        return (self.of,) if self.among is None else (self.of, self.among)
+
+    @property
+    def expressions(self) -> tuple[sympy.Expr, ...]:
+        """All that it reads. The distance is no name of the case, so a constant stands in for it."""
+        kernel = None if self.kernel is None else self.kernel.xreplace({DISTANCE: sympy.pi})
+        others = (self.range, kernel, self.delay, self.history)
+        return (*self.inputs, *(each for each in others if each is not None))
+
+    @property
+    def joins_pieces(self) -> bool:
+        return self.kind not in ("here", "range")
+
+    @property
+    def local(self) -> sympy.Expr:
+        """Its value on a constant state, if it `keeps_constants`."""
+        return self.of if self.among is None else self.of / self.among
+
+    @property
+    def keeps_constants(self) -> bool:
+        """A kernel gathers less near the edge of the domain."""
+        return self.kind != "kernel"
+
+    @property
+    def has_symbol(self) -> bool:
+        """Whether W only scales each mode of the Laplacian."""
+        return self.kind in ("here", "range", "domain")
+
+    def lag(self, constants: Constants) -> float:
+        return 0.0 if self.delay is None else float(evaluate(self.delay, constants, guarded=False))
+
+    def length(self, constants: Constants) -> float:
+        """The value of `range`."""
+        return 0.0 if self.range is None else float(evaluate(self.range, constants, guarded=False))
+
+    def profile(self, constants: Constants) -> Callable[[Floats], Floats]:
+        """The kernel as a function of distances."""
+        assert self.kernel is not None
+        program = Program([self.kernel], guarded=False)
+        return lambda r: program.stacked({**constants, DISTANCE.name: r}, np.shape(r))[..., 0]
+
+
+def as_local(expression: sympy.Expr, couplings: Sequence[Coupling]) -> sympy.Expr:
+    """With each coupling taken here and now. For a kernel that shows only what feeds what."""
+    for coupling in reversed(couplings):
+        expression = expression.xreplace({sympy.Symbol(coupling.name): coupling.local})
+    return expression
+
+
+def total_lags(couplings: Sequence[Coupling], constants: Constants) -> set[float]:
+    """How far back the couplings look, also through each other. 0 is left out."""
+    lags: dict[str, set[float]] = {}
+    for coupling in couplings:
+        inner = {0.0}.union(*(lags.get(name, ()) for name in names_in(*coupling.inputs)))
+        lags[coupling.name] = {coupling.lag(constants) + lag for lag in inner}
+    return set().union(*lags.values()) - {0.0}
+
+
+def kinks(
+    couplings: Sequence[Coupling], constants: Constants, jumps: Iterable[float], end: float
+) -> list[float]:
+    """The `jumps`, and the times before `end` to which the delays carry them and the start."""
+    lags, times = total_lags(couplings, constants), {0.0, *jumps}
+    for _ in range(_ECHOES):
+        times |= {time + lag for time in times for lag in lags if time + lag < end * (1 - 4 * SAME_TIME)}
+    kept = [0.0]
+    for time in sorted(times):
+        if time > max(kept[-1] * (1 + 4 * SAME_TIME), end * SAME_TIME**1.5):
+            kept.append(time)
+    return kept[1:]

@@ -1,0 +1,239 @@
+"""Evaluates the couplings of a system: looks back in time, then gathers in space."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import sympy
+
+from fem_epi.arrays import Floats, Indices
+from fem_epi.case.couplings.coupling import Coupling, as_local, total_lags
+from fem_epi.errors import InputError, located
+from fem_epi.fem.couplings.gathering import Gathering
+from fem_epi.fem.couplings.history import History
+from fem_epi.fem.couplings.kinds import gathering
+from fem_epi.model.expressions import TIME, names_in
+from fem_epi.model.model import derivatives
+from fem_epi.model.program import Program, Value
+
+if TYPE_CHECKING:
+    from fem_epi.fem.system import System
+
+Fields = dict[str, Floats]
+
+
+class _Link:
+    """A coupling with its numbers, and the derivatives of its inputs by the unknowns that they read."""
+
+    def __init__(self, coupling: Coupling, system: "System") -> None:
+        case = system.case
+        self.name, self.lag = coupling.name, coupling.lag(case.parameters.constants)
+        with located(f"couplings.{coupling.name}"):
+            self.gather = gathering(coupling, system)
+        unknowns = [*case.compartments, *(other.name for other in case.couplings)]
+        self.reads = [name for name in unknowns if name in names_in(*coupling.inputs)]
+        self.inputs = Program(coupling.inputs)
+        self.history = None if coupling.history is None else Program([coupling.history])
+        slopes = derivatives(coupling.inputs, [sympy.Symbol(name) for name in self.reads])
+        pairs = [(index, name) for index in range(len(coupling.inputs)) for name in self.reads]
+        self.pairs = [pair for pair, slope in zip(pairs, slopes, strict=True) if slope != 0]
+        self.slopes = Program([slope for slope in slopes if slope != 0])
+
+
+class _Term(NamedTuple):
+    """gather(Σ slope·change of its source), a source being a compartment's column or another coupling."""
+
+    gather: Gathering
+    sources: list[tuple[Value, "int | list[_Term]"]]
+
+
+class Couplings:
+    """Arrays are in the system's order. Delays count as 0 until a run records its start in `history`.
+
+    Under MPI, `values` and the linearisations are collective.
+    """
+
+    def __init__(self, system: "System") -> None:
+        self.system, case = system, system.case
+        self.links = {coupling.name: _Link(coupling, system) for coupling in case.couplings}
+        self.history: History | None = None
+        if lags := total_lags(case.couplings, case.parameters.constants):
+            inputs = [each for c in case.couplings if self.links[c.name].lag for each in c.inputs]
+            delayed = _compartments_behind(names_in(*inputs), self.links)
+            columns = [index for index, name in enumerate(case.compartments) if name in delayed]
+            self.history = History(columns, max(lags), system.order)
+        self._steady: dict[str, Value] = {}
+        self._settled: tuple[object, Fields] = None, {}
+
+    def values(self, t: float, state: Floats) -> Fields:
+        moment = _Evaluation(self, t, state)
+        key = t, self.history and self.history.version
+        if self._settled[0] != key:
+            self._settled = key, {}
+        settled = self._settled[1]  # those wholly in the past, which Newton's iterations cannot change
+        values = {name: settled[name] if name in settled else moment.value(name, t) for name in self.links}
+        settled |= {name: values[name] for name in values if moment.is_past(name)}
+        return values
+
+    def linearised(self, t: float, state: Floats, growth: float = 0.0) -> Callable[[Floats], Fields] | None:
+        """From a change of the state to those of the couplings that feel it; None if none does.
+
+        With `growth`, the change is taken to have grown at that rate, so a delay sees less of it.
+        """
+        terms = self._terms(t, state, growth)
+        return (lambda vector: {name: _change(terms[name], vector) for name in terms}) if terms else None
+
+    def transposed(self, t: float, state: Floats, growth: float = 0.0) -> Callable[[Fields], Floats]:
+        terms, mass = self._terms(t, state, growth), self.system.mass
+
+        def product(weights: Fields) -> Floats:
+            result = np.zeros(state.shape)
+            for name in terms.keys() & weights.keys():
+                _add_adjoint(terms[name], weights[name] / mass, result)
+            return mass[:, None] * result
+
+        return product
+
+    def _terms(self, t: float, state: Floats, growth: float) -> dict[str, list[_Term]]:
+        moment = _Evaluation(self, t, state)
+        return {name: terms for name in self.links if (terms := moment.terms(name, t, growth))}
+
+    def local_blocks(self, t: float, state: Floats, nodes: Indices | slice = slice(None)) -> Floats:
+        """The sources' Jacobian at `nodes`, were the state everywhere and always as it is there."""
+        program, chosen = self._local_slopes, state[nodes]
+        values = self.parameters(t, program)
+        values |= {f"{name}.gain": link.gather.gain for name, link in self.links.items()}
+        values = {name: value[nodes] if np.ndim(value) else value for name, value in values.items()}  # type: ignore[index]
+        values.update(zip(self.system.case.compartments, chosen.T, strict=True))
+        entries = program.stacked(values, (len(chosen),))
+        return np.where(np.isfinite(entries), entries, 0.0).reshape(-1, state.shape[1], state.shape[1])
+
+    @cached_property
+    def _local_slopes(self) -> Program:
+        case = self.system.case
+        scaled = [Coupling(c.name, sympy.Symbol(f"{c.name}.gain") * c.local) for c in case.couplings]
+        return Program(derivatives([as_local(rate, scaled) for rate in case.sources], case.model.symbols))
+
+    def parameters(self, t: float, program: Program) -> dict[str, Value]:
+        """Those that a program reads."""
+        known, values = self.system.case.parameters, {TIME: t, **self._steady}
+        wanted = program.inputs.keys() & known.quantities.keys() - self._steady.keys()
+        for name, value in known.at(t, wanted).items() if wanted else ():
+            values[name] = value[self.system.order] if isinstance(value, np.ndarray) else value
+            if name not in known.temporal:
+                self._steady[name] = values[name]
+        return values
+
+    @cached_property
+    def initial(self) -> dict[str, Value]:
+        case = self.system.case
+        return dict(zip(case.compartments, case.initial[self.system.order].T, strict=True))
+
+
+class _Evaluation:
+    """The couplings at one time and state, and at the earlier times that they look back to."""
+
+    def __init__(self, couplings: Couplings, now: float, state: Floats) -> None:
+        self.couplings, self.now, self.state = couplings, now, state
+        self.links, self.compartments = couplings.links, couplings.system.case.compartments
+        self.history = couplings.history if couplings.history and couplings.history.started else None
+        self._values: dict[tuple[str, float], Floats] = {}
+
+    def is_past(self, name: str) -> bool:
+        return self.history is not None and self._is_settled(self._then(self.links[name], self.now))
+
+    def _is_settled(self, then: float) -> bool:
+        return self.history is not None and then < self.now and self.history.covers(then)
+
+    def _then(self, link: _Link, t: float) -> float:
+        return t if self.history is None else t - link.lag
+
+    def value(self, name: str, t: float) -> Floats:
+        if (name, t) not in self._values:
+            link = self.links[name]
+            then = self._then(link, t)
+            inputs = self._inputs(link, self._arguments(link, max(then, 0.0))[0])
+            if then < 0 and link.history is not None:
+                inputs[0] = self._given_history(link.name, link.history, then)
+            self._values[name, t] = link.gather.value(inputs)
+        return self._values[name, t]
+
+    def terms(self, name: str, t: float, growth: float) -> list[_Term]:
+        link = self.links[name]
+        then = self._then(link, t)
+        if self._is_settled(then):
+            return []
+        arguments, share = self._arguments(link, then)
+        fading = math.exp(-growth * link.lag)
+        terms = [_Term(gather, []) for gather in link.gather.slopes(self._inputs(link, arguments))]
+        for (index, read), raw in zip(link.pairs, link.slopes(arguments), strict=True):
+            slope = fading * np.where(np.isfinite(raw), raw, 0.0)  # as in System.blocks
+            if read not in self.links:
+                terms[index].sources.append((share * slope, self.compartments.index(read)))
+            elif inner := self.terms(read, then, growth):
+                terms[index].sources.append((slope, inner))
+        return [term for term in terms if term.sources]
+
+    def _inputs(self, link: _Link, arguments: Mapping[str, Value]) -> list[Floats]:
+        return [self._nodal(value) for value in link.inputs(arguments)]
+
+    def _nodal(self, value: Value) -> Floats:
+        """A copy, since it may be a column of the state, which changes in place."""
+        return np.full(len(self.state), value, float)
+
+    def _arguments(self, link: _Link, then: float) -> tuple[dict[str, Value], float]:
+        """What the inputs read at that time, and the derivative of the state then by the state now."""
+        with self.couplings.system.comm.together():
+            values = self.couplings.parameters(then, link.inputs)
+        values |= {name: self.value(name, then) for name in link.reads if name in self.links}
+        if self.history is None or then == self.now:
+            return values | dict(zip(self.compartments, self.state.T, strict=True)), 1.0
+        if then == 0:
+            return values | self.couplings.initial, 0.0
+        rows, share = self.history.at(then, self.now, self.state)
+        names = [self.compartments[column] for column in self.history.columns]
+        return values | dict(zip(names, rows, strict=True)), share
+
+    def _given_history(self, name: str, history: Program, then: float) -> Floats:
+        with self.couplings.system.comm.together():
+            values = self._nodal(
+                history(self.couplings.parameters(then, history) | self.couplings.initial)[0]
+            )
+            if not np.isfinite(values).all():
+                raise InputError(
+                    f"couplings.{name}.history: NaN or infinite at t = {then:.6g}. It is read at times "
+                    "below 0; check its denominators, roots and logarithms."
+                )
+        return values
+
+
+def _compartments_behind(names: frozenset[str], links: Mapping[str, _Link]) -> set[str]:
+    behind = set(names)
+    for link in reversed(list(links.values())):
+        if link.name in behind:
+            behind.update(link.reads)
+    return behind
+
+
+def _change(terms: list[_Term], vector: Floats) -> Floats:
+    def local(term: _Term) -> Floats:
+        first, *others = (
+            slope * (vector[:, source] if isinstance(source, int) else _change(source, vector))
+            for slope, source in term.sources
+        )
+        return sum(others, first)
+
+    first, *others = (term.gather(local(term)) for term in terms)
+    return sum(others, first)
+
+
+def _add_adjoint(terms: list[_Term], field: Floats, result: Floats) -> None:
+    for term in terms:
+        gathered = term.gather(field)
+        for slope, source in term.sources:
+            if isinstance(source, int):
+                result[:, source] += slope * gathered
+            else:
+                _add_adjoint(source, slope * gathered, result)

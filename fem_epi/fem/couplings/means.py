@@ -1,0 +1,76 @@
+"""Means over the domain or over regions, and meetings between regions. All have low rank."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from fem_epi.arrays import Floats, Indices
+from fem_epi.domain.mesh import Mesh
+from fem_epi.fem.communicator import Communicator
+from fem_epi.fem.couplings.gathering import Gathering
+
+
+class Patches:
+    """The `regions`, and last the cells in none of them. A node on a border is shared by its sides."""
+
+    def __init__(
+        self, mesh: Mesh, regions: Sequence[str], order: Indices | slice, comm: Communicator
+    ) -> None:
+        owner, corners = np.full(len(mesh.cells), len(regions)), mesh.dimension + 1
+        for index, name in enumerate(regions):
+            owner[mesh.regions[name]] = index
+        entries = np.repeat(mesh.cell_measures / corners, corners)
+        places = mesh.cells.ravel(), np.repeat(owner, corners)
+        weights = sparse.csr_array((entries, places), (len(mesh.points), len(regions) + 1))[order]
+        self._weights, self._comm = weights.T.tocsr(), comm
+        self._shares = sparse.diags_array(1 / weights.sum(axis=1)) @ weights
+        self.measures = self.integrals(np.ones(weights.shape[0]))
+
+    def integrals(self, field: Floats) -> Floats:
+        return self._comm.total(self._weights @ field)
+
+    def spread(self, values: Floats) -> Floats:
+        return self._shares @ values
+
+
+class Mean(Gathering):
+    def __init__(self, patches: Patches) -> None:
+        self.patches = patches
+
+    def __call__(self, field: Floats) -> Floats:
+        return self.patches.spread(_ratio(self.patches.integrals(field), self.patches.measures))
+
+
+class Commuting(Gathering):
+    """The share of `of` among all who are present in each region, averaged over where people go."""
+
+    def __init__(self, patches: Patches, trips: Floats) -> None:
+        self.patches, self.trips = patches, trips
+
+    def value(self, inputs: Sequence[Floats]) -> Floats:
+        return self.patches.spread(self.trips @ _ratio(*map(self._present, inputs)))
+
+    def slopes(self, inputs: Sequence[Floats]) -> Sequence[Gathering]:
+        of, among = map(self._present, inputs)
+        by_of = _ratio(np.ones_like(among), among)
+        return _Visits(self, by_of), _Visits(self, -(of * by_of) * by_of)
+
+    def _present(self, field: Floats) -> Floats:
+        return self.patches.integrals(field) @ self.trips
+
+
+class _Visits(Gathering):
+    """Sums a field over those present in each region, and brings that home times the region's factor."""
+
+    def __init__(self, commuting: Commuting, factors: Floats) -> None:
+        self.patches, self.trips, self.factors = commuting.patches, commuting.trips, factors
+
+    def __call__(self, field: Floats) -> Floats:
+        present = self.patches.integrals(field) @ self.trips
+        return self.patches.spread(self.trips @ (self.factors * present))
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    """0 where there is no one."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)

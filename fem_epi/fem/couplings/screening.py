@@ -1,0 +1,86 @@
+"""`range`: w - range²·Δw = g with no flux, which averages g along the land."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from fem_epi.arrays import Floats
+from fem_epi.domain.mesh import Mesh
+from fem_epi.errors import SolverError
+from fem_epi.fem.couplings.gathering import Gathering
+from fem_epi.fem.forms import stiffness
+
+if TYPE_CHECKING:
+    from fem_epi.fem.system import System
+
+_MOST_FACTORED = {1: np.inf, 2: 2_000_000, 3: 40_000}  # nodes, by dimension
+_RESIDUAL = 1e-12
+_NOISE = 1e-10  # of the largest value on a piece, below which an iterative solution is not trusted
+
+
+class Screening(Gathering):
+    """Under MPI every rank solves for the whole mesh."""
+
+    def __init__(self, system: "System", mesh: Mesh, length: float) -> None:
+        self._comm, self._mass = system.comm, system.mass
+        masses = system.comm.joined(system.mass)
+        matrix = (
+            sparse.diags_array(masses) + length**2 * _whole_stiffness(system, mesh, len(masses))
+        ).tocsc()
+        if len(masses) <= _MOST_FACTORED[mesh.dimension]:
+            # Without pivoting a tiny value keeps its digits, so rounding seeds nothing far away.
+            factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            self._solve = factors.solve
+        else:
+            self._solve = _by_multigrid(matrix.tocsr())
+
+    def __call__(self, field: Floats) -> Floats:
+        return self._comm.own(self._solve(self._comm.joined(self._mass * field)))
+
+    def value(self, inputs: Sequence[Floats]) -> Floats:
+        """Obtuse angles can make w dip below 0 beside a peak. That is cut off."""
+        signed = self._comm.largest(bool(inputs[0].min() < 0))
+        return self(inputs[0]) if signed else np.maximum(self(inputs[0]), 0)
+
+
+def _whole_stiffness(system: "System", mesh: Mesh, nodes: int) -> sparse.csr_array:
+    """With the nodes numbered as `comm.joined` lines them up."""
+    comm, owned = system.comm, len(system.mass)
+    numbers = np.empty(len(mesh.points))
+    with_ghosts = comm.with_ghosts(comm.own(np.arange(nodes, dtype=float)))
+    numbers[system.order], numbers[owned:] = with_ghosts[:owned], with_ghosts[owned:]
+    entries = stiffness(mesh)[system.order].tocoo()
+    rows, columns = (
+        comm.joined(each).astype(int) for each in (with_ghosts[entries.row], numbers[entries.col])
+    )
+    return sparse.csr_array((comm.joined(entries.data), (rows, columns)), (nodes, nodes))
+
+
+def _by_multigrid(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
+    """For meshes whose factors would not fit. Each piece is solved on its own scale."""
+    import pyamg
+
+    indexed = sparse.csr_matrix(
+        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
+    )
+    hierarchy = pyamg.ruge_stuben_solver(indexed)
+    count, pieces = connected_components(matrix, directed=False)
+
+    def largest(field: Floats) -> Floats:
+        return np.array([np.abs(field[pieces == piece]).max() for piece in range(count)])[pieces]
+
+    def solve(load: Floats) -> Floats:
+        scale = largest(load)
+        scaled = np.divide(load, scale, out=np.zeros_like(load), where=scale > 0)
+        found, failed = hierarchy.solve(scaled, tol=_RESIDUAL, maxiter=300, accel="cg", return_info=True)
+        if failed and np.isfinite(load).all():
+            raise SolverError(
+                "couplings: the equation of `range` was not solved. Mend the mesh's flat cells."
+            )
+        return np.where(np.abs(found) < _NOISE * largest(found), 0.0, found) * scale
+
+    return solve
