@@ -3,21 +3,26 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import sympy
+from scipy import sparse
 
 from fem_epi import limits
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
 from fem_epi.case.parameters import Parameters
-from fem_epi.case.quantities import Steps, formulas, walk
-from fem_epi.errors import InputError
+from fem_epi.case.quantities import Formula, Steps, formulas, walk
+from fem_epi.case.signals import Signal
+from fem_epi.errors import InputError, located
 from fem_epi.model.expressions import TIME, names_in, parse_number
-from fem_epi.model.functions import Absolute, Extreme, Floor, Less, LessOrEqual, Modulo
+from fem_epi.model.functions import Absolute, Comparison, Extreme, Floor, Less, LessOrEqual, Modulo, Where
+from fem_epi.tables.dates import Calendar, is_date, read_calendar
 from fem_epi.toml_tables import as_table, as_text, required
 
-_SAMPLES = 50_001
+_PIECEWISE = (Comparison, Where, Extreme, Absolute, Floor, Modulo)
 _TOLERANCES = (1e-10, 0.5)
 SAME_TIME = 1e-12  # two times closer than this, relatively, are one
 
@@ -27,12 +32,20 @@ class TimeSettings:
     end: float
     every: float
     tolerance: float
-    unit: str  # only for labels
+    calendar: Calendar
+    period: float | None  # of the coefficients, if it is stated
+
+    @property
+    def unit(self) -> str:
+        return self.calendar.unit
 
     @property
     def table(self) -> dict[str, Any]:
         """As `read_time` reads it, with the defaults filled in."""
-        return {"end": self.end, "every": self.every, "tolerance": self.tolerance, "unit": self.unit}
+        table = {"end": self.end, "every": self.every, "tolerance": self.tolerance, "unit": self.unit}
+        if self.calendar.start is not None:
+            table["start"] = self.calendar.texts([0.0])[0]
+        return table if self.period is None else table | {"period": self.period}
 
     @property
     def outputs(self) -> list[float]:
@@ -42,13 +55,14 @@ class TimeSettings:
 
 
 def read_time(entry: Any) -> TimeSettings:
-    table = as_table(entry, "time", ("end", "every", "tolerance", "unit"))
-    end = positive(required(table, "end", "time", "100"), "time.end")
+    table = as_table(entry, "time", ("start", "end", "every", "period", "tolerance", "unit"))
+    calendar = read_calendar(table.get("start"), as_text(table.get("unit", ""), "time.unit"))
+    end = _end(required(table, "end", "time", "100"), calendar)
     if not 1e-30 < end < 1e30:
         raise InputError(
             f"time.end: {end:g} is beyond the limits of 1e-30 and 1e30. Use another unit of time."
         )
-    every = positive(table.get("every", end / 100), "time.every")
+    every = _duration(table.get("every", end / 100), "time.every")
     if end / every > limits.OUTPUT_STEPS * (1 + 1e-9):
         raise InputError(
             f"time.every: gives {end / every:.3g} outputs, beyond the limit of {limits.OUTPUT_STEPS:,}. "
@@ -59,7 +73,24 @@ def read_time(entry: Any) -> TimeSettings:
         raise InputError(
             "time.tolerance: a relative error, so give one between {:g} and {:g}.".format(*_TOLERANCES)
         )
-    return TimeSettings(end, every, tolerance, as_text(table.get("unit", ""), "time.unit"))
+    period = _duration(table["period"], "time.period") if "period" in table else None
+    return TimeSettings(end, every, tolerance, calendar, period)
+
+
+def _end(value: Any, calendar: Calendar) -> float:
+    end = calendar.time(value, "time.end") if is_date(value) else positive(value, "time.end")
+    if end <= 0:
+        raise InputError(f"time.end: {value} is not after time.start. Give a later date.")
+    if calendar.start is not None:
+        with located("time.end"):
+            calendar.date(end)
+    return end
+
+
+def _duration(value: Any, key: str) -> float:
+    if is_date(value):
+        raise InputError(f"{key}: is a length of time, not a date. Give a number, such as 7.")
+    return positive(value, key)
 
 
 def positive(value: Any, key: str) -> float:
@@ -70,65 +101,80 @@ def positive(value: Any, key: str) -> float:
 
 
 class Timeline:
-    """How the coefficients in `expressions` change between 0 and `end`.
-
-    Attributes:
-        jumps: the times inside the run at which a coefficient jumps or has a kink.
-        landmarks: times between which no function of time alone moves by more than a quarter of its range.
-    """
+    """How the coefficients in `expressions` change between 0 and `end`, apart from what the state does."""
 
     def __init__(self, parameters: Parameters, expressions: Iterable[sympy.Expr], end: float) -> None:
-        expressions = list(expressions)
-        used = [parameters.quantities[name] for name in parameters.needed_by(names_in(*expressions))]
-        expressions += [formula for quantity in used for formula in formulas(quantity)]
         self._parameters, self._end = parameters, end
-        parts = set().union(*(e.atoms(sympy.Function, sympy.Pow) for e in expressions))
-        signals = [part for part in parts if self._depends_on_time_alone(part)]
-        steps = [time for q in used for part in walk(q) if isinstance(part, Steps) for time in part.times]
-        switches = [time for part in parts for time in self._switches(part)]
-        self.jumps = _distinct([*steps, *switches], end)
-        self.landmarks = np.unique(np.concatenate([[end], *map(self._landmarks, signals)]))
+        expressions = set(expressions)
+        needed = parameters.needed_by(names_in(*expressions))
+        changing = [parameters.quantities[name] for name in needed if name in parameters.temporal]
+        expressions.update(formula for quantity in changing for formula in formulas(quantity))
+        self._steps = [part for quantity in changing for part in walk(quantity) if isinstance(part, Steps)]
+        parts = set().union(*(e.atoms(sympy.Function, sympy.Pow) for e in expressions if e.args))
+        self._tests = set(filter(self._is_signal, map(_test, parts)))
+        self._smooth = [part for part in parts if not isinstance(part, _PIECEWISE) and self._is_signal(part)]
+        self._signals: dict[sympy.Expr, Signal] = {}
 
-    def _depends_on_time_alone(self, expression: sympy.Expr) -> bool:
+    @cached_property
+    def jumps(self) -> list[float]:
+        """The times inside the run at which a coefficient jumps or has a kink, whatever the place."""
+        steps = [time for steps in self._steps for time in _changes(steps)]
+        switches = [self._signal(test).switches()[0] for test in self._tests if not self._is_local(test)]
+        return distinct(np.concatenate([steps, *switches]), self._end).tolist()
+
+    @cached_property
+    def local_switches(self) -> tuple[Floats, Indices]:
+        """The times of the jumps and kinks that depend on the place, and the node of each."""
+        times, nodes = [np.zeros(0)], [np.zeros(0, int)]
+        for signal in map(self._signal, filter(self._is_local, self._tests)):
+            found, places = signal.switches()
+            count = len(signal.places)
+            members = sparse.csr_array((np.ones(count, bool), (signal.places, np.arange(count))))[places]
+            times.append(np.repeat(found, np.diff(members.indptr)))
+            nodes.append(members.indices)
+        return np.concatenate(times), np.concatenate(nodes)
+
+    @cached_property
+    def landmarks(self) -> Floats:
+        """Times between which no smooth function of time moves by more than a quarter of its range."""
+        return np.unique(np.concatenate([[], *(self._signal(part).landmarks() for part in self._smooth)]))
+
+    @property
+    def unsearched(self) -> list[str]:
+        """The expressions on which a search has given up so far."""
+        return sorted(str(expression) for expression, signal in self._signals.items() if not signal.complete)
+
+    def _is_signal(self, expression: sympy.Expr) -> bool:
         names, known = names_in(expression), self._parameters
-        uniform = (known.quantities.keys() | {TIME}) - known.spatial
-        return bool(names & known.temporal) and names <= uniform
+        return bool(names & known.temporal) and names <= known.quantities.keys() | {TIME}
 
-    def _sample(self, expression: sympy.Expr, times: Floats) -> Floats:
-        return np.broadcast_to(self._parameters.evaluate(expression, times), times.shape)
+    def _is_local(self, expression: sympy.Expr) -> bool:
+        return bool(names_in(expression) & self._parameters.spatial)
 
-    def _switches(self, part: sympy.Expr) -> Floats:
-        if not isinstance(part, Less | LessOrEqual | Extreme | Absolute | Floor | Modulo):
-            return np.zeros(0)
-        test = Less(part.args[0], part.args[1] if len(part.args) == 2 else sympy.S.Zero)
-        if isinstance(part, Floor | Modulo):
-            test = part if isinstance(part, Floor) else Floor(part.args[0] / part.args[1])
-        if not self._depends_on_time_alone(test):
-            return np.zeros(0)
-        grid = np.linspace(0, self._end, _SAMPLES)
-        sides = self._sample(test, grid)
-        found = np.flatnonzero(np.diff(sides))
-        before, after = grid[found], grid[found + 1]
-        for _ in range(70 if len(found) else 0):
-            middle = (before + after) / 2
-            switched = self._sample(test, middle) != sides[found]
-            before, after = np.where(switched, before, middle), np.where(switched, middle, after)
-        return after
-
-    def _landmarks(self, signal: sympy.Expr) -> Floats:
-        grid = np.linspace(0, self._end, _SAMPLES)
-        values = self._sample(signal, grid)
-        grid, values = grid[np.isfinite(values)], values[np.isfinite(values)]
-        if not len(values) or np.ptp(values) == 0:
-            return np.zeros(0)
-        quarters = np.floor(np.cumsum(np.abs(np.diff(values))) / np.ptp(values) * 4)
-        return grid[1:][np.diff(quarters, prepend=0) > 0]
+    def _signal(self, expression: sympy.Expr) -> Signal:
+        self._signals[expression] = Signal(self._parameters, expression, self._end)
+        return self._signals[expression]
 
 
-def _distinct(times: Iterable[float], end: float) -> list[float]:
-    kept: list[float] = []
-    for time in sorted(map(float, times)):
-        inside = end * SAME_TIME**1.5 < time < end * (1 - 4 * SAME_TIME)
-        if inside and (not kept or time > kept[-1] * (1 + 4 * SAME_TIME)):
-            kept.append(time)
-    return kept
+def _test(part: sympy.Expr) -> sympy.Expr:
+    """What changes its value exactly when `part` jumps or has a kink."""
+    if isinstance(part, Less | LessOrEqual | Floor):
+        return part
+    if isinstance(part, Modulo):
+        return Floor(part.args[0] / part.args[1])
+    if isinstance(part, Extreme):
+        return Less(*part.args)
+    return Less(part.args[0], sympy.S.Zero) if isinstance(part, Absolute) else sympy.S.Zero
+
+
+def _changes(steps: Steps) -> list[float]:
+    """A table often repeats its value."""
+    values = [part.expression if isinstance(part, Formula) else part for part in steps.parts]
+    return [time for time, (old, new) in zip(steps.times[1:], pairwise(values), strict=True) if old != new]
+
+
+def distinct(times: Floats, end: float) -> Floats:
+    """Those inside the run, in order, with the first standing for any that are the same time."""
+    times = np.unique(times)
+    times = times[(end * SAME_TIME**1.5 < times) & (times < end * (1 - 4 * SAME_TIME))]
+    return times[np.diff(times, prepend=0) > 4 * SAME_TIME * times]

@@ -113,7 +113,11 @@ class Program:
             slot = self._step("div", self._constant(1.0), divisor)
         if abs(exponent) > 4:
             return self._step("pow", slot, self._slot(abs(exponent)))
-        return reduce(lambda a, b: self._step("mul", a, b), [slot] * abs(int(exponent)))
+        squares, odd = divmod(
+            abs(int(exponent)), 2
+        )  # interval arithmetic knows that a square is not negative
+        factors = [self._step("mul", slot, slot) for _ in range(squares)] + [slot] * odd
+        return reduce(lambda a, b: self._step("mul", a, b), factors)
 
     def _constant(self, value: float) -> int:
         slot = self._reserve(value)
