@@ -168,7 +168,7 @@ class Signal:
     def _mixture(self, quantity: Steps | ByRegion, spans: Spans) -> Iterator[tuple[Quantity, Floats]]:
         """The parts that make up a quantity, each with its share in each span."""
         if isinstance(quantity, Steps):
-            current = np.searchsorted(quantity.times, spans.begin, side="right") - 1
+            current = np.searchsorted(quantity.times[1:], spans.begin, side="right")
             yield from ((quantity.parts[index], 1.0 * (current == index)) for index in np.unique(current))
         else:
             shares = (share[spans.place] for share in self._shares[quantity])

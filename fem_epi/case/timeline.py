@@ -32,20 +32,18 @@ class TimeSettings:
     end: float
     every: float
     tolerance: float
-    calendar: Calendar
+    unit: str
+    start: str | None  # the date of t = 0
     period: float | None  # of the coefficients, if it is stated
 
     @property
-    def unit(self) -> str:
-        return self.calendar.unit
+    def calendar(self) -> Calendar:
+        return read_calendar(self.start, self.unit)
 
     @property
     def table(self) -> dict[str, Any]:
         """As `read_time` reads it, with the defaults filled in."""
-        table = {"end": self.end, "every": self.every, "tolerance": self.tolerance, "unit": self.unit}
-        if self.calendar.start is not None:
-            table["start"] = self.calendar.texts([0.0])[0]
-        return table if self.period is None else table | {"period": self.period}
+        return {key: value for key, value in vars(self).items() if value is not None}
 
     @property
     def outputs(self) -> list[float]:
@@ -73,8 +71,9 @@ def read_time(entry: Any) -> TimeSettings:
         raise InputError(
             "time.tolerance: a relative error, so give one between {:g} and {:g}.".format(*_TOLERANCES)
         )
-    period = _duration(table["period"], "time.period") if "period" in table else None
-    return TimeSettings(end, every, tolerance, calendar, period)
+    period = _duration(table["period"], "time.period") if table.get("period") is not None else None
+    start = None if calendar.start is None else calendar.texts([0.0])[0]
+    return TimeSettings(end, every, tolerance, calendar.unit, start, period)
 
 
 def _end(value: Any, calendar: Calendar) -> float:

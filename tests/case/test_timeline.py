@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fem_epi import InputError, make_case
+from fem_epi.case import signals
 from fem_epi.case.timeline import Timeline, read_time
 from fem_epi.model.expressions import parse
 from fem_epi.model.intervals import Bounds, enclose
@@ -71,7 +72,8 @@ def test_a_smooth_pulse_is_marked_at_every_place_in_every_year():
     assert ((np.abs(landmarks - centres[:, None]) < 2e-4).sum(axis=1) >= 4).all() and len(landmarks) < 1000
 
 
-def test_a_search_that_gives_up_says_so():
+def test_a_search_that_gives_up_says_so(monkeypatch):
+    monkeypatch.setattr(signals, "_BUDGET", 1000)
     timeline = _timeline("sin(t) < same", 100, same="sin(t)")
     assert timeline.jumps == [] and timeline.unsearched == ["(sin(t) < same)"]
 
@@ -96,5 +98,6 @@ def test_bounds_hold_every_value(text, begin, width):
     times = np.linspace(begin, begin + width, 101)
     values = np.broadcast_to(program({"t": times})[0], times.shape)
     low, high, _ = enclose(program, {"t": Bounds(times[:1], times[-1:])})
+    values = values[np.isfinite(values)]
     slack = 1e-12 * np.abs(values)
-    assert not ((values + slack < low) | (values - slack > high))[np.isfinite(values)].any()
+    assert ((low <= values + slack) & (values - slack <= high)).all()
