@@ -43,7 +43,9 @@ class Equilibrium:
         instability: "uniform", "oscillatory", "Turing" or "wave", if the verdict is unstable.
         unstable_bands: the intervals of λ on which J − λD has a growing solution; an end may be infinite.
         unstable_modes: the modes in those bands; all of them if `all_unstable_modes`, or else the first.
-        jacobian, diffusion: J, and the diagonal of D, at a constant equilibrium.
+        wavelength: 2π/√λ at the fastest λ of a band that forms patterns; None if there is none.
+        invasion: the reproduction number of each strain that is absent here, which invades if it exceeds 1.
+        jacobian, diffusion_matrix: J and D, at a constant equilibrium. `diffusion` is the diagonal of D.
         neutral: the number of zero eigenvalues of J that only lead to a neighbouring equilibrium.
         family: whether it stands for a continuum of equilibria with the same conserved totals.
         piece: the connected piece it belongs to, if the pieces of a closed model differ in population.
@@ -70,6 +72,9 @@ class Equilibrium:
     profile: Floats | None = None
     tallies: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    diffusion_matrix: Floats | None = None
+    wavelength: float | None = None
+    invasion: dict[str, float] = field(default_factory=dict)
 
     @property
     def densities(self) -> Floats:
@@ -104,7 +109,8 @@ class Stability:
         summary: the verdict in plain words.
         R0: None if it is not defined, and `notes` then says why. It may be infinite.
         disease_free: the one of `equilibria` to which R0 refers.
-        elasticities: for each parameter p of the model, (p / R0) ∂R0/∂p.
+        R0_cycle: where infection passes through a vector and back, the number for the whole cycle.
+        elasticities: for each parameter p, (p / R0) ∂R0/∂p.
         R_modes: ρ(F (V + λD)⁻¹) for each mode shown.
         initial_R: in a closed model, the largest such number at the start, before the population has
             settled or evened out.
@@ -127,3 +133,4 @@ class Stability:
     pieces: tuple[Piece, ...] = ()
     notes: tuple[str, ...] = ()
     spatial: Any = None
+    R0_cycle: float | None = None

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.analysis.results import Stability
-from fem_epi.analysis.spatial.analysis import analyse_spatial, needs_spatial_analysis
-from fem_epi.analysis.uniform.analysis import Domains, analyse_constant
+from fem_epi.analysis.spatial.analysis import analyse_spatial, needs_spatial_analysis, spatial_R0
+from fem_epi.analysis.uniform.analysis import analyse_constant, constant_R0
 from fem_epi.analysis.uniform.kinetics import exponent_names, with_fixed_exponents
+from fem_epi.analysis.uniform.populations import Domains
 from fem_epi.analysis.uniform.switches import is_real_switch, switches
 from fem_epi.analysis.uniform.tallies import acting_part, with_tallies
 from fem_epi.analysis.wording.headline import summary
@@ -44,7 +45,7 @@ def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = T
             f"the linearisation could not be analysed ({error}). Choose units that bring the rates and "
             "densities nearer to 1."
         ) from error
-    result = _with_switches(result, acting)
+    result = _with_switches(_in_agreement(result), acting)
     frozen = bool(names_in(*case.sources, *case.diffusion) & case.parameters.temporal)
     result = replace(with_tallies(result, case, at), at=float(at), frozen=frozen)
     if frozen:
@@ -54,6 +55,25 @@ def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = T
         )
         result = replace(result, notes=(note, *result.notes))
     return replace(result, summary=summary(result, bool(case.model.infected)))
+
+
+def reproduction_number(case: Case, at: float = 0.0) -> float | None:
+    """The R0 of `stability`, without the search for endemic states or any verdict."""
+    acting = acting_part(case)
+    if needs_spatial_analysis(acting, at):
+        return spatial_R0(differentiable(acting), at)
+    return constant_R0(acting, at)
+
+
+def _in_agreement(result: Stability) -> Stability:
+    """With R0 > 1 no population is safe, unless it dies out. Two methods that disagree decide nothing."""
+    free = result.disease_free
+    if free is None or free.verdict != "stable" or (result.R0 or 0) <= 1 or not free.densities.any():
+        return result
+    note = "R0 exceeds 1, but no growing disturbance was found. Run the case from nearby to see."
+    doubted = replace(free, verdict="marginal", well_mixed="marginal", notes=(*free.notes, note))
+    equilibria = tuple(doubted if each is free else each for each in result.equilibria)
+    return replace(result, equilibria=equilibria, disease_free=doubted)
 
 
 def _with_switches(result: Stability, acting: Case) -> Stability:

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 
 from fem_epi import stability
+from fem_epi.analysis.reproduction.effective import EffectiveNumber
+from fem_epi.analysis.stability import reproduction_number
+from fem_epi.analysis.wording.json_document import stability_report
+from fem_epi.analysis.wording.last_day import last_day
 from fem_epi.model.expressions import parse
 from fem_epi.model.program import evaluate
-from tests.analysis.local_cases import HIV, TWO_STRAINS, case, deaths, model
+from tests.analysis.local_cases import HIV, PREDATOR_PREY, TWO_STRAINS, age_groups, case, deaths, model
 
 SI = {"Lambda": 2, "beta": 0.3, "mu": 0.5, "sigma": 0.4}
 VECTOR_HOST = model(
@@ -43,12 +47,14 @@ def test_vector_and_host_take_a_square_root_at_the_vectors_carrying_capacity():
     assert pytest.approx(math.sqrt(0.25 * 4 / (0.11 * 0.2))) == result.R0
     assert result.disease_free.state == {"H": 1000, "X": 0, "V": 4000, "Y": 0}
     assert result.formula.text.startswith("sqrt(")
+    assert result.R0_cycle == pytest.approx(0.25 * 4 / (0.11 * 0.2))
     assert [result.elasticities[name] for name in "aKr"] == pytest.approx([1, 0.5, 0], abs=1e-8)
 
 
 def test_two_strains_take_the_larger():
     result = stability(case(TWO_STRAINS, {"b": 0.02, "c": 0.05, "mu": 0.1}))
     assert (result.R0, result.formula.text) == (pytest.approx(5), "max(b/mu**2, c/mu**2)")
+    assert result.R0_cycle is None
 
 
 @pytest.mark.parametrize(("p", "R0"), [(0.5, math.inf), (1, 3), (1.5, 0)])
@@ -114,3 +120,75 @@ def test_where_R0_is_not_defined_the_equilibria_are_still_judged(table, words):
 def test_each_mode_has_its_own_number():
     result = stability(case("si-standard", SI, diffusion={"S": 1, "I": 0.2}, length=np.pi), k=4)
     np.testing.assert_allclose(result.R_modes, 0.3 / (0.9 + 0.2 * np.arange(4) ** 2), rtol=1e-6)
+
+
+def test_R0_belongs_to_the_state_that_the_population_cycles_around_and_says_so():
+    cycling = case(PREDATOR_PREY, {"K": 14}, {"S": 5, "I": 0.001, "P": 3})
+    result = stability(cycling)
+    assert pytest.approx(0.5 / (0.3 + 0.6 * 45 / 14)) == result.R0 == reproduction_number(cycling)
+    assert stability_report(result)["R0_state"] == pytest.approx({"S": 5, "I": 0, "P": 45 / 14})
+    assert "with S = 5, P = 3.214 (one of three)" in result.summary and "outbreak" not in result.summary
+
+
+def test_a_virus_that_infection_uses_up():
+    table = equations("I V", T="10 - 0.01*T - b*T*V", I="b*T*V - 0.24*I", V="120*I - 2.4*V - b*T*V")
+    result = stability(case(table, {"b": 2.4e-5}))
+    assert pytest.approx(500 * 0.024 / 2.424) == result.R0
+    assert says(result, 'new_infections = { I = "T*V*b" }')
+
+
+def test_stages_of_very_different_lengths_leave_R0_finite():
+    table = model("S E I", "E I", "-> S: 1 - S", "S -> E: 3e-7*S*I", "E -> I: 1e8*E", "I ->: 1e-7*I")
+    assert pytest.approx(3) == stability(case(table, {})).R0
+
+
+def test_no_R0_is_given_that_the_verdict_would_contradict():
+    table = equations("X Y", X="-X + 9*Y", Y="-2*X - Y") | {"new_infections": {"X": "9*Y"}}
+    # F V⁻¹ has the eigenvalue -18, and X decays
+    result = stability(case(table, {}))
+    assert result.R0 is None and result.disease_free.verdict == "stable"
+
+
+def test_elasticities_name_the_parameters_typed():
+    result = stability(case("sis", {"beta": "R*gamma", "R": 2, "gamma": "1/days", "days": 5}, {"S": 1}))
+    assert result.elasticities == pytest.approx({"R": 1, "beta": 1, "gamma": 0, "days": 0}, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("more", "kinds"), [((), 1), pytest.param(("R{} -> S{}: 0.1*R{}",), 2, marks=pytest.mark.slow)]
+)
+def test_closed_age_groups_have_an_endemic_state_only_if_immunity_wanes(more, kinds):
+    contacts = np.round(np.random.default_rng(1).uniform(0.01, 0.06, (5, 5)), 3)
+    result, sizes = stability(age_groups(contacts, *more)), 10 + np.arange(5)
+    assert pytest.approx(np.abs(np.linalg.eigvals(sizes[:, None] * contacts / sizes)).max()) == result.R0
+    assert result.complete or more
+    result = stability(age_groups(10 * contacts, *more))
+    assert len(result.equilibria) == kinds and not says(result, "cut short")
+
+
+def test_each_strain_has_an_invasion_number_where_it_is_absent():
+    flows = ("-> S: 1", "S -> I: 0.5*S*I", "S -> E: 0.3*S*J", "I -> E: 0.04*I*J", "E -> J: 0.3*E")
+    result = stability(case(model("S I E J", "I E J", *flows, *deaths("S I E J")), {"mu": 0.1}))
+    present = {tuple(name for name in "IJ" if each.state[name]): each.invasion for each in result.equilibria}
+    assert present[()] == pytest.approx({"I": 50, "E+J": 22.5})
+    assert present["I",] == pytest.approx({"E+J": (0.3 * 0.2 + 0.04 * 9.8) * 7.5})  # superinfection counts
+    susceptible = 0.1 / (0.3 * 0.75)
+    cases = 0.75 * (10 - susceptible)
+    assert present["J",] == pytest.approx({"I": 0.5 * susceptible / (0.1 + 0.04 * cases)})
+
+
+def test_the_effective_number_is_weighted_by_where_the_cases_are():
+    table = model("S E I R", "E I", "S -> E: 0.9*S*I/(S + E + I + R)", "E -> I: E/5", "I -> R: 0.3*I")
+    towns = case(table, {}, {"S": 1}, length=1)
+    left = (towns.mesh.points[:, 0] < 0.5)[:, None]
+    state = np.where(left, [20.0, 4, 6, 70], [100.0, 0, 0, 0])
+    assert EffectiveNumber(towns)(0, state) == pytest.approx(3 * 0.2)
+    assert EffectiveNumber(towns)(0, towns.initial) == pytest.approx(3)
+    assert "0.600 more on average: too few" in last_day(towns, 240, state)
+
+
+@pytest.mark.parametrize("phi", ["I/(1 + I)", "I^2"])
+def test_the_effective_number_is_1_at_an_endemic_equilibrium(phi):
+    endemic = case("si-bilinear", SI | {"beta": 3}, define={"phi": phi})
+    rest = stability(endemic).equilibria[-1]
+    assert rest.kind == "endemic" and EffectiveNumber(endemic)(0, rest.densities[None]) == pytest.approx(1)

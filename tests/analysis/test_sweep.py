@@ -5,7 +5,15 @@ import pytest
 
 from fem_epi import InputError
 from fem_epi.analysis.sweeps.sweep import sweep
-from tests.analysis.local_cases import BRUSSELATOR, HIV, SATURATED_TREATMENT, TWO_STRAINS, case
+from tests.analysis.local_cases import (
+    BRUSSELATOR,
+    HIV,
+    PREDATOR_PREY,
+    SATURATED_TREATMENT,
+    TWO_STRAINS,
+    case,
+    model,
+)
 
 
 def thresholds(result):
@@ -63,3 +71,14 @@ def test_coefficients_that_vary_in_space():
 def test_an_unknown_name_gets_the_nearest():
     with pytest.raises(InputError, match="Did you mean 'beta'"):
         sweep(case("sis", {"beta": 0.5, "gamma": 1}, {"S": 1}), "bta", [1, 2])
+
+
+@pytest.mark.slow
+def test_a_hopf_point_of_the_uninfected_is_not_called_R0_of_1():
+    result = sweep(case(PREDATOR_PREY, {"K": 14}, {"S": 5, "P": 3}), "K", [12, 16])
+    assert thresholds(result) == [("Hopf", 40 / 3)]
+
+
+def test_a_kink_is_listed_once():
+    flows = ("-> S: A - 0.2*S", "S -> I: 0.01*S*I", "I ->: 1.1*I + 2.5*min(I, 2)")
+    assert thresholds(sweep(case(model("S I", "I", *flows), {"A": 60}), "A", [75, 90])) == [("fold", 79.2)]

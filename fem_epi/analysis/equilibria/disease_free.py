@@ -5,8 +5,9 @@ import warnings
 import numpy as np
 
 from fem_epi.analysis.equilibria.newton import corrected, is_equilibrium, is_nearly_at_rest
+from fem_epi.analysis.uniform.dispersion import growth_sign
 from fem_epi.analysis.uniform.kinetics import Kinetics, kernels
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Mask
 
 _MOST_STEPS = 5_000
 _LONGEST = 1e11  # times the fastest rate's time scale; beyond it, implicit steps drown in rounding
@@ -60,15 +61,22 @@ def _integrated(kinetics: Kinetics, start: Floats) -> Floats:
 
 
 def counting(kinetics: Kinetics, candidates: list[Floats], start: Floats) -> int:
-    """Among several disease-free states, the one that persists when there is no infection."""
-    indices = [i for i, state in enumerate(candidates) if _persists(kinetics, state)]
-    populated = [i for i in indices or range(len(candidates)) if candidates[i].any()]
+    """Among several disease-free states, the one that persists when there is no infection.
+
+    If none does, it is one that no absent species can invade: the population then cycles around it.
+    """
+    everyone, free = range(len(candidates)), ~kinetics.infected
+    indices = [i for i in everyone if not grows(kinetics, candidates[i], free)]
+    indices = indices or [
+        i for i in everyone if not grows(kinetics, candidates[i], free & (candidates[i] == 0))
+    ]
+    populated = [i for i in indices or everyone if candidates[i].any()]
     if len(indices) > 1 and start.any() and (end := settled(kinetics, start)) is not None and end.any():
         return min(populated or indices, key=lambda i: np.abs(candidates[i] - end).max())
     return max(populated or indices or [0], key=lambda i: candidates[i].sum())
 
 
-def _persists(kinetics: Kinetics, state: Floats) -> bool:
-    block = kinetics.jacobian(state)[np.ix_(~kinetics.infected, ~kinetics.infected)]
-    rates = np.linalg.eigvals(block)
-    return bool(rates.real.max(initial=0.0) <= 1e-11 * np.abs(rates).max(initial=0.0))
+def grows(kinetics: Kinetics, state: Floats, among: Mask) -> bool:
+    """Whether a disturbance of these compartments alone grows, by more than rounding can explain."""
+    block = np.ix_(among, among)
+    return growth_sign(kinetics.jacobian(state)[block], kinetics.gross_jacobian(state)[block]) > 0

@@ -10,6 +10,8 @@ import numpy as np
 import sympy
 
 from fem_epi.analysis.equilibria.elimination import positive_solutions
+from fem_epi.analysis.equilibria.flow_signs import FlowSigns
+from fem_epi.analysis.equilibria.newton import is_equilibrium
 from fem_epi.analysis.equilibria.rational import (
     BeyondAlgebra,
     Budget,
@@ -20,17 +22,25 @@ from fem_epi.analysis.equilibria.rational import (
     one_signed,
 )
 from fem_epi.analysis.uniform.kinetics import Kinetics
+from fem_epi.analysis.uniform.switches import Rates, smooth_pieces
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.expressions import names_in
 from fem_epi.model.program import evaluate
 
 
-def faces(kinetics: Kinetics, budget: Budget) -> Iterator[Mask]:
-    """All faces but those that feed a compartment outside them, about the smallest first."""
-    generator = np.random.default_rng(0)
-    samples = 10 ** generator.uniform(-1, 1, (4, kinetics.size))
+def faces(
+    kinetics: Kinetics, signs: FlowSigns, empty: Mask, totals: Floats, budget: Budget
+) -> Iterator[Mask]:
+    """All faces but those that feed a compartment outside them or cannot hold the conserved `totals`.
+
+    None holds a compartment that is `empty`. About the smallest come first.
+    """
+    samples = 10 ** np.random.default_rng(0).uniform(-1, 1, (4, kinetics.size))
     alone = np.eye(kinetics.size, dtype=bool)
-    gains_only = np.array([_only_gains(kinetics, index, budget) for index in range(kinetics.size)])
+    gains_only = np.array(
+        [signs.only_gains(i) or _only_gains(kinetics, i, budget) for i in range(len(alone))]
+    )
+    needs = kinetics.laws[totals > 0] > 0  # one compartment of each row must be present
 
     def closure(face: Mask) -> Mask:
         while (fed := gains_only & ~face & (np.abs(kinetics.rates(samples * face)) > 0).all(axis=0)).any():
@@ -40,26 +50,27 @@ def faces(kinetics: Kinetics, budget: Budget) -> Iterator[Mask]:
     waiting = deque([closure(np.zeros(kinetics.size, bool))])
     seen = {waiting[0].tobytes()}
     while waiting:
-        yield (face := waiting.popleft())
-        for larger in (closure(face | added) for added in alone[~face]):
-            if larger.tobytes() not in seen:
+        if ((face := waiting.popleft()) & empty).any():
+            continue
+        if not len(unmet := needs[~needs[:, face].any(axis=1)]):
+            yield face
+        for added in alone[(unmet[0] if len(unmet) else ~face) & ~empty]:
+            if (larger := closure(face | added)).tobytes() not in seen:
                 seen.add(larger.tobytes())
-                waiting.append(larger)
+                (waiting.appendleft if len(unmet) else waiting.append)(larger)
 
 
 def _only_gains(kinetics: Kinetics, index: int, budget: Budget) -> bool:
     """Whether the terms of an empty compartment's rate have one sign, so that they cannot cancel."""
     others = np.arange(kinetics.size) != index
     try:
-        rate = _on_face(kinetics, index, others, Field(kinetics.size, budget))
+        rate = _on_face(kinetics, kinetics.model.reactions[index], others, Field(kinetics.size, budget))
         return bool(rate.top == 0 or one_signed(rate.top))
     except BeyondAlgebra:
-        samples = 10 ** np.random.default_rng(0).uniform(-6, 8, (400, kinetics.size))
-        rates = kinetics.rates(samples * others)[:, index]
-        return bool((rates > 0).all() or (rates == 0).all())
+        return False
 
 
-def _on_face(kinetics: Kinetics, index: int, face: Mask, field: Field) -> Ratio:
+def _on_face(kinetics: Kinetics, rate: sympy.Expr, face: Mask, field: Field) -> Ratio:
     names = kinetics.model.compartments
     present = {name: column for column, name in enumerate(names) if face[column]}
     values = {**kinetics.values, **dict.fromkeys(names, 0.0)}
@@ -74,13 +85,21 @@ def _on_face(kinetics: Kinetics, index: int, face: Mask, field: Field) -> Ratio:
             raise BeyondAlgebra
         return field.constant(exact(float(evaluate(node, values))))
 
-    return field.convert(kinetics.model.reactions[index], leaf)
+    return field.convert(rate, leaf)
 
 
 def solve_exactly(kinetics: Kinetics, face: Mask, totals: Floats, budget: Budget) -> list[Floats]:
     """Every equilibrium on the face with these conserved totals. Raises BeyondAlgebra if it cannot."""
+    pieces = smooth_pieces(kinetics.model)
+    found = [state for rates in pieces for state in _solutions(kinetics, rates, face, totals, budget)]
+    return found if len(pieces) == 1 else [state for state in found if is_equilibrium(kinetics, state)]
+
+
+def _solutions(
+    kinetics: Kinetics, reactions: Rates, face: Mask, totals: Floats, budget: Budget
+) -> list[Floats]:
     field = Field(kinetics.size, budget)
-    rates = [_on_face(kinetics, index, face, field) for index in range(kinetics.size)]
+    rates = [_on_face(kinetics, rate, face, field) for rate in reactions]
     present = [int(index) for index in np.flatnonzero(face)]
     equations = [rate.top for index, rate in enumerate(rates) if index not in kinetics.pivots]
     for law, total in zip(kinetics.laws, totals, strict=True):

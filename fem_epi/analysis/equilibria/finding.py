@@ -8,11 +8,13 @@ import numpy as np
 from fem_epi.analysis.equilibria.disease_free import counting, settled
 from fem_epi.analysis.equilibria.elimination import Undetermined
 from fem_epi.analysis.equilibria.faces import faces, solve_exactly
+from fem_epi.analysis.equilibria.flow_signs import FlowSigns
 from fem_epi.analysis.equilibria.newton import continuum_dimension, firmness
 from fem_epi.analysis.equilibria.rational import BeyondAlgebra, Budget
 from fem_epi.analysis.equilibria.search import LOOSE, search
 from fem_epi.analysis.reproduction.next_generation import without_infection
 from fem_epi.analysis.uniform.kinetics import Kinetics
+from fem_epi.analysis.uniform.switches import is_real_switch, switches
 from fem_epi.arrays import Floats
 
 SECONDS = 30.0  # of CPU time for one case
@@ -48,11 +50,24 @@ class Roots:
     cut_short: bool
 
 
-def find_roots(kinetics: Kinetics, population: Floats, seconds: float = SECONDS) -> Roots:
-    """`population` holds mean densities, which fix the conserved totals. `seconds` is CPU time."""
+def find_roots(
+    kinetics: Kinetics, population: Floats, seconds: float = SECONDS, endemic: bool = True
+) -> Roots:
+    """`population` holds mean densities, which fix the conserved totals. `seconds` is CPU time.
+
+    Unless `endemic`, only the disease-free states are looked for.
+    """
     start = without_infection(kinetics.model, population, kinetics.laws)
-    clock = Budget(seconds)
-    candidates, roots, complete = faces(kinetics, Budget(seconds / 2)), list[Root](), True
+    signs = FlowSigns(kinetics)
+    empty = signs.empty if endemic else signs.empty | kinetics.infected
+    if empty[kinetics.infected].all() and signs.linear_without(empty) and (root := _resting(kinetics, start)):
+        return Roots([root], root, start, complete=True, cut_short=False)
+    clock, least = Budget(seconds), np.minimum(kinetics.laws @ population, kinetics.laws @ start)
+    candidates, roots, complete = (
+        faces(kinetics, signs, empty, least, Budget(seconds / 2)),
+        list[Root](),
+        True,
+    )
     cut_short = False
     for face in islice(candidates, _MOST_FACES):
         if cut_short := clock.out_of_time:
@@ -67,7 +82,7 @@ def find_roots(kinetics: Kinetics, population: Floats, seconds: float = SECONDS)
             states, searched = search(kinetics, face, totals, guides), True
             resting = isinstance(obstacle, Undetermined) and not infected
             complete &= resting and any(firmness(kinetics, state) < LOOSE for state in states)
-        roots += [_root(kinetics, state, searched) for state in states]
+        roots += [as_root(kinetics, state, searched) for state in states]
     cut_short |= next(candidates, None) is not None
     roots = _with_one_resting_state(kinetics, _distinct(kinetics, roots), start)
     roots.sort(key=lambda root: (root.infection, *root.state))
@@ -75,10 +90,16 @@ def find_roots(kinetics: Kinetics, population: Floats, seconds: float = SECONDS)
     chosen = next((root for root in free if root.family), None)
     if free and chosen is None:
         chosen = free[counting(kinetics, [root.state for root in free], start)]
+    complete &= not any(map(is_real_switch, switches(kinetics.model)))  # a solution can rest on one
     return Roots(roots, chosen, start, complete and not cut_short, cut_short)
 
 
-def _root(kinetics: Kinetics, state: Floats, searched: bool) -> Root:
+def _resting(kinetics: Kinetics, start: Floats) -> Root | None:
+    state = settled(kinetics, start) if kinetics.infected.any() else None
+    return None if state is None else as_root(kinetics, state, searched=False)
+
+
+def as_root(kinetics: Kinetics, state: Floats, searched: bool) -> Root:
     dimension = continuum_dimension(kinetics, state)
     family = dimension > len(kinetics.laws)
     spread = _EXACT

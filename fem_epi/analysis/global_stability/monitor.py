@@ -3,10 +3,8 @@
 from copy import deepcopy
 from typing import Any
 
-from fem_epi.analysis.global_stability.ending import describe_ending
 from fem_epi.analysis.global_stability.functionals import Candidate, prepare
-from fem_epi.analysis.global_stability.nearby import EquilibriumSearch
-from fem_epi.analysis.global_stability.records import BoundsRecord, FunctionalRecord
+from fem_epi.analysis.global_stability.records import ZERO, BoundsRecord, FunctionalRecord
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED, Report, stated
 from fem_epi.analysis.reproduction.next_generation import spectral_radius, split
@@ -29,7 +27,7 @@ class RunMonitor:
         self._case, self._integrals = case, integrals or Integrals(case.mesh)
         setting, tolerance = Setting(case), case.require_time().tolerance
         totals = self._integrals.integrate(case.initial)
-        self._infected = bool(totals[case.model.infected_indices].any())
+        self._peak = float(totals[case.model.infected_indices].sum())
         self._bounds = BoundsRecord(setting, self._integrals, tolerance)
         self._acting = acting_part(case)
         kept = [case.compartments.index(name) for name in self._acting.compartments]
@@ -47,25 +45,29 @@ class RunMonitor:
 
     def observe(self, t: float, state: Floats) -> tuple[float, ...]:
         self._bounds.observe(t, state)
-        if not self._infected:
-            self._infected = bool(self._integrals.integrate(state)[self._case.model.infected_indices].any())
+        infected = self._integrals.integrate(state)[self._case.model.infected_indices].sum()
+        self._peak = max(self._peak, float(infected))
         return (self._functional.observe(t, state[:, self._kept]),) if self._functional else ()
 
     def saved(self) -> dict[str, Any]:
         functional = self._functional.memory if self._functional else None
-        return plain({"infected": self._infected, "bounds": self._bounds.memory, "functional": functional})
+        return plain({"peak": self._peak, "bounds": self._bounds.memory, "functional": functional})
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self._infected, self._bounds.memory = saved["infected"], deepcopy(saved["bounds"])
+        # The first format noted only whether there had been any infection.
+        self._peak = max(self._peak, saved["peak"] if "peak" in saved else ZERO * saved["infected"])
+        self._bounds.memory = deepcopy(saved["bounds"])
         if self._functional and saved["functional"]:
             self._functional.memory = dict(saved["functional"])
 
     def finish(self, t: float, state: Floats) -> tuple[dict[str, Report], list[str]]:
         """Entries for summary.json, each with a `sentence` fit to print, and warnings."""
+        from fem_epi.analysis.global_stability.ending import describe_ending
+
         unrecorded = stated(NOT_ESTABLISHED, self._unrecorded) | {"recorded": False, "rose": None}
         bounds, exceeded = self._bounds.report()
         ending, unstable = describe_ending(
-            Setting(self._acting, t), state[:, self._kept], self._integrals, self._infected
+            Setting(self._acting, t), state[:, self._kept], self._integrals, self._peak
         )
         entries = {"bounds": bounds, "final_state": ending}
         if self._case.model.table.get("lyapunov"):
@@ -82,10 +84,12 @@ def _choose(setting: Setting, mean: Floats) -> Candidate | str:
         return "the model gives no Lyapunov functional to record"
     if not (setting.uniform and setting.steady):
         return f"no Lyapunov functional was recorded, as {' and '.join(setting.faults)}"
+    from fem_epi.analysis.global_stability.nearby import EquilibriumSearch
+
     search, infected = EquilibriumSearch(setting), setting.model.infected_indices
     found = search.around(mean)
     reproduction = _reproduction_number(setting, [state for state in found if not state[infected].any()])
-    for state in sorted(found, key=lambda each: bool(search.growth(each)[0] > 0)):
+    for state in sorted(found, key=lambda each: search.sign(each) > 0):
         kind = "endemic" if state[infected].any() else "disease-free"
         for functional in (each for each in functionals if each.kind == kind):
             candidate = prepare(functional, setting, state, reproduction)

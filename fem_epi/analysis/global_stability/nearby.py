@@ -6,12 +6,15 @@ symbolic work here. The list may be incomplete; `stability` makes the full one.
 
 import numpy as np
 
+from fem_epi.analysis.equilibria.flow_signs import FlowSigns
 from fem_epi.analysis.global_stability.sampling import with_errors
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.reproduction.next_generation import without_infection
+from fem_epi.analysis.uniform.dispersion import growth_sign
+from fem_epi.analysis.uniform.kinetics import Kinetics, programs
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.program import Program, Value
-from fem_epi.model.structure import conservation_laws, terms
+from fem_epi.model.structure import terms
 
 _ITERATIONS = 40
 _TRACE = 1e-11  # of the largest density; anything less is taken for 0
@@ -20,21 +23,22 @@ _TRACE = 1e-11  # of the largest density; anything less is taken for 0
 class EquilibriumSearch:
     def __init__(self, setting: Setting) -> None:
         self.setting, self.model = setting, setting.model
-        self.laws = conservation_laws(self.model.reactions, setting.constants)
-        self._rates, self._slopes = Program(self.model.reactions), Program(self.model.jacobian.flat())
+        self.kinetics = Kinetics(self.model, setting.constants)
+        self.laws = self.kinetics.laws
+        self._rates, self._slopes, _ = programs(self.kinetics.model)
 
     def around(self, mean: Floats) -> list[Floats]:
         """Distinct equilibria with the conserved totals of `mean`; those reached from it come first."""
         size, infected = len(mean), self.model.infected_indices
-        count = min(16, max(2, 2000 // size**2))
         healthy = np.where(np.isin(np.arange(size), infected), 0.0, mean)
         starts = np.array([without_infection(self.model, mean, self.laws), healthy, mean, mean])
+        signs = FlowSigns(self.kinetics)
         with np.errstate(all="ignore"):
-            states = self._newton(starts, mean, frozen=2, interior=1)
-            scale = np.nan_to_num(states[0].max()) or mean.max() or 1.0
-            spread = scale * 10 ** np.random.default_rng(0).uniform(-4, 0.3, (2 * count, size))
-            spread[::2] = np.where(states[0] > 0, spread[::2] ** 0.1 * states[0] ** 0.9, spread[::2])
-            states = np.concatenate([states, self._newton(spread, mean, frozen=0, interior=count)])
+            if infected and signs.empty[infected].all() and signs.linear_without(signs.empty):
+                states = self._newton(starts[:2], mean, frozen=2, interior=0)
+            else:
+                states = self._newton(starts, mean, frozen=2, interior=1)
+                states = np.concatenate([states, self._from_afar(states[0], mean)])
             states = np.where(states > _TRACE * states.max(axis=1, keepdims=True), states, 0.0)
             found: list[Floats] = []
             for state in states[self._at_rest(states, mean)]:
@@ -42,14 +46,16 @@ class EquilibriumSearch:
                     found.append(state)
         return found
 
-    def growth(self, state: Floats, damping: Floats | None = None) -> Floats:
-        """The growth rate of J - diag(row) for each row of `damping`; 0 if that is within rounding."""
-        matrix = np.nan_to_num(self._slopes.stacked(self._values(state)), posinf=1e100, neginf=-1e100)
-        matrix = matrix.reshape(len(state), -1)
-        rows = np.zeros((1, len(state))) if damping is None else damping
-        rates = np.linalg.eigvals(matrix - rows[:, None] * np.eye(len(state)))
-        largest = rates.real.max(axis=1)
-        return np.where(np.abs(largest) > 1e-8 * np.abs(rates).max(axis=1), largest, 0.0)
+    def sign(self, state: Floats) -> int:
+        """That of the well-mixed growth rate."""
+        return growth_sign(self.kinetics.jacobian(state), self.kinetics.gross_jacobian(state))
+
+    def _from_afar(self, healthy: Floats, mean: Floats) -> Floats:
+        count = min(16, max(2, 2000 // len(mean) ** 2))
+        scale = np.nan_to_num(healthy.max()) or mean.max() or 1.0
+        spread = scale * 10 ** np.random.default_rng(0).uniform(-4, 0.3, (2 * count, len(mean)))
+        spread[::2] = np.where(healthy > 0, spread[::2] ** 0.1 * healthy**0.9, spread[::2])
+        return self._newton(spread, mean, frozen=0, interior=count)
 
     def _values(self, states: Floats) -> dict[str, Value]:
         return {**self.setting.constants, **dict(zip(self.model.compartments, states.T, strict=True))}

@@ -9,10 +9,20 @@ import sympy
 from fem_epi.analysis.global_stability.sampling import with_errors
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
+from fem_epi.case.quantities import Steps, formulas, walk
 from fem_epi.model.expressions import TIME, names_in
 from fem_epi.model.functions import derivative
 from fem_epi.model.lyapunov import supplied
 from fem_epi.model.program import Program, evaluate
+
+
+def _last_change(case: Case) -> float:
+    """The last time at which a coefficient steps; infinite if one is a formula in t."""
+    names = names_in(*case.sources, *case.diffusion)
+    quantities = [case.parameters.quantities[name] for name in case.parameters.needed_by(names)]
+    if TIME in names.union(*(names_in(*formulas(quantity)) for quantity in quantities)):
+        return np.inf
+    return max((p.times[-1] for each in quantities for p in walk(each) if isinstance(p, Steps)), default=0.0)
 
 
 class Setting:
@@ -22,6 +32,8 @@ class Setting:
         constants: each parameter's value at `t`; NaN for one that varies in space.
         uniform: whether the reactions are the same everywhere, so that equilibria can be constant.
         steady: whether they are the same at all times.
+        settled: whether they, and the movement, stay as they are from `t` on.
+        even: whether the movement is the same everywhere, so that the modes decouple.
     """
 
     def __init__(self, case: Case, t: float = 0.0) -> None:
@@ -35,6 +47,8 @@ class Setting:
         self.sealed = all(flux == 0 for flux in case.influx)
         self.uniform = self.sealed and not self.used & known.spatial
         self.steady = not self.used & known.temporal
+        self.settled = _last_change(case) <= t
+        self.even = not names_in(*case.diffusion) & known.spatial
 
     @cached_property
     def diffusion(self) -> list[float]:

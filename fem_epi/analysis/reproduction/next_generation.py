@@ -11,14 +11,16 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sympy
 
+from fem_epi.analysis.uniform.dispersion import growth_sign
 from fem_epi.arrays import Floats
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import Model, derivatives
 from fem_epi.model.program import Program, Value, evaluate
 from fem_epi.model.structure import terms
 
-MEND = 'state them in [model], as in new_infections = { I = "beta*S*I" }'
 _ROUNDING = 1e-13
+_SAME_MODULUS = 1e-9
+_LONGEST_EXAMPLE = 60  # characters
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +73,29 @@ def split(model: Model) -> Split:
     )
     if all(rate == 0 for rate in inferred):
         note = (
-            f"{cause}, so R0 is not defined. To get it, {MEND}."
+            f"{cause}, so R0 is not defined. To get it, {mend(model)}."
             if model.infected
-            else 'The model lists no infected compartments, so it has no R0. Add, say, infected = ["I"].'
+            else "The model lists no infected compartments, so it has no R0. "
+            f'To get one, name them in [model], as in infected = ["{model.compartments[-1]}"].'
         )
         return Split(model, inferred, False, (note,))
     taken = "; ".join(f"{r} into {name}" for name, r in zip(model.infected, inferred, strict=True) if r != 0)
-    return Split(model, inferred, True, (f"{cause}, so R0 takes them to be {taken}. If not, {MEND}.",))
+    note = f"{cause}, so R0 takes them to be {taken}. If not, {mend(model)}."
+    return Split(model, inferred, True, (note,))
+
+
+def mend(model: Model) -> str:
+    """How to state the new infections, with a gain of this model's own as the example."""
+    gains = [(model.infected[i], _inferred(model, index)) for i, index in enumerate(model.infected_indices)]
+    gains += [
+        (model.compartments[index], term)
+        for index in model.infected_indices
+        for term in terms(model.reactions[index])
+        if _is_gain(term, model)
+    ]
+    name, rate = next((gain for gain in gains if gain[1] != 0), (model.infected[0], "..."))
+    text = str(rate) if len(str(rate)) <= _LONGEST_EXAMPLE else "..."
+    return f'state them in [model], as in new_infections = {{ {name} = "{text}" }}'
 
 
 def _inflow_notes(model: Model) -> tuple[str, ...]:
@@ -88,11 +106,22 @@ def _inflow_notes(model: Model) -> tuple[str, ...]:
     ]
     if not inflows:
         return ()
-    return (f"R0 does not count the inflow of {'; '.join(inflows)} as new infections. If it should, {MEND}.",)
+    listed = "; ".join(inflows)
+    return (f"R0 does not count the inflow of {listed} as new infections. If it should, {mend(model)}.",)
 
 
 def _inferred(model: Model, index: int) -> sympy.Expr:
-    """The gains that infection causes, but for progression from another infected compartment."""
+    """The gains that infection causes, but for progression from another infected compartment.
+
+    A term that the uninfected lose is no progression, even if it also uses up a free virus.
+    """
+    contacts = {
+        _state_part(part, model)
+        for symbol, rate in zip(model.symbols, model.reactions, strict=True)
+        if symbol.name not in model.infected
+        for part in _summands(rate, symbol, model)
+        if part.has(symbol) and not _is_gain(part, model)
+    }
     others = [model.symbols[other] for other in model.infected_indices if other != index]
     losses = {
         -part
@@ -106,7 +135,7 @@ def _inferred(model: Model, index: int) -> sympy.Expr:
             for part in _summands(model.reactions[index], model.symbols[index], model)
             if names_in(part) & set(model.infected)
             and _is_gain(part, model)
-            and part not in losses
+            and (part not in losses or _state_part(part, model) in contacts)
             and not all(_state_part(term, model) in others for term in terms(part))
         )
     )
@@ -124,7 +153,8 @@ def _summands(rate: sympy.Expr, own: sympy.Symbol, model: Model) -> list[sympy.E
 
 
 def _state_part(term: sympy.Expr, model: Model) -> sympy.Expr:
-    return sympy.Mul(*(factor for factor in sympy.Mul.make_args(term) if factor.has(*model.symbols)))
+    factors = sympy.Mul.make_args(term)
+    return sympy.Mul(*(factor for factor in factors if not names_in(factor).isdisjoint(model.compartments)))
 
 
 def _is_gain(term: sympy.Expr, model: Model) -> bool:
@@ -137,8 +167,7 @@ def spectral_radius(new: Floats, transitions: Floats) -> float:
     """ρ(F V⁻¹). It is infinite if infection sustains itself among people who never stop being infected."""
     if not (np.isfinite(new).all() and np.isfinite(transitions).all()):
         return np.inf
-    rates = np.linalg.eigvals(transitions).real
-    if rates.min() > _ROUNDING * np.abs(rates).max():
+    if _empties(transitions):
         return float(np.abs(np.linalg.eigvals(np.linalg.solve(transitions, new))).max())
     # A last stage that infects nobody may have no way out. R0 is then the limit as its way out closes.
     infectious = np.abs(new).sum(axis=0) > 0
@@ -148,6 +177,28 @@ def spectral_radius(new: Floats, transitions: Floats) -> float:
         return np.inf
     kept = np.ix_(infectious, infectious)
     return spectral_radius(new[kept], transitions[kept]) if infectious.any() else 0.0
+
+
+def whole_cycle(number: float, new: Floats, transitions: Floats) -> float | None:
+    """R0 to the power of the hosts that infection must pass through in turn; None if there is one.
+
+    F V⁻¹ then has that many eigenvalues of the largest modulus, evenly spaced on their circle.
+    """
+    if not (0 < number < np.inf and np.isfinite(new).all() and np.isfinite(transitions).all()):
+        return None
+    values = np.linalg.eigvals(new @ np.linalg.pinv(transitions))
+    largest = values[np.abs(values) > (1 - _SAME_MODULUS) * np.abs(values).max()]
+    hosts = len(np.unique(np.round(largest / np.abs(largest), 3)))
+    return number**hosts if hosts > 1 else None
+
+
+def _empties(transitions: Floats) -> bool:
+    """Whether every stage is left in the end, however far the stages' rates differ."""
+    leaving = np.diag(transitions)
+    if (leaving > 0).all() and (transitions <= np.diag(leaving)).all():
+        onward = np.eye(len(leaving)) - transitions / leaving  # the chances of each next stage
+        return bool(np.abs(np.linalg.eigvals(onward)).max() < 1 - _ROUNDING)
+    return growth_sign(-transitions) < 0
 
 
 def without_infection(model: Model, states: Floats, laws: Floats) -> Floats:
@@ -183,6 +234,8 @@ def _links(model: Model) -> set[tuple[int, int]]:
     """The pairs (source, target) between which people move; in equations, a loss that is another's gain."""
     position = model.compartments.index
     links = {(position(f.source), position(f.target)) for f in model.flows if f.source and f.target}
+    if model.flows and all(flow.source for flow in model.flows if flow.target in model.infected):
+        return links
     parts = [set(terms(reaction)) for reaction in model.reactions]
     for index in model.infected_indices:  # infection may be shared out, as p*beta*S*I and (1 - p)*beta*S*I
         gained = {_state_part(term, model) for term in parts[index] if _is_gain(term, model)}

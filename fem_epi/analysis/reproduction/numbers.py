@@ -6,15 +6,18 @@ from functools import lru_cache
 import numpy as np
 
 from fem_epi.analysis.equilibria.disease_free import relaxed
-from fem_epi.analysis.reproduction.next_generation import MEND, Split, spectral_radius, split
+from fem_epi.analysis.reproduction.next_generation import Split, mend, spectral_radius, split
+from fem_epi.analysis.uniform.dispersion import growth_sign
 from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.analysis.uniform.switches import without_guards
 from fem_epi.arrays import Floats, Mask
+from fem_epi.case.case import Case
 from fem_epi.model.loading import build_model
 from fem_epi.model.model import Model
 
 JUMP = "R0 is not defined, because a rate jumps as soon as there is any infection."
 NEGATIVE = "the rate of new infections is negative. Check the parameters' signs and ranges"
+_ROUNDING = 1e-12
 _STEP = 1e-5
 _TRACE = 1e-30  # the size of a population that is all but empty
 
@@ -36,24 +39,35 @@ class Reproduction:
         """The same number for another population without infection."""
         return spectral_radius(*self.split.matrices(self.kinetics.named(state)))
 
+    @property
+    def matrices(self) -> tuple[Floats, Floats]:
+        return self.split.matrices(self.kinetics.named(self.state))
+
     def of_modes(self, eigenvalues: Floats, diffusion: Floats) -> Floats:
-        new, transitions = self.split.matrices(self.kinetics.named(self.state))
-        spread = np.diag(diffusion[self.kinetics.model.infected_indices])
+        (new, transitions), infected = self.matrices, self.kinetics.model.infected_indices
+        spread = diffusion[np.ix_(infected, infected)]
         return np.array([spectral_radius(new, transitions + value * spread) for value in eigenvalues])
 
-    def elasticities(self) -> dict[str, float]:
-        """By central differences, with the disease-free state following each parameter."""
+    def elasticities(self, case: Case) -> dict[str, float]:
+        """By central differences, with the disease-free state following each parameter.
+
+        So does every parameter that is typed as a formula in it: with beta = "R*gamma", that of gamma is 0.
+        """
         if not self.value or not np.isfinite(self.value):
             return {}
-        found = {}
-        for name in self.kinetics.typed.parameters:
-            down, up = (self._scaled(name, np.exp(side * _STEP)) for side in (-1, 1))
+        found, needed = {}, case.parameters.needed_by(self.kinetics.typed.parameters)
+        for name in sorted(set(needed).intersection(case.document.get("parameters", {}))):
+            down, up = (self._scaled(case, name, np.exp(side * _STEP)) for side in (-1, 1))
             if 0 < down < np.inf and 0 < up < np.inf:
                 found[name] = round(float(np.log(up / down)) / (2 * _STEP), 9) + 0.0
         return found
 
-    def _scaled(self, name: str, factor: float) -> float:
-        kinetics = self.kinetics.changed(name, factor * self.kinetics.values[name])
+    def _scaled(self, case: Case, name: str, factor: float) -> float:
+        values, parameters = dict(self.kinetics.values), case.parameters
+        for each in parameters.needed_by(self.kinetics.typed.parameters):
+            values[each] = float(parameters.quantities[each].evaluate(values, False))
+            values[each] *= factor if each == name else 1
+        kinetics = Kinetics(self.kinetics.typed, values)
         state = relaxed(kinetics, self.state) if self.state.max() > _TRACE else self.state
         return spectral_radius(*split(kinetics.model).matrices(kinetics.named(state)))
 
@@ -81,7 +95,7 @@ def reproduction(kinetics: Kinetics, state: Floats | None, start: Floats) -> Rep
         state = _TRACE * start / start.max()
         notes += ("The only population at rest is an empty one, so R0 is the limit for a small population.",)
     new, transitions = parts.matrices(kinetics.named(state))
-    if fault := _fault(new, transitions):
+    if fault := _fault(kinetics.model, new, transitions):
         return Reproduction(kinetics, state, None, (*notes, f"R0 is not defined, because {fault}."))
     value = spectral_radius(new, transitions)
     if np.isinf(value):
@@ -93,15 +107,24 @@ def reproduction(kinetics: Kinetics, state: Floats | None, start: Floats) -> Rep
     return Reproduction(kinetics, state, value, notes)
 
 
-def _fault(new: Floats, transitions: Floats) -> str | None:
+def invasion_number(kinetics: Kinetics, state: Floats) -> float | None:
+    """ρ(F V⁻¹) at any equilibrium without the model's infected; None if that would be no threshold."""
+    new, transitions = split(kinetics.model).matrices(kinetics.named(state))
+    return None if _fault(kinetics.model, new, transitions) else spectral_radius(new, transitions)
+
+
+def _fault(model: Model, new: Floats, transitions: Floats) -> str | None:
     """Why ρ(F V⁻¹) would not be the threshold that R0 is taken for."""
     if not (np.isfinite(new).all() and np.isfinite(transitions).all()):
         return None
-    if new.min() < -1e-12 * np.abs(new).max():
+    if (new < -_ROUNDING * np.abs(transitions)).any():
         return NEGATIVE
-    rates = np.linalg.eigvals(transitions)
-    if rates.real.min() < -1e-12 * np.abs(rates).max():
-        return f"the infected multiply even without what counts as new infections. To mend that, {MEND}"
+    if growth_sign(-transitions) > 0:
+        return f"the infected multiply even without what counts as new infections. Please {mend(model)}"
+    cooperative = (transitions <= np.diag(np.diag(transitions))).all()  # then the theorem holds
+    excess = 0.0 if cooperative else spectral_radius(new, transitions) - 1
+    if excess * growth_sign(new - transitions, np.abs(new) + np.abs(transitions)) < 0:
+        return "one infected compartment holds back another, so that counting new infections misleads"
     return None
 
 

@@ -9,11 +9,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fem_epi.analysis.results import Stability
-from fem_epi.analysis.spatial.analysis import spatial_R0
-from fem_epi.analysis.stability import analyse, differentiable
-from fem_epi.analysis.sweeps.thresholds import R0_ONE, Threshold, changes, signature
-from fem_epi.analysis.uniform.analysis import Domains
-from fem_epi.analysis.uniform.tallies import acting_part
+from fem_epi.analysis.stability import analyse, reproduction_number
+from fem_epi.analysis.sweeps.thresholds import R0_ONE, Threshold, changes, distance, signature
+from fem_epi.analysis.uniform.populations import Domains
 from fem_epi.case.building import vary
 from fem_epi.case.case import Case
 from fem_epi.errors import InputError, located, suggestion
@@ -22,7 +20,10 @@ MOST_VALUES = 10_000
 _SCAN = 41  # values looked at however few are asked for, so that two changes do not hide each other
 _MOST_BISECTIONS = {False: 1_500, True: 60}  # for constant and for spatial coefficients
 _WIDTH = 1e-9  # the relative width to which a change is narrowed
-_TOGETHER = 1e-8  # changes this close are one
+_BESIDE = 1e-7  # a relative distance from a located change that is surely on one side of it
+_JUMP = 1e-3
+# Changes this close are one: for algebra, and for a search, which loses two roots as they meet.
+_TOGETHER = {True: 1e-8, False: 1e-5}
 # This near to R0 = 1, algebra and a search cannot tell an endemic state from the disease-free one.
 _AT_R0 = {True: 1e-7, False: 1e-4}
 
@@ -47,7 +48,7 @@ def sweep(
     spatial = any(result.spatial is not None for _, result in points)
     scan = sorted({*values, *(() if spatial else _scan(min(values), max(values), len(values)))})
     thresholds = list(_crossings_of_one(path, scan))
-    finder = _Finder(path, scan, [threshold.value for threshold in thresholds], spatial)
+    finder = _Finder(path, scan, [each.value for each in thresholds if each.kind == R0_ONE], spatial)
     thresholds += finder.thresholds()
     if not spatial:
         _fill_in(path)
@@ -130,8 +131,7 @@ class _Path:
     def excess(self, value: float, alone: bool = False) -> float:
         """Of R0 over 1, bounded; NaN where R0 is not defined. `alone` spares the search for steady states."""
         if alone and value not in self.known:
-            acting = acting_part(vary(self.case, {self.key: value}))
-            number = spatial_R0(differentiable(acting), self.time)
+            number = reproduction_number(vary(self.case, {self.key: value}), self.time)
         else:
             number = self.at(value).R0
         return math.nan if number is None else 0.0 if abs(number - 1) < 1e-14 else min(number, 1e6) - 1
@@ -148,7 +148,17 @@ def _crossings_of_one(path: _Path, scan: list[float]) -> Iterator[Threshold]:
             root = brentq(
                 path.excess, value, scan[index + 1], (alone,), 1e-300, 1e-9 if alone else 1e-14, disp=False
             )
-            yield _at_one(path, float(root), rising=here < 0)
+            yield _jump(path, float(root), alone) or _at_one(path, float(root), rising=here < 0)
+
+
+def _jump(path: _Path, value: float, alone: bool) -> Threshold | None:
+    """Where R0 leaps over 1 because it passes to another disease-free state, nothing bifurcates."""
+    if abs(path.excess(value, alone)) < _JUMP:
+        return None
+    below, above = (path.at(value + side * _BESIDE * abs(value)).disease_free for side in (-1, 1))
+    if below is None or above is None or distance(below, above) < _JUMP:
+        return None
+    return Threshold(value, "other", "R0 jumps past 1, as it belongs to another disease-free state above it")
 
 
 def _at_one(path: _Path, value: float, rising: bool) -> Threshold:
@@ -165,12 +175,13 @@ class _Finder:
     def __init__(self, path: _Path, scan: list[float], ones: list[float], spatial: bool) -> None:
         self._path, self._scan, self._ones, self._spatial = path, scan, ones, spatial
         self._floor = 1e-4 * min(b - a for a, b in pairwise(scan))
+        self._exact = all(path.at(value).complete for value in scan)
         self._left, self.gave_up = _MOST_BISECTIONS[spatial], False
 
     def thresholds(self) -> Iterator[Threshold]:
         brackets: list[tuple[float, float]] = []
         for low, high in (found for a, b in self._intervals() for found in self._narrowed(a, b)):
-            if brackets and low - brackets[-1][1] <= _TOGETHER * self._size(low):
+            if brackets and low - brackets[-1][1] <= _TOGETHER[self._exact] * self._size(low):
                 low = brackets.pop()[0]
             brackets.append((low, high))
         for low, high in brackets:
@@ -182,7 +193,7 @@ class _Finder:
         if self._spatial:
             yield from (pair for pair in pairwise(self._scan) if not self._holds_one(*pair))
             return
-        near = _AT_R0[all(self._path.at(value).complete for value in self._scan)]
+        near = _AT_R0[self._exact]
         gaps = [(one - near * self._size(one), one + near * self._size(one)) for one in self._ones]
         edges = [edge for gap in gaps for edge in gap if self._scan[0] < edge < self._scan[-1]]
         outside = [value for value in self._scan if not any(low < value < high for low, high in gaps)]

@@ -5,36 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.analysis.reproduction.formula import formula
-from fem_epi.analysis.reproduction.numbers import Reproduction, reproduction
-from fem_epi.analysis.results import Piece, Stability
-from fem_epi.analysis.spectrum.eigenpairs import Laplacian
+from fem_epi.analysis.reproduction.invasion import absent_strains
+from fem_epi.analysis.reproduction.next_generation import whole_cycle
+from fem_epi.analysis.reproduction.numbers import Reproduction, invasion_number, reproduction
+from fem_epi.analysis.results import Equilibrium, Piece, Stability
 from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.analysis.uniform.mode_check import judge
 from fem_epi.analysis.uniform.populations import (
+    Domains,
     Population,
     depends_on_start,
     diffusion_at,
     kinetics_at,
-    piece_mesh,
     populations,
     require_population,
 )
 from fem_epi.analysis.wording import remarks
 from fem_epi.case.case import Case
-from fem_epi.domain.mesh import Mesh
-
-
-class Domains:
-    """The Laplacians of a mesh and of its pieces, which keep their eigenvalues from one case to the next."""
-
-    def __init__(self, mesh: Mesh | None) -> None:
-        self.mesh = mesh
-        self._known: dict[int | None, Laplacian] = {}
-
-    def __getitem__(self, piece: int | None) -> Laplacian | None:
-        if self.mesh is not None and piece not in self._known:
-            self._known[piece] = Laplacian(self.mesh if piece is None else piece_mesh(self.mesh, piece))
-        return self._known.get(piece)
 
 
 def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: bool = True) -> Stability:
@@ -50,7 +37,9 @@ def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: 
     for group, _ in ranked:
         for root in group.found.roots:
             judged = judge(kinetics, root, diffusion_at(case, kinetics, root.state), domains[group.piece], k)
-            equilibria.append(replace(judged, piece=group.piece))
+            equilibria.append(
+                replace(judged, piece=group.piece, invasion=_invasion(numbers, judged) if k else {})
+            )
             if root is main.found.disease_free:
                 disease_free = equilibria[-1]
     result = Stability(
@@ -71,7 +60,23 @@ def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: 
         result = replace(result, initial_R=float(local.max()) if len(local) else None)
     if (domain := domains[main.piece]) is not None:
         notes += domain.lowest(k).warnings
-    return _with_reproduction(replace(result, notes=tuple(notes)), numbers)
+    return _with_reproduction(case, replace(result, notes=tuple(notes)), numbers)
+
+
+def constant_R0(case: Case, t: float) -> float | None:
+    """The R0 of `analyse_constant`, and nothing else."""
+    kinetics = kinetics_at(case, t)
+    values = (_reproduction(kinetics, group).value for group in populations(case, kinetics, endemic=False))
+    return max((value for value in values if value is not None), default=None)
+
+
+def _invasion(numbers: Reproduction, equilibrium: Equilibrium) -> dict[str, float]:
+    if equilibrium.jacobian is None:
+        return {}
+    values, state = numbers.kinetics.values, equilibrium.densities
+    strains = absent_strains(numbers.kinetics.typed, equilibrium.state)
+    found = {name: invasion_number(Kinetics(model, values), state) for name, model in strains.items()}
+    return {name: number for name, number in found.items() if number is not None}
 
 
 def _reproduction(kinetics: Kinetics, group: Population) -> Reproduction:
@@ -79,15 +84,16 @@ def _reproduction(kinetics: Kinetics, group: Population) -> Reproduction:
     return reproduction(kinetics, None if root is None else root.state, group.found.start)
 
 
-def _with_reproduction(result: Stability, numbers: Reproduction) -> Stability:
+def _with_reproduction(case: Case, result: Stability, numbers: Reproduction) -> Stability:
     free = result.disease_free
-    if numbers.value is None or free is None or free.diffusion is None:
+    if numbers.value is None or free is None or free.diffusion_matrix is None:
         return result
     return replace(
         result,
         formula=formula(numbers),
-        elasticities=numbers.elasticities(),
-        R_modes=numbers.of_modes(np.array([mode.eigenvalue for mode in free.modes]), free.diffusion),
+        elasticities=numbers.elasticities(case),
+        R0_cycle=whole_cycle(numbers.value, *numbers.matrices),
+        R_modes=numbers.of_modes(np.array([mode.eigenvalue for mode in free.modes]), free.diffusion_matrix),
     )
 
 

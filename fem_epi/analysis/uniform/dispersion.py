@@ -1,5 +1,6 @@
 """The growth rate of J − λD as a function of λ, and the exact bands on which it is positive."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -15,8 +16,12 @@ from fem_epi.arrays import Floats, Indices
 
 Spectrum = NDArray[np.inexact[Any]]
 _TRIALS = 6
+_ROUNDING = 1e-12  # of a matrix's entries
 _LARGEST_PAIRED = 30  # compartments in one block; the pencil for pairs grows with the square
+_SCAN = 600
 _LARGEST_HURWITZ = 20
+_GENERIC = (0.7310585786, 2.6854520011)  # no root will happen to lie at both
+_DECADES = 4  # of diffusion coefficients that one pencil resolves together
 
 
 class Dispersion:
@@ -26,14 +31,16 @@ class Dispersion:
     the `gross` size of its terms. So no absolute tolerance is needed, however far the rates differ.
 
     `neutral` zero eigenvalues of J only lead to neighbouring equilibria, and are left out. They include
-    one for each of the conservation `laws`, which are in reduced echelon form.
+    one for each of the conservation `laws`, which are in reduced echelon form. `diffusion` is D or its
+    diagonal.
     """
 
     def __init__(
         self, jacobian: Floats, gross: Floats, diffusion: Floats, laws: Floats, neutral: int, doubt: float
     ) -> None:
         self.jacobian = np.where(np.abs(jacobian) <= 1e-15 * gross, 0.0, jacobian)
-        self.diffusion, self.neutral, self._laws, self._gross = diffusion, neutral, laws, gross
+        self.diffusion = np.diag(diffusion) if diffusion.ndim == 1 else diffusion
+        self.neutral, self._laws, self._gross = neutral, laws, gross
         noise = np.random.default_rng(0).uniform(-1, 1, (_TRIALS, *jacobian.shape))
         self._trials = self.jacobian + doubt * gross * np.concatenate([0 * noise[:1], noise])
 
@@ -42,14 +49,18 @@ class Dispersion:
         """How many of the neutral zeros remain in every mode, as those of people who stay put do."""
         if not (self.neutral and self.diffusion.any()):
             return self.neutral
-        unit = (self._gross.max() or 1.0) / self.diffusion.max()
-        spreads = [np.diag(factor * unit * self.diffusion) for factor in (0.7310585786, 2.6854520011)]
-        return min(self.neutral, *(len(kernels(self.jacobian - d, self._gross + d)[1]) for d in spreads))
+        # Only whether a compartment moves matters, so each row of D is taken at the size of its reactions.
+        rates, largest = (np.abs(each).max(axis=1, keepdims=True) for each in (self._gross, self.diffusion))
+        unit = np.where(rates > 0, rates, 1.0) * self.diffusion / np.where(largest > 0, largest, 1.0)
+        spreads = [factor * unit for factor in _GENERIC]
+        return min(self.neutral, *(len(kernels(self.jacobian - d, self._gross + abs(d))[1]) for d in spreads))
 
     def _spectra(self, value: float, matrices: Floats) -> Spectrum:
         """The eigenvalues that matter, for each of a stack of Jacobians."""
         if value > 0:
-            matrices, zeros = matrices - value * np.diag(self.diffusion), self._lasting
+            # With the fastest first, the QR algorithm keeps small eigenvalues exact beside huge ones.
+            order = np.argsort(-np.abs(self.diffusion).max(axis=1), kind="stable")
+            matrices, zeros = (matrices - value * self.diffusion)[:, order][:, :, order], self._lasting
         else:
             pivots = np.argmax(self._laws != 0, axis=1)
             free = np.setdiff1d(np.arange(len(self.jacobian)), pivots)
@@ -86,7 +97,7 @@ class Dispersion:
         rates = np.concatenate([rates, np.zeros(len(self.jacobian) - len(rates))])
         leading = rates[np.argmax(rates.real)]
         frequency = abs(leading.imag) if abs(leading.imag) > 1e-6 * abs(leading) else 0.0
-        trace = float(np.trace(self.jacobian) - value * self.diffusion.sum())
+        trace = float(np.trace(self.jacobian - value * self.diffusion))
         with np.errstate(all="ignore"):
             determinant, hurwitz = float(np.prod(rates).real) + 0.0, _hurwitz(rates)
         return Mode(index, value, error, float(leading.real), float(frequency), trace, determinant, hurwitz)
@@ -117,24 +128,48 @@ class Dispersion:
     @cached_property
     def _blocks(self) -> list[Indices]:
         """The diagonal blocks of J's triangular form, which share out its eigenvalues in every mode."""
-        count, labels = connected_components(self.jacobian != 0, connection="strong")
+        count, labels = connected_components(
+            (self.jacobian != 0) | (self.diffusion != 0), connection="strong"
+        )
         return [np.flatnonzero(labels == label) for label in range(count)]
 
     @cached_property
     def _roots(self) -> Floats:
-        return np.concatenate(
-            [_crossings(self.jacobian[np.ix_(b, b)], self.diffusion[b]) for b in self._blocks]
-        )
+        blocks = [np.ix_(block, block) for block in self._blocks]
+        return np.concatenate([_crossings(self.jacobian[each], self.diffusion[each]) for each in blocks])
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Where bands may have been missed. Equal diffusion, or no negative feedback, opens none."""
+        for block in (np.ix_(each, each) for each in self._blocks if len(each) > _LARGEST_PAIRED):
+            jacobian, diffusion = self.jacobian[block], self.diffusion[block]
+            apart = ~np.eye(len(jacobian), dtype=bool)
+            if diffusion[apart].any() or (np.ptp(diffusion.diagonal()) and (jacobian[apart] < 0).any()):
+                return (
+                    f"With over {_LARGEST_PAIRED} coupled compartments, oscillating patterns were only "
+                    f"looked for at {_SCAN} wavelengths, so a narrow band of them may have been missed.",
+                )
+        return ()
 
     def _probes(self) -> Floats:
         """A value of λ between every two at which the sign can change, and a grid as a safeguard."""
-        entries, moving = np.abs(self.jacobian[self.jacobian != 0]), self.diffusion[self.diffusion > 0]
+        entries, moving = (np.abs(each[each != 0]) for each in (self.jacobian, self.diffusion))
         if not len(entries):
             return np.ones(1)
         low, high = 1e-3 * entries.min() / moving.max(), 1e3 * entries.max() / moving.min()
-        grid = np.geomspace(low, high, 600 if max(map(len, self._blocks)) > _LARGEST_PAIRED else 8)
+        grid = np.geomspace(low, high, _SCAN if max(map(len, self._blocks)) > _LARGEST_PAIRED else 8)
         marks = np.unique(np.concatenate([self._roots[(self._roots > 0) & (self._roots < 1e6 * high)], grid]))
         return np.concatenate([marks[:1] / 2, np.sqrt(marks[1:] * marks[:-1]), marks[-1:] * 2])
+
+
+def growth_sign(matrix: Floats, gross: Floats | None = None) -> int:
+    """Of the rightmost eigenvalue; 0 if rounding could change it. Zero eigenvalues are left out first."""
+    gross, size = np.abs(matrix) if gross is None else gross, len(matrix)
+    if not size:
+        return -1
+    zeros = len(kernels(matrix, gross)[1])
+    sign = Dispersion(matrix, gross, np.zeros(size), np.zeros((0, size)), zeros, _ROUNDING).sign(0.0)
+    return max(sign, 0) if zeros else sign
 
 
 def _crossings(jacobian: Floats, diffusion: Floats) -> Floats:
@@ -144,14 +179,24 @@ def _crossings(jacobian: Floats, diffusion: Floats) -> Floats:
     """
     if not diffusion.any():
         return np.zeros(0)
-    jacobian = matrix_balance(jacobian, permute=False)[0]
+    jacobian, (units, _) = matrix_balance(jacobian, permute=False, separate=True)
+    diffusion = diffusion * units / units[:, None]
     pencils = [(jacobian, diffusion)]
     if 2 <= len(jacobian) <= _LARGEST_PAIRED:
-        pencils.append((_pair_sums(jacobian), np.diag(_pair_sums(np.diag(diffusion)))))
+        pencils.append((_pair_sums(jacobian), _pair_sums(diffusion)))
     with np.errstate(all="ignore"):
-        roots = np.concatenate([eigvals(matrix, np.diag(weights)) for matrix, weights in pencils])
+        roots = np.concatenate([eigvals(*each) for pencil in pencils for each in _rescaled(*pencil)])
     roots = roots[np.isfinite(roots)]
     return roots[np.abs(roots.imag) <= 1e-3 * np.abs(roots.real)].real
+
+
+def _rescaled(matrix: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """The same pencil once for each size of its weights, with larger rows scaled down to that size."""
+    sizes = np.abs(weights).max(axis=1, keepdims=True)
+    steps = np.unique(np.floor(np.log10(sizes.max() / sizes[sizes > 0]) / _DECADES))
+    for level in sizes.max() * 10 ** (-_DECADES * steps):
+        rows = np.maximum(sizes / level, 1.0)
+        yield matrix / rows, weights / rows
 
 
 def _pair_sums(matrix: Floats) -> Floats:

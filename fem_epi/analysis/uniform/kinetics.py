@@ -26,10 +26,7 @@ class Kinetics:
         self.model = with_fixed_exponents(model, values)
         self.size = len(model.compartments)
         self.infected = np.isin(np.arange(self.size), model.infected_indices)
-        self._rates, self._slopes, self._strict_slopes = _programs(self.model)
-
-    def changed(self, name: str, value: float) -> "Kinetics":
-        return Kinetics(self.typed, {**self.values, name: value})
+        self._rates, self._slopes, self._strict_slopes = programs(self.model)
 
     def named(self, state: Floats) -> dict[str, Value]:
         return {**self.values, **dict(zip(self.model.compartments, np.moveaxis(state, -1, 0), strict=True))}
@@ -152,5 +149,6 @@ def _with_exponents(model: Model, exponents: tuple[float, ...]) -> Model:
 
 
 @lru_cache(maxsize=16)
-def _programs(model: Model) -> tuple[Program, Program, Program]:
+def programs(model: Model) -> tuple[Program, Program, Program]:
+    """The rates, the Jacobian, and the Jacobian with NaN for 0/0."""
     return Program(model.reactions), Program(model.jacobian), Program(model.jacobian, guarded=False)

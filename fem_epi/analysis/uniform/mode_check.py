@@ -15,6 +15,9 @@ from fem_epi.arrays import Floats
 
 _WORTH_LISTING = 200  # modes of a band that cannot change the verdict any more
 _DENSE = 30  # modes in a band, from which the fastest is taken to sit at its peak
+_SPAN = 1e6  # of λ, over which a band with an open end is looked at
+_ZOOMS = 12  # each narrows a peak fourfold
+_DIRECTIONS = 500
 _STEEP = 1e-24  # how far inside the boundary an infinite slope is taken
 
 
@@ -45,7 +48,8 @@ def judge(kinetics: Kinetics, root: Root, diffusion: Floats, domain: Laplacian |
         unstable_modes=(0,) if unstable else (),
         modes=modes,
         jacobian=dispersion.jacobian,
-        diffusion=diffusion,
+        diffusion=dispersion.diffusion.diagonal().copy(),
+        diffusion_matrix=dispersion.diffusion,
         neutral=dispersion.neutral,
         family=root.family,
     )
@@ -97,8 +101,9 @@ def _on_domain(
     elif not decided and any(each.holds != "no" for each in contents):
         verdict = "marginal"
     if held and not decided and any(not each.complete or len(each.modes) > _DENSE for each in contents):
-        growth = max(growth, *(_peak(dispersion, *band) for band in held))
+        growth = max(growth, *(dispersion.growth(_fastest(dispersion, *band)) for band in held))
     if not decided:
+        notes += dispersion.doubts if verdict != "unstable" else ()
         notes += [
             f"Eigenvalue {e.index}, {e.value:.9g} ± {e.error:.2g}, is within its error of a band's edge. "
             "A finer mesh may decide."
@@ -111,16 +116,32 @@ def _on_domain(
         growth=growth,
         instability=instability,
         unstable_bands=dispersion.bands,
+        wavelength=_wavelength(dispersion) if listing and not decided else None,
         unstable_modes=tuple(inside),
         all_unstable_modes=all(each.complete for each in contents),
         notes=tuple(notes),
     )
 
 
-def _peak(dispersion: Dispersion, low: float, high: float) -> float:
-    """The largest rate on a band. Where its modes are many, one of them is about that fast."""
-    high = high if np.isfinite(high) else 1e6 * (low or 1.0)
-    return max(map(dispersion.growth, np.geomspace(low or 1e-6 * high, high, 60)))
+def _fastest(dispersion: Dispersion, low: float, high: float) -> float:
+    """The λ of the largest rate on a band. Where its modes are many, one of them is about that fast."""
+    high = high if np.isfinite(high) else _SPAN * (low or 1.0)
+    grid = np.geomspace(low or high / _SPAN, high, 60)
+    for _ in range(_ZOOMS):
+        best = int(np.argmax([dispersion.growth(value) for value in grid]))
+        found, grid = grid[best], np.geomspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 9)
+    return float(found)
+
+
+def _wavelength(dispersion: Dispersion) -> float | None:
+    """None also where ever shorter waves grow faster, so that no length is chosen."""
+    peaks = [(_fastest(dispersion, *band), band[1]) for band in dispersion.bands]
+    if not peaks:
+        return None
+    value, end = max(peaks, key=lambda peak: dispersion.growth(peak[0]))
+    if np.isinf(end) and dispersion.growth(_SPAN * value) >= (1 - 1 / _SPAN) * dispersion.growth(value):
+        return None
+    return float(2 * np.pi / np.sqrt(value))
 
 
 def _contents(
@@ -149,8 +170,11 @@ def _without_derivative(equilibrium: Equilibrium, kinetics: Kinetics) -> Equilib
             modes=tuple(replace(mode, growth=np.inf) for mode in equilibrium.modes),
             notes=("A rate is infinitely steep here, so a disturbance outgrows every exponential.",),
         )
-    if equilibrium.verdict != "stable" or _total_falls(kinetics, equilibrium.densities):
+    if equilibrium.verdict != "stable":
         return replace(equilibrium, notes=(*equilibrium.notes, note))
+    if _total_falls(kinetics, equilibrium.densities):
+        tried = f"{note} A disturbance died out in each of {_DIRECTIONS} directions tried, which is no proof."
+        return replace(equilibrium, notes=(*equilibrium.notes, tried))
     notes = (*equilibrium.notes, f"{note} It shows no growth, but cannot prove stability.")
     return replace(equilibrium, verdict="marginal", well_mixed="marginal", notes=notes)
 
@@ -158,5 +182,5 @@ def _without_derivative(equilibrium: Equilibrium, kinetics: Kinetics) -> Equilib
 def _total_falls(kinetics: Kinetics, state: Floats) -> bool:
     """Whether all that is absent from `state` dwindles in total, whichever way it is brought in."""
     absent = state == 0
-    shares = 10 ** np.random.default_rng(0).uniform(-30, -20, (500, kinetics.size))
+    shares = 10 ** np.random.default_rng(0).uniform(-30, -20, (_DIRECTIONS, kinetics.size))
     return bool((kinetics.rates(state + absent * shares * scales(state))[:, absent].sum(axis=1) < 0).all())

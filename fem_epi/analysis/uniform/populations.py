@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_epi.analysis.equilibria.finding import SECONDS, Roots, find_roots
 from fem_epi.analysis.reproduction.next_generation import without_infection
+from fem_epi.analysis.spectrum.eigenpairs import Laplacian
 from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
@@ -25,6 +26,19 @@ class Population:
     found: Roots
 
 
+class Domains:
+    """The Laplacians of a mesh and of its pieces, which keep their eigenvalues from one case to the next."""
+
+    def __init__(self, mesh: Mesh | None) -> None:
+        self.mesh = mesh
+        self._known: dict[int | None, Laplacian] = {}
+
+    def __getitem__(self, piece: int | None) -> Laplacian | None:
+        if self.mesh is not None and piece not in self._known:
+            self._known[piece] = Laplacian(self.mesh if piece is None else piece_mesh(self.mesh, piece))
+        return self._known.get(piece)
+
+
 def kinetics_at(case: Case, t: float) -> Kinetics:
     """For a case whose coefficients do not vary in space."""
     names = names_in(*case.model.reactions, *case.diffusion) | set(case.model.parameters)
@@ -33,9 +47,9 @@ def kinetics_at(case: Case, t: float) -> Kinetics:
 
 
 def diffusion_at(case: Case, kinetics: Kinetics, state: Floats) -> Floats:
-    """About a constant state, ∇·(d(u)∇u) is d(state) Δu to first order."""
+    """The matrix D. About a constant state, ∇·(d(u)∇u) is d(state) Δu to first order."""
     if case.mesh is None:
-        return np.zeros(kinetics.size)
+        return np.zeros((kinetics.size, kinetics.size))
     values = Program(case.diffusion).stacked(kinetics.named(state))
     for index in np.flatnonzero(~((values >= 0) & np.isfinite(values)))[:1]:
         at = ", ".join(f"{name} = {value:.6g}" for name, value in zip(case.compartments, state, strict=True))
@@ -43,7 +57,7 @@ def diffusion_at(case: Case, kinetics: Kinetics, state: Floats) -> Floats:
             f"diffusion.{case.compartments[index]}: is {values[index]:.6g} at the equilibrium {at}. "
             "Give a coefficient that is finite and 0 or more."
         )
-    return values
+    return np.diag(values)
 
 
 def depends_on_start(kinetics: Kinetics, found: Roots) -> bool:
@@ -53,17 +67,18 @@ def depends_on_start(kinetics: Kinetics, found: Roots) -> bool:
 def require_population(kinetics: Kinetics, found: Roots) -> None:
     """For a case without initial data."""
     if depends_on_start(kinetics, found) and not any(root.state.any() for root in found.roots):
+        first = kinetics.model.compartments[int(np.argmin(kinetics.infected))]
         raise InputError(
             "initial: the population is zero, and this model's R0 and equilibria depend on it because "
-            "nobody is born. Give the starting densities, as in [initial] S = 1000."
+            f"nobody is born. Give the starting densities, as in [initial] {first} = 1000."
         )
 
 
-def populations(case: Case, kinetics: Kinetics) -> list[Population]:
+def populations(case: Case, kinetics: Kinetics, endemic: bool = True) -> list[Population]:
     mesh = case.mesh
     weights = np.ones(1) if mesh is None else mesh.node_measures
     mean = _mean(case.initial, weights)
-    whole = Population(None, float(weights.sum()), mean, find_roots(kinetics, mean))
+    whole = Population(None, float(weights.sum()), mean, find_roots(kinetics, mean, endemic=endemic))
     if mesh is None or mesh.components == 1 or not depends_on_start(kinetics, whole.found):
         return [whole]
     nodes = [mesh.pieces == piece for piece in range(mesh.components)]
@@ -74,7 +89,9 @@ def populations(case: Case, kinetics: Kinetics) -> list[Population]:
         return [whole]
     share = SECONDS / min(len(means), 10)
     return [
-        Population(piece, float(weights[nodes[piece]].sum()), mean, find_roots(kinetics, mean, share))
+        Population(
+            piece, float(weights[nodes[piece]].sum()), mean, find_roots(kinetics, mean, share, endemic)
+        )
         for piece, mean in enumerate(means)
     ]
 

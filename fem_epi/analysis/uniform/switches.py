@@ -7,11 +7,13 @@ import numpy as np
 import sympy
 
 from fem_epi.model.expressions import names_in
-from fem_epi.model.functions import Comparison
+from fem_epi.model.functions import Absolute, Comparison, Extreme
 from fem_epi.model.model import Model
 from fem_epi.model.program import Program
 
 ON_A_JUMP = "A rate jumps here, so there is no Jacobian to judge by. Run the case from nearby to see."
+Rates = tuple[sympy.Expr, ...]
+_MOST_PIECES = 16
 _TRACE = sympy.Float(1e-200)
 
 
@@ -20,6 +22,31 @@ def switches(model: Model) -> tuple[sympy.Expr, ...]:
     """The comparisons that depend on the state."""
     found = {node for rate in model.reactions for node in rate.atoms(Comparison)}
     return tuple(sorted((node for node in found if node.has(*model.symbols)), key=str))
+
+
+@lru_cache(maxsize=16)
+def smooth_pieces(model: Model) -> list[Rates]:
+    """The reactions with each min, max, abs and comparison of densities decided, in every way.
+
+    With too many ways they are returned as they are.
+    """
+    waiting, pieces = [model.reactions], list[Rates]()
+    while waiting:
+        rates = waiting.pop()
+        kinks = {node for rate in rates for node in rate.atoms(Comparison, Extreme, Absolute)}
+        if (kink := min((k for k in kinks if k.has(*model.symbols)), key=str, default=None)) is None:
+            pieces.append(rates)
+        else:
+            waiting += [tuple(rate.xreplace({kink: side}) for rate in rates) for side in _sides(kink)]
+        if len(waiting) + len(pieces) > _MOST_PIECES:
+            return [model.reactions]
+    return pieces
+
+
+def _sides(kink: sympy.Expr) -> Rates:
+    if isinstance(kink, Comparison):
+        return sympy.S.Zero, sympy.S.One
+    return kink.args if isinstance(kink, Extreme) else (kink.args[0], -kink.args[0])
 
 
 @lru_cache(maxsize=16)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_epi.analysis.results import Equilibrium, Stability
 
+_MOST_NAMED = 6  # densities
 _COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
 
@@ -19,7 +20,7 @@ def summary(result: Stability, has_infected: bool) -> str:
         clauses = [_several(shown, "equilibri")]
     else:
         others = _several(endemic, "endemic equilibri") if endemic else _none("endemic equilibrium", result)
-        clauses = [_on_disease_free(free, result.R0), others]
+        clauses = [_on_disease_free(free, result.R0, _which(free, shown)), others]
     text = "; ".join(clauses)
     if _pieces_differ(result):
         text = f"on the piece of the domain with the largest R0, {text}"
@@ -33,6 +34,8 @@ def summary(result: Stability, has_infected: bool) -> str:
             " But this case starts far from that state, with a reproduction number of up to "
             f"{result.initial_R:.4g}, so an outbreak can come first."
         )
+    if free and has_infected and free.instability == "oscillatory" and result.R0 is not None:
+        text += " If the population cycles around that state, R0 need not tell whether infection can invade."
     if any(each.verdict == "marginal" for each in shown):
         text += " Marginal means that the linear analysis cannot decide."
     return text
@@ -46,8 +49,18 @@ def _pieces_differ(result: Stability) -> bool:
     return len(outcomes) > 1
 
 
-def _on_disease_free(free: Equilibrium, value: float | None) -> str:
-    text = f"the disease-free state is {described(free)}"
+def _which(free: Equilibrium, shown: list[Equilibrium]) -> str:
+    """Words that tell the state to which R0 belongs from the other disease-free ones."""
+    count = sum(each.kind == "disease-free" for each in shown)
+    if count < 2:
+        return ""
+    present = [f"{n} = {value:.4g}" for n, value in free.state.items() if value and n not in free.tallies]
+    listed = ", ".join(present[:_MOST_NAMED] + ["..."] * (len(present) > _MOST_NAMED))
+    return f" with {listed or 'nobody in it'} (one of {_count(count)})"
+
+
+def _on_disease_free(free: Equilibrium, value: float | None, which: str) -> str:
+    text = f"the disease-free state{which} is {described(free)}"
     if value is None:
         return text
     if np.isinf(value):
@@ -62,6 +75,8 @@ def _on_disease_free(free: Equilibrium, value: float | None) -> str:
         return f"{text}, so a few cases die out"
     if free.verdict == "unstable" and value > 1:
         return f"{text}, so a few cases start an outbreak"
+    if free.verdict == "unstable" and value < 1 and free.well_mixed != "unstable":
+        return f"{text}, which R0 does not show"
     if free.verdict == "unstable" and value < 1:
         return f"{text}, though not through infection"
     return text

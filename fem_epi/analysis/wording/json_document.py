@@ -10,6 +10,8 @@ def stability_report(result: Stability) -> dict[str, Any]:
     return {
         "summary": result.summary,
         "R0": result.R0,
+        "R0_state": result.disease_free and result.disease_free.state,
+        "R0_cycle": result.R0_cycle,
         "R0_formula": result.formula and asdict(result.formula),
         "R0_error": result.spatial and result.spatial.R0_error,
         "elasticities": result.elasticities,
@@ -29,6 +31,7 @@ def equilibrium_report(equilibrium: Equilibrium) -> dict[str, Any]:
     keys = (
         *("state", "kind", "verdict", "well_mixed", "instability", "growth"),
         *("unstable_bands", "unstable_modes", "all_unstable_modes", "family", "piece", "tallies", "notes"),
+        *("wavelength", "invasion"),
     )
     return {key: getattr(equilibrium, key) for key in keys} | {"modes": list(map(_mode, equilibrium.modes))}
 

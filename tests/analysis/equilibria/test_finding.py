@@ -89,7 +89,7 @@ def test_incidence_that_is_not_rational(phi, function):
     I = brentq(lambda I: (1 - 0.2 * I) / 0.5 * function(I) - 0.2 * I, 1e-6, 5, xtol=1e-14)
     roots = found("si-saturated", {"Lambda": 1, "mu": 0.5, "beta": 1, "sigma": 0.2}, define={"phi": phi})
     np.testing.assert_allclose(states(roots), [[2, 0], [(1 - 0.2 * I) / 0.5, I]], rtol=1e-10)
-    assert not roots.complete
+    assert roots.complete == phi.startswith("min")  # which is rational on either side of its kink
 
 
 @pytest.mark.parametrize("beta", [0.1, 0.0999])

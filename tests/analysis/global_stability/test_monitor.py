@@ -8,6 +8,7 @@ import fem_epi
 from fem_epi.analysis.global_stability.monitor import RunMonitor
 from fem_epi.analysis.global_stability.nearby import EquilibriumSearch
 from fem_epi.analysis.global_stability.setting import Setting
+from tests.analysis.local_cases import PREDATOR_PREY, model
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -141,3 +142,33 @@ def test_no_bound_is_claimed_for_a_compartment_that_others_feed(published):
     case = published("kamrujjaman-et-al-2022-example-3")  # R returns to S
     checks = RunMonitor(case).finish(0, case.initial)[0]["bounds"]["checks"]
     assert [check["bound"][:20] for check in checks] == ["N' <= 100 - 0.004*N "]
+
+
+def test_under_seasons_nothing_is_promised_of_what_follows():
+    seasons = {"beta": "0.08*(1 + 0.5*cos(2*pi*t/365))", "gamma": 0.1}  # falls by exp(-7.3) a year
+    case = fem_epi.make_case("sis", parameters=seasons, initial={"S": 0.999, "I": 0.001}, time={"end": 730})
+    result = fem_epi.simulate(case)
+    assert not result.warnings and result.summary["final_state"]["stability"] == "undecided"
+
+
+def test_after_the_last_step_of_a_coefficient_the_ending_is_judged():
+    steps = {"beta": {"times": [0, 0.5], "values": [0.01, 0.3]}, "gamma": 0.1}
+    case = fem_epi.make_case("sis", parameters=steps, initial={"S": 1, "I": 1e-9}, time={"end": 1})
+    assert "will grow again" in ending(case, case.initial)[1][0]
+
+
+@pytest.mark.parametrize("people", [1e6, 1e12])
+def test_a_plateau_is_not_near_the_disease_free_state(people):
+    contacts = f"(0.05 + 0.35/(1 + exp((I - 5000)/100)))*S*I/{people}"
+    table = model("S I R", "I", f"S -> I: {contacts}", "I -> R: 0.1*I")
+    case = fem_epi.make_case(table, initial={"S": people, "I": 10}, time={"end": 365})
+    result = fem_epi.simulate(case)
+    assert (result.summary["final_state"]["near"], list(result.warnings)) == (False, [])
+
+
+@pytest.mark.parametrize("state", [[5.01, 1e-20, 3.21], [9, 1e-20, 2], [13.99, 1e-20, 1e-3]])
+def test_an_infection_that_dies_out_on_a_cycle_is_not_said_to_return(state):
+    tables = {"parameters": {"K": 14}, "initial": {"S": 5, "I": 0.001, "P": 3}, "time": {"end": 1}}
+    report, warnings = ending(fem_epi.make_case(PREDATOR_PREY, **tables), state)
+    said = " ".join([report["sentence"], *warnings])
+    assert "will grow" not in said and "on its way" not in said

@@ -1,3 +1,4 @@
+import flint
 import numpy as np
 import pytest
 
@@ -41,3 +42,34 @@ def test_hurwitz_determinants_of_a_cubic():
 def test_a_centre_is_marginal_but_slow_decay_is_stable():
     assert dispersion([[0, -1], [1, 0]], [1, 1]).well_mixed == "marginal"
     assert dispersion([[-1e-13, 0], [1, -1e3]], [1, 1]).well_mixed == "stable"
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_bands_hold_for_diffusion_from_1e_minus_8_to_1e8(seed):
+    generator = np.random.default_rng(seed)
+    jacobian = generator.normal(size=(3, 3))
+    jacobian -= (np.linalg.eigvals(jacobian).real.max() + 0.02) * np.eye(3)
+    diffusion = generator.permutation([1e-8, 10 ** generator.uniform(-8, 8), 1e8])
+    bands = dispersion(jacobian, diffusion).bands
+    for value in np.geomspace(1e-11, 1e11, 200):
+        exact = flint.fmpq_mat(
+            [[fraction(entry) for entry in row] for row in jacobian - value * np.diag(diffusion)]
+        )
+        c, b, a, _ = exact.charpoly().coeffs()
+        assert any(low < value < high for low, high in bands) != (a > 0 and c > 0 and a * b > c)
+
+
+def fraction(value):
+    return flint.fmpq(*float(value).as_integer_ratio())
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_bands_of_a_full_diffusion_matrix_match_a_dense_scan(seed):
+    generator = np.random.default_rng(seed)
+    jacobian, diffusion = generator.normal(size=(2, 4, 4)) * (generator.random((2, 4, 4)) > 0.3)
+    jacobian -= (np.linalg.eigvals(jacobian).real.max() + 0.05) * np.eye(4)
+    diffusion -= (np.linalg.eigvals(diffusion).real.min() - 0.05) * np.eye(4)
+    values = np.geomspace(1e-4, 1e4, 1500)
+    grows = np.linalg.eigvals(jacobian - values[:, None, None] * diffusion).real.max(axis=1) > 0
+    bands = dispersion(jacobian, diffusion).bands
+    assert [any(low < value < high for low, high in bands) for value in values] == grows.tolist()
