@@ -35,7 +35,7 @@ def _triad(low: int, high: int, out: Floats, first: Floats, second: Floats) -> N
 def compulsory_bytes(system: System, corrector: KrylovCorrector) -> dict[str, int]:
     """The right-hand side also writes the reactions' Jacobian, of which only the non-zeros count."""
     state = 8 * system.case.initial.size
-    mesh = sum(array.nbytes for array in corrector.preconditioner.level.edges) + system.mass.nbytes
+    mesh = sum(array.nbytes for array in corrector.preconditioner.cycle.level.edges) + system.mass.nbytes
     slopes = sum(slope != 0 for slope in system.source_derivatives)
     jacobian = corrector.reactions.blocks.itemsize * slopes * len(system.mass)
     # Reads the state and the past steps' sum. The product needs the state only at limited edges: not counted.

@@ -1,5 +1,6 @@
 """From a case's tables to a checked Case."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,15 @@ import sympy
 
 from fem_epi import limits
 from fem_epi.case import names
-from fem_epi.case.boundary import read_boundary
 from fem_epi.case.case import Case
 from fem_epi.case.domain import read_domain
 from fem_epi.case.initial import initial_quantities, initial_state
 from fem_epi.case.overrides import Overrides, overridden
 from fem_epi.case.parameters import Parameters, mesh_quantities
 from fem_epi.case.quantities import Formula, Quantity, formulas, read_quantity
-from fem_epi.case.soundness import require_sound
+from fem_epi.case.soundness import hold_boundaries, require_sound, term_cautions
+from fem_epi.case.terms import sections
+from fem_epi.case.terms.term import Term
 from fem_epi.case.timeline import read_time
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import located
@@ -25,24 +27,14 @@ from fem_epi.model.lyapunov import read_functionals
 from fem_epi.model.model import Model
 from fem_epi.toml_tables import FORMAT, Table, as_table, as_text, require_format, required
 
-KEYS = (
-    "format",
-    "title",
-    "model",
-    "domain",
-    "parameters",
-    "define",
-    "diffusion",
-    "initial",
-    "boundary",
-    "time",
-)
+_SETTINGS = ("format", "title", "model", "domain", "parameters", "define", "initial", "time", "counts", "fit")
+_FLAT = 1e-9  # of a mesh's size: an extent below this is rounding
 
 
 def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: Model | None = None) -> Case:
     """A `mesh` or a `model` that is given stands in for the document's own."""
     require_format(document)
-    as_table(document, "", KEYS)
+    as_table(document, "", (*_SETTINGS, *sections()))
     original = model or load_model(required(document, "model", "", '"sir"'), folder)
     define = as_table(document.get("define", {}), "define")
     model = build_model(original.table, original.name, define) if define and model is None else original
@@ -58,8 +50,7 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
             limits.require_memory(len(mesh.points), mesh.dimension, len(model.compartments))
 
     reader = _Coefficients(typed, model, mesh)
-    diffusion = reader.diffusion(document.get("diffusion", {}))
-    influx, weights = read_boundary(document.get("boundary", {}), model, mesh, reader.coefficient)
+    terms, counts = reader.read_terms(document), reader.counts(document.get("counts", {}))
     quantities = initial_quantities(starts, model, mesh)
     for name, quantity in quantities.items():
         reader.require_known(formulas(quantity), f"initial.{name}", with_compartments=True)
@@ -67,15 +58,14 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
     names.require_model_values(model, reader.known)
     read_functionals(model, reader.known)
 
-    parameters = Parameters({**reader.quantities, **weights}, mesh, model.compartments)
+    parameters = Parameters(reader.quantities, mesh, model.compartments)
     parameters.at(0.0, reader.quantities)
     initial, notes = initial_state(starts, quantities, model, parameters, folder)
     warned = (*warnings, *notes)
-    case = Case(
-        title, mesh, initial, warned, model, parameters, diffusion, influx, time, dict(document), folder
-    )
+    case = Case(title, mesh, initial, warned, model, parameters, terms, time, dict(document), folder, counts)
+    hold_boundaries(case)
     require_sound(case)
-    return case
+    return replace(case, warnings=(*warned, *found)) if (found := term_cautions(case)) else case
 
 
 def vary(case: Case, overrides: Overrides | None = None, mesh: Mesh | None = None) -> Case:
@@ -87,7 +77,7 @@ def resolved(case: Case) -> dict[str, Any]:
     """The case as plain data, with the model written out and the defaults filled in."""
     document = {"format": FORMAT, **case.document, "title": case.title, "model": case.model.table}
     if case.time is not None:
-        document["time"] = vars(case.time)
+        document["time"] = case.time.table
     return _described(document)
 
 
@@ -107,7 +97,8 @@ class _Coefficients:
     """Reads the parameters, and then the entries that may use them."""
 
     def __init__(self, typed: Table, model: Model, mesh: Mesh | None) -> None:
-        self.model, self.mesh = model, mesh
+        self.model, self.mesh, self.axes = model, mesh, _axes(mesh)
+        self.terms: list[Term] = []
         self.known = [*typed, TIME, *(n for n in mesh_quantities(mesh) if n not in model.compartments)]
         self.quantities: dict[str, Quantity] = {}
         for name, entry in typed.items():
@@ -124,15 +115,27 @@ class _Coefficients:
         self.require_known(formulas(quantity), key, with_compartments=isinstance(quantity, Formula))
         if isinstance(quantity, Formula):
             return quantity.expression
+        return self.field(key, quantity)
+
+    def field(self, key: str, quantity: Quantity) -> sympy.Symbol:
         self.quantities[key] = quantity
         return sympy.Symbol(key)
 
-    def diffusion(self, entry: Any) -> tuple[sympy.Expr, ...]:
-        table = dict(as_table(entry, "diffusion", self.model.compartments))
-        if self.mesh is None:
-            table = dict.fromkeys(self.model.compartments, 0) | table
-        typed = {
-            name: required(table, name, "diffusion", "0.5, or 0 if it stays put")
-            for name in self.model.compartments
-        }
-        return tuple(self.coefficient(value, f"diffusion.{name}") for name, value in typed.items())
+    def read_terms(self, document: Table) -> tuple[Term, ...]:
+        for section, read in sections().items():
+            self.terms.extend(list(read(document.get(section, {}), self)))
+        return tuple(self.terms)
+
+    def counts(self, entry: Any) -> dict[str, sympy.Expr]:
+        table = as_table(entry, "counts")
+        for name in table:
+            names.require_count_name(name)
+        return {name: self.coefficient(rate, f"counts.{name}") for name, rate in table.items()}
+
+
+def _axes(mesh: Mesh | None) -> int:
+    """How many coordinates it needs: 1 along x, 2 on a plane of constant z, and else 3."""
+    if mesh is None:
+        return 0
+    extent = np.ptp(np.ascontiguousarray(mesh.points.T), axis=1)
+    return max(mesh.dimension, int(np.flatnonzero(extent > _FLAT * extent.max()).max()) + 1)

@@ -1,6 +1,7 @@
 """A case, read and checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,9 @@ import sympy
 
 from fem_epi.arrays import Floats
 from fem_epi.case.parameters import Parameters
+from fem_epi.case.symbol import ModeSymbol, mode_symbol
+from fem_epi.case.terms.diffusion import Diffusion
+from fem_epi.case.terms.term import Term
 from fem_epi.case.timeline import TimeSettings
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
@@ -28,11 +32,12 @@ class Case:
     warnings: tuple[str, ...]
     model: Model
     parameters: Parameters
-    diffusion: tuple[sympy.Expr, ...]
-    influx: tuple[sympy.Expr, ...]  # boundary fluxes as source densities; 0 where there is none
+    terms: tuple[Term, ...]  # all that acts but the reactions
     time: TimeSettings | None
     document: dict[str, Any]  # the tables as typed, overrides included
     folder: Path  # what the document's paths are relative to
+    counts: dict[str, sympy.Expr] = field(default_factory=dict)  # rates that are summed over time
+    couplings: tuple[Any, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Case {self.title!r}: {', '.join(self.compartments)} on {self.mesh or 'no domain'}>"
@@ -41,10 +46,41 @@ class Case:
     def compartments(self) -> tuple[str, ...]:
         return self.model.compartments
 
-    @property
+    @cached_property
+    def diffusion(self) -> tuple[sympy.Expr, ...]:
+        """Each compartment's coefficient; of a tensor, the mean over the directions."""
+        return tuple(term.coefficient for term in self.terms if isinstance(term, Diffusion))
+
+    @cached_property
+    def influx(self) -> tuple[sympy.Expr, ...]:
+        """Boundary fluxes and outflows as source densities; 0 where there is none."""
+        return tuple(sympy.Add(*(term.source for term in self.terms_of(name))) for name in self.compartments)
+
+    @cached_property
     def sources(self) -> tuple[sympy.Expr, ...]:
         """All that acts node by node: the reactions and the boundary fluxes."""
         return tuple(r + flux for r, flux in zip(self.model.reactions, self.influx, strict=True))
+
+    @cached_property
+    def expressions(self) -> tuple[sympy.Expr, ...]:
+        """Everything that acts."""
+        return (
+            *self.sources,
+            *(part for each in (*self.terms, *self.couplings) for part in each.expressions),
+        )
+
+    @property
+    def plain(self) -> bool:
+        """Whether the reactions are local, and only scalar diffusion and boundary fluxes act beside them."""
+        return not self.couplings and all(term.plain for term in self.terms)
+
+    @cached_property
+    def symbol(self) -> ModeSymbol | None:
+        """None unless the terms act on each mode of one operator by itself. Couplings have their own."""
+        return mode_symbol(self.terms, self.compartments, self.parameters)
+
+    def terms_of(self, compartment: str) -> list[Term]:
+        return [term for term in self.terms if term.compartment == compartment]
 
     def require_time(self) -> TimeSettings:
         if self.time is None:

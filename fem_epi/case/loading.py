@@ -51,11 +51,18 @@ def make_case(
     boundary: Table | None = None,
     time: Table | None = None,
     title: str | None = None,
+    advection: Table | None = None,
+    cross_diffusion: Table | None = None,
+    forms: Table | None = None,
+    couplings: Table | None = None,
+    counts: Table | None = None,
+    fit: Table | None = None,
 ) -> Case:
     """Build a case from the tables of case.toml, given as dicts.
 
     `domain` may also be a path, a Mesh, or a scikit-fem, meshio or PyVista mesh. A coefficient or an
     initial density may also be a NumPy array with one value for each node or each cell.
+    `forms` adds a skfem.BilinearForm to the left side of a compartment's weak equation.
     """
     if domain is not None and not (isinstance(domain, Mapping) and not hasattr(domain, "points")):
         domain = {"mesh": domain}
@@ -69,5 +76,11 @@ def make_case(
         "initial": initial,
         "boundary": boundary,
         "time": time,
+        "advection": advection,
+        "cross_diffusion": cross_diffusion,
+        "forms": forms,
+        "couplings": couplings,
+        "counts": counts,
+        "fit": fit,
     }
     return build_case({name: table for name, table in tables.items() if table is not None}, Path())

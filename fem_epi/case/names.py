@@ -6,6 +6,7 @@ from typing import Any
 
 import sympy
 
+from fem_epi.case.terms import sections
 from fem_epi.errors import InputError, suggestion
 from fem_epi.model.expressions import SPACE, names_in, require_name, words_in
 from fem_epi.model.lyapunov import formula_words
@@ -23,11 +24,19 @@ def require_free_names(parameters: Table, model: Model) -> None:
             raise InputError(f"{key}: the model defines '{name}'. To replace it, move it under [define].")
 
 
+def require_count_name(name: str) -> None:
+    require_name(name, f"counts.{name}")
+    if name in ("new_infections", "region", "date"):
+        raise InputError(f"counts.{name}: the incidence tables have a column of that name. Rename it.")
+
+
 def require_used(document: Table, model: Model, original: Model) -> list[str]:
     """An unused parameter is a misspelt one, unless [define] took away its use. Returns warnings."""
-    sections = [document.get(name) for name in ("parameters", "diffusion", "initial", "boundary")]
+    tables = [document.get(name) for name in ("parameters", "initial", "counts", "couplings", *sections())]
+    tables += [list(drivers) for drivers in document.get("cross_diffusion", {}).values()]
+    tables += _observed(document.get("fit"))
     formulas = [model.table.get(key) for key in ("define", "flows", "equations", "new_infections")]
-    mentioned = formula_words(model).union(*map(words_in, _texts([*sections, *formulas])))
+    mentioned = formula_words(model).union(*map(words_in, _texts([*tables, *formulas])))
     given, warnings = document.get("parameters", {}), []
     for name in (name for name in given if name not in mentioned):
         if name not in original.parameters:
@@ -72,6 +81,13 @@ def require_known(
             )
         hint = suggestion(name, [other for other in known if "." not in other])
         raise InputError(f"{key}: unknown name '{name}'. {hint} A new name goes under [parameters].")
+
+
+def _observed(fit: Any) -> list[Any]:
+    """[fit] is checked only when fitting, so it may have any shape here."""
+    data = fit.get("data") if isinstance(fit, Mapping) else None
+    series = data if isinstance(data, list | tuple) else [data]
+    return [each.get("observed") for each in series if isinstance(each, Mapping)]
 
 
 def _texts(entry: Any) -> Iterator[str]:

@@ -49,6 +49,13 @@ def _only_kind(domain: Any, kind: str, set_keys: list[str]) -> Any:
     return {key: value for key, value in domain.items() if key in kept or f"domain.{key}" in set_keys}
 
 
-def _replaced(table: Any, path: list[str], value: Any) -> dict[str, Any]:
+def _replaced(table: Any, path: list[str], value: Any) -> Any:
+    """A number picks from a list, counting from 1."""
+    if isinstance(table, list | tuple) and path[0].isdecimal():
+        items, index = list(table), int(path[0]) - 1
+        if not 0 <= index < len(items):
+            raise InputError(f"--set: the list has no entry {path[0]}. Count from 1 to {len(items)}.")
+        items[index] = _replaced(items[index], path[1:], value) if path[1:] else value
+        return items
     table = table if isinstance(table, Mapping) else {}
     return {**table, path[0]: _replaced(table.get(path[0]), path[1:], value) if path[1:] else value}

@@ -1,4 +1,7 @@
-"""Checks on a case's numbers that need the whole case: finite rates and diffusion that is not negative."""
+"""Checks on a case's numbers that need the whole case: finite rates, and terms that are well posed."""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import sympy
@@ -6,47 +9,85 @@ import sympy
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.parameters import place
-from fem_epi.case.timeline import Timeline
+from fem_epi.case.terms.boundary import Fixed
+from fem_epi.case.terms.cross_diffusion import CrossDiffusion
+from fem_epi.case.terms.term import SINGULAR, Probe
+from fem_epi.case.timeline import SAME_TIME, Timeline
 from fem_epi.errors import InputError
 from fem_epi.model.expressions import names_in
-from fem_epi.model.program import EMPTY, Program
+from fem_epi.model.program import Program
 
-_SINGULAR = 1e-10 / EMPTY  # a rate this large can only come from dividing by zero
+# Times at which terms are checked beforehand. The run checks them again as it goes.
+_EVEN_TIMES, _MOST_JUMPS = 10, 400
 
 
-def at_start(case: Case, expressions: tuple[sympy.Expr, ...], t: float = 0.0) -> Floats:
+def at_start(case: Case, expressions: Sequence[sympy.Expr], t: float = 0.0) -> Floats:
     """(nodes, expressions) values at the initial densities, with the coefficients of time `t`."""
     values = case.parameters.at(t, names_in(*expressions))
     values.update(zip(case.compartments, case.initial.T, strict=True))
     return Program(expressions).stacked(values, (len(case.initial),))
 
 
+def hold_boundaries(case: Case) -> None:
+    """Puts the fixed boundary values into the initial densities."""
+    for term in case.terms:
+        if isinstance(term, Fixed):
+            held, values = at_start(case, term.expressions).T
+            case.initial[held > 0, case.compartments.index(term.compartment)] = np.maximum(
+                values[held > 0], 0
+            )
+
+
 def require_sound(case: Case) -> None:
     rates = at_start(case, case.sources)
-    for node, column in np.argwhere(~(np.abs(rates) < _SINGULAR))[:1]:
+    for node, column in np.argwhere(~(np.abs(rates) < SINGULAR))[:1]:
         raise InputError(
             f"model: the rate of {case.compartments[column]} is NaN or infinite at the start"
             f"{place(case.mesh, node)}. Check the model's denominators, roots and logarithms "
             "against the parameters and [initial]."
         )
-    times = [0.0]
-    if case.time is not None and names_in(*case.diffusion) & case.parameters.temporal:
-        times += [
-            t * (1 + 1e-12) for t in Timeline(case.parameters, case.diffusion, case.time.end).jumps[:400]
-        ]
-        times += list(np.linspace(0, case.time.end, 11)[1:])
-    for t in times:
-        require_diffusion(case, at_start(case, case.diffusion, t), t)
+    for term in case.terms:
+        for t in _times(case, term.expressions):
+            term.require_sound(_probe(case, t))
 
 
-def require_diffusion(case: Case, values: Floats, t: float, on_cells: bool = False) -> None:
-    """`values` has a column for each compartment."""
-    slack = 1e-14 * np.abs(values).max(axis=0)
-    for index, column in np.argwhere(~((values >= -slack) & (values < _SINGULAR)))[:1]:
-        value = values[index, column]
-        where = place(case.mesh, index, on_cells) if (values[:, column] != value).any() else ""
-        cause = f"negative ({value:.6g})" if value < 0 else "NaN or infinite"
-        raise InputError(
-            f"diffusion.{case.compartments[column]}: {cause}{where}{f' at t = {t:.6g}' if t else ''}. "
-            "Give a coefficient that is finite and 0 or more everywhere."
+def term_cautions(case: Case) -> list[str]:
+    found = [caution for term in case.terms for caution in term.cautions()]
+    return [*found, *filter(None, [ill_posed(case, _probe(case, 0.0))])]
+
+
+def ill_posed(case: Case, probe: Probe) -> str | None:
+    """A message, if the matrix of diffusion and cross-diffusion has an eigenvalue left of 0 somewhere."""
+    crossing = [term for term in case.terms if isinstance(term, CrossDiffusion)]
+    if len({term.compartment for term in crossing}) < 2 and not any(
+        term.compartment in names_in(term.driver) for term in crossing
+    ):
+        return None  # the matrix is triangular
+    names, matrix = case.compartments, sympy.diag(*case.diffusion)
+    for term in crossing:
+        for name, slope in term.slopes(names).items():
+            matrix[names.index(term.compartment), names.index(name)] += slope
+    values = np.nan_to_num(probe.values(list(matrix))).reshape(-1, len(names), len(names))
+    least = np.linalg.eigvals(values).real.min(axis=1)
+    for node in np.flatnonzero(least < -1e-7 * np.abs(values).max(axis=(1, 2)))[:1]:
+        return (
+            f"cross_diffusion makes the model ill-posed{probe.place(node)}: the matrix of diffusion and "
+            f"cross-diffusion has the eigenvalue {least[node]:.3g}, so ever finer ripples grow ever faster "
+            "and no result can be trusted. Lower the cross-diffusion, or raise [diffusion]."
         )
+    return None
+
+
+def _times(case: Case, expressions: Sequence[sympy.Expr]) -> list[float]:
+    if case.time is None or not names_in(*expressions) & case.parameters.temporal:
+        return [0.0]
+    jumps = Timeline(case.parameters, expressions, case.time.end).jumps[:_MOST_JUMPS]
+    even = np.linspace(0, case.time.end, _EVEN_TIMES + 1)[1:]
+    return [0.0, *(t * (1 + SAME_TIME) for t in jumps), *even]
+
+
+def _probe(case: Case, t: float) -> Probe:
+    def where(node: int) -> str:
+        return (place(case.mesh, node) if node >= 0 else "") + (f" at t = {t:.6g}" if t else "")
+
+    return Probe(partial(at_start, case, t=t), where)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
+from fem_epi import limits
 from fem_epi.cli import run
 from fem_epi.cli.common import print_warnings
 from fem_epi.errors import InputError
@@ -75,7 +76,8 @@ def _take_part(arguments: argparse.Namespace, ranks: "Ranks") -> None:
     from fem_epi.parallel.simulation import follow, lead
 
     if ranks.first:
-        run.execute(arguments, partial(lead, ranks))
+        with limits.shared_among(ranks.size):
+            run.execute(arguments, partial(lead, ranks))
     else:
         follow(ranks)
 

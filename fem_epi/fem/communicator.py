@@ -22,6 +22,18 @@ class Communicator:
         """A number, a truth or each entry of an array, at its largest over the parts."""
         return values
 
+    def total(self, values: Any) -> Any:
+        """A number or each entry of an array, summed over the parts."""
+        return values
+
+    def joined(self, values: Any) -> Any:
+        """The rows of every part, one part after another."""
+        return values
+
+    def own(self, whole: Any) -> Any:
+        """This part's rows of nodal values that were `joined`."""
+        return whole
+
     def at_largest(self, key: float, value: T) -> T:
         """The `value` of the part with the largest `key`."""
         return value

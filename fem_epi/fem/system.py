@@ -1,5 +1,10 @@
-"""The semi-discrete system du/dt = F(t, u), with its exact sparse Jacobian."""
+"""The semi-discrete system du/dt = F(t, u), with its exact Jacobian. All solvers and analyses ask it.
 
+m_i·F_i  =  m_i·sources(u_i, z_i)  +  Σ_j diffusion_ij  +  Σ_j fluxes_ij,    or 0 where u_i is fixed.
+"""
+
+from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -7,14 +12,21 @@ import sympy
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from fem_epi.arrays import Floats, Indices
+from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.case.case import Case
+from fem_epi.case.terms.boundary import Fixed
+from fem_epi.case.terms.term import Term
+from fem_epi.fem.assembly import assemble_transport, changing_names, edge_fluxes, steady_diffusion
 from fem_epi.fem.communicator import Communicator
-from fem_epi.fem.transport import assemble_transport
+from fem_epi.fem.fluxes import Derivative, on_edges
+from fem_epi.fem.transport import Transport
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import derivatives
 from fem_epi.model.program import Program, Value
 from fem_epi.model.structure import inflow_and_outflow
+
+Product = Callable[[Floats], Floats]  # a matrix that is never stored, acting on states
+INFLOW, OUTFLOW, BOUNDARY = range(3)  # the places in `System.exchanges`
 
 
 class System:
@@ -28,7 +40,9 @@ class System:
 
     def __init__(self, case: Case, renumber: bool = False) -> None:
         self.case = case
-        self.transport = assemble_transport(case)
+        self.fluxes = edge_fluxes(case)
+        self.on_edges: Callable[..., Floats] = on_edges  # which a compiled solver replaces
+        self._edges = assemble_transport(case, self.fluxes)
         self.mass = np.ones(1) if case.mesh is None else case.mesh.node_measures
         self.pieces = np.zeros(1, np.int32) if case.mesh is None else case.mesh.pieces
         self.piece_count = int(self.pieces.max()) + 1
@@ -36,19 +50,65 @@ class System:
         if renumber and case.mesh is not None:
             System.renumber(self, self._compact_order())
         self.shape = case.initial.shape
-        self.names = names_in(*case.sources, *self.exchanges, *(self.transport.mobility or ())) - set(
-            case.compartments
-        )
+        read = (*case.expressions, *self.exchanges, *case.counts.values(), *(case.model.new_infections or ()))
+        self.names = names_in(*read).union(*(flux.names for flux in self.fluxes)) - set(case.compartments)
+        self._other_programs: dict[tuple[sympy.Expr, ...], Program] = {}
         self._values: dict[str, Value] = {}
 
     def renumber(self, order: Indices) -> None:
         """Makes node order[i] node i. Only before the system is used."""
         self.order = order if isinstance(self.order, slice) else self.order[order]
-        self.transport = self.transport.renumbered(order)
+        self._edges = self._edges.renumbered(order)
         self.mass, self.pieces = self.mass[order], self.pieces[order]
+        self._forget()
+
+    def _forget(self) -> None:
+        self._values = {}
+        for name in ("transport", "fixed", "couplings", "jacobian_pattern"):
+            vars(self).pop(name, None)
+
+    def revalued(self, case: Case) -> "System":
+        """For a case that differs only in its parameters' values and its start. Nodes keep their order."""
+        other, before, now = copy(self), self.case.parameters, case.parameters
+        other.case = case
+        other._forget()
+        read = now.needed_by(names_in(*(part for term in case.terms for part in term.expressions)))
+        if any(now.quantities[name] is not before.quantities.get(name) for name in read):
+            other.fluxes = edge_fluxes(case)
+            edges = assemble_transport(case, other.fluxes)
+            other._edges = edges if isinstance(self.order, slice) else edges.renumbered(self.order)
+            vars(other).pop("_programs", None)
+        else:
+            other.transport = self.transport
+        return other
+
+    @cached_property
+    def transport(self) -> Transport:
+        """Under MPI, only a ghost's owner knows its values, so these come after the assembly."""
+        edges, densities = self._edges, [term.density for term in steady_diffusion(self.case)]
+        if self.fixed is not None:
+            edges = edges.holding(self.comm.with_ghosts(1.0 * self.fixed) > 0)
+        moving = {density for density, scale in zip(densities, edges.scale, strict=True) if scale > 0}
+        if moving <= {None}:
+            return edges
+        columns = [
+            sympy.S.One if each is None else each for each in (moving if len(moving) == 1 else densities)
+        ]
+        values = self.comm.with_ghosts(self.evaluate(columns, 0.0, np.zeros(self.shape)))
+        # A power of two, so that a compartment equal to its density stays so to the last digit.
+        return edges.relative_to(values / 2.0 ** np.frexp(self.comm.largest(values.max(axis=0)))[1])
+
+    @cached_property
+    def changing_terms(self) -> list[Term]:
+        changing = changing_names(self.case)
+        return [term for term in self.case.terms if names_in(*term.expressions) & changing]
+
+    @property
+    def ill_posed_at_start(self) -> bool:
+        return any("ill-posed" in warning for warning in self.case.warnings)
 
     def _compact_order(self) -> Indices:
-        edges, nodes = self.transport, len(self.mass)
+        edges, nodes = self._edges, len(self.mass)
         graph = sparse.csr_array(
             (np.ones(len(edges.indices), bool), edges.indices, edges.indptr), (nodes, nodes)
         )
@@ -74,14 +134,14 @@ class System:
 
     @cached_property
     def mobility_derivatives(self) -> list[sympy.Expr]:
-        return derivatives(self.transport.mobility or (), self.case.model.symbols)
+        return derivatives(self._edges.mobility or (), self.case.model.symbols)
 
     @cached_property
     def _programs(self) -> dict[str, Program]:
         return {
             "sources": Program(self.case.sources),
             "source_derivatives": Program(self.source_derivatives),
-            "mobility": Program(self.transport.mobility or ()),
+            "mobility": Program(self._edges.mobility or ()),
             "mobility_derivatives": Program(self.mobility_derivatives),
             "sources_and_exchanges": Program([*self.case.sources, *self.exchanges]),
         }
@@ -98,10 +158,20 @@ class System:
 
     def nodal(self, what: str, t: float, state: Floats, nodes: Indices | slice = slice(None)) -> Floats:
         """One of the programs above at `nodes`, with a column for each of its expressions."""
-        values = {n: v[nodes] if isinstance(v, np.ndarray) else v for n, v in self.coefficients(t).items()}
-        chosen = state[nodes]
-        values.update(zip(self.case.compartments, chosen.T, strict=True))
-        return self._programs[what].stacked(values, (len(chosen),))
+        return self._run(self._programs[what], t, state, nodes)
+
+    def evaluate(self, expressions: Sequence[sympy.Expr], t: float, state: Floats) -> Floats:
+        """(nodes, expressions), for any expressions in `names` and the compartments."""
+        if (key := tuple(expressions)) not in self._other_programs:
+            self._other_programs[key] = Program(key)
+        return self._run(self._other_programs[key], t, state, slice(None))
+
+    def _run(self, program: Program, t: float, state: Floats, nodes: Indices | slice) -> Floats:
+        known, chosen = self.coefficients(t), state[nodes]
+        values: dict[str, Value] = dict(zip(self.case.compartments, chosen.T, strict=True))
+        for name in program.inputs.keys() - values.keys():
+            values[name] = value[nodes] if isinstance(value := known[name], np.ndarray) else value
+        return program.stacked(values, (len(chosen),))
 
     def blocks(self, what: str, t: float, state: Floats, nodes: Indices | slice = slice(None)) -> Floats:
         """A square matrix of derivatives for each node. An infinite slope, as of sqrt at 0, counts as 0."""
@@ -109,33 +179,114 @@ class System:
         entries[~np.isfinite(entries)] = 0.0
         return entries.reshape(-1, self.shape[1], self.shape[1])
 
+    @cached_property
+    def _held(self) -> list[Fixed]:
+        return [term for term in self.case.terms if isinstance(term, Fixed)]
+
+    def _by_compartment(self, part: Callable[[Fixed], sympy.Expr], t: float) -> Floats:
+        sums = [
+            sympy.Add(*(part(term) for term in self._held if term.compartment == name))
+            for name in self.case.compartments
+        ]
+        return self.evaluate(sums, t, np.empty(self.shape))
+
+    @cached_property
+    def fixed(self) -> Mask | None:
+        """The unknowns that a boundary holds at a given value; None if the case has none."""
+        return self._by_compartment(lambda term: term.nodes, 0.0) > 0 if self._held else None
+
+    def imposed(self, t: float, state: Floats) -> Floats:
+        """With the fixed unknowns at their values. It is `state` itself if there are none."""
+        if self.fixed is None:
+            return state
+        return np.where(self.fixed, np.maximum(self._by_compartment(lambda term: term.held, t), 0), state)
+
+    def impose(self, t: float, state: Floats) -> float:
+        """`imposed` in place. Returns the people whom that adds."""
+        if self.fixed is None:
+            return 0.0
+        held = self.imposed(t, state)
+        added, state[:] = (self.mass @ (held - state)).sum(), held
+        return float(self.comm.total(added))
+
     def rate(self, t: float, state: Floats) -> Floats:
         """F(t, u)."""
-        return self.nodal("sources", t, state) + self.diffusion(t, state)
+        self.couple(t, state)
+        rate = self.nodal("sources", t, state) + self.diffusion(t, state)
+        if self.fluxes:
+            rate += self.flux_rates(t, state)[0] / self.mass[:, None]
+        return rate if self.fixed is None else np.where(self.fixed, 0.0, rate)
 
     def diffusion(self, t: float, state: Floats) -> Floats | float:
         """Its part of F(t, u)."""
         if self.case.mesh is None:
             return 0.0
         edges = self.transport
-        flux = self._conductance(t, state) * edges.differences(self.comm.with_ghosts(state))[0]
-        return edges.summation @ flux / self.mass[:, None]
+        differences = edges.differences(edges.potential(self.comm.with_ghosts(state)))[0]
+        return edges.summation @ (self.conductance(t, state) * differences) / self.mass[:, None]
 
-    def _conductance(self, t: float, state: Floats) -> Floats:
+    def conductance(self, t: float, state: Floats) -> Floats:
         edges = self.transport
         if edges.mobility is None:
             return edges.conductance
         mobility = self.comm.with_ghosts(self.nodal("mobility", t, state))
         return edges.conductance * (mobility[edges.rows] + mobility[edges.indices]) / 2
 
-    def jacobian(self, t: float, state: Floats) -> sparse.csr_array:
-        """∂F/∂u for the flattened state."""
-        size = state.size
-        return sparse.csr_array((self.jacobian_entries(t, state), self.jacobian_pattern), (size, size))
+    def flux_rates(self, t: float, state: Floats) -> tuple[Floats, Floats]:
+        """The other edge terms' part of m·F(t, u), and what they add to the integrals of `exchanges`."""
+        rates, exchanged = np.zeros(self.shape), np.zeros(3)
+        for flux, entries in zip(self.fluxes, self.transport.entries, strict=True):
+            rates[:, flux.row] += (rate := flux.rate(self, entries, t, state))
+            if flux.term.balance:
+                exchanged[OUTFLOW] -= self.comm.total(rate.sum())
+        return rates, exchanged
+
+    def flux_derivatives(self, t: float, state: Floats, monotone: bool = False) -> list[Derivative]:
+        pairs = zip(self.fluxes, self.transport.entries, strict=True)
+        return [
+            each for flux, entries in pairs for each in flux.derivatives(self, entries, t, state, monotone)
+        ]
+
+    def couple(self, t: float, state: Floats) -> None:
+        """Sets the couplings among the `coefficients`."""
+
+    def coupling_product(self, t: float, state: Floats) -> Product | None:
+        """The part of ∂F/∂u that passes through the couplings, after `couple`; None if there is none."""
+        return None
+
+    def jacobian(self, t: float, state: Floats, monotone: bool = False) -> sparse.csr_array:
+        """∂F/∂u for the flattened state, without `coupling_product`. Its columns include the ghosts.
+
+        Under MPI it must be `monotone`, which leaves out the fluxes' corrections.
+        """
+        matrix = self._with_fluxes(self.jacobian_entries(t, state), t, state, monotone)
+        if self.fixed is None:
+            return matrix
+        return (sparse.diags_array(1.0 * ~self.fixed.ravel()) @ matrix).tocsr()
+
+    def transport_jacobian(self, t: float, state: Floats) -> sparse.csr_array:
+        """That of all terms but the sources, as if no unknown were fixed."""
+        nothing = np.zeros((*self.shape, self.shape[1]))
+        return self._with_fluxes(self._with_diffusion(nothing, t, state), t, state, monotone=False)
+
+    def _with_fluxes(self, entries: Floats, t: float, state: Floats, monotone: bool) -> sparse.csr_array:
+        count = self.shape[1]
+        matrix = sparse.csr_array((entries, self.jacobian_pattern), (state.size, self._columns * count))
+        for row, column, outer, inner in self.flux_derivatives(t, state, monotone):
+            block = outer.matrix() if inner is None else outer.matrix() @ inner.matrix()
+            block = block.tocoo()
+            places = block.row * count + row, block.col * count + column
+            matrix += sparse.csr_array((block.data / self.mass[block.row], places), matrix.shape)
+        return matrix
+
+    @property
+    def _columns(self) -> int:
+        """The nodes and the ghosts."""
+        return len(self.case.initial)
 
     @cached_property
     def _coupled(self) -> tuple[Indices, Indices]:
-        """The pairs of compartments that an edge couples."""
+        """The pairs of compartments that diffusion couples along an edge."""
         count = self.shape[1]
         slopes = [slope != 0 for slope in self.mobility_derivatives] or [False] * count**2
         rows, columns = np.nonzero(np.eye(count, dtype=bool) | np.reshape(slopes, (count, count)))
@@ -145,22 +296,28 @@ class System:
     def jacobian_pattern(self) -> tuple[Indices, Indices]:
         """The row and column of each of `jacobian_entries`; no pair occurs twice."""
         nodes, count = self.shape
-        own = np.arange(nodes * count).reshape(nodes, count)
-        rows = [np.repeat(own, count), own[self.transport.rows][:, self._coupled[0]].ravel()]
-        columns = [np.tile(own, count).ravel(), own[self.transport.indices][:, self._coupled[1]].ravel()]
+        numbers = np.arange(self._columns * count).reshape(-1, count)
+        own, edges = numbers[:nodes], self.transport
+        rows = [np.repeat(own, count), own[edges.rows][:, self._coupled[0]].ravel()]
+        columns = [np.tile(own, count).ravel(), numbers[edges.indices][:, self._coupled[1]].ravel()]
         return np.concatenate(rows), np.concatenate(columns)
 
     def jacobian_entries(self, t: float, state: Floats) -> Floats:
-        blocks, edges = self.blocks("source_derivatives", t, state), self.transport
-        if not len(edges.indices):
+        """Those of the sources and of diffusion."""
+        return self._with_diffusion(self.blocks("source_derivatives", t, state), t, state)
+
+    def _with_diffusion(self, blocks: Floats, t: float, state: Floats) -> Floats:
+        if self.case.mesh is None:
             return blocks.ravel()
-        rows, columns = self._coupled
-        difference, *slopes = edges.differences(state)
-        conductance = self._conductance(t, state)
-        by_here, by_there = ((conductance * slope)[:, rows] * (rows == columns) for slope in slopes)
+        edges, (rows, columns) = self.transport, self._coupled
+        difference, by_here, by_there = edges.differences(edges.potential(self.comm.with_ghosts(state)))
+        if edges.density is not None:
+            by_here, by_there = by_here / edges.density[edges.rows], by_there / edges.density[edges.indices]
+        conductance = self.conductance(t, state)
+        by_here, by_there = ((conductance * by)[:, rows] * (rows == columns) for by in (by_here, by_there))
         if edges.mobility is not None:
             half_flux = (edges.conductance * difference)[:, rows] / 2
-            slope = self.blocks("mobility_derivatives", t, state)[:, rows, columns]
+            slope = self.comm.with_ghosts(self.blocks("mobility_derivatives", t, state)[:, rows, columns])
             by_here += half_flux * slope[edges.rows]
             by_there += half_flux * slope[edges.indices]
         blocks[:, rows, columns] += edges.summation @ by_here / self.mass[:, None]

@@ -4,6 +4,8 @@ A stiffness matrix has zero row sums, so -(K u)_i = Σ_j w_ij (u_j - u_i) with w
 Where w_ij is negative (opposite obtuse angles) the edge pulls people out of an empty node.
 On those edges alone the difference is held within ±LIMIT·min(u_i, u_j). The flux stays
 antisymmetric, so nobody is created or lost, and a resolved positive solution is not touched.
+
+Diffusion relative to a density ρ is the same flux of u/ρ, with each weight times the harmonic mean of ρ.
 """
 
 from dataclasses import dataclass, replace
@@ -13,15 +15,14 @@ import numpy as np
 import sympy
 from scipy import sparse
 
-from fem_epi.arrays import Floats, Indices
-from fem_epi.case.case import Case
-from fem_epi.case.soundness import require_diffusion
-from fem_epi.fem.forms import stiffness
-from fem_epi.model.expressions import names_in
+from fem_epi.arrays import Floats, Indices, Mask
+from fem_epi.case.terms import edge
 
-LIMIT = 4.0
+LIMIT = edge.LIMIT
+UNLIMITED = 1e200  # what a fixed node's density counts as in the limiter
 _ONE = np.ones((1, 1))
-_ROUNDING = 1e-12  # a weight this small beside its row is that of a right angle
+# Of the largest density: less would overflow the preconditioner's single precision.
+_THINNEST = 1e-24
 
 
 def limiter_slopes(difference: Floats, least: Floats) -> tuple[Floats, Floats]:
@@ -44,6 +45,9 @@ class Transport:
         weights: (edges, 1) if the compartments' diffusion has one shape in space, else (edges, compartments).
         scale: each compartment's constant factor.
         mobility: each compartment's factor that depends on the state or on time, or None if all are 1.
+        entries: for each other term that acts along edges, the (rows, edges) numbers that its flux reads.
+        density: what each compartment is divided by before differences are taken, on nodes and ghosts.
+        reserve: UNLIMITED where an unknown is fixed and else 0, on nodes and ghosts.
     """
 
     indptr: Indices
@@ -51,6 +55,9 @@ class Transport:
     weights: Floats
     scale: Floats
     mobility: tuple[sympy.Expr, ...] | None
+    entries: tuple[Floats, ...] = ()
+    density: Floats | None = None
+    reserve: Floats | None = None
 
     @cached_property
     def rows(self) -> Indices:
@@ -66,22 +73,46 @@ class Transport:
         place[order] = np.arange(len(order))
         numbers = np.arange(len(self.indices), dtype=np.int32)
         edges = sparse.csr_array((numbers, place[self.indices], self.indptr), (len(order), len(place)))[order]
-        weights = self.weights.take(edges.data, axis=0)
-        return replace(self, indptr=edges.indptr, indices=edges.indices, weights=weights)
+        return self.picked(edges.data, edges.indptr, edges.indices)
 
-    def differences(self, state: Floats) -> tuple[Floats, Floats, Floats]:
-        """The limited u_j - u_i on each edge, and its derivatives by u_i and by u_j."""
-        here, there = state.take(self.rows, axis=0), state.take(self.indices, axis=0)
+    def picked(self, edges: Indices, indptr: Indices, indices: Indices) -> "Transport":
+        weights, entries = (
+            self.weights.take(edges, axis=0),
+            tuple(e.take(edges, axis=1) for e in self.entries),
+        )
+        return replace(self, indptr=indptr, indices=indices, weights=weights, entries=entries)
+
+    def relative_to(self, density: Floats) -> "Transport":
+        """`density` is at most 1, and has one column or one for each compartment."""
+        empty, density = density <= 0, np.maximum(density, _THINNEST)
+        here, there = density[self.rows], density[self.indices]
+        mean = np.where(empty[self.rows] | empty[self.indices], 0.0, 2 * (here * there) / (here + there))
+        divisor = np.broadcast_to(np.where(empty, 1.0, density), (len(density), len(self.scale)))
+        return replace(self, weights=self.weights * mean, density=np.ascontiguousarray(divisor))
+
+    def holding(self, fixed: Mask) -> "Transport":
+        return replace(self, reserve=UNLIMITED * fixed)
+
+    def potential(self, state: Floats) -> Floats:
+        return state if self.density is None else state / self.density.reshape(state.shape)
+
+    def differences(self, potential: Floats) -> tuple[Floats, Floats, Floats]:
+        """The limited p_j - p_i on each edge, and its derivatives by p_i and by p_j."""
+        here, there = potential.take(self.rows, axis=0), potential.take(self.indices, axis=0)
         difference = there - here
         if not self.limited:
             return difference, -_ONE, _ONE
-        edges = self._repelling
+        edges, columns = limited = self._repelling
         by_here, by_there = np.full(difference.shape, -1.0), np.ones(difference.shape)
-        plain, least = difference[edges], np.maximum(np.minimum(here[edges], there[edges]), 0)
+        plain, own, other = difference[limited], here[limited], there[limited]
+        if self.reserve is not None:
+            own += self.reserve[self.rows[edges], columns]
+            other += self.reserve[self.indices[edges], columns]
+        least = np.maximum(np.minimum(own, other), 0)
         by_difference, by_least = limiter_slopes(plain, least)
-        difference[edges] = by_difference * plain + by_least * least
-        by_here[edges] = by_least * (plain > 0) - by_difference
-        by_there[edges] = by_least * (plain < 0) + by_difference
+        difference[limited] = by_difference * plain + by_least * least
+        by_here[limited] = by_least * (own < other) - by_difference
+        by_there[limited] = by_least * (other < own) + by_difference
         return difference, by_here, by_there
 
     @cached_property
@@ -100,50 +131,3 @@ class Transport:
         return sparse.csr_array(
             (np.ones(edges), np.arange(edges), self.indptr), (len(self.indptr) - 1, edges)
         )
-
-
-def assemble_transport(case: Case) -> Transport:
-    count, mesh = len(case.compartments), case.mesh
-    if mesh is None:
-        return Transport(
-            np.zeros(2, np.int32), np.zeros(0, np.int32), np.zeros((0, 1)), np.zeros(count), None
-        )
-    fixed, mobility = zip(*(_factors(case, expression) for expression in case.diffusion), strict=True)
-    if any(values.size > 1 for values in fixed):
-        require_diffusion(case, np.column_stack(np.broadcast_arrays(*fixed)), 0.0, on_cells=True)
-    scale = np.array([values.max() for values in fixed])
-    shapes = [
-        np.maximum(values, 0) / top if top > 0 else None for values, top in zip(fixed, scale, strict=True)
-    ]
-    moving = [shape for shape in shapes if shape is not None] or [np.ones(1)]
-    if all(np.allclose(shape, moving[0], rtol=1e-13, atol=0) for shape in moving):
-        shapes = [moving[0]]
-    matrices = [stiffness(mesh, None if s is None or s.size == 1 else s) for s in shapes]
-    return Transport(*_edge_weights(matrices), scale, None if set(mobility) == {1} else mobility)
-
-
-def _factors(case: Case, coefficient: sympy.Expr) -> tuple[Floats, sympy.Expr]:
-    """The part fixed in time, on cells so that it may jump at a border, and the rest."""
-    changing = case.parameters.temporal | set(case.compartments)
-    factors = sympy.Mul.make_args(coefficient)
-    mobility = sympy.Mul(*(factor for factor in factors if names_in(factor) & changing))
-    fixed = sympy.Mul(*(factor for factor in factors if not names_in(factor) & changing))
-    values = np.atleast_1d(case.parameters.evaluate(fixed, on_cells=True))
-    if mobility != 1 and not (values >= 0).all():
-        return np.ones(1), coefficient
-    return values, mobility
-
-
-def _edge_weights(matrices: list[sparse.csr_array]) -> tuple[Indices, Indices, Floats]:
-    pattern = sparse.csr_array(matrices[0].shape, dtype=bool)
-    for matrix in matrices:
-        entries, diagonal = matrix.tocoo(), matrix.diagonal()
-        smaller = np.minimum(diagonal[entries.row], diagonal[entries.col])
-        kept = (entries.row < entries.col) & (np.abs(entries.data) > _ROUNDING * smaller)
-        pattern += sparse.csr_array((kept[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
-    pattern = (pattern + pattern.T).tocsr().sorted_indices()
-    rows, columns = pattern.nonzero()
-    if not len(rows):
-        return pattern.indptr, pattern.indices, np.zeros((0, len(matrices)))
-    upper = np.minimum(rows, columns), np.maximum(rows, columns)  # both directions get the very same number
-    return pattern.indptr, pattern.indices, np.column_stack([-matrix[upper] for matrix in matrices])

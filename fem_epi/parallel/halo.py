@@ -20,6 +20,7 @@ class Halo(Communicator):
 
     def __init__(self, ranks: Ranks, owned: int, sources: Indices) -> None:
         self.ranks, self.owned, self.nodes = ranks, owned, owned + len(sources)
+        self._first = ranks.world.exscan(owned) or 0
         self._forest = PETSc.SF().create(PETSc.COMM_WORLD)
         self._forest.setGraph(owned, None, np.ascontiguousarray(sources, PETSc.IntType).ravel())
         self._forest.setUp()
@@ -39,6 +40,15 @@ class Halo(Communicator):
 
     def largest(self, values: Any) -> Any:
         return self.ranks.largest(values)
+
+    def total(self, values: Any) -> Any:
+        return self.ranks.total(values)
+
+    def joined(self, values: Any) -> Any:
+        return np.concatenate(self.ranks.objects.allgather(values))
+
+    def own(self, whole: Any) -> Any:
+        return whole[self._first : self._first + self.owned]
 
     def together(self) -> AbstractContextManager[None]:
         return self.ranks.together()

@@ -1,7 +1,6 @@
-"""The serial integrator on a rank's part, with its BDF method plugged into PETSc's TS.
+"""The serial integrator on a rank's part, with PETSc's solver for the Newton corrections.
 
-PETSc's built-in BDF has a fixed order and no way to keep densities from going negative, so the TS is of
-the type `python`, and its step is ours.
+The steps are ours, since PETSc's BDF has a fixed order and no way to keep densities from going negative.
 """
 
 from collections.abc import Callable
@@ -12,12 +11,11 @@ import numpy as np
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
-from fem_epi.errors import InputError, SolverError
+from fem_epi.errors import SolverError
 from fem_epi.fem.system import System
 from fem_epi.parallel.halo import Halo
 from fem_epi.parallel.newton import PetscCorrector
 from fem_epi.parallel.partition import Part
-from fem_epi.parallel.petsc import PETSc
 from fem_epi.parallel.ranks import Ranks
 from fem_epi.parallel.system import PartSystem
 from fem_epi.stepping.compiled.jit import Kernel
@@ -54,7 +52,6 @@ class PetscIntegrator(Integrator):
     """Snapshots are on the part's mesh, ghosts included."""
 
     system: PartSystem
-    _stop: BaseException | None  # raised inside a step, and kept from PETSc, which would add to it
 
     def __init__(self, part: Part, halo: Halo, start: Snapshot, on_step: Callable[[float], None]) -> None:
         self._part, self._halo = part, halo
@@ -64,38 +61,14 @@ class PetscIntegrator(Integrator):
         return PartSystem(self._part, self._halo)
 
     def _engine(self) -> tuple[Vectors, Corrector]:
-        ranks = self._halo.ranks
-        self._ts = ts = PETSc.TS().createPython(self, PETSc.COMM_WORLD)
-        team = RankTeam(ranks)
+        team = RankTeam(self._halo.ranks)
         self.system.renumber(interleaved(self.system, team))
         vectors = PartVectors(self.system, team)
-        corrector = PetscCorrector(self.system, vectors, ts.getSNES())
-        self._solution = corrector.unknown.duplicate()
-        ts.setSolution(self._solution)
-        ts.setMaxTime(self.time.end)
-        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        ts.setErrorIfStepFails(False)
-        corrector.snes.setFromOptions()
-        if corrector.snes.getType() != "ksponly" or corrector.ksp.getPC().getType() != "python":
-            raise InputError(
-                "PETSC_OPTIONS: the Jacobian is never stored, so -snes_type and -pc_type cannot be changed. "
-                "Leave them out."
-            )
-        version = ".".join(map(str, PETSc.Sys.getVersion()))
-        plural = "s" * (ranks.size > 1)
-        corrector.name = (
-            f"PETSc {version}: {corrector.ksp.getType()} with multigrid on {ranks.size} rank{plural}"
-        )
-        return vectors, corrector
+        return vectors, PetscCorrector(self.system, vectors)
 
     def _attempt(self, to: float, t: float, longest: float) -> bool:
         self._require_one_plan(np.array([to, longest, self.bdf.control.order, self.bdf.step_tolerance]))
-        self._request, self._stop = (to, t, longest), None
-        self._ts.setTimeStep(to - self.bdf.times[0])
-        self._ts.step()
-        if self._stop is not None:
-            raise self._stop
-        return self._ts.getConvergedReason() >= 0
+        return super()._attempt(to, t, longest)
 
     def _require_one_plan(self, plan: Floats) -> None:
         """Every rank works the step out for itself. If they differed, they would hang or go wrong."""
@@ -105,18 +78,6 @@ class PetscIntegrator(Integrator):
                 "the ranks chose different steps. Check that all machines have the same processors and "
                 "versions of fem_epi and its libraries, then go on with --resume."
             )
-
-    def step(self, ts: Any) -> None:
-        """PETSc's call for one step."""
-        try:
-            self.system.coefficients(self._request[1])  # here, since its errors cannot pass through SNES
-            if super()._attempt(*self._request):
-                ts.setTime(self._request[1])
-                self._solution.array_w[:] = self.bdf.state.ravel()
-                return
-        except BaseException as stop:
-            self._stop = stop
-        ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
 
     def _snapshot(self, t: float, elapsed: float) -> Snapshot:
         snapshot = super()._snapshot(t, elapsed)

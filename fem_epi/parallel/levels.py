@@ -97,12 +97,12 @@ def _galerkin(
     """For each column of weights, the edges from this rank's coarse nodes to those of the whole grid."""
     own = starts[fine.halo.ranks.rank] + np.arange(fine.nodes)
     numbers = fine.halo.with_ghosts(own.astype(float)).astype(np.int64)
-    up, found = _matrix(interpolation, coarse_nodes), []
+    up, found = petsc_matrix(interpolation, coarse_nodes), []
     for weights in fine.edges[2].T:
         edges = matrix_of(fine.edges, weights, fine.halo.nodes)
         rows = (edges - sparse.diags_array(edges.sum(axis=1), shape=edges.shape, dtype=float)).tocsr()
         rows = sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), (fine.nodes, starts[-1]))
-        matrix = _matrix(rows, fine.nodes)
+        matrix = petsc_matrix(rows, fine.nodes)
         product = matrix.ptap(up)
         coarse = sparse.csr_array(product.getValuesCSR()[::-1], (coarse_nodes, interpolation.shape[1]))
         coarse.data[coarse.indices == coarse.tocoo().row + product.getOwnershipRange()[0]] = 0
@@ -113,11 +113,11 @@ def _galerkin(
     return found
 
 
-def _matrix(rows: sparse.csr_array, own_columns: int) -> Any:
+def petsc_matrix(rows: sparse.csr_array, own_columns: int, block: int = 1) -> Any:
     rows = rows.sorted_indices()
     arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     size = (rows.shape[0], None), (own_columns, rows.shape[1])
-    return PETSc.Mat().createAIJ(size, csr=arrays, comm=PETSc.COMM_WORLD)
+    return PETSc.Mat().createAIJ(size, block, csr=arrays, comm=PETSc.COMM_WORLD)
 
 
 def _on_one_pattern(matrices: list[sparse.csr_array]) -> Edges:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from fem_epi import limits
 from fem_epi.case.case import Case
 from fem_epi.case.cautions import cautions
 from fem_epi.error_estimate import compare, refined
@@ -46,7 +47,8 @@ def lead(
         case = replace(case, warnings=(*case.warnings, idle)) if ranks.size > 1 else case
         return run(case, folder, listener, resume=resume, overwrite=overwrite, estimate_error=estimate_error)
     require_runnable(case, folder, resume, overwrite)
-    finer = refined(case) if estimate_error else None
+    with limits.shared_among(1):  # rank 0 runs it alone
+        finer = refined(case) if estimate_error else None
     job = _Job(folder.absolute(), resume, overwrite, cautions(case))
     with locked(folder), threadpool_limits(1, "blas"):
         with SharedInterrupts(ranks) as interrupts:

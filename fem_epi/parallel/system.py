@@ -32,9 +32,18 @@ class PartSystem(System):
         self.order = order = np.asarray(self.order)[:owned]
         self.mass, self.shape = self.mass[:owned], (owned, self.shape[1])
         self.pieces, self.piece_count = numbering.pieces[order], numbering.piece_count
-        self.transport = _on_one_scale(_first_rows(self.transport, owned), ranks)
+        self._edges = _on_one_scale(_first_rows(self._edges, owned), ranks)
+        self._require_alike(ranks)
         self.comm = self._renumbered(halo, order)
         self._varies, self._time = bool(self.names & part.case.parameters.temporal), np.nan
+
+    def _require_alike(self, ranks: Ranks) -> None:
+        mobility = [sorted(flux.names) for flux in self.fluxes], str(self._edges.mobility)
+        if any(other != mobility for other in ranks.world.allgather(mobility)):
+            raise InputError(
+                "diffusion: a factor changes sign in space while another depends on time or the state, "
+                "which parts of a mesh cannot treat alike. Write it as a product of factors of 0 or more."
+            )
 
     def renumber(self, order: Indices) -> None:
         """Collective."""
@@ -63,18 +72,11 @@ class PartSystem(System):
 
 def _first_rows(edges: Transport, rows: int) -> Transport:
     count = edges.indptr[rows]
-    return replace(
-        edges, indptr=edges.indptr[: rows + 1], indices=edges.indices[:count], weights=edges.weights[:count]
-    )
+    return edges.picked(np.arange(count), edges.indptr[: rows + 1], edges.indices[:count])
 
 
 def _on_one_scale(edges: Transport, ranks: Ranks) -> Transport:
     """Each part has scaled diffusion by its own largest value, but multigrid needs one scale for all."""
-    if len(set(ranks.world.allgather(str(edges.mobility)))) > 1:
-        raise InputError(
-            "diffusion: a factor changes sign in space while another depends on time or the state, which "
-            "parts of a mesh cannot treat alike. Write the coefficient as a product of factors of 0 or more."
-        )
     scale = ranks.largest(edges.scale)
     weights = edges.weights * np.divide(edges.scale, scale, out=np.zeros_like(scale), where=scale > 0)
     moving = weights[:, scale > 0] if scale.any() else weights

@@ -1,6 +1,7 @@
 """Keeps totals right when a step is solved inexactly, or dips below zero by less than its tolerance."""
 
 import numpy as np
+import sympy
 from scipy.linalg import qr
 
 from fem_epi.arrays import Floats
@@ -15,7 +16,7 @@ class Conservation:
     """
 
     def __init__(self, case: Case, initial_totals: Floats) -> None:
-        self.laws = _separated(conservation_laws(case.sources, case.parameters.constants))
+        self.laws = _separated(conservation_laws(_changes(case), case.parameters.constants))
         self._targets = initial_totals @ self.laws.T
         self._sizes = np.abs(self._targets)
 
@@ -42,6 +43,15 @@ class Conservation:
         drift = (np.linalg.solve(scaled, (defect / size)[..., None])[..., 0] / size) @ self.laws
         drift[totals == 0] = 0
         return repaid * np.maximum(1 + drift, 0), float(np.abs(drift).max())
+
+
+def _changes(case: Case) -> list[sympy.Expr]:
+    """All that changes each compartment's total. A term that is no source stands in as an unknown."""
+    changes = dict(zip(case.compartments, case.sources, strict=True))
+    for term in case.terms:
+        if term.balance and not term.plain:
+            changes[term.compartment] += sympy.Symbol(f"{term.key}.net")
+    return list(changes.values())
 
 
 def _separated(laws: Floats) -> Floats:

@@ -2,11 +2,15 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from fem_epi.arrays import Floats
-from fem_epi.fem.system import System
+from fem_epi.fem.system import BOUNDARY, Product, System
 from fem_epi.stepping.newton import Equation
+
+_MOST_ITERATIONS = 20  # of GMRES, which only couplings need
+_TIGHTER = 0.1  # its scaling is not quite the stepper's norm
+_FLOOR = 1e-3  # of a compartment's largest value: the least scale of its unknowns
 
 
 class DirectCorrector:
@@ -17,6 +21,7 @@ class DirectCorrector:
     def __init__(self, system: System) -> None:
         self.system = system
         self.exchanges: Floats = np.zeros(3)
+        self._coupling: Product | None = None
         rows, columns = system.jacobian_pattern
         size = system.shape[0] * system.shape[1]
         self._matrix = sparse.csc_array((np.arange(1.0, len(rows) + 1), (rows, columns)), (size, size))
@@ -24,30 +29,74 @@ class DirectCorrector:
         self._identity, self._compartment = 1.0 * (rows == columns), rows % system.shape[1]
 
     def correction(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
-        system, (t, c, base, decay) = self.system, equation
-        if refresh and not self._factor(equation, state):
+        system, held = self.system, self.system.imposed(equation.t, state)
+        residual = self._residual(equation, held)
+        if refresh and not self._factor(equation, held):
             return None
-        nodal = system.nodal("sources_and_exchanges", t, state)
-        self.exchanges = system.mass.dot(nodal[:, -3:])
-        rate = nodal[:, :-3] + system.diffusion(t, state)
-        if decay is not None:
-            rate -= decay * state
-        return self._lu.solve((base - state + c * rate).ravel()).reshape(state.shape)
+        found = self._lu.solve(residual.ravel()).reshape(state.shape)
+        if self._coupling is not None and (found := self._gmres(found, held, reduction)) is None:
+            return None
+        return found if system.fixed is None else np.where(system.fixed, held - state, found)
 
     def rate(self, t: float, state: Floats) -> Floats:
         return self.system.rate(t, state)
 
+    def _residual(self, equation: Equation, state: Floats) -> Floats:
+        system, (t, c, base, decay) = self.system, equation
+        system.couple(t, state)
+        nodal = system.nodal("sources_and_exchanges", t, state)
+        self.exchanges = system.mass.dot(nodal[:, -3:])
+        rate = nodal[:, :-3] + system.diffusion(t, state)
+        if system.fluxes:
+            rates, exchanged = system.flux_rates(t, state)
+            rate += rates / system.mass[:, None]
+            self.exchanges += exchanged
+        if decay is not None:
+            rate -= decay * state
+        residual = base - state + c * rate
+        if system.fixed is not None:  # what its equation lacks is what crosses the boundary there
+            self.exchanges[BOUNDARY] -= system.mass.dot(residual * system.fixed).sum() / c
+            residual[system.fixed] = 0
+        return residual
+
     def _factor(self, equation: Equation, state: Floats) -> bool:
-        t, c, _, decay = equation
-        identity = self._identity if decay is None else self._identity * (1 + c * decay[self._compartment])
-        self._matrix.data[:] = (identity - c * self.system.jacobian_entries(t, state))[self._entry]
-        blocks = self.system.blocks("source_derivatives", t, state)
+        system, (t, c, _, decay) = self.system, equation
+        if system.fluxes or system.fixed is not None:
+            diagonal = np.ones(system.shape) * (1 if decay is None else 1 + c * decay)
+            matrix = (sparse.diags_array(diagonal.ravel()) - c * system.jacobian(t, state)).tocsc()
+        else:  # the same, without SciPy's overhead
+            matrix = self._matrix
+            identity = (
+                self._identity if decay is None else self._identity * (1 + c * decay[self._compartment])
+            )
+            matrix.data[:] = (identity - c * system.jacobian_entries(t, state))[self._entry]
+        blocks = system.blocks("source_derivatives", t, state)
         self.stiffness = c * float(np.abs(blocks.diagonal(0, 1, 2)).max())
+        self._c, self._coupling = c, system.coupling_product(t, state)
         try:
             # Pivoting would mix rows, and the rounding of S would seed an infection where there is none.
-            self._lu = splu(
-                self._matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
+            self._lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         except RuntimeError:
             return False
         return True
+
+    def _gmres(self, local: Floats, state: Floats, reduction: float) -> Floats | None:
+        """Adds the couplings to the correction that the factors give, with each unknown on its own scale."""
+        coupling, sizes = self._coupling, state + np.abs(local)
+        assert coupling is not None
+        scale = (sizes + _FLOOR * sizes.max(axis=0) + 1e-300).ravel()
+
+        # What a coupling feeds may still be empty, and has the size of what one pass brings it.
+        def passed(vector: Floats) -> Floats:
+            return self._lu.solve(self._c * coupling(vector.reshape(state.shape)).ravel())
+
+        if not np.isfinite(local).all():
+            return None
+        fed = np.abs(passed(local)).reshape(state.shape)
+        scale += (fed + _FLOOR * fed.max(axis=0)).ravel()
+        matrix = LinearOperator((state.size,) * 2, lambda v: v - passed(v * scale) / scale, dtype=float)
+        right = local.ravel() / scale
+        found, failed = gmres(
+            matrix, right, right, rtol=_TIGHTER * reduction, restart=_MOST_ITERATIONS, maxiter=2
+        )
+        return None if failed else (found * scale).reshape(state.shape)

@@ -1,10 +1,13 @@
 """Why a run cannot go on: the time, the place, the compartment and what to try."""
 
+from functools import partial
+
 import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.case.parameters import place
-from fem_epi.case.soundness import require_diffusion
+from fem_epi.case.soundness import ill_posed
+from fem_epi.case.terms.term import Probe
 from fem_epi.errors import InputError, SolverError
 from fem_epi.fem.system import System
 
@@ -47,7 +50,7 @@ def require_not_drained(system: System, t: float, state: Floats, least_rate: Flo
     nodes = np.flatnonzero((state == 0).any(axis=1))
     threshold = -least_rate[system.pieces[nodes]]
     suspect = (system.nodal("sources", t, state, nodes) < threshold) & (state[nodes] == 0)
-    if not system.comm.largest(suspect.any()):
+    if not (system.fluxes or system.comm.largest(suspect.any())):
         return
     drain = np.where(state == 0, -system.rate(t, state) - least_rate[system.pieces], 0.0)
     if system.comm.largest((drain > 0).any()):
@@ -59,10 +62,20 @@ def require_not_drained(system: System, t: float, state: Floats, least_rate: Flo
 
 
 def require_forward_diffusion(system: System, t: float, state: Floats) -> None:
-    mobility = system.nodal("mobility", t, state) * system.transport.scale
-    if system.comm.largest(not (mobility >= 0).all()):
-        try:
-            with system.comm.together():
-                require_diffusion(system.case, system.in_mesh_order(mobility), t)
-        except InputError as error:
-            raise SolverError(str(error)) from None
+    """Checks again the terms that change with time or the state."""
+    if not system.changing_terms:
+        return
+    system.coefficients(t)
+    probe = Probe(partial(system.evaluate, t=t, state=state), lambda node: _where(system, t, node))
+    try:
+        with system.comm.together():
+            for term in system.changing_terms:
+                term.require_sound(probe)
+            if not system.ill_posed_at_start and (found := ill_posed(system.case, probe)):
+                raise InputError(found)
+    except InputError as error:
+        raise SolverError(str(error)) from None
+
+
+def _where(system: System, t: float, node: int) -> str:
+    return f"{place(system.case.mesh, system.mesh_node(node)) if node >= 0 else ''} at t = {t:.6g}"

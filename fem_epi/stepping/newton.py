@@ -50,6 +50,10 @@ class Newton:
         self._c, self._decay, self._contraction = 0.0, 0.0, 1.0
         self._since_refresh = self._since_measured = 0
 
+    def doubt(self) -> None:
+        """After a jump of the coefficients: what is kept may still serve, but that is measured again."""
+        self._contraction = 1.0
+
     def solve(self, equation: Equation, state: Floats, order: int, tolerance: float) -> Update | None:
         """In place. The last update, with the sizes of all added up; None if the iterations fail."""
         refresh = self._begin(equation, order)

@@ -25,8 +25,8 @@ from fem_epi.model.structure import conservation_laws, terms
 
 def tally_names(case: Case) -> tuple[str, ...]:
     acting = names_in(*case.sources)
-    for name, coefficient in zip(case.compartments, case.diffusion, strict=True):
-        acting |= names_in(coefficient) - {name}
+    for term in case.terms:
+        acting |= names_in(*term.expressions) - {term.compartment}
     names = tuple(name for name in _unbounded(case.model) if name not in acting)
     return names if len(names) < len(case.compartments) else ()
 
@@ -71,8 +71,7 @@ def _without_tallies(case: Case) -> Case:
         case,
         model=_reduced(case.model, names),
         initial=case.initial[:, kept],
-        diffusion=tuple(case.diffusion[index] for index in kept),
-        influx=tuple(case.influx[index] for index in kept),
+        terms=tuple(term for term in case.terms if term.compartment not in names),
         document=document,
     )
 

@@ -1,16 +1,17 @@
 """Newton corrections by GMRES with exact Jacobian products, preconditioned on the left."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from fem_epi.arrays import Floats
-from fem_epi.fem.system import System
-from fem_epi.stepping.compiled import operators
+from fem_epi.fem.system import BOUNDARY, System
+from fem_epi.stepping.compiled import edge_programs, operators
 from fem_epi.stepping.compiled.edges import edges_of
 from fem_epi.stepping.compiled.least_residual import LeastResidual
 from fem_epi.stepping.compiled.levels import Level
-from fem_epi.stepping.compiled.preconditioner import Preconditioner
+from fem_epi.stepping.compiled.local_part import LocalPart
 from fem_epi.stepping.compiled.reactions import Reactions
 from fem_epi.stepping.compiled.trust import Trust
 from fem_epi.stepping.compiled.vectors import CompiledVectors
@@ -35,76 +36,90 @@ class KrylovCorrector:
         self.reactions, self.stiffness = Reactions(system, self.mass, self.team), 0.0
         self._edges = operators.edge_arguments(system.transport)
         self._spans = self.team.spans(system.shape[0])
-        self.preconditioner = Preconditioner(self._new_level(system.transport.weights))
-        self._frozen_mobility: Floats | None = None
+        self.preconditioner = LocalPart(system, self._unit, self._new_level)
+        self._fixed = None if system.fixed is None else np.flatnonzero(system.fixed)
+        if system.fluxes:
+            system.on_edges = partial(edge_programs.on_edges, self.team)
         self._basis = np.empty((_MOST_ITERATIONS + 1, *system.shape))  # memory is only taken when touched
         self._right = np.empty(system.shape)
         self._mobility_change: Floats | None = (
             None if self.reactions.slopes is None else np.empty(self._right.size)
         )
 
-    def _new_level(self, weights: Floats) -> Level:
+    def _new_level(self, weights: Floats, mass: Floats) -> Level:
         system, edges = self.system, self.system.transport
-        return Level(edges_of(edges.indptr, edges.indices, weights), self.mass, system.shape[1], self.team)
+        return Level(edges_of(edges.indptr, edges.indices, weights), mass, system.shape[1], self.team)
 
     def correction(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
+        held = self.system.imposed(equation.t, state)
+        found = self._solve(equation, held, refresh, reduction)
+        if found is not None and self._fixed is not None:
+            found.flat[self._fixed] = held.flat[self._fixed] - state.flat[self._fixed]
+        return found
+
+    def _solve(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
         refresh = self._trust.begin(equation.c, refresh)
         self.residual(equation, state, self._right, linearise=refresh or not self._trust.given)
         if refresh:
-            self.prepare(equation.c)
+            self.prepare(equation, state)
         self.preconditioner.solve(self._right.ravel(), self._basis[0].ravel())
         return self._basis[0] if self._trust.given else self._gmres(reduction)
 
     def rate(self, t: float, state: Floats) -> Floats:
         """`System.rate` would take several arrays the size of all the edges."""
-        self.residual(Equation(t, 1.0, state), state, self._right)
+        self.residual(Equation(t, 1.0, state), state, self._right, linearise=False)
         return self._right / self.mass[:, None]
 
-    def prepare(self, c: float) -> None:
+    def prepare(self, equation: Equation, state: Floats) -> None:
         """Renews the preconditioner, at the point of the last `residual`."""
-        gain = tuple((c * np.array(self._scale) * self._freeze_mobility()).tolist())
         self._thorough |= self.iterations - self._iterations_before > _SLOW * self._solves
         self._iterations_before, self._solves = self.iterations, 0
-        self.preconditioner.prepare(gain, c, self.reactions.blocks, self._trust.steady, self._thorough)
-        self.stiffness = c * self.reactions.fastest()
-        self._trust.renewed(self.preconditioner.error if self._mobility is None else math.inf, self.stiffness)
+        point = equation, state, self.reactions.blocks, self._mobility
+        self.preconditioner.prepare(*point, self._trust.steady, self._thorough)
+        self.stiffness = equation.c * self.reactions.fastest()
+        self._trust.renewed(self.preconditioner.error, self.stiffness)
 
     def residual(self, equation: Equation, state: Floats, out: Floats, linearise: bool = True) -> None:
         """With `linearise`, also fixes the point for `product` and `prepare`."""
         self._solves += 1
-        t, c, base, decay = equation
+        system, (t, c, base, decay) = self.system, equation
+        system.couple(t, state)
         self.exchanges = self._unit * self.reactions.evaluate(t, state, decay, out.ravel(), linearise)
+        if system.fluxes:
+            rates, exchanged = system.flux_rates(t, state)
+            out += rates / self._unit
+            self.exchanges += exchanged
         gain = tuple([c * scale for scale in self._scale])
-        with_ghosts, mobility = self.system.comm.with_ghosts, self.reactions.mobility
+        with_ghosts, mobility = system.comm.with_ghosts, self.reactions.mobility
         self._mobility = None if mobility is None else with_ghosts(mobility)
-        self._point = gain, *self._edges, self._mobility, self.mass, c, with_ghosts(state.ravel())
-        self.team.run(operators.residual, self._spans, *self._point, base.ravel(), out.ravel())
+        potential = system.transport.potential(with_ghosts(state.ravel()))
+        self._point = gain, *self._edges, self._mobility, self.mass, c, potential
+        self.team.run(operators.residual, self._spans, *self._point, state.ravel(), base.ravel(), out.ravel())
+        if self._fixed is not None:  # what its equation lacks is what crosses the boundary there
+            self.exchanges[BOUNDARY] -= self._unit * system.comm.total(out.flat[self._fixed].sum()) / c
+            out.flat[self._fixed] = 0
+        if linearise:
+            self._c, self._coupling = c, system.coupling_product(t, state)
+            self._derivatives = system.flux_derivatives(t, state)
 
     def product(self, vector: Floats, out: Floats) -> None:
-        spans, change, reactions = self._spans, self._mobility_change, self.reactions
+        system, spans, change, reactions = self.system, self._spans, self._mobility_change, self.reactions
+        with_ghosts = system.comm.with_ghosts
         if change is not None:
             self.team.run(
                 operators.block_product, spans, self._point[0], reactions.slopes, vector.ravel(), change
             )
-            change = self.system.comm.with_ghosts(change)
-        flat = self.system.comm.with_ghosts(vector.ravel())
-        self.team.run(operators.product, spans, *self._point, reactions.blocks, change, flat, out.ravel())
-
-    def _freeze_mobility(self) -> Floats | float:
-        """Rebuild the hierarchy if the mobility has changed its shape in space. Returns its size."""
-        if self._mobility is None:
-            return 1.0
-        edges, largest = self.system.transport, self.system.comm.largest
-        columns = np.ascontiguousarray(self._mobility.reshape(-1, self.system.shape[1]).T)
-        size = largest(np.maximum(columns.max(axis=1), 1e-300))
-        shapes = np.maximum(columns, 0) / size[:, None]
-        moving = shapes[edges.scale > 0]
-        shapes = moving[:1] if len(moving) and not largest((moving != moving[0]).any()) else shapes
-        frozen = self._frozen_mobility
-        if frozen is None or largest((np.abs(shapes - frozen) > 0.2 * frozen + 1e-3).any()):
-            weights = edges.weights * (shapes[:, edges.rows] + shapes[:, edges.indices]).T / 2
-            self.preconditioner, self._frozen_mobility = Preconditioner(self._new_level(weights)), shapes
-        return size
+            change = with_ghosts(change)
+        whole = with_ghosts(vector)
+        changes = change, system.transport.potential(whole.ravel()), vector.ravel()
+        self.team.run(operators.product, spans, *self._point, reactions.blocks, *changes, out.ravel())
+        for row, column, outer, inner in self._derivatives:
+            values = whole[:, column] if inner is None else with_ghosts(inner(whole[:, column]))
+            out[:, row] -= self._c / self._unit * outer(values)
+        if self._coupling is not None:
+            out -= self._c * self.mass[:, None] * self._coupling(vector)
+        if self._fixed is not None:
+            out.flat[self._fixed] = self.mass[self._fixed // system.shape[1]] * vector.flat[self._fixed]
 
     def _gmres(self, reduction: float) -> Floats | None:
         """From the first vector. The basis is orthogonal in the error norm; normalising would cost a pass."""

@@ -1,8 +1,10 @@
-"""The Newton residual and its exact Jacobian product, with one pass over the edges for all compartments.
+"""The Newton residual and its exact Jacobian product, with one pass over the edges for all compartments:
 
-Both are multiplied by the mass. They follow `fem.transport`, whose NumPy version the tests compare.
-`gain` is c times each compartment's scale; `columns` is as long as the weights are wide. A node's edges with
-a negative weight come last, from `limited` on, which is None if there are none.
+    r_i = m_i·(base_i - u_i) + c·m_i·f_i + gain·Σ_j w_ij·(mean mobility)·(p_j - p_i),
+
+where the `potential` p is u over its density. They follow `fem.transport`, whose NumPy version the tests
+compare. `gain` is c times each compartment's scale; `columns` is as long as the weights are wide. A node's
+edges with a negative weight come last, from `limited` on, which is None if there are none.
 """
 
 from typing import Any
@@ -29,17 +31,18 @@ from fem_epi.stepping.compiled.lanes import (
 )
 
 
-def edge_arguments(edges: Transport) -> tuple[Like, Edges, Indices | None]:
-    """`columns`, `edges` and `limited`."""
+def edge_arguments(edges: Transport) -> tuple[Like, Edges, Indices | None, Floats | None]:
+    """`columns`, `edges`, `limited` and `reserve`."""
     negative, columns = (edges.weights < 0).any(axis=1), (0.0,) * edges.weights.shape[1]
     if not negative.any():
-        return columns, edges_of(edges.indptr, edges.indices, edges.weights), None
+        return columns, edges_of(edges.indptr, edges.indices, edges.weights), None, None
     order = np.argsort(2 * edges.rows.astype(np.int64) + negative, kind="stable")
     limited = edges.indptr[1:] - np.bincount(edges.rows[negative], minlength=len(edges.indptr) - 1)
     return (
         columns,
         edges_of(edges.indptr, edges.indices[order], edges.weights[order]),
         limited.astype(np.uint32),
+        None if edges.reserve is None else edges.reserve.ravel(),
     )
 
 
@@ -62,66 +65,80 @@ def _mean(values: Floats | None, node: int, other: int, like: Like) -> Any:
     return 0.5 * (at(values, node, like) + at(values, other, like))
 
 
+@inlined
+def _held(potential: Any, reserve: Floats | None, node: int, like: Like) -> Any:
+    """As the limiter counts it."""
+    if reserve is None:
+        return potential
+    return potential + at(reserve, node, like)
+
+
 @Kernel
 def residual(
     low: int, high: int, gain: Like, columns: Like, edges: Edges, limited: Indices | None,
-    mobility: Floats | None, mass: Floats, c: float, state: Floats, base: Floats, out: Floats,
+    reserve: Floats | None, mobility: Floats | None, mass: Floats, c: float, potential: Floats,
+    state: Floats, base: Floats, out: Floats,
 ) -> None:  # fmt: skip
-    """`out` holds the sources at first."""
+    """`out` holds m·f at first."""
     starts, others, weights = edges
     for node in range(low, high):
-        fetch(state, node + AHEAD, gain)
-        here, flux = at(state, node, gain), zero(gain)
+        fetch(potential, node + AHEAD, gain)
+        here, flux = at(potential, node, gain), zero(gain)
         plain_end = starts[node + 1] if limited is None else limited[node]
         for edge in range(starts[node], plain_end):
             rolled()
             other = others[edge]
             flux += at(weights, edge, columns) * (
-                (far(state, other, gain) - here) * _mean(mobility, node, other, gain)
+                (far(potential, other, gain) - here) * _mean(mobility, node, other, gain)
             )
         for edge in range(plain_end, starts[node + 1]):
             rolled()
             other, weight = others[edge], at(weights, edge, columns)
-            there = far(state, other, gain)
-            by_difference, by_least = _slopes(weight, there - here, lesser(here, there))
-            difference = by_difference * (there - here) + by_least * lesser(here, there)
+            there = far(potential, other, gain)
+            least = lesser(_held(here, reserve, node, gain), _held(there, reserve, other, gain))
+            by_difference, by_least = _slopes(weight, there - here, least)
+            difference = by_difference * (there - here) + by_least * least
             flux += weight * (difference * _mean(mobility, node, other, gain))
-        kept = mass[node] * (at(base, node, gain) - here)
+        kept = mass[node] * (at(base, node, gain) - at(state, node, gain))
         put(out, node, kept + c * at(out, node, gain) + lanes_of(gain) * flux)
 
 
 @Kernel
 def product(
     low: int, high: int, gain: Like, columns: Like, edges: Edges, limited: Indices | None,
-    mobility: Floats | None, mass: Floats, c: float, state: Floats, blocks: Floats,
-    mobility_change: Floats | None, vector: Floats, out: Floats,
+    reserve: Floats | None, mobility: Floats | None, mass: Floats, c: float, potential: Floats,
+    blocks: Floats, mobility_change: Floats | None, potential_change: Floats, vector: Floats, out: Floats,
 ) -> None:  # fmt: skip
+    """-∂r/∂u times `vector`, which brings about the two changes."""
     starts, others, weights = edges
     for node in range(low, high):
-        fetch(vector, node + AHEAD, gain)
-        own, flux = at(vector, node, gain), zero(gain)
+        fetch(potential_change, node + AHEAD, gain)
+        own, flux = at(potential_change, node, gain), zero(gain)
         plain_end = starts[node + 1] if limited is None else limited[node]
         for edge in range(starts[node], plain_end):
             rolled()
             other = others[edge]
-            change = (far(vector, other, gain) - own) * _mean(mobility, node, other, gain)
+            change = (far(potential_change, other, gain) - own) * _mean(mobility, node, other, gain)
             if mobility_change is not None:
-                difference = far(state, other, gain) - at(state, node, gain)
+                difference = far(potential, other, gain) - at(potential, node, gain)
                 change += difference * _mean(mobility_change, node, other, gain)
             flux += at(weights, edge, columns) * change
         for edge in range(plain_end, starts[node + 1]):
             rolled()
-            fetch(state, node + AHEAD, gain)
+            fetch(potential, node + AHEAD, gain)
             other, weight = others[edge], at(weights, edge, columns)
-            here, there, theirs = at(state, node, gain), far(state, other, gain), far(vector, other, gain)
-            by_difference, by_least = _slopes(weight, there - here, lesser(here, there))
-            change = by_difference * (theirs - own) + by_least * if_negative(there - here, theirs, own)
+            here, there = at(potential, node, gain), far(potential, other, gain)
+            first, second = _held(here, reserve, node, gain), _held(there, reserve, other, gain)
+            theirs, least = far(potential_change, other, gain), lesser(first, second)
+            by_difference, by_least = _slopes(weight, there - here, least)
+            change = by_difference * (theirs - own) + by_least * if_negative(second - first, theirs, own)
             change *= _mean(mobility, node, other, gain)
             if mobility_change is not None:
-                difference = by_difference * (there - here) + by_least * lesser(here, there)
+                difference = by_difference * (there - here) + by_least * least
                 change += difference * _mean(mobility_change, node, other, gain)
             flux += weight * change
-        put(out, node, mass[node] * own - c * times(blocks, node, own) - lanes_of(gain) * flux)
+        step = at(vector, node, gain)
+        put(out, node, mass[node] * step - c * times(blocks, node, step) - lanes_of(gain) * flux)
 
 
 @Kernel

@@ -23,9 +23,9 @@ class Preconditioner:
         error: as in `IncompleteFactors`; infinite while multigrid is in use.
     """
 
-    def __init__(self, level: Level) -> None:
+    def __init__(self, level: Level, may_factor: bool) -> None:
         self.level, self.multigrid, self.error = level, Multigrid(level), np.inf
-        self._sparse = (
+        self._sparse = may_factor and (
             len(level.edges[1]) <= _MOST_NEIGHBOURS * level.nodes and np.diff(level.edges[0]).max() <= _HUB
         )
         self._factored = (np.inf,) * level.width

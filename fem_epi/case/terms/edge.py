@@ -1,0 +1,106 @@
+"""The language in which a term writes its flux along an edge, from which all else is derived.
+
+With lumped masses m, every term that is not a source has the shape  m_i·u_i' = Σ_j F_ij  over the
+neighbours j of node i. A term gives F_ij as a formula in the symbols that `Edge` hands out.
+"""
+
+from typing import NamedTuple
+
+import sympy
+
+from fem_epi.case.parameters import Parameters
+from fem_epi.case.terms.term import Form, Term
+from fem_epi.model.functions import Less, LessOrEqual, Where
+
+LIMIT = 4.0  # a limited difference is at most this many times the lesser of the two densities
+ZERO = sympy.S.Zero
+
+
+class Flux(NamedTuple):
+    """F_ij is their sum. Preconditioners see only `monotone`."""
+
+    monotone: sympy.Expr
+    correction: sympy.Expr = ZERO
+
+
+class Entry(NamedTuple):
+    """A number for each edge, from the matrix A of a form: A_ij, A_ji, or an equal share of row i's sum."""
+
+    form: Form
+    kind: str
+
+
+class Slope(NamedTuple):
+    """The nodal value  Σ_j a_ij·(u_j - u_i) / m_i  of the term's compartment, with the entries `column`."""
+
+    column: int
+
+
+class Edge:
+    """Hands out symbols, and notes what they stand for.
+
+    Attributes:
+        terms: all those of the same compartment.
+        nodal: what the symbols `here[k]` and `there[k]` are at the two ends.
+        entries: what the symbols `weights[k]` are.
+    """
+
+    def __init__(self, terms: list[Term], parameters: Parameters, compartments: tuple[str, ...]) -> None:
+        self.terms, self.parameters, self.compartments = terms, parameters, compartments
+        self.nodal: list[sympy.Expr | Slope] = []
+        self.entries: list[Entry] = []
+
+    def ends(self, value: sympy.Expr | Slope) -> tuple[sympy.Expr, sympy.Expr]:
+        """At node i and at node j."""
+        if isinstance(value, sympy.Expr) and value.is_number:
+            return value, value
+        index = _index(self.nodal, value)
+        return sympy.Symbol(f"here.{index}"), sympy.Symbol(f"there.{index}")
+
+    def mean(self, value: sympy.Expr) -> sympy.Expr:
+        return sum(self.ends(value)) / 2
+
+    def difference(self, value: sympy.Expr) -> sympy.Expr:
+        here, there = self.ends(value)
+        return there - here
+
+    def entry(self, form: Form, kind: str = "ij") -> sympy.Expr:
+        return sympy.Symbol(f"weights.{_index(self.entries, Entry(form, kind))}")
+
+    def weight(self, form: Form) -> sympy.Expr:
+        """-A_ij of a symmetric form, the very same number in both directions."""
+        return -(self.entry(form, "ij") + self.entry(form, "ji")) / 2
+
+    def slope(self, form: Form) -> tuple[sympy.Expr, sympy.Expr]:
+        """At both ends, a derivative of the compartment, by the form ∫ u·∂v/∂x."""
+        return self.ends(Slope(_index(self.entries, Entry(form, "ji"))))
+
+    def least(self, here: sympy.Expr, there: sympy.Expr) -> sympy.Expr:
+        """The lesser of two densities. That of a fixed node does not count, since it cannot run out."""
+        fixed = self.ends(sympy.Add(*(term.fixes for term in self.terms)))
+        return Where(fixed[0], there, Where(fixed[1], here, lesser(here, there)))
+
+
+def _index(items: list, item: object) -> int:
+    if item not in items:
+        items.append(item)
+    return items.index(item)
+
+
+def lesser(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
+    return Where(Less(first, second), first, second)
+
+
+def positive(value: sympy.Expr) -> sympy.Expr:
+    return Where(Less(value, ZERO), ZERO, value)
+
+
+def size(value: sympy.Expr) -> sympy.Expr:
+    return Where(Less(value, ZERO), -value, value)
+
+
+def limited(difference: sympy.Expr, least: sympy.Expr) -> sympy.Expr:
+    """The difference itself up to half of LIMIT·least, and then a parabola that levels off at LIMIT·least."""
+    cap, far = sympy.Rational(LIMIT) * least, size(difference)
+    bent = Where(Less(far, 3 * cap / 2), far - (far - cap / 2) ** 2 / (2 * cap), cap)
+    return Where(LessOrEqual(far, cap / 2), difference, Where(Less(difference, ZERO), -bent, bent))

@@ -1,0 +1,124 @@
+"""From a case's terms to numbers on the edges of its mesh."""
+
+from functools import cache, partial
+
+import numpy as np
+import sympy
+from scipy import sparse
+
+from fem_epi.arrays import Floats, Indices
+from fem_epi.case.case import Case
+from fem_epi.case.parameters import place
+from fem_epi.case.terms.diffusion import Diffusion, require_positive, tensor_form
+from fem_epi.case.terms.edge import Edge, Entry
+from fem_epi.case.terms.term import Form, Probe
+from fem_epi.domain.mesh import Mesh
+from fem_epi.fem.fluxes import EdgeFlux
+from fem_epi.fem.forms import assemble, stiffness
+from fem_epi.fem.transport import Transport
+
+_ROUNDING = 1e-12  # a weight this small beside its row is that of a right angle
+
+
+def changing_names(case: Case) -> frozenset[str]:
+    return case.parameters.temporal | set(case.compartments)
+
+
+def steady_diffusion(case: Case) -> list[Diffusion]:
+    """For each compartment, what `Transport` takes. Diffusion whose shape changes is an edge flux instead."""
+    terms, changing = (term for term in case.terms if isinstance(term, Diffusion)), changing_names(case)
+    return [
+        term if term.has_fixed_shape(changing) else Diffusion(term.compartment, term.key, sympy.S.Zero)
+        for term in terms
+    ]
+
+
+def edge_fluxes(case: Case) -> list[EdgeFlux]:
+    found = []
+    for term in case.terms if case.mesh is not None else ():
+        edge = Edge(case.terms_of(term.compartment), case.parameters, case.compartments)
+        if (flux := term.flux(edge)) is not None:
+            found.append(EdgeFlux(term, flux, edge))
+    return found
+
+
+def assemble_transport(case: Case, fluxes: list[EdgeFlux]) -> Transport:
+    count, mesh = len(case.compartments), case.mesh
+    if mesh is None:
+        return Transport(
+            np.zeros(2, np.int32), np.zeros(0, np.int32), np.zeros((0, 1)), np.zeros(count), None
+        )
+    terms = steady_diffusion(case)
+    fixed, mobility = zip(*(t.factors(case.parameters, changing_names(case)) for t in terms), strict=True)
+    rates = [_rate_on_cells(case, factor, term.key) for factor, term in zip(fixed, terms, strict=True)]
+    scale = np.array([rate.max() for rate in rates])
+    weights = [_weights(matrix) for matrix in _diffusion_matrices(case, mesh, terms, rates)]
+    pattern = _all_edges(mesh) if fluxes else sum(map(abs, weights[1:]), abs(weights[0]))
+    pattern = pattern.tocsr().sorted_indices()
+    rows, columns = pattern.nonzero()
+    matrix_of = cache(partial(_assembled, case, mesh))
+    entries = tuple(
+        np.array([_entries(matrix_of(entry.form), entry, rows, columns) for entry in flux.entries])
+        for flux in fluxes
+    )
+    on_edges = np.column_stack([each[rows, columns] if len(rows) else np.zeros(0) for each in weights])
+    return Transport(
+        pattern.indptr, pattern.indices, on_edges, scale, None if set(mobility) == {1} else mobility, entries
+    )
+
+
+def _rate_on_cells(case: Case, rate: sympy.Expr, key: str) -> Floats:
+    """One number if it is the same everywhere."""
+    values = np.atleast_1d(case.parameters.evaluate(rate, on_cells=True))
+    if values.size > 1:
+        probe = Probe(lambda _: values[:, None], lambda cell: place(case.mesh, cell, True) * (cell >= 0))
+        require_positive(probe, rate, key)
+    return np.maximum(values, 0)
+
+
+def _diffusion_matrices(
+    case: Case, mesh: Mesh, terms: list[Diffusion], rates: list[Floats]
+) -> list[sparse.csr_array]:
+    """Each for a rate whose largest value is 1. A single one if it serves all compartments that move."""
+    shapes = [
+        (t, rate / rate.max() if rate.any() else np.ones(1)) for t, rate in zip(terms, rates, strict=True)
+    ]
+    moving = [shape for shape, rate in zip(shapes, rates, strict=True) if rate.any()] or shapes[:1]
+    first, rate = moving[0]
+    if all(t.tensor == first.tensor and np.allclose(r, rate, rtol=1e-13, atol=0) for t, r in moving):
+        shapes = moving[:1]
+
+    def matrix(term: Diffusion, rate: Floats) -> sparse.csr_array:
+        if term.tensor is None:
+            return stiffness(mesh, None if rate.size == 1 else rate)
+        return _assembled(case, mesh, tensor_form(sympy.Matrix(term.tensor)), rate)
+
+    return [matrix(*shape) for shape in shapes]
+
+
+def _assembled(case: Case, mesh: Mesh, form: Form, factor: Floats | float = 1.0) -> sparse.csr_array:
+    if form.coefficient is None:
+        return assemble(mesh, form)
+    cells, evaluate = np.ones(len(mesh.cells)) * factor, partial(case.parameters.evaluate, on_cells=True)
+    return assemble(mesh, form, np.array([[evaluate(k) * cells for k in row] for row in form.coefficient]))
+
+
+def _weights(matrix: sparse.csr_array) -> sparse.csr_array:
+    """-K off the diagonal, with the very same number in both directions."""
+    entries, diagonal = matrix.tocoo(), matrix.diagonal()
+    smaller = np.minimum(diagonal[entries.row], diagonal[entries.col])
+    kept = (entries.row < entries.col) & (np.abs(entries.data) > _ROUNDING * smaller)
+    upper = sparse.csr_array((-entries.data[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
+    return upper + upper.T
+
+
+def _all_edges(mesh: Mesh) -> sparse.csr_array:
+    first, second = np.nonzero(~np.eye(mesh.dimension + 1, dtype=bool))
+    ends = mesh.cells[:, first].ravel().astype(np.int32), mesh.cells[:, second].ravel().astype(np.int32)
+    return sparse.csr_array((np.ones(len(ends[0]), bool), ends), (len(mesh.points),) * 2)
+
+
+def _entries(matrix: sparse.csr_array, entry: Entry, rows: Indices, columns: Indices) -> Floats:
+    if entry.kind == "sum":
+        return (matrix.sum(axis=1) / np.bincount(rows))[rows]
+    return matrix[rows, columns] if entry.kind == "ij" else matrix[columns, rows]
