@@ -1,6 +1,7 @@
 """From a case's tables to a checked Case."""
 
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -10,24 +11,37 @@ import sympy
 from fem_epi import limits
 from fem_epi.case import names
 from fem_epi.case.case import Case
+from fem_epi.case.couplings import read_couplings
 from fem_epi.case.domain import read_domain
 from fem_epi.case.initial import initial_quantities, initial_state
 from fem_epi.case.overrides import Overrides, overridden
 from fem_epi.case.parameters import Parameters, mesh_quantities
-from fem_epi.case.quantities import Formula, Quantity, formulas, read_quantity
+from fem_epi.case.quantities import Formula, Quantity, Sources, formulas, read_quantity
 from fem_epi.case.soundness import hold_boundaries, require_sound, term_cautions
 from fem_epi.case.terms import sections
 from fem_epi.case.terms.term import Term
 from fem_epi.case.timeline import read_time
 from fem_epi.domain.mesh import Mesh
-from fem_epi.errors import located
-from fem_epi.model.expressions import TIME
+from fem_epi.errors import InputError, located
+from fem_epi.model.expressions import TIME, names_in
 from fem_epi.model.loading import build_model, load_model
 from fem_epi.model.lyapunov import read_functionals
 from fem_epi.model.model import Model
 from fem_epi.toml_tables import FORMAT, Table, as_table, as_text, require_format, required
 
-_SETTINGS = ("format", "title", "model", "domain", "parameters", "define", "initial", "time", "counts", "fit")
+_SETTINGS = (
+    "format",
+    "title",
+    "model",
+    "domain",
+    "parameters",
+    "define",
+    "initial",
+    "time",
+    "counts",
+    "couplings",
+    "fit",
+)
 _FLAT = 1e-9  # of a mesh's size: an extent below this is rounding
 
 
@@ -49,20 +63,23 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
         with located("domain"):
             limits.require_memory(len(mesh.points), mesh.dimension, len(model.compartments))
 
-    reader = _Coefficients(typed, model, mesh)
+    sources = Sources(folder, time.calendar, time.end) if time else Sources(folder)
+    coupled = list(as_table(document.get("couplings", {}), "couplings"))
+    reader = _Coefficients(typed, model, mesh, sources, coupled)
     terms, counts = reader.read_terms(document), reader.counts(document.get("counts", {}))
-    quantities = initial_quantities(starts, model, mesh)
+    quantities = initial_quantities(starts, model, mesh, sources)
     for name, quantity in quantities.items():
         reader.require_known(formulas(quantity), f"initial.{name}", with_compartments=True)
     warnings = [*(mesh.warnings if mesh else ()), *names.require_used(document, model, original)]
-    names.require_model_values(model, reader.known)
-    read_functionals(model, reader.known)
+    names.require_model_values(model, [*reader.known, *coupled])
+    read_functionals(model, [*reader.known, *coupled])
 
     parameters = Parameters(reader.quantities, mesh, model.compartments)
     parameters.at(0.0, reader.quantities)
     initial, notes = initial_state(starts, quantities, model, parameters, folder)
-    warned = (*warnings, *notes)
-    case = Case(title, mesh, initial, warned, model, parameters, terms, time, dict(document), folder, counts)
+    couplings, remarks = read_couplings(document.get("couplings", {}), model, parameters, folder)
+    warned, kept = (*warnings, *sources.warnings, *notes, *remarks), dict(document)
+    case = Case(title, mesh, initial, warned, model, parameters, terms, time, kept, folder, counts, couplings)
     hold_boundaries(case)
     require_sound(case)
     return replace(case, warnings=(*warned, *found)) if (found := term_cautions(case)) else case
@@ -86,7 +103,7 @@ def _described(value: Any) -> Any:
         return {key: _described(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_described(item) for item in value]
-    if isinstance(value, str | int | float | Path | np.generic) or (
+    if isinstance(value, str | int | float | Path | np.generic | date) or (
         np.size(value) < 10 and hasattr(value, "tolist")
     ):
         return value
@@ -96,22 +113,31 @@ def _described(value: Any) -> Any:
 class _Coefficients:
     """Reads the parameters, and then the entries that may use them."""
 
-    def __init__(self, typed: Table, model: Model, mesh: Mesh | None) -> None:
+    def __init__(
+        self, typed: Table, model: Model, mesh: Mesh | None, sources: Sources, coupled: list[str]
+    ) -> None:
         self.model, self.mesh, self.axes = model, mesh, _axes(mesh)
+        self.sources, self.coupled = sources, coupled
         self.terms: list[Term] = []
         self.known = [*typed, TIME, *(n for n in mesh_quantities(mesh) if n not in model.compartments)]
         self.quantities: dict[str, Quantity] = {}
         for name, entry in typed.items():
-            self.quantities[name] = read_quantity(entry, f"parameters.{name}", model.parse, mesh)
+            self.quantities[name] = read_quantity(entry, f"parameters.{name}", model.parse, mesh, sources)
             self.require_known(formulas(self.quantities[name]), f"parameters.{name}", with_compartments=False)
 
     def require_known(self, expressions: list[sympy.Expr], key: str, with_compartments: bool) -> None:
         known = [*self.known, *self.model.compartments] if with_compartments else self.known
+        if key.startswith("counts."):
+            known = [*known, *self.coupled]
+        for name in sorted(names_in(*expressions).intersection(self.coupled).difference(known)):
+            raise InputError(
+                f"{key}: uses the coupling {name}, which only reactions and counts can. Move that part there."
+            )
         names.require_known(expressions, key, known, self.model)
 
     def coefficient(self, entry: Any, key: str) -> sympy.Expr:
         """An entry as an expression. A table or an array becomes a parameter named by its key."""
-        quantity = read_quantity(entry, key, self.model.parse, self.mesh)
+        quantity = read_quantity(entry, key, self.model.parse, self.mesh, self.sources)
         self.require_known(formulas(quantity), key, with_compartments=isinstance(quantity, Formula))
         if isinstance(quantity, Formula):
             return quantity.expression

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import sympy
 
 from fem_epi.arrays import Floats
+from fem_epi.case.couplings import Coupling
 from fem_epi.case.parameters import Parameters
 from fem_epi.case.symbol import ModeSymbol, mode_symbol
 from fem_epi.case.terms.diffusion import Diffusion
@@ -37,7 +39,7 @@ class Case:
     document: dict[str, Any]  # the tables as typed, overrides included
     folder: Path  # what the document's paths are relative to
     counts: dict[str, sympy.Expr] = field(default_factory=dict)  # rates that are summed over time
-    couplings: tuple[Any, ...] = ()
+    couplings: tuple[Coupling, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Case {self.title!r}: {', '.join(self.compartments)} on {self.mesh or 'no domain'}>"
@@ -64,10 +66,8 @@ class Case:
     @cached_property
     def expressions(self) -> tuple[sympy.Expr, ...]:
         """Everything that acts."""
-        return (
-            *self.sources,
-            *(part for each in (*self.terms, *self.couplings) for part in each.expressions),
-        )
+        read = [*(term.expressions for term in self.terms), *(each.expressions for each in self.couplings)]
+        return (*self.sources, *chain(*read))
 
     @property
     def plain(self) -> bool:

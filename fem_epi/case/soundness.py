@@ -8,6 +8,7 @@ import sympy
 
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
+from fem_epi.case.couplings import as_local
 from fem_epi.case.parameters import place
 from fem_epi.case.terms.boundary import Fixed
 from fem_epi.case.terms.cross_diffusion import CrossDiffusion
@@ -22,7 +23,11 @@ _EVEN_TIMES, _MOST_JUMPS = 10, 400
 
 
 def at_start(case: Case, expressions: Sequence[sympy.Expr], t: float = 0.0) -> Floats:
-    """(nodes, expressions) values at the initial densities, with the coefficients of time `t`."""
+    """(nodes, expressions) values at the initial densities, with the coefficients of time `t`.
+
+    Couplings are taken here and now.
+    """
+    expressions = [as_local(expression, case.couplings) for expression in expressions]
     values = case.parameters.at(t, names_in(*expressions))
     values.update(zip(case.compartments, case.initial.T, strict=True))
     return Program(expressions).stacked(values, (len(case.initial),))

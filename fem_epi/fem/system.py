@@ -6,6 +6,7 @@ m_i·F_i  =  m_i·sources(u_i, z_i)  +  Σ_j diffusion_ij  +  Σ_j fluxes_ij,   
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
@@ -24,6 +25,9 @@ from fem_epi.model.expressions import names_in
 from fem_epi.model.model import derivatives
 from fem_epi.model.program import Program, Value
 from fem_epi.model.structure import inflow_and_outflow
+
+if TYPE_CHECKING:
+    from fem_epi.fem.couplings import Couplings
 
 Product = Callable[[Floats], Floats]  # a matrix that is never stored, acting on states
 INFLOW, OUTFLOW, BOUNDARY = range(3)  # the places in `System.exchanges`
@@ -154,19 +158,21 @@ class System:
             for name, value in parameters.at(t, stale).items():
                 if name in stale or name == "t":
                     self._values[name] = value[self.order] if isinstance(value, np.ndarray) else value
+            for coupling in self.case.couplings:
+                self._values.setdefault(coupling.name, np.zeros(len(self.mass)))
         return self._values
 
     def nodal(self, what: str, t: float, state: Floats, nodes: Indices | slice = slice(None)) -> Floats:
         """One of the programs above at `nodes`, with a column for each of its expressions."""
-        return self._run(self._programs[what], t, state, nodes)
+        return self.run(self._programs[what], t, state, nodes)
 
     def evaluate(self, expressions: Sequence[sympy.Expr], t: float, state: Floats) -> Floats:
         """(nodes, expressions), for any expressions in `names` and the compartments."""
         if (key := tuple(expressions)) not in self._other_programs:
             self._other_programs[key] = Program(key)
-        return self._run(self._other_programs[key], t, state, slice(None))
+        return self.run(self._other_programs[key], t, state)
 
-    def _run(self, program: Program, t: float, state: Floats, nodes: Indices | slice) -> Floats:
+    def run(self, program: Program, t: float, state: Floats, nodes: Indices | slice = slice(None)) -> Floats:
         known, chosen = self.coefficients(t), state[nodes]
         values: dict[str, Value] = dict(zip(self.case.compartments, chosen.T, strict=True))
         for name in program.inputs.keys() - values.keys():
@@ -247,18 +253,47 @@ class System:
             each for flux, entries in pairs for each in flux.derivatives(self, entries, t, state, monotone)
         ]
 
+    @cached_property
+    def couplings(self) -> "Couplings | None":
+        if not self.case.couplings:
+            return None
+        from fem_epi.fem.couplings import Couplings
+
+        return Couplings(self)
+
     def couple(self, t: float, state: Floats) -> None:
-        """Sets the couplings among the `coefficients`."""
+        """Sets the couplings among the `coefficients`, where they stay until the next call."""
+        if self.couplings is not None:
+            self.coefficients(t).update(self.couplings.values(t, state))
+
+    def coupling_slopes(self, t: float, state: Floats) -> dict[str, Floats]:
+        """The sources' derivatives by each coupling, after `couple`."""
+        found = np.nan_to_num(self.evaluate(self._by_coupling, t, state), posinf=0, neginf=0)
+        found = found.reshape(*self.shape, -1) * (1 if self.fixed is None else ~self.fixed[..., None])
+        return {coupling.name: found[..., k] for k, coupling in enumerate(self.case.couplings)}
+
+    @cached_property
+    def _by_coupling(self) -> list[sympy.Expr]:
+        return derivatives(self.case.sources, [sympy.Symbol(each.name) for each in self.case.couplings])
 
     def coupling_product(self, t: float, state: Floats) -> Product | None:
         """The part of ∂F/∂u that passes through the couplings, after `couple`; None if there is none."""
-        return None
+        if self.couplings is None or (changes := self.couplings.linearised(t, state)) is None:
+            return None
+        slopes = self.coupling_slopes(t, state)
+
+        def product(vector: Floats) -> Floats:
+            first, *others = (slopes[name] * change[:, None] for name, change in changes(vector).items())
+            return sum(others, first)
+
+        return product
 
     def jacobian(self, t: float, state: Floats, monotone: bool = False) -> sparse.csr_array:
         """∂F/∂u for the flattened state, without `coupling_product`. Its columns include the ghosts.
 
         Under MPI it must be `monotone`, which leaves out the fluxes' corrections.
         """
+        self.couple(t, state)
         matrix = self._with_fluxes(self.jacobian_entries(t, state), t, state, monotone)
         if self.fixed is None:
             return matrix

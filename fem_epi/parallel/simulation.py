@@ -15,11 +15,12 @@ from fem_epi.output.record import Record
 from fem_epi.output.result import Result
 from fem_epi.parallel.halo import Halo
 from fem_epi.parallel.integrator import PetscIntegrator
+from fem_epi.parallel.newton import chosen_preconditioner
 from fem_epi.parallel.partition import Part, numberings, packed, unpacked
 from fem_epi.parallel.ranks import Ranks, SharedInterrupts
 from fem_epi.parallel.store import Ledger, SharedStore
 from fem_epi.parallel.system import PartIntegrals
-from fem_epi.simulation import Listener, require_runnable, run, store_outputs
+from fem_epi.simulation import Listener, complete, monitor_for, require_runnable, run, store_outputs
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,10 @@ def lead(
         )
         case = replace(case, warnings=(*case.warnings, idle)) if ranks.size > 1 else case
         return run(case, folder, listener, resume=resume, overwrite=overwrite, estimate_error=estimate_error)
-    require_runnable(case, folder, resume, overwrite)
+    case = require_runnable(case, folder, resume, overwrite)
     with limits.shared_among(1):  # rank 0 runs it alone
         finer = refined(case) if estimate_error else None
-    job = _Job(folder.absolute(), resume, overwrite, cautions(case))
+    job = _Job(folder.absolute(), resume, overwrite, [*cautions(case), *_solver_cautions()])
     with locked(folder), threadpool_limits(1, "blas"):
         with SharedInterrupts(ranks) as interrupts:
             ranks.summon()
@@ -59,6 +60,15 @@ def lead(
         if finer is not None:
             _estimate_error(ledger, finer, listener)
         return ledger.result()
+
+
+def _solver_cautions() -> list[str]:
+    if not (name := chosen_preconditioner()):
+        return []
+    return [
+        f"PETSC_OPTIONS chooses the preconditioner {name}. Unlike ours, it may carry its error far ahead of "
+        "a front, where step control cannot see it. Compare with a run without it."
+    ]
 
 
 def follow(ranks: Ranks) -> None:
@@ -84,7 +94,8 @@ def _step(
     halo = Halo(ranks, part.numbering.owned, part.numbering.sources)
     # Rank 0 judges the final state's stability, for which it needs the shape of the whole domain.
     observed = part.case if whole is None else replace(part.case, mesh=whole.mesh)
-    record = Record(observed, PartIntegrals(part, ranks), job.warnings)
+    integrals = PartIntegrals(part, ranks)
+    record = Record(observed, integrals, job.warnings, monitor_for(observed, integrals))
     store = SharedStore(record, part, halo, whole, job.folder, resume=job.resume, overwrite=job.overwrite)
     interrupts.check()
     listener.warned(list(record.warnings))
@@ -97,7 +108,7 @@ def _step(
         record.method = integrator.corrector.name
         store_outputs(integrator, record, store, interrupts)
     record.finish()
-    store.commit("complete")
+    complete(record, store)
     return store.ledger
 
 
@@ -110,4 +121,4 @@ def _estimate_error(ledger: Ledger, finer: Case, listener: Listener) -> None:
             listener.reached(t)
 
         ledger.record.entries["error_estimate"] = compare(ledger.result(), finer, on_step)
-        ledger.commit("complete")
+        complete(ledger.record, ledger)

@@ -39,7 +39,7 @@ class DirectCorrector:
         return found if system.fixed is None else np.where(system.fixed, held - state, found)
 
     def rate(self, t: float, state: Floats) -> Floats:
-        return self.system.rate(t, state)
+        return self._residual(Equation(t, 1.0, state), state)
 
     def _residual(self, equation: Equation, state: Floats) -> Floats:
         system, (t, c, base, decay) = self.system, equation

@@ -36,7 +36,7 @@ class Corrector(Protocol):
         """None if that fails. `refresh` renews what is kept; the residual must fall by `reduction`."""
 
     def rate(self, t: float, state: Floats) -> Floats:
-        """F(t, u)."""
+        """F(t, u). It sets `exchanges` too."""
 
 
 class Newton:
