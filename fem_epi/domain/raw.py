@@ -68,6 +68,13 @@ class RawMesh:
         known = self.cell_sets.get(name)
         self.cell_sets[name] = cells if known is None else np.concatenate([known, cells])
 
+    def add_labelled(self, labels: Any, cells: Indices) -> None:
+        """A set for each label, for cells that were added after the data and so have none."""
+        for label, members in grouped(labels, cells).items():
+            self.add_to_set(f"{label:.15g}", members)
+        for name, values in self.cell_data.items():
+            self.cell_data[name] = np.pad(values, (0, self.cell_count - len(values)))
+
     def add_nodes(self, sources: Indices, weights: Floats) -> Indices:
         """A node for each row of `sources`, at their weighted sum. Data never leave the sources' range."""
         numbers = len(self.points) + np.arange(len(sources))

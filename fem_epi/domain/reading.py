@@ -34,7 +34,7 @@ def read_mesh(path: str | os.PathLike[str], weld: bool = True) -> Mesh:
     """
     path = Path(path)
     require_file(path)
-    mend = "It is damaged, or of a kind that is not supported: export it again, as a Gmsh or VTU file"
+    mend = "Unless it is truncated, it is of a kind that is not supported. Export it as a Gmsh or VTU file"
     with callers_errors_unchanged(), located(path), _as_input_errors("cannot be read", mend):
         if vtu.is_ours(path):
             mesh = vtu.read_stored_mesh(path)
@@ -110,7 +110,7 @@ def _as_input_errors(cause: str, mend: str) -> Iterator[None]:
         raise InputError(f"cannot be read ({error.strerror or error}). Check its permissions.") from error
     except MemoryError as error:
         raise InputError(
-            "too large for the memory here, or a count in it is damaged. Use a coarser mesh."
+            "too large for the memory here, or a count in it is wrong. Use a coarser mesh."
         ) from error
     except (ValueError, LookupError, OverflowError, TypeError) as error:
         raise InputError(f"{cause} ({' '.join(str(error).split())[:200]}). {mend}.") from error

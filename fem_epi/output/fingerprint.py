@@ -37,12 +37,16 @@ def fingerprint(case: Case) -> dict[str, Any]:
     return dict(plain(items))
 
 
-def require_unchanged(before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+def changed_items(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     before = {_MEMBERS: now.get(_MEMBERS), **before}
     changed = [key for key in {**now, **before} if not _same(before.get(key), now.get(key))]
     if "the mesh" in changed:  # which changes all that lies on it
         changed = [key for key in changed if not key.startswith(("initial.", "the mesh's"))]
-    if changed:
+    return changed
+
+
+def require_unchanged(before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    if changed := changed_items(before, now):
         raise InputError(
             f"--resume: changed since this output was written: {', '.join(changed[:20])}. Undo the change "
             "(give the same --set flags), or start again with --overwrite or in another folder."

@@ -33,6 +33,15 @@ def damaged(cause: object) -> InputError:
     return InputError(f"truncated or damaged: {cause}. Copy or export the file again.")
 
 
+def unreadable(kind: str, cause: object) -> InputError:
+    """For a failure that does not show whether the file or its reader is at fault."""
+    detail = " ".join(str(cause).split())[:200] or type(cause).__name__
+    return InputError(
+        f"cannot be read as {kind} ({detail}). Unless it is truncated, it is of a kind that is not "
+        "supported. Export it again, best as a Gmsh or VTU file."
+    )
+
+
 def is_wide_text(head: bytes) -> bool:
     """UTF-16 or UTF-32, with or without a byte-order mark."""
     marked = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE))

@@ -152,9 +152,7 @@ class _Content:
 
 def _element_type(code: int) -> tuple[str, int]:
     if code not in _TYPES:
-        raise InputError(
-            f"element type {code} is not supported, or the file is damaged. Save the mesh at order 2."
-        )
+        raise InputError(f"element type {code} is not supported. Save the mesh at order 2.")
     return _TYPES[code]
 
 

@@ -32,7 +32,7 @@ def from_meshio(source: Any) -> RawMesh:
             numbers.append(raw.add_cells("tetra", np.zeros((len(block.data), 4), int)))
             polyhedra.append((raw.blocks[-1], block.data))
         else:
-            numbers.append(raw.add_cells(_shape(block.type), np.asarray(block.data)))
+            numbers.append(raw.add_cells(shape_of(block.type), np.asarray(block.data)))
     for name, parts in source.cell_sets.items():
         if not name.startswith("gmsh:"):
             for cells, part in zip(numbers, parts, strict=False):
@@ -44,6 +44,10 @@ def from_meshio(source: Any) -> RawMesh:
     }
     restore(raw, source.field_data, on_cells)
     _add_families(raw, getattr(source, "cell_tags", None), on_cells)
+    for family, names in getattr(source, "point_tags", {}).items():
+        for name in names:
+            members = np.flatnonzero(source.point_data["point_tags"] == family)
+            raw.node_sets[name] = np.union1d(raw.node_sets.get(name, members), members)
     if "gmsh:physical" in on_cells and raw.cell_sets:  # format 4 makes sets of the named groups only
         named = np.isin(np.arange(raw.cell_count), np.concatenate(list(raw.cell_sets.values())))
         add_tags(raw, np.where(named, 0, on_cells.pop("gmsh:physical")), {})
@@ -56,7 +60,7 @@ def from_meshio(source: Any) -> RawMesh:
     return raw
 
 
-def _shape(cell_type: str) -> str:
+def shape_of(cell_type: str) -> str:
     word = re.sub(r"^vtk_lagrange_|\d+$", "", cell_type.lower())
     if (shape := _SYNONYMS.get(word, word)) not in SHAPES:
         raise InputError(

@@ -3,6 +3,7 @@
 meshio lacks polygonal data and several cell types, and keeps only the last piece of a VTU file.
 """
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from vtkmodules.vtkCommonCore import vtkIdList, vtkLogger, vtkOutputWindow, vtkS
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
 from fem_epi.arrays import Indices
-from fem_epi.domain.formats.common import add_arrays, damaged, decoded
+from fem_epi.domain.formats.common import add_arrays, damaged, decoded, unreadable
 from fem_epi.domain.formats.resaved import restore
 from fem_epi.domain.formats.vtk_checks import check_legacy, check_xml
 from fem_epi.domain.raw import SHAPES, Block, RawMesh, grouped
@@ -53,7 +54,7 @@ def read_vtk(path: Path, data: bytes, original: Path) -> RawMesh:
             getattr(reader, f"ReadAll{kind}On")()
     del data
     with _complaints_as_errors():
-        reader.SetFileName(str(path))
+        reader.SetFileName(os.fsencode(path))  # a name that is not UTF-8 cannot be passed as text
         reader.Update()
     return from_vtk(reader.GetOutputDataObject(0))
 
@@ -75,7 +76,7 @@ def _complaints_as_errors() -> Iterator[None]:
         vtkLogger.SetStderrVerbosity(verbosity)
     if lines := [line for line in str(window.GetOutput()).splitlines() if line.strip()]:
         cause = re.sub(r"^vtk\w+ \(\w+\): | for file:.*", "", lines[min(1, len(lines) - 1)])
-        raise damaged(f"VTK reports {cause[:200].strip(' .!')!r}")
+        raise unreadable("VTK", cause.strip(" .!"))
 
 
 def from_vtk(dataset: Any) -> RawMesh:

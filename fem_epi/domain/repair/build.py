@@ -191,7 +191,7 @@ def _boundaries(
     for name, members in raw.node_sets.items():
         covered = outer[np.isin(outer, members).all(axis=1)]
         # A set that also holds inner nodes marks a part of the domain, not of its boundary.
-        if len(covered) and name not in regions and np.isin(members, outer).all():
+        if len(covered) and (name.isdigit() or name not in regions) and np.isin(members, outer).all():
             boundaries.setdefault(name, covered)
     return boundaries
 

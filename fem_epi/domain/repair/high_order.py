@@ -33,7 +33,8 @@ _EDGE_NODES_ONLY = {
     "hexahedron": {20: 20},
 }
 _HIGHEST_ORDER = 10
-_SAMPLE = 200
+_BATCH = 2**12
+_FARTHEST = 0.6  # from its site that a node may lie, on average, in the lattice's spacings
 
 Children = list[tuple[str, Indices]]
 
@@ -94,19 +95,26 @@ def _on_lattice(points: Floats, block: Block, order: int) -> Indices | None:
     corners, used = weights.shape[1], _EDGE_NODES_ONLY.get(block.shape, {}).get(count, count)
     support = np.count_nonzero(weights, axis=1)
     sites = np.flatnonzero((support > 1) & ((support == 2) | (used == len(weights))))
-    sample = points[block.nodes[:: max(1, len(block.nodes) // _SAMPLE), :used]]
-    costs = np.zeros((len(sites),) * 2)
-    for cell in sample - sample[:, :1]:
-        spacing = np.linalg.norm(np.ptp(cell, axis=0)) / order or 1.0
-        offsets = (weights[sites] @ cell[:corners])[:, None] - cell[corners:]
-        costs += np.square(offsets / spacing).sum(axis=2) / len(sample)
+    costs = _distances(points, block.nodes[:, :used], weights[sites]) * order**2
     rows, columns = linear_sum_assignment(costs)
-    if costs[rows, columns].max() > 0.6**2:
+    if costs[rows, columns].max() > _FARTHEST**2:
         return None
     nodes = np.full((len(block.nodes), len(weights)), -1)
     nodes[:, weights.argmax(axis=0)] = block.nodes[:, :corners]
     nodes[:, sites] = block.nodes[:, corners + columns]
     return nodes
+
+
+def _distances(points: Floats, cells: Indices, weights: Floats) -> Floats:
+    """From each site to each node after the corners: the mean square over the cells, scaled to size 1."""
+    corners, products = weights.shape[1], np.zeros((cells.shape[1],) * 2)
+    for start in range(0, len(cells), _BATCH):
+        nodes = points[cells[start : start + _BATCH]]
+        sizes = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+        scaled = (nodes - nodes[:, :1]) / np.where(sizes > 0, sizes, 1)[:, None, None]
+        products += np.tensordot(scaled, scaled, ((0, 2), (0, 2))) / len(cells)
+    sites_squared = np.einsum("ij,jk,ik->i", weights, products[:corners, :corners], weights)
+    return sites_squared[:, None] - 2 * weights @ products[:corners, corners:] + products.diagonal()[corners:]
 
 
 def _add_centres(raw: RawMesh, blocks: list[tuple[str, Indices]]) -> None:

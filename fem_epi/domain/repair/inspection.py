@@ -14,6 +14,8 @@ from fem_epi.errors import InputError
 
 _JOIN = "Remesh so that neighbours share their nodes (in Gmsh: BooleanFragments or Coherence)"
 _NARROW = 0.03  # of the cells' height: about the gap between two meshes of one curved interface
+_STEEP = 2  # height over width, beyond that of any square or cube however it is turned
+_PLANE = 1e-6  # thickness over width, from rounding
 _BATCH = 2**12
 
 
@@ -91,17 +93,28 @@ def shape_warnings(mesh: Mesh, folds: int) -> Iterator[str]:
             f"and nothing diffuses between them. If they should touch, or if they overlap: {_JOIN}."
         )
     if _looks_like_degrees(mesh):
+        depth = " z is taken as a length in the same unit, so depths in metres inflate the domain."
         yield (
-            "The coordinates look like longitude and latitude, but are used as plain lengths. If they are "
-            "degrees, project the mesh, or mesh the region's outline in km with `fem-epi mesh`."
+            "The coordinates look like longitude and latitude, but are used as plain lengths."
+            f"{depth if np.ptp(mesh.points[:, 2]) else ''} If they are degrees, project the mesh, or mesh "
+            "the region's outline in km with `fem-epi mesh`."
         )
 
 
 def _looks_like_degrees(mesh: Mesh) -> bool:
     """Drawn shapes start near the origin or end on round numbers; real places do neither."""
-    if mesh.crs or mesh.dimension != 2 or np.ptp(mesh.points[:, 2]):
+    if mesh.crs or _is_turned_shape(mesh):
         return False
     low, high = bounds = np.array([mesh.points[:, :2].min(axis=0), mesh.points[:, :2].max(axis=0)])
     on_earth = (low >= (-180, -90)).all() and (high <= (360, 90)).all()
     away = np.maximum(low, -high).max() > 3
     return bool(on_earth and away and np.sum(np.abs(bounds - bounds.round(1)) > 1e-5) >= 3)
+
+
+def _is_turned_shape(mesh: Mesh) -> bool:
+    """Heights are a terrain's if they dwarf the plan, as metres do degrees, or if a surface is uneven."""
+    extent = np.ptp(mesh.points, axis=0)
+    if not 0 < extent[2] < _STEEP * np.linalg.norm(extent[:2]):
+        return False
+    spread = np.linalg.svd(mesh.points - mesh.points[0], compute_uv=False)
+    return bool(mesh.dimension != 2 or spread[-1] < _PLANE * spread[0])

@@ -161,7 +161,7 @@ LEGACY += "POINTS {} float\n0 0 0 1 0 0 0 1 0\nPOLYGONS 1 4\n3 0 1 {}\n"
         ("a.mesh", "MFEM mesh v1.0\n\ndimension\n2\n", "MFEM"),
         ("a.mesh", "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n", r"Gmsh mesh.*Rename it to \.msh"),
         ("a.msh", "MeshVersionFormatted 2\nDimension 2\n", r"Medit mesh.*Rename it to \.mesh"),
-        ("a.msh", "3 1 3\n0 0 1\n1 0 1\n0 1 1\n1 2 3 0\n", "FreeFEM"),
+        ("a.msh", "3 1 3\n0 0 1\n1 0 1\n0 1 1\n1 2 3 0\n", "FreeFEM mesh it announces 22"),
         ("a.msh", 'MESH "m" dimension 2 ElemType Triangle Nnode 3\n', "GiD"),
         ("a.msh", '(0 "Gambit")\n(2 2)\n(13 (0 1 5 0))\n', "Fluent"),
         ("a.msh", "version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),

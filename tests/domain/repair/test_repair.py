@@ -190,3 +190,10 @@ def test_cells_of_lower_dimension_that_stick_out():
 def test_degrees(origin, width, warned):
     points, cells = triangles()
     assert ("longitude" in said(built(points[:, :2] * width + origin, triangle=cells))) == warned
+
+
+@pytest.mark.parametrize(("width", "depth"), [(0.0264, 12), (8.31, 4)], ids=["metres", "kilometres"])
+def test_degrees_with_a_depth(width, depth):
+    points, cells = triangles()
+    points = np.column_stack([points[:, :2] * width + [12.3127, 45.4213], -depth * points[:, 0] ** 2])
+    assert "z is taken as a length" in said(built(points, triangle=cells))
