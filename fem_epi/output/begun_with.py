@@ -11,6 +11,7 @@ from fem_epi.case.building import resolved, vary
 from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.regions.sidecars import sidecars
+from fem_epi.output.fingerprint import changed_items, fingerprint
 from fem_epi.output.stored import read_state, stored_mesh
 from fem_epi.strict_json import plain
 
@@ -38,31 +39,38 @@ def as_begun(case: Case, folder: Path, summary: dict[str, Any]) -> Case:
     typed, before = plain(resolved(case)), summary["case"]
     if typed["domain"] != before.get("domain"):
         return case
-    if (outline := outline_digest(case)) and summary["checkpoint"].get("outline", outline) == outline:
-        case = _on_mesh(case, case.mesh, stored_mesh(folder, case.compartments))
+    released = summary["checkpoint"].get("first_format", 1) == 1
+    outline = outline_digest(case)
+    if outline and summary["checkpoint"].get("outline", outline) == outline:
+        case = _on_stored_mesh(case, case.mesh, folder)
+    elif released and "mesh" in typed["domain"]:  # version 0.1 found fewer named parts in some files
+        changed = changed_items(summary["checkpoint"]["fingerprint"], fingerprint(case))
+        if changed and set(changed) <= {"the mesh's regions", "the mesh's boundaries"}:
+            case = _on_stored_mesh(case, case.mesh, folder)
     initial = typed.get("initial", {})
     tabled = any(isinstance(entry, dict) and "table" in entry for entry in initial.values())
-    if tabled and initial == before.get("initial") and summary["checkpoint"].get("first_format", 1) == 1:
+    if tabled and initial == before.get("initial") and released:
         case = _with_stored_start(case, folder)
     return case
 
 
-def _on_mesh(case: Case, today: Mesh, stored: Mesh) -> Case:
+def _on_stored_mesh(case: Case, today: Mesh, folder: Path) -> Case:
     """A step also shows parameters, which are no fields of the mesh."""
+    stored = stored_mesh(folder, case.compartments)
     typed = case.document.get("parameters", {}).keys() - today.point_fields.keys()
     stored = replace(stored, point_fields={n: v for n, v in stored.point_fields.items() if n not in typed})
     if _alike(today, stored):
         return case
     note = (
-        "This run goes on with the mesh that it began with. Meshing the region now gives another, because "
-        "fem_epi or the region's files have changed; start again with --overwrite to use that one."
+        "This run goes on with the mesh that it began with. The case now gives another, because fem_epi "
+        "or the domain's files have changed; start again with --overwrite to use that one."
     )
     return vary(case, mesh=replace(stored, warnings=(*stored.warnings, note)))
 
 
 def _alike(first: Mesh, second: Mesh) -> bool:
     def arrays(mesh: Mesh) -> dict[object, Any]:
-        groups = (mesh.regions, mesh.point_fields, mesh.cell_fields)
+        groups = (mesh.regions, dict.fromkeys(mesh.boundaries, 0), mesh.point_fields, mesh.cell_fields)
         named = {(kind, name): values for kind, group in enumerate(groups) for name, values in group.items()}
         return {"points": mesh.points, "cells": mesh.cells, **named}
 

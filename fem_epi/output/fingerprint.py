@@ -12,16 +12,20 @@ import numpy as np
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
+from fem_epi.case.quantities import ByRegion, Steps, formulas, walk
+from fem_epi.case.terms.forms import UserForm
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
+from fem_epi.fem.forms import assemble
 from fem_epi.model.expressions import SPACE, names_in, parse
-from fem_epi.stepping.incidence import counted_rates
 from fem_epi.strict_json import plain
 from fem_epi.tables.dates import is_date
+from fem_epi.tables.spelling import formula_name
 
 _MODEL_KEYS = ("compartments", "infected", "define", "flows", "equations")
-_JUDGED_APART = ("model", "define", "domain", "initial", "time", "title", "format", "fit")
-_MEMBERS = "the mesh's named cells and sides"  # version 0.1 did not record it
+_JUDGED_APART = ("model", "define", "domain", "initial", "time", "title", "format", "fit", "forms")
+_GOLDEN = 0.6180339887498949
+_FINER = "the contents of "  # items that version 0.1 did not record, and that count only where both have them
 
 
 def fingerprint(case: Case) -> dict[str, Any]:
@@ -32,14 +36,18 @@ def fingerprint(case: Case) -> dict[str, Any]:
     items |= {
         f"initial.{name}": _moments(u) for name, u in zip(case.compartments, case.initial.T, strict=True)
     }
+    if case.time is not None and case.time.start is not None:
+        items["time.start and time.unit"] = [case.time.start, case.time.unit]
+    items |= dict(_table_items(case))
     if case.mesh is not None:
         items |= dict(_mesh_items(case, case.mesh))
     return dict(plain(items))
 
 
 def changed_items(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    before = {_MEMBERS: now.get(_MEMBERS), **before}
-    changed = [key for key in {**now, **before} if not _same(before.get(key), now.get(key))]
+    differing = [key for key in {**now, **before} if not _same(before.get(key), now.get(key))]
+    changed = [key for key in differing if not key.startswith(_FINER)]
+    changed = changed or [key for key in differing if key in before and key in now]
     if "the mesh" in changed:  # which changes all that lies on it
         changed = [key for key in changed if not key.startswith(("initial.", "the mesh's"))]
     return changed
@@ -53,16 +61,38 @@ def require_unchanged(before: Mapping[str, Any], now: Mapping[str, Any]) -> None
         )
 
 
+def _table_items(case: Case) -> Iterator[tuple[str, Any]]:
+    """What was read from tables, since the case's own text holds only their names."""
+    for name, quantity in case.parameters.quantities.items():
+        if isinstance(quantity, Steps | ByRegion):
+            parts = list(walk(quantity))
+            times = [time for part in parts if isinstance(part, Steps) for time in part.times]
+            # Of a straight piece, its value at its start; the next piece's then fixes its slope.
+            values = [float(formula.as_coeff_Add()[0]) for formula in formulas(quantity)]
+            owners = [_checksum(part.owner) for part in parts if isinstance(part, ByRegion)]
+            yield (
+                f"{_FINER}the table of {name}",
+                [_moments(np.array(times)), _moments(np.array(values)), owners],
+            )
+    for coupling in case.couplings:
+        if coupling.trips is not None:
+            trips = [coupling.regions, _moments(coupling.trips.ravel())]
+            yield f"{_FINER}the table of couplings.{coupling.name}", trips
+
+
 def _mesh_items(case: Case, mesh: Mesh) -> Iterator[tuple[str, Any]]:
     yield "the mesh", [_checksum(mesh.cells), *(_moments(axis) for axis in mesh.points.T)]
     for kind, parts in (("regions", mesh.regions), ("boundaries", mesh.boundaries)):
         yield f"the mesh's {kind}", [[name, len(part), int(part.sum())] for name, part in parts.items()]
     members = (np.sort(part, axis=None) for part in (*mesh.regions.values(), *mesh.boundaries.values()))
-    yield _MEMBERS, [_checksum(part) for part in members]
-    used = case.parameters.needed_by(names_in(*case.sources, *case.diffusion, *counted_rates(case).values()))
+    yield f"{_FINER}the mesh's regions and boundaries", [_checksum(part) for part in members]
+    used = case.parameters.needed_by(names_in(*case.expressions, *case.counts.values()))
     for name, values in {**mesh.cell_fields, **mesh.point_fields}.items():
-        if name in used and name not in SPACE:
+        if (name in used or formula_name(name) in used) and name not in SPACE:
             yield f"the mesh's field {name}", _moments(np.nan_to_num(values))
+    for term in case.terms:
+        if isinstance(term, UserForm):
+            yield term.key, _moments(assemble(mesh, term.form) @ _weights(len(mesh.points)))
 
 
 def _checksum(numbers: Indices) -> int:
@@ -71,8 +101,13 @@ def _checksum(numbers: Indices) -> int:
 
 def _moments(values: Floats) -> list[float]:
     """Sums without cancellation, which tell arrays apart but forgive rounding."""
-    weights = 1 + np.arange(len(values)) * 0.6180339887498949 % 1
+    weights = _weights(len(values))
     return [float(np.maximum(values, 0) @ weights), float(np.maximum(-values, 0) @ weights)]
+
+
+def _weights(count: int) -> Floats:
+    """Between 1 and 2, and all different."""
+    return 1 + np.arange(count) * _GOLDEN % 1
 
 
 def _canonical(entry: Any) -> Any:

@@ -46,7 +46,7 @@ class Record:
 
     Attributes:
         entries: further keys of the summary.
-        dates: that of each output time; empty without `time.start`.
+        dated: whether the case has a `time.start`.
     """
 
     def __init__(
@@ -55,7 +55,11 @@ class Record:
         self.case, self.integrals, self.warnings, self.monitor = case, integrals, warnings, monitor
         self.columns = (*case.compartments, *(monitor.columns if monitor else ()))
         self.counted = tuple(counted_rates(case))
-        self.dates: dict[float, str] = {}
+        time = case.require_time()
+        self._calendar, self.dated = time.calendar, time.start is not None
+        self._within_a_day = [t for t in time.outputs if self.dated and "T" in self._calendar.texts([t])[0]][
+            :1
+        ]
         self.latest = Snapshot(0.0, case.initial)
         self.outputs = 0
         self.entries: dict[str, Any] = {}
@@ -73,6 +77,10 @@ class Record:
         self.outputs += 1
         return Row(snapshot.t, [*self._totals.tolist(), *extra], integrals.by_region(state), incidence)
 
+    def date(self, t: float) -> str:
+        """With the time of day if any output needs it, so that a column is written in one way."""
+        return self._calendar.texts([t, *self._within_a_day])[0]
+
     def _counted(self, snapshot: Snapshot) -> Floats:
         nobody = np.zeros((1 + len(self.integrals.regions), len(self.counted)))
         return nobody if snapshot.counted is None else snapshot.counted
@@ -86,11 +94,11 @@ class Record:
     def summary(self, status: str) -> dict[str, Any]:
         names = self.case.compartments
         changing = {
-            "format": 2 if self.dates else 1,
+            "format": 2 if self.dated else 1,
             "status": status,
             "title": self.case.title,
             "t": self.latest.t,
-            **({"date": self.dates[self.latest.t]} if self.dates else {}),
+            **({"date": self.date(self.latest.t)} if self.dated else {}),
             "outputs": self.outputs,
             "totals": dict(zip(names, self._totals, strict=True)),
             "minimum": dict(zip(names, self._minimum, strict=True)),

@@ -50,7 +50,7 @@ class RunTables:
         name = "date"
         while name in header:
             name += "_"
-        return [name] if self.record.dates else []
+        return [name] if self.record.dated else []
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
         self._missing = [name for name in self._tables if name not in (TOTALS, REGIONS, *self._earlier)]
@@ -97,7 +97,7 @@ class RunTables:
             table.append(self._rows(name, row.t, values[name]))
 
     def _rows(self, name: str, t: float, values: Sequence[Sequence[object]]) -> list[list[object]]:
-        date = [self.record.dates[t]] if self.record.dates else []
+        date = [self.record.date(t)] if self.record.dated else []
         if name in (TOTALS, INCIDENCE):
             return [[t, *values[0], *date]]
         return [[t, region, *each, *date] for region, each in zip(self._regions, values, strict=True)]

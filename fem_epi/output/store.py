@@ -60,6 +60,7 @@ class FolderStore:
         self.record, self.folder = record, folder
         self.case = case = whole or record.case
         self._fingerprint = fingerprint(case)
+        # The checkpoint's account of how the run began, and of the format that it was first stored in.
         self._origin: dict[str, Any] = {
             "first_format": layout.FORMAT,
             "outline": outline_digest(case),

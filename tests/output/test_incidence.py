@@ -1,6 +1,7 @@
 """incidence.csv and region_incidence.csv."""
 
 import csv
+import datetime
 import shutil
 from pathlib import Path
 
@@ -84,3 +85,19 @@ def test_what_the_stepper_must_remember_comes_back_on_resuming(tmp_path, monkeyp
     history.write_bytes(history.read_bytes()[:-30])
     with pytest.raises(InputError, match="damaged"):
         simulate(outbreak(4), tmp_path, resume=True)
+
+
+@pytest.mark.parametrize(
+    ("every", "dates"),
+    [(2, ["2020-02-28", "2020-03-01"]), (0.5, ["2020-02-28T00:00:00", "2020-02-28T12:00:00"])],
+)
+def test_every_table_ends_in_a_date(tmp_path, every, dates):
+    simulate(outbreak(2, every, start=datetime.date(2020, 2, 28)), tmp_path)
+    result = simulate(outbreak("2020-03-03", every, start="2020-02-28"), tmp_path, resume=True)
+    for name in ("totals", "regions", "incidence", "region_incidence"):
+        column = [row[-1] for row in rows(tmp_path / f"{name}.csv")]
+        assert list(dict.fromkeys(column))[:3] == ["date", *dates]
+    assert (list(result.totals), result.summary["date"][:10]) == (["S", "I", "R"], "2020-03-03")
+    assert list(result.regions[WEST]) == ["S", "I", "R"] and list(result.incidence) == ["new_infections"]
+    with pytest.raises(InputError, match=r"time\.start"):
+        simulate(outbreak(6, every, start="2020-02-27"), tmp_path, resume=True)
