@@ -1,0 +1,1 @@
+"""A stored run as files for GIS programs."""
