@@ -1,6 +1,5 @@
 """Checks of a kernel against the mesh on which it is summed."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +9,6 @@ from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 
 Profile = Callable[[Floats], Floats]
-SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}  # the measure of the unit sphere, by dimension
 _SAMPLES = 20_000
 # With cells this wide beside its mean distance, the sum of exp(-r/a) is about 2% above the integral.
 _COARSEST_CELL = 0.5

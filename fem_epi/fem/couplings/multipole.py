@@ -76,7 +76,7 @@ class Multipole:
 def _degree(dimension: int, tolerance: float) -> int:
     """The highest that is tried. It only sets the cost: where it is too low, boxes are split."""
     digits = max(math.ceil(-math.log10(tolerance)), 3)
-    return {1: 2 * digits + 6, 2: min(2 * digits + 3, 16), 3: min(digits + 3, 8)}[dimension]
+    return {1: 2 * digits + 6, 2: min(2 * digits + 3, 16), 3: 8}[dimension]
 
 
 def _rows(levels: list[Boxes], pairing: Pairing) -> list[Indices]:

@@ -78,9 +78,14 @@ class Pairing:
             # Corners of boxes may be farther apart than any two points, where the kernel was not checked.
             values = self._profile(boxes.side * self._basis.distances(key[1:]))
             seen = np.isfinite(values).all() and self._peak(boxes, offset) <= _HIDDEN_PEAK * values.max()
-            allowed = self._tolerance * values + self._floor
-            self._expansions[key] = self._basis.expansion(values, allowed) if seen else None
+            self._expansions[key] = self._basis.expansion(values, self._allowed(values)) if seen else None
         return self._expansions[key]
+
+    def _allowed(self, values: Floats) -> Floats:
+        """In space, a box has too many neighbours to give each weight of the tail all its digits."""
+        if self._basis.dimension == 3:
+            values = np.sqrt(np.maximum(values, 0) * self._table.max())
+        return self._tolerance * values + self._floor
 
     def _add_near(self, rows: Indices, columns: Indices) -> None:
         values = self._profile(np.sqrt(sum((axis[rows] - axis[columns]) ** 2 for axis in self._axes)))

@@ -1,0 +1,143 @@
+"""The rightmost roots s of det(s - A - Σ B·exp(-s·τ)) = 0.
+
+They are the eigenvalues of the operator that shifts a solution's history, and those near 0 are found by
+collocation at Chebyshev points. Substituting s + centre gives an equation of the same kind, so one small
+matrix serves for any window of the plane. Windows are laid upward until a bound shows that no root is above.
+"""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import BarycentricInterpolator
+from scipy.sparse.csgraph import connected_components
+
+from fem_epi.arrays import Floats
+
+Roots = NDArray[np.complexfloating[Any, Any]]
+
+# Lengths in the plane are in units of 1/τ, for the longest delay.
+_POINTS = 24  # which give about ten digits within a window
+_HEIGHT = 16.0
+_DEPTH = 8.0  # how far a window reaches to the left
+_MOST_WINDOWS = 200
+_MOST_MOVES = 8
+_NEARLY = 0.999  # fast diffusion lines up many roots of almost the same decay; any of them will do
+_SEAM = 0.0137  # moves the borders between windows off round numbers
+
+
+class Found(NamedTuple):
+    """`complete` if no root to the right of the rightmost, or of the imaginary axis, can be missing."""
+
+    roots: Roots
+    complete: bool
+
+
+def characteristic_roots(instant: Floats, delayed: Mapping[float, Floats], zero: float = 0.0) -> Found:
+    """`delayed` has B for each τ. Roots below `zero` in size do not count as the rightmost."""
+    links = sum(map(np.abs, delayed.values()), np.abs(instant))
+    count, labels = connected_components(links != 0, connection="strong")
+    blocks = [np.ix_(labels == label, labels == label) for label in range(count)]
+    found = [
+        _Equation(instant[block], {lag: b[block] for lag, b in delayed.items() if b[block].any()}).roots(zero)
+        for block in blocks
+    ]
+    return Found(np.concatenate([each.roots for each in found]), all(each.complete for each in found))
+
+
+class _Equation:
+    def __init__(self, instant: Floats, delayed: Mapping[float, Floats]) -> None:
+        self.instant, self.delayed = instant, delayed
+        self.span = max(delayed, default=0.0)
+
+    def roots(self, zero: float) -> Found:
+        if not self.delayed:
+            return Found(np.linalg.eigvals(self.instant).astype(complex), True)
+        roots, centre = self._lowest(zero)
+        complete = False
+        for window in range(1, _MOST_WINDOWS):
+            edge = min(roots.real[np.abs(roots) > zero].max(initial=centre - _DEPTH / self.span), 0.0)
+            if complete := self._none_beyond(_NEARLY * edge, (window - 0.5) * _HEIGHT / self.span):
+                break
+            above = self._window(complex(centre, window * _HEIGHT / self.span))
+            roots = np.concatenate([roots, above, above.conj()])
+        return Found(self._polished(roots), complete)
+
+    def _lowest(self, zero: float) -> tuple[Roots, float]:
+        """The roots in the window on the real axis, which moves left until it holds the rightmost well."""
+        roots, centre = self._window(0.0), 0.0
+        zeros = roots[np.abs(roots) <= zero]
+        for _ in range(_MOST_MOVES):
+            # In a window that has moved, the zeros lie far to the right and have lost their digits.
+            roots = roots[np.argsort(np.abs(roots))[len(zeros) :]]
+            rightmost = roots.real.max(initial=centre - _DEPTH / self.span)
+            if rightmost > centre - _DEPTH / 2 / self.span:
+                break
+            centre = float(rightmost)
+            roots = self._window(centre)
+        else:
+            roots = roots[np.argsort(np.abs(roots))[len(zeros) :]]
+        return np.concatenate([zeros, roots]), centre
+
+    def _window(self, centre: complex) -> Roots:
+        """The unknowns are the state now, and the delayed compartments at the other points."""
+        size, read = len(self.instant), np.flatnonzero(sum(map(np.abs, self.delayed.values())).any(axis=0))  # type: ignore[union-attr]
+        history = np.zeros((_POINTS + 1, len(read)), int)
+        history[0], history[1:] = read, size + np.arange(_POINTS * len(read)).reshape(_POINTS, -1)
+        matrix = np.zeros((size + _POINTS * len(read),) * 2, type(centre))
+        matrix[:size, :size] = self.instant - centre * np.eye(size)
+        for lag, gain in self.delayed.items():
+            weights = _interpolation(lag / self.span) * np.exp(-centre * lag)
+            matrix[:size, history.ravel()] += np.kron(weights, gain[:, read])
+        matrix[size:, history.ravel()] = np.kron(_differentiation()[1:] / self.span, np.eye(len(read)))
+        found = np.linalg.eigvals(matrix).astype(complex) * self.span
+        top = _HEIGHT / 2 + _SEAM
+        bottom = top - _HEIGHT if centre.imag else -top
+        return (
+            centre + found[(found.real > -_DEPTH) & (bottom < found.imag) & (found.imag <= top)] / self.span
+        )
+
+    def _none_beyond(self, real: float, imaginary: float) -> bool:
+        """Whether the matrix is diagonally dominant, in some scaling, for all s above and right of there."""
+        diagonal = self.instant.diagonal()
+        others = np.abs(self.instant - np.diag(diagonal))
+        others += sum(np.abs(gain) * np.exp(-real * lag) for lag, gain in self.delayed.items())
+        least = np.hypot(np.maximum(real - diagonal, 0), imaginary)
+        return bool(np.abs(np.linalg.eigvals(others / least[:, None])).max() < 1 + 1e-9)
+
+    def _determinants(self, s: Roots) -> Roots:
+        matrices = s[:, None, None] * np.eye(len(self.instant)) - self.instant
+        for lag, gain in self.delayed.items():
+            matrices -= np.exp(-s * lag)[:, None, None] * gain
+        return np.linalg.det(matrices)
+
+    def _polished(self, roots: Roots) -> Roots:
+        """Newton's method, for the digits that a very short delay or a very fast growth has cost."""
+        with np.errstate(all="ignore"):
+            for _ in range(2):
+                value, nudge = self._determinants(roots), 1e-7 * np.abs(roots) + 1e-13 / self.span
+                step = value * nudge / (self._determinants(roots + nudge) - value)
+                small = np.abs(step) < 1e-3 * np.abs(roots) + 1e-10 / self.span
+                better = small & (np.abs(self._determinants(roots - step)) < np.abs(value))
+                roots = np.where(better, roots - step, roots)
+        return roots
+
+
+@cache
+def _cardinal() -> BarycentricInterpolator:
+    """The polynomials that are 1 at one Chebyshev point of [-1, 0]. The first point is 0."""
+    points = (np.cos(np.pi * np.arange(_POINTS + 1) / _POINTS) - 1) / 2
+    weights = (-1.0) ** np.arange(_POINTS + 1)
+    weights[[0, -1]] /= 2
+    return BarycentricInterpolator(points, np.eye(_POINTS + 1), wi=weights)
+
+
+def _interpolation(back: float) -> Floats:
+    return _cardinal()(-back)
+
+
+@cache
+def _differentiation() -> Floats:
+    return _cardinal().derivative(_cardinal().xi)

@@ -1,0 +1,1 @@
+"""How fast an infection spreads into the disease-free state."""

@@ -1,0 +1,115 @@
+"""The far edge of a front, where the infection is small and falls off as exp(-μ·(n·x - c·t)).
+
+That profile grows at a rate σ(μ), and so moves at σ(μ)/μ. An outbreak that starts in a bounded place takes
+the least of these speeds.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from fem_epi.analysis.delays.linearisation import Part
+from fem_epi.analysis.delays.roots import characteristic_roots
+from fem_epi.analysis.speed.tails import Transform
+from fem_epi.arrays import Floats
+
+_MOST_DOUBLINGS = 45
+_LARGEST_EXPONENT = 300.0
+
+
+class NoSpeed(Exception):
+    """Its text says why."""
+
+
+class Front(NamedTuple):
+    speed: float
+    width: float  # 1/μ
+
+
+@dataclass(frozen=True, eq=False)
+class LeadingEdge:
+    """The linear equations of compartments that all feed each other, at one place.
+
+    Attributes:
+        diffusion: (compartments, compartments, axes, axes).
+        velocity: (compartments, axes).
+        kernels: the transform of each coupling that has one, by name.
+    """
+
+    local: Floats
+    parts: tuple[Part, ...]
+    diffusion: Floats
+    velocity: Floats
+    kernels: Mapping[str, Transform]
+
+    def growth(self, steepness: float, direction: Floats) -> complex:
+        """σ(μ)."""
+        spreading = steepness**2 * self.diffusion @ direction @ direction
+        by_delay = {0.0: self.local + spreading + steepness * np.diag(self.velocity @ direction)}
+        for part in self.parts:
+            if not np.isfinite(gain := self._gain(part, steepness)):
+                return complex(np.inf)
+            by_delay[part.delay] = by_delay.get(part.delay, 0.0) + gain * part.matrix
+        return _rightmost(by_delay.pop(0.0), by_delay)
+
+    def _gain(self, part: Part, steepness: float) -> float:
+        gains = [self.kernels[each.name](steepness) for each in part.couplings if each.kind == "kernel"]
+        return float(np.prod([*gains, *(1 / (1 - (length * steepness) ** 2) for length in part.ranges)]))
+
+    def _steepest(self) -> float:
+        """The μ from which a coupling gathers infinitely much."""
+        names = [each.name for part in self.parts for each in part.couplings if each.kind == "kernel"]
+        for name in (name for name in names if not self.kernels[name].steepest):
+            raise NoSpeed(
+                f"The kernel of {name} falls off more slowly than any exponential, so the front keeps "
+                "accelerating and has no speed."
+            )
+        ranges = (1 / length for part in self.parts for length in part.ranges)
+        return min([np.inf, *ranges, *(self.kernels[name].steepest for name in names)])
+
+    def front(self, direction: Floats, guess: float) -> Front:
+        """A plane front that faces `direction`. `guess` is any width to start from."""
+
+        def speed(steepness: float) -> float:
+            return self.growth(steepness, direction).real / steepness
+
+        steepness, least = _minimum(speed, 1 / guess, self._steepest())
+        growth = self.growth(steepness, direction)
+        if abs(growth.imag) > 1e-6 * abs(growth):
+            raise NoSpeed("The leading edge of a front would oscillate, so the linearisation gives no speed.")
+        return Front(least, 1 / steepness)
+
+
+def _rightmost(instant: Floats, delayed: dict[float, Floats]) -> complex:
+    gains = [instant - np.diag(instant.diagonal()), *delayed.values()]
+    if not delayed or min(gain.min() for gain in gains) < 0:
+        roots = characteristic_roots(instant, delayed).roots if delayed else np.linalg.eigvals(instant)
+        return complex(roots[np.argmax(roots.real)]) if len(roots) else complex(-np.inf)
+
+    # Where everything adds to everything, that root is real, and the only zero of this falling function.
+    def excess(s: float) -> float:
+        faded = (gain * np.exp(min(-s * lag, _LARGEST_EXPONENT)) for lag, gain in delayed.items())
+        return float(np.linalg.eigvals(sum(faded, instant)).real.max()) - s
+
+    undelayed = excess(0.0)
+    if undelayed * excess(undelayed) >= 0:
+        return undelayed
+    return complex(brentq(excess, 0.0, undelayed, xtol=1e-300, rtol=1e-13, maxiter=2000))
+
+
+def _minimum(function: Callable[[float], float], start: float, limit: float) -> tuple[float, float]:
+    """Of a function on (0, limit) that falls from infinity, and may rise again."""
+    low = middle = min(start, limit / 2)
+    value = function(middle)
+    while (below := function(low := middle / 2)) <= value and low > 1e-30 * start:
+        middle, value = low, below
+    for _ in range(_MOST_DOUBLINGS):
+        if (above := function(high := min(2 * middle, (middle + limit) / 2))) >= value:
+            options = {"xatol": 1e-7 * middle}
+            best = minimize_scalar(function, bounds=(low, high), method="bounded", options=options)
+            return (float(best.x), float(best.fun)) if best.fun < value else (middle, value)
+        low, middle, value = middle, high, above
+    return middle, value

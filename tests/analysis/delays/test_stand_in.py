@@ -1,0 +1,68 @@
+"""Delays that hold people back, against the textbook's R0 and endemic states."""
+
+import numpy as np
+import pytest
+
+from fem_epi import make_case, stability
+from fem_epi.analysis.delays.stand_in import PATH_DEPENDENT, stand_in
+
+BETA, GAMMA, MU, TAU = 0.9, 0.25, 0.02, 4.0
+SURVIVAL = np.exp(-MU * TAU)
+
+
+def analysed(compartments, infected, flows, initial, of="beta*S*I", history="0"):
+    model = {"compartments": list(compartments), "infected": list(infected), "flows": flows}
+    values = {"beta": BETA, "gamma": GAMMA, "mu": MU, "tau": TAU}
+    used = {name: value for name, value in values.items() if name in f"{flows} {of} tau"}
+    past = {"of": of, "delay": "tau", "history": history}
+    found = stand_in(make_case(model, parameters=used, initial=initial, couplings={"past": past}))
+    return stability(found.case), found
+
+
+@pytest.mark.parametrize("infected", ["I", "EI"])
+def test_a_fixed_latent_period_with_deaths(infected):
+    flows = ["-> S: mu", "S -> E: beta*S*I", "E -> I: exp(-mu*tau)*past", "I -> : gamma*I"]
+    result, _ = analysed("SEI", infected, flows + [f"{c} -> : mu*{c}" for c in "SEI"], {"S": 1, "I": 0.01})
+    number = BETA * SURVIVAL / (GAMMA + MU)
+    assert pytest.approx(number) == result.R0
+    assert result.elasticities["tau"] == pytest.approx(-MU * TAU)
+    assert result.equilibria[-1].state["E"] == pytest.approx((1 - 1 / number) * (1 - SURVIVAL))
+
+
+def test_a_fixed_infectious_period_with_deaths():
+    flows = ["-> S: mu", "S -> I: beta*S*I", "I -> : exp(-mu*tau)*past", "S -> : mu*S", "I -> : mu*I"]
+    result, _ = analysed("SI", "I", flows, {"S": 1, "I": 0.01})
+    assert pytest.approx(BETA * (1 - SURVIVAL) / MU) == result.R0
+
+
+def test_a_fixed_infectious_period_says_when_its_start_does_not_match():
+    flows, start = ["S -> I: beta*S*I", "I -> S: past"], {"S": 0.99, "I": 0.01}
+    result, found = analysed("SI", "I", flows, start, history="0.01/tau")
+    assert pytest.approx(BETA * TAU) == result.R0
+    assert result.equilibria[-1].state["S"] == pytest.approx(1 / (BETA * TAU))
+    assert not found.notes
+    assert "0.01 above" in analysed("SI", "I", flows, start)[1].notes[0]
+
+
+def test_immunity_of_fixed_length_holds_those_who_recovered_within_it():
+    flows = ["S -> I: beta*S*I", "I -> R: gamma*I", "R -> S: past"]
+    result, found = analysed("SIR", "I", flows, {"S": 0.89, "I": 0.01, "R": 0.1}, "gamma*I", "-t/100")
+    stuck = 0.1 - TAU**2 / 200
+    infected = (1 - stuck - GAMMA / BETA) / (1 + GAMMA * TAU)
+    assert result.equilibria[-1].densities == pytest.approx(
+        [GAMMA / BETA, infected, stuck + GAMMA * TAU * infected]
+    )
+    assert pytest.approx(BETA * (1 - stuck) / GAMMA) == result.R0
+    assert found.held == 1
+
+
+def test_the_latent_count_even_without_a_compartment():
+    flows = ["S -> : beta*S*I", "-> I: past", "I -> S: gamma*I"]
+    result, _ = analysed("SI", "I", flows, {"S": 0.99, "I": 0.01})
+    assert pytest.approx(BETA / GAMMA) == result.R0
+    assert result.equilibria[-1].state["I"] == pytest.approx((1 - GAMMA / BETA) / (1 + GAMMA * TAU))
+
+
+def test_a_total_without_an_invariant_is_said_to_depend_on_the_path():
+    flows = ["S -> : beta*S*I", "-> I: beta*S*past", "I -> S: gamma*I"]
+    assert analysed("SI", "I", flows, {"S": 0.99, "I": 0.01}, of="I")[1].notes == (PATH_DEPENDENT,)
