@@ -8,18 +8,18 @@ from fem_epi.case.timeline import positive
 from fem_epi.domain import shapes
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.refine import refine
+from fem_epi.domain.regions.options import REGION_KEYS, read_options
 from fem_epi.errors import InputError, located
 from fem_epi.model.expressions import parse_number
-from fem_epi.toml_tables import Table, as_count, as_list, as_table, as_text, as_texts, required, shown
+from fem_epi.toml_tables import Table, as_count, as_list, as_table, as_text, required, shown
 
-_REGION_TEXTS = ("name_field", "name_column", "layer", "crs", "decimal")
 # Each kind of domain, with the keys that go with it.
 KINDS: dict[str, tuple[str, ...]] = {
     "mesh": ("weld",),
     "interval": ("cells",),
     "rectangle": ("cells",),
     "box": ("cells",),
-    "region": ("size", "fields", "table", "points", "smoothing", *_REGION_TEXTS),
+    "region": REGION_KEYS,
 }
 _KEYS = tuple(dict.fromkeys([*KINDS, "refine", *(key for keys in KINDS.values() for key in keys)]))
 
@@ -58,17 +58,13 @@ def _file(kind: str, table: Table, folder: Path) -> Mesh:
 def _region(kind: str, table: Table, folder: Path) -> Mesh:
     from fem_epi.domain.regions.cache import cached_region_mesh
 
-    size = positive(required(table, "size", "domain", "2  # km"), "domain.size")
-    options: dict[str, Any] = {k: as_text(table[k], f"domain.{k}") for k in _REGION_TEXTS if k in table}
-    options |= {k: as_path(table[k], f"domain.{k}", folder) for k in ("table", "points") if k in table}
-    if "fields" in table:
-        fields = table["fields"]
-        options["fields"] = as_texts([fields] if isinstance(fields, str) else fields, "domain.fields")
+    options = {key: table[key] for key in REGION_KEYS if key in table}
+    options["size"] = positive(required(table, "size", "domain", "2  # km"), "domain.size")
     if "smoothing" in table:
         options["smoothing"] = positive(table["smoothing"], "domain.smoothing")
     path = as_path(table[kind], "domain.region", folder)
     with located("domain.region"):
-        return cached_region_mesh(path, size, **options)
+        return cached_region_mesh(path, read_options(options, folder))
 
 
 def _shape(kind: str, table: Table, folder: Path) -> Mesh:

@@ -12,48 +12,59 @@ if TYPE_CHECKING:
 
 EXAMPLE = "fem-epi mesh provinces.geojson -o provinces.vtu --size 2 --name-field name --field population"
 
-_OPTIONS = ("name_field", "fields", "layer", "crs", "table", "name_column", "points", "smoothing", "decimal")
 _MOST_ROWS = 30
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("region", type=Path, metavar="REGIONFILE", help="GeoJSON, TopoJSON, shapefile, GeoPackage, or a zip")
+    add(
+        "region", type=Path, metavar="REGIONFILE", help="GeoJSON, TopoJSON, KML, shapefile, GeoPackage or zip"
+    )
     add("-o", "--output", type=Path, required=True, metavar="OUT.vtu", help="the mesh file to write")
     add("--size", type=float, required=True, metavar="KM", help="the side of a triangle")
+    add("--overwrite", action="store_true", help="replace OUT.vtu even if fem-epi did not write it")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    conditions: dict[str, Any] = {"type": _condition, "action": "append", "metavar": "KEY=VALUE"}
+
+    add = parser.add_argument_group("the outline").add_argument
     add("--name-field", metavar="F", help="the attribute that names the districts")
-    add(
-        "--field",
-        dest="fields",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="F",
-        help="a head count to store as a density per km²; repeatable",
-    )
+    add("--id-field", metavar="F", help="the attribute with the codes by which tables are joined")
+    add("--where", **conditions, help="keep these features only; VALUE may be A,B,C and hold a *; repeatable")
     add("--layer", metavar="L", help="the layer to read, where there are several")
     add("--crs", metavar="C", help="the file's coordinate system, such as EPSG:32632")
-    add("--table", type=Path, metavar="CSV", help="take counts from this table, a row for each district")
+
+    add = parser.add_argument_group("head counts").add_argument
+    add("--field", dest="fields", **several, metavar="F", help="a count to store as a density per km²")
+    add("--table", type=Path, metavar="FILE", help="take counts by district from this CSV, .xlsx or .ods")
     add("--name-column", metavar="C", help="the table's column of names (default: the one that matches)")
-    add("--points", type=Path, metavar="FILE", help="take counts from these cities: a CSV or a GIS file")
+    add("--id-column", **several, metavar="C", help="the table's column of codes, or several that form one")
+    add("--table-where", **conditions, help="keep these rows of the table only; as --where")
+    add("--sheet", metavar="S", help="the sheet to read, where several could be the table")
+    add("--points", type=Path, metavar="FILE", help="take counts from these cities: a table or a GIS file")
     add("--smoothing", type=float, metavar="KM", help="the standard deviation of a city (default: the size)")
-    add(
-        "--decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="'.' or ',', where numbers like 1.234 leave it open",
-    )
-    add("--overwrite", action="store_true", help="replace OUT.vtu even if fem-epi did not write it")
+    add("--raster", type=Path, metavar="FILE.tif", help="take a count from the pixels of this GeoTIFF")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', where numbers leave it open")
+    add("--encoding", metavar="E", help="the code page of files that are not Unicode, such as cp1251")
+
+
+def _condition(text: str) -> tuple[str, str]:
+    key, sign, value = text.partition("=")
+    if not (sign and key.strip()):
+        raise argparse.ArgumentTypeError(f"'{text}' is not KEY=VALUE, as in state=Ohio or 'id=39*'")
+    return key.strip(), value
 
 
 def execute(arguments: argparse.Namespace) -> None:
     from fem_epi.domain.regions.meshing import mesh_region
+    from fem_epi.domain.regions.options import REGION_KEYS
     from fem_epi.domain.vtu import write_mesh
 
     _check_output(arguments.output, arguments.overwrite)
-    mesh = mesh_region(
-        arguments.region, arguments.size, **{name: getattr(arguments, name) for name in _OPTIONS}
-    )
+    options = {key: getattr(arguments, key) for key in REGION_KEYS}
+    for key in ("where", "table_where"):  # the values of a key that is repeated are alternatives
+        pairs = options[key] or []
+        options[key] = {name: [value for same, value in pairs if same == name] for name, _ in pairs}
+    mesh = mesh_region(arguments.region, **options)
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     write_mesh(mesh, arguments.output)
     description = _describe(mesh, arguments.output)

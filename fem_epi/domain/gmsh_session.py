@@ -58,7 +58,11 @@ def _import_gmsh() -> Any:
     try:
         import gmsh
     except ImportError as error:
-        raise InputError(f"Gmsh cannot be imported ({error}). Install it: pip install gmsh") from error
+        raise InputError(
+            f"Gmsh cannot be imported ({error}). Install it: pip install gmsh. Linux on ARM has no wheel: "
+            "install Debian's python3-gmsh or conda-forge's python-gmsh, or make the mesh on another "
+            "machine and copy the .vtu."
+        ) from error
     except OSError as error:
         missing = re.search(r"(lib\w+)\.so", str(error))
         debian, fedora = _PACKAGES.get(missing[1] if missing else "", _PACKAGES["libGLU"])

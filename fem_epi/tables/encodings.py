@@ -30,13 +30,20 @@ def is_legacy(data: bytes) -> bool:
     return False
 
 
-def decoded(data: bytes, encoding: str) -> str:
+def known_encoding(encoding: str) -> str:
     try:
-        return data.decode(encoding)
-    except LookupError as error:
+        b"a".decode(encoding, "replace")
+    except (LookupError, ValueError) as error:
         raise InputError(
             f"`encoding` is '{encoding}', which is not known. Give one such as cp1251, gbk or shift_jis."
         ) from error
+    return encoding
+
+
+def decoded(data: bytes, encoding: str) -> str:
+    known_encoding(encoding)
+    try:
+        return data.decode(encoding)
     except ValueError as error:
         raise InputError(f"is not text in the encoding {encoding}. State another.") from error
 

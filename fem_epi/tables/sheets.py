@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from fem_epi.errors import InputError
-from fem_epi.files import read_text
+from fem_epi.files import read_text, require_file
 from fem_epi.tables import encodings
 from fem_epi.tables.spelling import Names
 
 MOST_BYTES = 200_000_000
 _MOST_CELLS = 50_000_000
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_SEPARATORS = '[\t;,|"\r\n]'
 TIFF_MARKS = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
 
 Row = tuple[int, list[str]]  # the line number and the cells
@@ -41,7 +42,7 @@ def table_text(path: Path, encoding: str | None, names: Collection[str]) -> tupl
         raise InputError("is a binary file, not a table. Give a CSV, .xlsx or .ods file.")
     if len(data) > MOST_BYTES or not encodings.is_legacy(data):
         return read_text(path, MOST_BYTES), ""
-    words = re.split(rb'[\t;,"\r\n]', data[:2_000_000])
+    words = re.split(_SEPARATORS.encode(), data[:2_000_000])
     settled = encoding or encodings.settled_code_page(words, names)
     text = encodings.decoded(data, encoding) if encoding else data.decode(settled or "cp1252", "replace")
     doubt = (
@@ -49,6 +50,15 @@ def table_text(path: Path, encoding: str | None, names: Collection[str]) -> tupl
         f"save it as UTF-8 or {encodings.HOW_TO_STATE}."
     )
     return text.replace("\r\n", "\n").replace("\r", "\n"), "" if encoding else doubt
+
+
+def table_words(path: Path) -> set[str]:
+    """The cells of a table that is in Unicode, which can settle the code page of another file."""
+    require_file(path)
+    if is_workbook(path):
+        return {cell for rows in workbook_rows(path, None).values() for _, cells in rows for cell in cells}
+    text, doubt = table_text(path, None, ())
+    return set() if doubt else {word.strip() for word in re.split(_SEPARATORS, text)}
 
 
 def text_rows(text: str, delimiter: str) -> list[Row]:

@@ -10,6 +10,7 @@ import shapely
 from fem_epi.arrays import Floats
 from fem_epi.domain.regions.attributes import has_attribute, head_counts
 from fem_epi.domain.regions.flattening import checked_crs, parts_of_kind, to_longitude_latitude
+from fem_epi.domain.regions.options import Options
 from fem_epi.domain.regions.sources import is_gis_file, read_features
 from fem_epi.errors import InputError, located
 from fem_epi.tables.counts import total_rows
@@ -29,11 +30,11 @@ class Cities:
     warnings: list[str]
 
 
-def read_cities(path: Path, fields: Sequence[str], decimal: str | None, crs: str | None) -> Cities:
-    """`crs` serves a GIS file that declares none."""
+def read_cities(path: Path, fields: Sequence[str], options: Options) -> Cities:
+    """The option `crs` serves a GIS file that declares none."""
     if is_gis_file(path):
-        return _from_features(path, fields, decimal, crs)
-    table = read_table(path, [*fields, *_LONGITUDES[:-1]], decimal=decimal)
+        return _from_features(path, fields, options)
+    table = read_table(path, [*fields, *_LONGITUDES[:-1]], **options.for_tables)
     present = list(filter(Names(table.header).candidates, fields))
     with located(path):
         table = _without_totals(table, present)
@@ -69,8 +70,8 @@ def _degrees(table: Table, spellings: Sequence[str], most: float) -> list[float]
     return degrees
 
 
-def _from_features(path: Path, fields: Sequence[str], decimal: str | None, crs: str | None) -> Cities:
-    features = read_features(path)
+def _from_features(path: Path, fields: Sequence[str], options: Options) -> Cities:
+    features = read_features(path, Options(options.size, encoding=options.encoding))
     with located(path):
         points, owners = parts_of_kind(features.shapes, shapely.GeometryType.POINT)
         if not len(points):
@@ -79,13 +80,13 @@ def _from_features(path: Path, fields: Sequence[str], decimal: str | None, crs: 
         try:
             source = checked_crs(features.crs, coordinates)
         except InputError:
-            source = checked_crs(crs or features.crs, coordinates)
+            source = checked_crs(options.crs or features.crs, coordinates)
         counts: dict[str, Floats] = {}
         warnings = []
         if placeless := len(features.shapes) - len(set(owners)):
             warnings.append(f"{placeless} feature(s) are not points, and were left out with their counts.")
-        for field in filter(lambda name: has_attribute(features, name), fields):
-            values, notes = head_counts(features, field, decimal)
+        for field in filter(lambda name: has_attribute(features.attributes, name), fields):
+            values, notes = head_counts(features.attributes, features.numbers, field, options.decimal)
             counts[field] = values[owners] / np.bincount(owners)[owners]
             warnings += notes
         return Cities(to_longitude_latitude(coordinates, source), counts, [f"{path}: {w}" for w in warnings])

@@ -7,11 +7,13 @@ import numpy as np
 import shapely
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.domain.regions.features import Shapes, option
+from fem_epi.domain.regions.features import Features, Shapes
+from fem_epi.domain.regions.options import option
 from fem_epi.domain.regions.projection import LONGITUDE_LATITUDE, equal_area_plane, parse_crs, transformer
 from fem_epi.errors import InputError
 
 _EARTH_RADIUS = 6371.0
+_SPECK = 1e-3  # km
 _WIDEST_REACH = math.radians(120)  # from the centre; distances are then out by a factor of two
 
 
@@ -20,13 +22,14 @@ class Flat:
     """One valid shape per feature, empty where the feature has no area."""
 
     shapes: Shapes
+    footprints: Shapes  # the same, with a speck for a feature that has a place but no area
     crs: str
-    distortion: float  # the largest relative error of a short distance
-    mended: Indices  # the features that were not valid
+    mended: Indices  # the numbers of the features that were not valid
 
 
-def flatten(shapes: Shapes, crs: str | None) -> Flat:
+def flatten(features: Features, crs: str | None, plane: str | None = None) -> Flat:
     """Edges are straight in the file's own coordinates, as a GIS program draws them."""
+    shapes = features.shapes
     polygons, owners = parts_of_kind(shapes, shapely.GeometryType.POLYGON)
     solid = shapely.area(shapely.convex_hull(polygons)) != 0  # a line would gain some area by being bent
     polygons, owners = polygons[solid], owners[solid]
@@ -38,16 +41,27 @@ def flatten(shapes: Shapes, crs: str | None) -> Flat:
     rings, polygon_of_ring = shapely.get_rings(polygons, return_index=True)
     corners, ring_of_corner = shapely.get_coordinates(rings, return_index=True)
     source = checked_crs(crs, corners)
-    corners, ring_of_corner = _densify(corners, ring_of_corner, _full_turn(source))
+    corners, ring_of_corner = _densify(corners, ring_of_corner, full_turn(source))
     places = to_longitude_latitude(corners, source)
-    plane, distortion = _plane_about(places)
+    plane = plane or plane_about(places)[0]
     rings = shapely.linearrings(to_plane(places, plane), indices=ring_of_corner)
     flat = np.full(len(shapes), shapely.MultiPolygon())
     shapely.multipolygons(shapely.polygons(rings, indices=polygon_of_ring), indices=owners, out=flat)
     invalid = np.flatnonzero(~shapely.is_valid(flat))
     # "structure" keeps both halves of a bow tie, and the land where two parts of one feature overlap.
     flat[invalid] = shapely.make_valid(flat[invalid], method="structure", keep_collapsed=False)
-    return Flat(flat, plane, distortion, invalid)
+    return Flat(flat, _with_specks(flat, shapes, source, plane), plane, features.numbers[invalid])
+
+
+def _with_specks(flat: Shapes, shapes: Shapes, crs: str, plane: str) -> Shapes:
+    footprints = flat.copy()
+    with transformer(crs, plane) as forward:
+        for number in np.flatnonzero(shapely.area(flat) == 0):
+            corners = shapely.get_coordinates(shapes[number])
+            x, y = forward.transform(*corners[len(corners) // 2]) if len(corners) else (math.nan, math.nan)
+            placed = math.isfinite(x + y)
+            footprints[number] = shapely.box(x, y, x + _SPECK, y + _SPECK) if placed else shapely.Polygon()
+    return footprints
 
 
 def parts_of_kind(shapes: Shapes, kind: shapely.GeometryType) -> tuple[Shapes, Indices]:
@@ -76,7 +90,7 @@ def checked_crs(crs: str | None, coordinates: Floats) -> str:
             f"does not say which coordinate system it is in (a shapefile needs its .prj file); {extent}. "
             f"Name it with {option('crs')}: EPSG:4326 if those are longitudes and latitudes."
         )
-    turn = _full_turn(crs)
+    turn = full_turn(crs)
     if turn and (np.abs(coordinates).max(axis=0) > [1.001 * turn, 0.25001 * turn]).any():
         raise InputError(
             f"should hold longitudes and latitudes, but {extent}. If those are metres, name their coordinate "
@@ -109,7 +123,7 @@ def to_plane(places: Floats, plane: str) -> Floats:
         return np.column_stack(forward.transform(*places.T))
 
 
-def _full_turn(crs: str) -> float:
+def full_turn(crs: str) -> float:
     """360 for degrees and 400 for grads; 0 for a projected system."""
     system = parse_crs(crs)
     return round(math.tau / system.axis_info[0].unit_conversion_factor, 9) if system.is_geographic else 0
@@ -132,7 +146,7 @@ def _densify(corners: Floats, rings: Indices, turn: float) -> tuple[Floats, Indi
     return corners[edge] + along[:, None] * steps[edge], rings[edge]
 
 
-def _plane_about(places: Floats) -> tuple[str, float]:
+def plane_about(places: Floats) -> tuple[str, float]:
     """The plane centred on the smallest circle that holds the places, and how much it distorts."""
     longitude, latitude = np.radians(places.T)
     across = np.cos(latitude)
@@ -144,10 +158,16 @@ def _plane_about(places: Floats) -> tuple[str, float]:
             circle = shapely.minimum_bounding_circle(shapely.linestrings(flat).convex_hull)
             centre = shapely.get_coordinates(circle.centroid if circle.area else shapely.points(flat[0]))
             plane = equal_area_plane(*to_longitude_latitude(centre, plane)[0])
-    half_sine = np.hypot(*to_plane(places, plane).T).max() / (2 * _EARTH_RADIUS)
-    if not half_sine < math.sin(_WIDEST_REACH / 2):
+    flat = to_plane(places, plane)
+    if not np.hypot(*flat.T).max() < 2 * _EARTH_RADIUS * math.sin(_WIDEST_REACH / 2):
         raise InputError(
-            "covers too much of the Earth to lie flat. Keep only the part you need, check "
-            f"{option('crs')}, or use a mesh of a sphere."
+            "covers too much of the Earth to lie flat. Keep only the part you need with "
+            f"{option('where')}, check {option('crs')}, or use a mesh of a sphere."
         )
-    return plane, 1 / math.sqrt(1 - half_sine**2) - 1
+    return plane, distortion(flat)
+
+
+def distortion(points: Floats) -> float:
+    """The largest relative error of a short distance, at some points of an equal-area plane."""
+    half_sine = np.hypot(*points[:, :2].T).max() / (2 * _EARTH_RADIUS)
+    return 1 / math.sqrt(1 - half_sine**2) - 1

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import shapely
 from shapely.errors import ShapelyError
 
 from fem_epi.arrays import Floats
-from fem_epi.domain.regions.features import Features, choose_layer, option
+from fem_epi.domain.regions.features import Features, choose_layer, columns, polygon, selected
+from fem_epi.domain.regions.options import Options, option
 from fem_epi.domain.regions.projection import LONGITUDE_LATITUDE
 from fem_epi.errors import InputError
 
@@ -25,7 +27,7 @@ _MALFORMED = (
 )
 
 
-def parse_json_features(text: str, layer: str | None) -> Features:
+def parse_json_features(text: str, options: Options) -> Features:
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
@@ -36,7 +38,7 @@ def parse_json_features(text: str, layer: str | None) -> Features:
     except (RecursionError, ValueError) as error:
         raise InputError("holds JSON that no GIS program writes. Export it again.") from error
     try:
-        return _topology(document, layer) if document["type"] == "Topology" else _geojson(document, layer)
+        return _topology(document, options) if document["type"] == "Topology" else _geojson(document, options)
     except InputError:
         raise
     except _MALFORMED as error:
@@ -46,33 +48,36 @@ def parse_json_features(text: str, layer: str | None) -> Features:
         ) from error
 
 
-def _geojson(document: Json, layer: str | None) -> Features:
-    if layer is not None and layer != document.get("name"):
+def _geojson(document: Json, options: Options) -> Features:
+    if options.layer not in (None, document.get("name")):
         raise InputError(f"GeoJSON has no layers to choose from. Leave out {option('layer')}.")
     records = document["features"] if document["type"] == "FeatureCollection" else [document]
     geometries = [record.get("geometry") if record["type"] == "Feature" else record for record in records]
-    return _features(document, records, geometries, _positions, lambda point: point)
+    return _features(document, options, records, geometries, _positions, lambda point: point)
 
 
-def _topology(document: Json, layer: str | None) -> Features:
-    chosen = document["objects"][choose_layer(list(document["objects"]), layer)]
+def _topology(document: Json, options: Options) -> Features:
+    chosen = document["objects"][choose_layer(list(document["objects"]), options.layer)]
     records = chosen["geometries"] if chosen["type"] == "GeometryCollection" else [chosen]
     packing = document.get("transform")
 
     def unpack(positions: Floats) -> Floats:
         return positions * packing["scale"][:2] + packing["translate"][:2] if packing else positions
 
-    arcs = [_positions(arc) for arc in document["arcs"]]
-    arcs = [unpack(arc.cumsum(axis=0)) for arc in arcs] if packing else arcs
+    @cache
+    def arc(number: int) -> Floats:
+        positions = _positions(document["arcs"][number])
+        return unpack(positions.cumsum(axis=0)) if packing else positions
 
     def ring(numbers: list[int]) -> Floats:
-        return np.concatenate([arcs[number] if number >= 0 else arcs[~number][::-1] for number in numbers])
+        return np.concatenate([arc(number) if number >= 0 else arc(~number)[::-1] for number in numbers])
 
-    return _features(document, records, records, ring, unpack)
+    return _features(document, options, records, records, ring, unpack)
 
 
 def _features(
     document: Json,
+    options: Options,
     records: list[Json],
     geometries: list[Json | None],
     ring: Callable[[Any], Floats],
@@ -93,11 +98,10 @@ def _features(
         parts = content if kind.startswith("Multi") else [content]
         if kind in ("LineString", "MultiLineString"):
             return shapely.MultiLineString([ring(part) for part in parts])
-        return shapely.MultiPolygon([_polygon([ring(r) for r in part if r]) for part in parts])
+        return shapely.MultiPolygon([polygon([ring(r) for r in part if r]) for part in parts])
 
-    shapes = np.empty(len(geometries), object)
-    shapes[:] = [build(geometry) for geometry in geometries]
-    return Features(shapes, _attributes(records), _declared_crs(document))
+    attributes, crs = columns([_attributes(record) for record in records]), _declared_crs(document)
+    return selected(attributes, len(records), options, crs, lambda at: [build(geometries[n]) for n in at])
 
 
 def _positions(positions: list[list[float]]) -> Floats:
@@ -107,20 +111,8 @@ def _positions(positions: list[list[float]]) -> Floats:
     return array
 
 
-def _polygon(rings: list[Floats]) -> shapely.Polygon:
-    """Rings are closed if need be. One of under three points has no area, and is passed over."""
-    if not rings or len(rings[0]) < 3:
-        return shapely.Polygon()
-    return shapely.Polygon(rings[0], [ring for ring in rings[1:] if len(ring) >= 3])
-
-
-def _attributes(records: list[Json]) -> dict[str, list[Any]]:
-    rows = [
-        ({"id": record["id"]} if "id" in record else {}) | (record.get("properties") or {})
-        for record in records
-    ]
-    keys = dict.fromkeys(key for row in rows for key in row)
-    return {key: [row.get(key) for row in rows] for key in keys}
+def _attributes(record: Json) -> Json:
+    return ({"id": record["id"]} if "id" in record else {}) | (record.get("properties") or {})
 
 
 def _declared_crs(document: Json) -> str | None:

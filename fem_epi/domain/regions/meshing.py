@@ -1,134 +1,153 @@
 """From a GIS file to a mesh in km, with its districts as regions and its head counts as densities."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
 from shapely.errors import GEOSException
 
 from fem_epi import limits
-from fem_epi.arrays import Floats, Indices
-from fem_epi.domain.counts import misfit_warnings
-from fem_epi.domain.densities import Zones, free_fit
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.regions import notes
-from fem_epi.domain.regions.attributes import district_numbers
 from fem_epi.domain.regions.borders import SEA, Borders
-from fem_epi.domain.regions.census import Census, point_census, polygon_census, table_census
+from fem_epi.domain.regions.census import Census, read_censuses
 from fem_epi.domain.regions.coarsening import coarsen
-from fem_epi.domain.regions.features import Shapes, option
-from fem_epi.domain.regions.flattening import flatten
+from fem_epi.domain.regions.districts import Districts, find_districts
+from fem_epi.domain.regions.features import Features
+from fem_epi.domain.regions.flattening import distortion, flatten, plane_about, to_longitude_latitude
+from fem_epi.domain.regions.options import Options, option, read_options
 from fem_epi.domain.regions.partition import Partition, partition
+from fem_epi.domain.regions.population import Population, populate, refined
 from fem_epi.domain.regions.projection import parse_crs
 from fem_epi.domain.regions.relaxing import relax
 from fem_epi.domain.regions.sources import read_features
-from fem_epi.domain.regions.spreading import Cells, polygon_shares, smoothed_points
+from fem_epi.domain.regions.spreading import Cells
 from fem_epi.domain.regions.triangulation import triangulate
 from fem_epi.errors import InputError, SolverError, located
 
 _NODES_PER_SQUARE = 2 / math.sqrt(3)  # of side `size`, with equilateral triangles
 _THINNEST = 1e-9  # area over perimeter squared: anything less is a line
 _FEWEST_ACROSS = 3  # a size is cut down so that the region is about this many cells wide
+_WORTH_CENTRING = 1e-4  # of distortion saved
+# Borders are refined this often at most, and only while the mesh has no more nodes than it began with
+# times the factor, plus the spare ones. Districts that then still miss their counts are warned of.
+_MOST_REFINEMENTS, _NODE_FACTOR, _SPARE_NODES = 8, 3, 50_000
+
+FilePath = str | os.PathLike[str]
 
 
 def mesh_region(
-    path: Path,
+    path: FilePath,
     size: float,
     *,
     name_field: str | None = None,
-    fields: Sequence[str] = (),
+    id_field: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    fields: str | Sequence[str] = (),
     layer: str | None = None,
     crs: str | None = None,
-    table: Path | None = None,
+    table: FilePath | None = None,
     name_column: str | None = None,
-    points: Path | None = None,
+    id_column: str | Sequence[str] = (),
+    table_where: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
+    points: FilePath | None = None,
     smoothing: float | None = None,
+    raster: FilePath | None = None,
     decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Mesh:
-    """Triangles with sides of about `size` km over the polygons in `path`.
+    """Triangles with sides of about `size` km over the polygons in `path`, as `fem-epi mesh` makes them.
 
-    Features that share a value of `name_field` form one region. Each of `fields` is a head count, and
-    becomes a density per km² with the same total. It is a column of `table` (counts by district), or else
-    of `points` (cities, each a Gaussian of standard deviation `smoothing` km, by default `size`), or else
-    an attribute of the polygons. `crs` replaces the coordinate system that the file declares.
+    The keywords are the keys of [domain]. Features that share a value of `name_field` form one region,
+    and `where` keeps only some features. Each of `fields` is a head count, and becomes a density per km²
+    with the same total. It is a column of `table` (counts by district), or else of `points` (cities), or
+    else the pixels of `raster`, or else an attribute of the polygons. The mesh's `repairs` and `warnings`
+    say how it differs from the files.
     """
-    fields = list(dict.fromkeys(fields))
-    _check_options(size, name_field, fields, crs, table, points, smoothing)
-    features = read_features(path, layer)
-    with located(path):
-        flat = flatten(features.shapes, crs or features.crs)
-        names, districts = district_numbers(features, name_field)
-        outlines = np.array([shapely.union_all(flat.shapes[districts == n]) for n in range(len(names))])
-        asked, size = size, _affordable_size(size, outlines)
+    settings = dict(locals())
+    return build_mesh(Path(settings.pop("path")), read_options(settings))
 
-    censuses: list[Census] = []
-    if table is not None:
-        censuses.append(table_census(table, outlines, names, fields, name_column, decimal))
-    if points is not None:
-        censuses.append(
-            point_census(points, outlines, flat.crs, size, _uncounted(fields, censuses), decimal, crs)
+
+@dataclass(frozen=True)
+class _Layout:
+    """The districts on their plane, the borders between them, and the size that they can be meshed at."""
+
+    districts: Districts
+    parted: Partition
+    size: float
+
+
+def build_mesh(path: Path, options: Options) -> Mesh:
+    if options.crs is not None:
+        with located(option("crs")):
+            parse_crs(options.crs)
+    features = read_features(path, options)
+    with located(path):
+        layout = _centred_layout(features, options)
+    districts, parted = layout.districts, layout.parted
+    censuses = read_censuses(path, features, districts, replace(options, size=layout.size))
+    cells, populations = _populated_mesh(layout, censuses)
+
+    mesh, dropped = cells.mesh, cells.hosts(districts.footprints) if options.name_field else {}
+    names = districts.names
+    if options.name_field:
+        regions = {names[n]: np.flatnonzero(cells.districts == n) for n in np.unique(cells.districts)}
+        mesh = replace(mesh, regions=regions)
+    warnings = [*districts.warnings, *(warning for census in censuses for warning in census.warnings)]
+    warnings += notes.cautions(mesh, parted) + notes.dropped_islands(parted, censuses)
+    warnings += notes.dropped_districts(dropped, districts, censuses)
+    warnings += [note for field, people in populations.items() for note in people.warnings(field, names)]
+    if layout.size < options.size:
+        warnings.append(
+            f"{option('size')} is {options.size:g} km, too coarse for this region, so "
+            f"{layout.size:.3g} km was used."
         )
-    with located(path):
-        censuses.append(polygon_census(features, flat, districts, _uncounted(fields, censuses), decimal))
+    # Tables that a case reads later may list what is not on the mesh.
+    provenance = {
+        "warnings": warnings,
+        "codes": districts.names_by_code,
+        "left_out": [*districts.left_out, *compress(names, shapely.is_empty(districts.footprints))],
+        "dropped": {names[lost]: names[host] for lost, host in dropped.items()},
+    }
+    return replace(
+        mesh,
+        point_fields={field: populations[field].density for field in options.fields},
+        repairs=(*features.repairs, *notes.repairs(districts.flat, parted), *notes.spellings(options.fields)),
+        warnings=tuple(warnings),
+        provenance={key: value for key, value in provenance.items() if value},
+    )
 
+
+def _centred_layout(features: Features, options: Options) -> _Layout:
+    """The plane is centred on the land that is meshed, which a far islet that is dropped must not move."""
+    layout = _layout(features, options, None)
+    kept, first = layout.parted.borders.points, layout.districts.flat.crs
+    plane, least = plane_about(to_longitude_latitude(kept, first))
+    return _layout(features, options, plane) if distortion(kept) - least > _WORTH_CENTRING else layout
+
+
+def _layout(features: Features, options: Options, plane: str | None) -> _Layout:
+    flat = flatten(features, options.crs or features.crs, plane)
+    districts = find_districts(features, flat, options)
+    size = _affordable_size(options.size, districts)
     try:
-        parted = partition(outlines, flat.shapes, size)
+        return _Layout(districts, partition(districts.outlines, flat.shapes, size), size)
     except GEOSException as error:
         raise SolverError(
             f"the polygons could not be fitted together ({error}). Try another size."
         ) from error
-    nodes, triangles, labels = triangulate(_simplified(parted, len(names)), size)
-    regions: dict[str, Indices] = (
-        {names[n]: np.flatnonzero(labels == n) for n in np.unique(labels)} if name_field else {}
-    )
-    mesh = Mesh(np.column_stack([nodes, np.zeros(len(nodes))]), triangles, regions, crs=flat.crs)
-
-    warnings = [warning for census in censuses for warning in census.warnings]
-    warnings += notes.cautions(mesh, flat, parted) + notes.dropped_islands(parted, censuses)
-    warnings += notes.dropped_districts(mesh, names, outlines, censuses) if name_field else []
-    if size < asked:
-        warnings.append(
-            f"{option('size')} is {asked:g} km, too coarse for this region, so {size:.3g} km was used."
-        )
-    densities = _densities(Cells(mesh, labels), censuses, size, smoothing or size, warnings)
-    return replace(
-        mesh,
-        point_fields={name: densities[name] for name in fields},
-        repairs=(*features.repairs, *notes.repairs(flat, parted)),
-        warnings=tuple(warnings),
-    )
 
 
-def _check_options(
-    size: float,
-    name_field: str | None,
-    fields: Sequence[str],
-    crs: str | None,
-    table: Path | None,
-    points: Path | None,
-    smoothing: float | None,
-) -> None:
-    for key, length in (("size", size), ("smoothing", smoothing)):
-        if length is not None and not 1e-6 <= length <= 1e9:
-            raise InputError(f"{option(key)} is {length:g}. Give a positive length in km, such as 5.")
-    for key, given, needed, present in (
-        ("table", table, "name_field", name_field),
-        ("table", table, "fields", fields),
-        ("points", points, "fields", fields),
-        ("smoothing", smoothing, "points", points),
-    ):
-        if given is not None and not present:
-            raise InputError(f"{option(key)} needs {option(needed)} too. Add it.")
-    if crs is not None:
-        with located(option("crs")):
-            parse_crs(crs)
-
-
-def _affordable_size(size: float, outlines: Shapes) -> float:
-    area, length = float(shapely.area(outlines).sum()), float(shapely.length(outlines).sum())
+def _affordable_size(size: float, districts: Districts) -> float:
+    area = float(shapely.area(districts.outlines).sum())
+    length = float(shapely.length(districts.outlines).sum())
     if not area > _THINNEST * length**2:
         raise InputError("its polygons enclose next to no area. Check their coordinates in a GIS program.")
     size = min(size, math.sqrt(area) / _FEWEST_ACROSS)
@@ -137,41 +156,31 @@ def _affordable_size(size: float, outlines: Shapes) -> float:
     return size
 
 
-def _uncounted(fields: Sequence[str], censuses: Sequence[Census]) -> list[str]:
-    return [name for name in fields if not any(name in census.counts for census in censuses)]
+def _populated_mesh(layout: _Layout, censuses: Sequence[Census]) -> tuple[Cells, dict[str, Population]]:
+    """Meshes again, with finer borders, until every district can hold its people."""
+    borders, most_nodes = layout.parted.borders, 0
+    for _ in range(_MOST_REFINEMENTS + 1):
+        cells = _cells(layout, borders)
+        populations = {
+            field: populate(cells.zones, *spread)
+            for census in censuses
+            for field, spread in census.spread(cells).items()
+        }
+        nodes = len(cells.mesh.points)
+        most_nodes = most_nodes or _NODE_FACTOR * nodes + _SPARE_NODES
+        finer = refined(borders, cells.zones, list(populations.values()))
+        if finer is None or nodes > most_nodes:
+            break
+        borders = finer
+    return cells, populations
 
 
-def _simplified(parted: Partition, districts: int) -> Borders:
+def _cells(layout: _Layout, exact: Borders) -> Cells:
     """The area of dropped islands and filled holes is made up evenly along all the coasts."""
-    exact = parted.borders
-    shores = exact.sides[exact.coastal]
-    coasts = np.bincount(shores[shores != SEA], (exact.lengths * exact.sizes)[exact.coastal], districts)
-    areas = exact.areas(districts)
-    return relax(coarsen(exact), areas + (parted.area - areas.sum()) * coasts / coasts.sum())
-
-
-def _densities(
-    cells: Cells, censuses: Sequence[Census], size: float, smoothing: float, warnings: list[str]
-) -> dict[str, Floats]:
-    mesh, densities = cells.mesh, {}
-    for census in censuses:
-        for name, amounts in _amounts(cells, census, size, smoothing).items():
-            zones = Zones(mesh, cells.districts)
-            guess = zones.harmonic_mean(zones.shared(amounts).data / zones.areas.data)
-            densities[name] = free_fit(zones, zones.sums(amounts), guess)
-            counts = {region: float(amounts[own].sum()) for region, own in mesh.regions.items()}
-            warnings += [f"'{name}': {misfit}" for misfit in misfit_warnings(mesh, densities[name], counts)]
-    return densities
-
-
-def _amounts(cells: Cells, census: Census, size: float, smoothing: float) -> dict[str, Floats]:
-    """Each of the census's counts, by cell."""
-    if not census.counts:
-        return {}
-    counts = np.column_stack(list(census.counts.values()))
-    if census.of_points:
-        places = shapely.get_coordinates(census.shapes)
-        amounts = smoothed_points(cells, places, census.districts, counts, smoothing)
-    else:
-        amounts = polygon_shares(cells, census.shapes, census.districts, size) @ counts
-    return dict(zip(census.counts, amounts.T, strict=True))
+    count, shores = len(layout.districts.names), exact.sides[exact.coastal]
+    coasts = np.bincount(shores[shores != SEA], (exact.lengths * exact.sizes)[exact.coastal], count)
+    areas = exact.areas(count)
+    simple = relax(coarsen(exact), areas + (layout.parted.area - areas.sum()) * coasts / coasts.sum())
+    nodes, triangles, labels = triangulate(simple, layout.size)
+    points = np.column_stack([nodes, np.zeros(len(nodes))])
+    return Cells(Mesh(points, triangles, crs=layout.districts.flat.crs), labels)

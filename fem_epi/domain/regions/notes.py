@@ -8,12 +8,15 @@ import shapely
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.regions.attributes import UNNAMED
 from fem_epi.domain.regions.census import Census, describe
-from fem_epi.domain.regions.features import Shapes, option
-from fem_epi.domain.regions.flattening import Flat
+from fem_epi.domain.regions.districts import Districts
+from fem_epi.domain.regions.flattening import Flat, distortion
+from fem_epi.domain.regions.options import option
 from fem_epi.domain.regions.partition import Partition
+from fem_epi.tables.spelling import formula_name
 
 _NOISE = 1e-7  # of the whole area
 _NOTABLE_DISTORTION = 0.05
+_MOST_NAMED = 30
 _AREA_PROMISE = 0.002
 
 
@@ -22,7 +25,7 @@ def repairs(flat: Flat, parted: Partition) -> list[str]:
     if len(flat.mended):
         notes.append(
             f"Mended {len(flat.mended)} invalid polygon(s), keeping all that they enclose; the first is "
-            f"feature {flat.mended[0] + 1}."
+            f"feature {flat.mended[0]}."
         )
     if parted.overlaps > noise:
         notes.append(f"Districts overlapped on {parted.overlaps:,.4g} km², which went to the smaller one.")
@@ -36,6 +39,14 @@ def repairs(flat: Flat, parted: Partition) -> list[str]:
             "neighbours. Their people still count in their own district."
         )
     return notes
+
+
+def spellings(fields: Sequence[str]) -> list[str]:
+    return [
+        f"In a formula, write '{name}' as {formula_name(name)}."
+        for name in fields
+        if formula_name(name) != name
+    ]
 
 
 def dropped_islands(parted: Partition, censuses: Sequence[Census]) -> list[str]:
@@ -52,10 +63,9 @@ def dropped_islands(parted: Partition, censuses: Sequence[Census]) -> list[str]:
     ]
 
 
-def dropped_districts(
-    mesh: Mesh, names: list[str], outlines: Shapes, censuses: Sequence[Census]
-) -> list[str]:
-    lost = [n for n, name in enumerate(names) if name not in mesh.regions and outlines[n].area > 0]
+def dropped_districts(hosts: dict[int, int], districts: Districts, censuses: Sequence[Census]) -> list[str]:
+    """`hosts` gives the district that took in each of those with no cells."""
+    names, lost = districts.names, [number for number in hosts if districts.outlines[number].area > 0]
     if not lost:
         return []
 
@@ -67,19 +77,23 @@ def dropped_districts(
         }
         return f" ({describe(people)})" if people else ""
 
-    listed = "; ".join(names[number] + with_people([number]) for number in lost[:10])
-    rest = f"; and {len(lost) - 10} more{with_people(lost[10:])}" if len(lost) > 10 else ""
+    listed = "; ".join(f"{names[n]}{with_people([n])}, now in {names[hosts[n]]}" for n in lost[:_MOST_NAMED])
+    rest = (
+        f"; and {len(lost) - _MOST_NAMED} more{with_people(lost[_MOST_NAMED:])}"
+        if len(lost) > _MOST_NAMED
+        else ""
+    )
     return [
         f"Dropped {len(lost)} district(s) too small for this size or hidden under others: {listed}{rest}. "
         f"Their people now count in the nearest cells. A smaller {option('size')} keeps more."
     ]
 
 
-def cautions(mesh: Mesh, flat: Flat, parted: Partition) -> list[str]:
+def cautions(mesh: Mesh, parted: Partition) -> list[str]:
     notes = []
-    if flat.distortion > _NOTABLE_DISTORTION:
+    if (distorted := distortion(mesh.points)) > _NOTABLE_DISTORTION:
         notes.append(
-            f"The region is so wide that the flat map distorts distances by up to {flat.distortion:.1%} at "
+            f"The region is so wide that the flat map distorts distances by up to {distorted:.1%} at "
             "its rim. Areas are right. Mesh a smaller part if speeds of spread matter there."
         )
     if abs(mesh.measure / parted.area - 1) > _AREA_PROMISE:

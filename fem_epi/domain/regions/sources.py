@@ -1,11 +1,14 @@
 """Recognises a GIS file by its content, unpacks it if it is zipped, and reads its features."""
 
+import re
 import shutil
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 
+from fem_epi.domain.regions.code_pages import code_page
 from fem_epi.domain.regions.features import MOST_BYTES, Features, choose_layer
 from fem_epi.domain.regions.gdal_formats import (
     GEOPACKAGE_MARK,
@@ -14,35 +17,42 @@ from fem_epi.domain.regions.gdal_formats import (
     read_shapefile,
 )
 from fem_epi.domain.regions.json_formats import parse_json_features
+from fem_epi.domain.regions.kml import parse_kml_features
+from fem_epi.domain.regions.options import Options, option
 from fem_epi.domain.regions.sidecars import SIDECARS, sidecars
 from fem_epi.errors import InputError, located
 from fem_epi.files import read_text, require_file
 from fem_epi.limits import memory_bytes
+from fem_epi.tables import encodings
+from fem_epi.tables.sheets import TIFF_MARKS
 
-_ZIPPED_KINDS = (".shp", ".gpkg", ".geojson", ".topojson")
+_ZIPPED_KINDS = (".shp", ".gpkg", ".geojson", ".topojson", ".kml")
 _ZIP_MARK = b"PK\x03\x04"
 _MOST_COMPRESSION = 200  # outlines pack about tenfold, and a zip bomb a thousandfold
 _JSON_SWELLING = 12  # bytes of Python objects per byte of JSON
 
 
-def read_features(path: Path, layer: str | None = None) -> Features:
-    """The features of a GeoJSON, TopoJSON, shapefile or GeoPackage file, zipped or not."""
+def read_features(path: Path, options: Options) -> Features:
+    """The features of a GeoJSON, TopoJSON, KML, shapefile or GeoPackage file, zipped or not."""
     require_file(path)
     with located(path), TemporaryDirectory(prefix="fem-epi-") as scratch:
         if _head(path).startswith(_ZIP_MARK):
-            path, layer = _unpack(path, layer, Path(scratch))
+            path, layer = _unpack(path, options.layer, Path(scratch))
+            options = replace(options, layer=layer)
         head = _head(path)
         if head.startswith(SHAPEFILE_MARK) and path.suffix.lower() == ".shp":
-            choose_layer([path.stem], layer)
-            return read_shapefile(_private_copy(path, Path(scratch) / "copy.shp"))
+            choose_layer([path.stem], options.layer)
+            return read_shapefile(_private_copy(path, Path(scratch) / "copy.shp"), options)
         if head.startswith(GEOPACKAGE_MARK):
-            return read_geopackage(_private_copy(path, Path(scratch) / "copy.gpkg"), layer)
-        if _opens_an_object(head):
-            return _read_json(path, layer)
+            return read_geopackage(_private_copy(path, Path(scratch) / "copy.gpkg"), options)
+        if _opens_an_object(head) or _opens_kml(head):
+            return _read_text_format(path, options)
+        if head.startswith(TIFF_MARKS):
+            raise InputError(f"is a GeoTIFF. Give an outline here, and this file with {option('raster')}.")
         if path.suffix.lower() in SIDECARS[".shp"]:
             raise InputError("is only one part of a shapefile. Give the .shp file beside it.")
         raise InputError(
-            "is not GeoJSON, TopoJSON, a shapefile (.shp or .zip) or a GeoPackage. "
+            "is not GeoJSON, TopoJSON, KML, a shapefile (.shp or .zip) or a GeoPackage. "
             "Export the region in one of these formats from a GIS program such as QGIS."
         )
 
@@ -51,17 +61,21 @@ def is_gis_file(path: Path) -> bool:
     require_file(path)
     head = _head(path)
     marked = head.startswith((SHAPEFILE_MARK, GEOPACKAGE_MARK)) or _opens_an_object(head)
-    return marked or path.suffix.lower() == ".zip"
+    return marked or _opens_kml(head) or path.suffix.lower() in (".zip", ".kmz")
 
 
-def _read_json(path: Path, layer: str | None) -> Features:
-    features = parse_json_features(read_text(path, memory_bytes() // _JSON_SWELLING), layer)
-    try:
-        if b"\x00" not in _head(path):  # which would mean UTF-16
-            path.read_bytes().decode()
-    except UnicodeDecodeError:
-        features.repairs.append("The file is not UTF-8, so it was read as Windows-1252. Check the names.")
-    return features
+def _read_text_format(path: Path, options: Options) -> Features:
+    parse = parse_kml_features if _opens_kml(_head(path)) else parse_json_features
+    most = memory_bytes() // _JSON_SWELLING
+    if path.stat().st_size > most or not encodings.is_legacy(data := path.read_bytes()):
+        return parse(read_text(path, most), options)
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data)
+    if encoding := options.encoding or (declared and declared[1].decode()):
+        return parse(encodings.decoded(data, encoding), options)
+    words = [word for word in re.findall(rb'"([^"]*)"', data) if not word.isascii()]
+    encoding = code_page(words, words, options)
+    note = f"The file is not UTF-8, so it was read as {encoding}. Check the names."
+    return replace(parse(data.decode(encoding, "replace"), options), repairs=[note])
 
 
 def _head(path: Path) -> bytes:
@@ -71,6 +85,10 @@ def _head(path: Path) -> bytes:
 
 def _opens_an_object(head: bytes) -> bool:
     return head.lstrip(b"\xef\xbb\xbf\xfe\xff\x00 \t\r\n").startswith(b"{")
+
+
+def _opens_kml(head: bytes) -> bool:
+    return bool(re.search(rb"<(\w+:)?kml[\s>]", head.replace(b"\x00", b"")))
 
 
 def _private_copy(path: Path, copy: Path) -> Path:
@@ -105,7 +123,7 @@ def _choose_member(names: list[PurePosixPath], layer: str | None) -> tuple[PureP
     found = found or [name for name in names if name.suffix.lower() == ".json"]
     if not found:
         raise InputError(
-            "is a zip file with no shapefile, GeoPackage or GeoJSON in it. Is it the right file?"
+            "is a zip file with no shapefile, GeoPackage, GeoJSON or KML in it. Is it the right file?"
         )
     if len(found) == 1 and found[0].suffix.lower() != ".shp":
         return found[0], layer

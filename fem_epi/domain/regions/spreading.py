@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from fem_epi.arrays import Floats, Indices
+from fem_epi.domain.densities import Zones
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.regions.features import Shapes
 
@@ -21,6 +22,10 @@ class Cells:
 
     mesh: Mesh
     districts: Indices
+
+    @cached_property
+    def zones(self) -> Zones:
+        return Zones(self.mesh, self.districts)
 
     @cached_property
     def centres(self) -> Floats:
@@ -39,46 +44,68 @@ class Cells:
             nearest[these] = own[KDTree(self.centres[own]).query(places[these])[1]]
         return nearest
 
+    def hosts(self, outlines: Shapes) -> dict[int, int]:
+        """For each district that has a place but no cells, the district of the nearest cell."""
+        lost = np.setdiff1d(np.flatnonzero(~shapely.is_empty(outlines)), self.districts)
+        nearest = self.tree.query(shapely.get_coordinates(shapely.point_on_surface(outlines[lost])))[1]
+        return dict(zip(lost.tolist(), self.districts[nearest].tolist(), strict=True))
 
-def polygon_shares(cells: Cells, shapes: Shapes, districts: Indices, size: float) -> sparse.csr_array:
-    """(cells, polygons): the share of each polygon's people in each cell. They stay in their district."""
+
+def roughened(shapes: Shapes, districts: Indices, size: float) -> Shapes:
+    """Quicker to intersect with cells. A shape that is a whole district seldom is, and stays as it is."""
+    parts, rough = np.bincount(districts)[districts] > 1, shapes.copy()
+    simple = shapely.simplify(shapes[parts], np.minimum(size, np.sqrt(shapely.area(shapes[parts]))) / 100)
+    rough[parts] = shapely.make_valid(simple, method="structure", keep_collapsed=False)
+    shapely.prepare(rough)
+    return rough
+
+
+def polygon_shares(
+    cells: Cells, shapes: Shapes, districts: Indices
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """(cells, polygons): the share of each polygon's people in each cell, and 1 where the two touch.
+
+    People stay in their district. Those of a district with no cells go to the cells that it lies on.
+    """
     measures = cells.mesh.cell_measures
     alone = np.flatnonzero(np.bincount(districts)[districts] == 1)
     sole_polygon = np.full(max(districts.max(), cells.districts.max()) + 1, -1)
     sole_polygon[districts[alone]] = alone
     whole = sole_polygon[cells.districts]
-    cell, polygon, overlap = _overlaps(cells, shapes, districts, np.flatnonzero(whole < 0), size)
+    cell, polygon, overlap = _overlaps(cells, shapes, np.flatnonzero(whole < 0), districts)
     # A cell that reaches past the true coast or border is filled by the polygons that it does meet,
     # or else by the nearest one.
-    weight = overlap * measures[cell] / np.bincount(cell, overlap, len(measures))[cell]
+    found = [(cell, polygon, overlap * measures[cell] / np.bincount(cell, overlap, len(measures))[cell])]
     beyond = np.setdiff1d(np.flatnonzero(whole < 0), cell)
     for district in np.unique(cells.districts[beyond]):
         own, these = np.flatnonzero(districts == district), beyond[cells.districts[beyond] == district]
         whole[these] = own[shapely.STRtree(shapes[own]).nearest(shapely.points(cells.centres[these]))]
     even = np.flatnonzero(whole >= 0)
-    cell, polygon = np.append(cell, even), np.append(polygon, whole[even])
-    weight = np.append(weight, measures[even])
+    found.append((even, whole[even], measures[even]))
+    if len(dropped := np.flatnonzero(~np.isin(districts, cells.districts))):
+        cell, polygon, overlap = _overlaps(cells, shapes[dropped], np.arange(len(measures)))
+        found.append((cell, dropped[polygon], overlap))
+    cell, polygon, weight = (np.concatenate(part) for part in zip(*found, strict=True))
+    shape = (len(measures), len(shapes))
+    touching = sparse.coo_array((np.ones(len(cell)), (cell, polygon)), shape).tocsr()
 
     missed = np.setdiff1d(np.arange(len(shapes)), polygon)
     inside = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]))
     cell, polygon = np.append(cell, cells.nearest(inside, districts[missed])), np.append(polygon, missed)
     weight = np.append(weight, np.ones(len(missed)))
     shares = weight / np.bincount(polygon, weight)[polygon]
-    return sparse.coo_array((shares, (cell, polygon)), (len(measures), len(shapes))).tocsr()
+    return sparse.coo_array((shares, (cell, polygon)), shape).tocsr(), touching
 
 
 def _overlaps(
-    cells: Cells, shapes: Shapes, districts: Indices, among: Indices, size: float
+    cells: Cells, shapes: Shapes, among: Indices, districts: Indices | None = None
 ) -> tuple[Indices, Indices, Floats]:
-    """Each cell, polygon and area of overlap within a district."""
+    """Each cell, polygon and area of overlap; with `districts`, only those within a district."""
     triangles = shapely.polygons(cells.mesh.points[cells.mesh.cells[among], :2])
-    if len(among):
-        shapes = shapely.simplify(shapes, np.minimum(size, np.sqrt(shapely.area(shapes))) / 100)
-        shapes = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
-    shapely.prepare(shapes)
     polygon, triangle = shapely.STRtree(triangles).query(shapes, "intersects")
-    own = districts[polygon] == cells.districts[among[triangle]]
-    polygon, triangle = polygon[own], triangle[own]
+    if districts is not None:
+        own = districts[polygon] == cells.districts[among[triangle]]
+        polygon, triangle = polygon[own], triangle[own]
     areas = shapely.area(triangles[triangle])
     cut = ~shapely.contains_properly(shapes[polygon], triangles[triangle])
     areas[cut] = shapely.area(shapely.intersection(shapes[polygon[cut]], triangles[triangle[cut]]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.gmsh_session import gmsh_session
@@ -24,7 +25,7 @@ _OPTIONS: dict[str, float] = {
     "Mesh.Smoothing": 3,
     "Geometry.AutoCoherence": 0,
 }
-_SHORTEST_SPLIT = 0.5  # of the size
+_SHORTEST_SPLIT = 0.5  # of the size at that place
 _MOST_ROUNDS = 30
 
 
@@ -53,7 +54,7 @@ def triangulate(borders: Borders, size: float) -> tuple[Floats, Indices, Indices
         raise SolverError("Gmsh's triangles do not fill the outline. Try another size.")
     cells[areas < 0] = cells[areas < 0, ::-1]
     labels = labels.repeat([len(block) // 3 for block in blocks])
-    return _make_delaunay(*_with_own_nodes(points, cells, labels), size)
+    return _make_delaunay(*_with_own_nodes(points, cells, labels), borders)
 
 
 def smallest_angles(points: Floats, cells: Indices) -> Floats:
@@ -85,8 +86,11 @@ def _add_geometry(gmsh: Any, borders: Borders, faces: Any, size: float) -> None:
 
 def _grade_near_short_edges(gmsh: Any, borders: Borders, size: float) -> None:
     field, limits = gmsh.model.mesh.field, []
-    for length in (1 / 3, 1 / 6, 1 / 12):
-        if len(nodes := np.unique(borders.edges[borders.lengths < length * size])):
+    wanted = [(length, borders.lengths < length * size) for length in (1 / 3, 1 / 6, 1 / 12)]
+    rungs = np.round(2 * np.log2(size / borders.sizes))  # a ladder of sizes, for borders that are finer
+    wanted += [(2 ** (-rung / 2), rungs == rung) for rung in np.unique(rungs[rungs > 1])]
+    for length, edges in wanted:
+        if len(nodes := np.unique(borders.edges[edges])):
             distance, limit = field.add("Distance"), field.add("Threshold")
             field.setNumbers(distance, "PointsList", (nodes + 1).tolist())
             ramp = {
@@ -127,9 +131,10 @@ def _with_own_nodes(points: Floats, cells: Indices, labels: Indices) -> tuple[Fl
 
 
 def _make_delaunay(
-    points: Floats, cells: Indices, labels: Indices, size: float
+    points: Floats, cells: Indices, labels: Indices, borders: Borders
 ) -> tuple[Floats, Indices, Indices]:
     """An edge whose opposite angles sum to over 180° is flipped or, on a coast or border, split."""
+    middles = KDTree(borders.points[borders.edges].mean(axis=1))
     for _ in range(_MOST_ROUNDS):
         new_points: list[Floats] = []
         new_cells: list[tuple[int, int, int, int]] = []
@@ -144,6 +149,7 @@ def _make_delaunay(
                 across, label = turned[1][0], labels[beside[0]]
                 new_cells += [(apex, start, across, label), (apex, across, end, label)]
             else:
+                size = borders.sizes[middles.query((points[start] + points[end]) / 2)[1]]
                 foot = _split_point(points[apex], points[start], points[end], size)
                 if foot is None:
                     continue

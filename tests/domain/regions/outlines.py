@@ -30,9 +30,11 @@ def write_pair(path, shapes=(WEST, EAST), **options):
     return write_geojson(path, shapes, name=PEOPLE, population=PEOPLE.values(), **options)
 
 
-def reprojected(shapes, crs):
-    forward = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform
-    return shapely.transform(shapely.segmentize(shapes, 0.02), forward, interleaved=False)
+def reprojected(shapes, crs, source=4326):
+    forward = pyproj.Transformer.from_crs(source, crs, always_xy=True).transform
+    return shapely.transform(
+        shapely.segmentize(shapes, 0.02) if source == 4326 else shapes, forward, interleaved=False
+    )
 
 
 def write_with_gdal(path, crs="EPSG:32632", **options):

@@ -5,22 +5,25 @@ import pytest
 import shapely
 
 from fem_epi.domain.regions import cache, meshing
-from fem_epi.domain.regions.cache import cached_region_mesh
+from fem_epi.domain.regions.options import REGION_KEYS, read_options
 from tests.domain.regions.outlines import WEST, total, write_pair, write_with_gdal
+
+
+def cached_region_mesh(path, size, **options):
+    return cache.cached_region_mesh(path, read_options({"size": size, **options}))
 
 
 @pytest.fixture(autouse=True)
 def meshings(tmp_path, monkeypatch):
     """The calls that missed the cache."""
     monkeypatch.setenv("FEM_EPI_CACHE", str(tmp_path / "cache"))
-    calls, real = [], meshing.mesh_region
-    monkeypatch.setattr(meshing, "mesh_region", lambda *a, **k: calls.append(a) or real(*a, **k))
+    calls, real = [], meshing.build_mesh
+    monkeypatch.setattr(meshing, "build_mesh", lambda *a, **k: calls.append(a) or real(*a, **k))
     return calls
 
 
-def test_it_takes_the_same_arguments(monkeypatch):
-    monkeypatch.undo()
-    assert inspect.signature(cached_region_mesh) == inspect.signature(meshing.mesh_region)
+def test_python_takes_the_keys_of_a_case():
+    assert list(inspect.signature(meshing.mesh_region).parameters) == ["path", *REGION_KEYS]
 
 
 def test_the_second_call_gives_the_same_mesh_and_notes_without_meshing(tmp_path, meshings):

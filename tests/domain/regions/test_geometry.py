@@ -130,7 +130,8 @@ def test_what_is_dropped_is_reported_with_its_people_who_are_kept(path):
     shapes = [WEST, shapely.Point(9.6, 45.2).buffer(0.001), None]
     write_geojson(path, shapes, name=["Land", "Rock", "Nowhere"], population=[1000, 321, 7])
     mesh = mesh_region(path, 4, **NAMED)
-    placeless, island, district = mesh.warnings
+    placeless, island, district, crowded = mesh.warnings
+    assert "Land (1.32 times)" in crowded
     assert "population 7" in placeless
     assert "population 321" in island
     assert "Rock (population 321)" in district

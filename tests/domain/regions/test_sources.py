@@ -7,7 +7,6 @@ import shapely
 from fem_epi import InputError
 from fem_epi.domain.regions.meshing import mesh_region
 from fem_epi.domain.regions.projection import project
-from fem_epi.domain.regions.sources import read_features
 from tests.domain.regions.outlines import (
     EAST,
     PEOPLE,
@@ -43,7 +42,7 @@ def test_geojson_in_any_encoding(tmp_path, encoding):
     path = write_pair(tmp_path / "a.json")
     path.write_bytes(path.read_text("utf-8").encode(encoding))
     assert_is_the_pair(path)
-    assert bool(read_features(path).repairs) == (encoding == "cp1252")
+    assert bool(mesh_region(path, 20).repairs) == (encoding == "cp1252")
 
 
 def test_topojson_with_shared_and_packed_arcs(tmp_path):
