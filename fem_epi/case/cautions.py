@@ -23,7 +23,7 @@ def cautions(case: Case) -> list[str]:
 
 
 def _telling_times(case: Case) -> list[float]:
-    expressions = (*case.sources, *case.diffusion)
+    expressions = case.expressions
     if case.time is None or not names_in(*expressions) & case.parameters.temporal:
         return [0.0]
     edges = np.array([0, *Timeline(case.parameters, expressions, case.time.end).jumps, case.time.end])

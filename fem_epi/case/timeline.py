@@ -25,6 +25,7 @@ from fem_epi.toml_tables import as_table, as_text, required
 _PIECEWISE = (Comparison, Where, Extreme, Absolute, Floor, Modulo)
 _TOLERANCES = (1e-10, 0.5)
 SAME_TIME = 1e-12  # two times closer than this, relatively, are one
+_SOONEST = 1e-18  # of the run; an earlier jump is one at t = 0
 
 
 @dataclass(frozen=True)
@@ -172,8 +173,13 @@ def _changes(steps: Steps) -> list[float]:
     return [time for time, (old, new) in zip(steps.times[1:], pairwise(values), strict=True) if old != new]
 
 
+def inside(t: float, begin: float, end: float) -> float:
+    """Just inside that stretch, so that a jump at either end is seen from within."""
+    return min(max(t, begin * (1 + 2 * SAME_TIME) + _SOONEST * end), end * (1 - 2 * SAME_TIME))
+
+
 def distinct(times: Floats, end: float) -> Floats:
     """Those inside the run, in order, with the first standing for any that are the same time."""
     times = np.unique(times)
-    times = times[(end * SAME_TIME**1.5 < times) & (times < end * (1 - 4 * SAME_TIME))]
+    times = times[(_SOONEST * end < times) & (times < end * (1 - 4 * SAME_TIME))]
     return times[np.diff(times, prepend=0) > 4 * SAME_TIME * times]

@@ -1,35 +1,60 @@
 """From the user's `tolerance` on the results to what each step must meet.
 
-All errors are relative, by compartment and by connected piece, so units never matter.
+All errors are relative, by compartment and by connected piece, so units never matter. These rules control
+local errors and bound nothing; tests/stepping/differential.py tries their constants on random cases.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from fem_epi.arrays import Floats, Mask
+from fem_epi.arrays import Floats, Indices, Mask
+from fem_epi.case.couplings import as_local
 from fem_epi.fem.system import System
 from fem_epi.model.structure import amplifying_groups, reservoirs
+from fem_epi.stepping.growth import Growth
 
 EDGE = 1e-3  # below this share of its maximum, a density's error counts against that share
 NEGLIGIBLE = 1e-9  # of a compartment's peak, or of the rest of its strain
 EXTINCT = 1e-80  # of an infection's peak: it is followed this far down, because it can grow back
 _SMALLEST = 1e-300
-_GROWTH_SAMPLES = 300
-_SWINGING = 0.1  # about the share of its first rate at which an infection rises and falls in later waves
+
+_EARLY_STEPS = 50
+_STRICT, _LENIENT = 0.2, 2.0  # the budget for steps' errors, in tolerances
+_FADING_FOLDINGS = 8.0  # up to which the lenient budget holds
+_LATER_WAVES = 0.1  # about the share of its first rate at which an infection rises and falls in later waves
+_SHARE_OF_MOVEMENT = 0.25
+_SHARE_OF_REACTION_TIME = 0.2
+_AT_REST, _ROUNDING = 1e-12, 2e-14  # the least errors asked for near an equilibrium, and ever
+
+_LAYER_ALLOWANCE, _LAYER_STEPS = 10.0, 40.0
+
+_EDGE_ERROR = 60.0  # these three give half the tolerance on fronts of 40 to 400 e-foldings
+_MATURE_FRONT = 170.0  # e-foldings
+_FRONT_FOLDINGS = 60.0, 1500.0
 
 
 def step_tolerance(
-    tolerance: float, steps_taken: int, cheap_steps: bool, swing: float, movement: float
+    tolerance: float, steps_taken: int, cheap_steps: bool, foldings: float, movement: float
 ) -> float:
-    """Errors of steps add up, so the n-th gets a share of about 1/n.
+    """Errors of steps add up, so the n-th gets  budget·tolerance / (50 + n).
 
-    That counts on some of them fading. None does while an infection rises or falls freely, so the share
-    shrinks with `swing`, the e-foldings of that.
+    The lenient budget counts on some of them fading. None does while an infection rises or falls freely,
+    so it shrinks with the e-`foldings` of that.
 
     Near an equilibrium the error must also be small beside `movement`, the relative change in a
     step, because an instability would magnify both alike.
     """
-    aim = tolerance * (0.2 if cheap_steps else 2.0 / min(max(swing / 8, 1.0), 10.0))
-    return max(min(aim / (50 + steps_taken), max(0.25 * aim * movement, 1e-12)), 2e-14)
+    fading = _FADING_FOLDINGS / max(foldings, _FADING_FOLDINGS)
+    budget = tolerance * (_STRICT if cheap_steps else max(_LENIENT * fading, _STRICT))
+    share = budget / (_EARLY_STEPS + steps_taken)
+    beside_movement = max(_SHARE_OF_MOVEMENT * budget * movement, _AT_REST)
+    return max(min(share, beside_movement), _ROUNDING)
+
+
+def horizon(step: float, reaction_time: float) -> float:
+    """The time over which movement is measured. No instability acts within a few very short steps."""
+    return max(step, _SHARE_OF_REACTION_TIME * reaction_time)
 
 
 def allowed_error(
@@ -44,45 +69,52 @@ def allowed_error(
     if elapsed >= slow:
         return tolerance
     lasting = (step / slow) ** (order + 1) + _SMALLEST
-    return tolerance * max(1.0, min(10.0, 40 * step / elapsed, slow / elapsed, error / lasting))
+    allowance = min(_LAYER_ALLOWANCE, _LAYER_STEPS * step / elapsed, slow / elapsed, error / lasting)
+    return tolerance * max(1.0, allowance)
 
 
 def longest_step_for_growth(growth: float, duration: float, tolerance: float, order: int) -> float:
     """A front is pulled by its leading edge, which the error norm cannot see.
 
-    That edge grows at twice the local rate, and its errors add up over the whole run, though less while
-    the front is young. The constants give half the tolerance on fronts of 40 to 400 such e-foldings.
+    That edge grows at r = 2·growth, and each of its x = r·duration e-foldings errs by about (r·h)^order.
+    These add up over the whole run, though less while the front is young.
     """
     if growth <= 0:
         return np.inf
     rate = 2 * growth
-    foldings = min(max(rate * duration, 60), 1500)
-    return float((60 * tolerance / (foldings * min(1, foldings / 170))) ** (1 / order) / rate)
+    foldings = float(np.clip(rate * duration, *_FRONT_FOLDINGS))
+    felt = foldings * min(1, foldings / _MATURE_FRONT)
+    return float((_EDGE_ERROR * tolerance / felt) ** (1 / order) / rate)
 
 
 class Scales:
     """Follows how large each compartment is on each piece; arrays are (pieces, compartments).
 
     Attributes:
+        groups: the sets of compartments that can grow back from a trace, such as a strain's.
         lost: when the infection of each piece fell below EXTINCT; NaN where it has not.
-        swing: the most e-foldings that an infection has risen and fallen by so far, or is expected to.
+        foldings: the most e-foldings that an infection has risen and fallen by so far, or is expected to.
     """
 
     def __init__(self, system: System, peaks: Floats) -> None:
-        self.system, self.peaks = system, peaks
-        self.groups = amplifying_groups(system.case.model)
+        self.system, self.peaks, self.maxima = system, peaks, peaks
+        model, self._couplings = system.case.model, system.case.couplings
+        if self._couplings:
+            model = replace(
+                model, reactions=tuple(as_local(rate, self._couplings) for rate in model.reactions)
+            )
+        self.groups = amplifying_groups(model)
         self.amplifying = [index for group in self.groups for index in group]
+        self.growth = Growth(system, self.groups)
         self.lost = np.full(len(peaks), np.nan)
-        self._depth = np.full(peaks.shape[1], NEGLIGIBLE)
-        self._depth[[*self.amplifying, *reservoirs(system.case.model)]] = EXTINCT
-        self._followed_far = 1.0 * (self._depth == EXTINCT)
-        self._kin = np.zeros((peaks.shape[1],) * 2)
+        width = peaks.shape[1]
+        self._followed_far = np.isin(np.arange(width), [*self.amplifying, *reservoirs(model)])
+        self._depth = np.where(self._followed_far, EXTINCT, NEGLIGIBLE)
+        self._same_group = np.zeros((width, width))
         for group in self.groups:
-            self._kin[np.ix_(group, group)] = NEGLIGIBLE
+            self._same_group[np.ix_(group, group)] = 1.0
         self._empty_floor = np.full_like(peaks, _SMALLEST)
-        self._sample = np.arange(0, system.shape[0], max(1, system.shape[0] // _GROWTH_SAMPLES))
-        self.maxima = peaks
-        self.swing, self._swings, self._sizes = 0.0, np.zeros_like(peaks), np.zeros_like(peaks)
+        self.foldings, self._foldings, self._group_sizes = 0.0, np.zeros_like(peaks), np.zeros_like(peaks)
 
     def resume(self, lost: Floats, maxima: Floats) -> None:
         self.lost = lost.copy()
@@ -100,9 +132,12 @@ class Scales:
         self._empty_floor = np.maximum(self._empty_floor, NEGLIGIBLE * self.peaks)
         self.peaks = np.minimum(self.peaks, self.maxima)
 
-    def shift_and_floor(self, predicted_maxima: Floats) -> tuple[Floats, Floats]:
+    def shift_and_floor(self, predicted_maxima: Floats, plain: bool = False) -> tuple[Floats, Floats]:
+        """For `Vectors.weigh`. With `plain`, what cannot grow from a trace is measured by its L2 norm."""
         maxima = np.maximum(self.maxima, predicted_maxima)
-        return EDGE * maxima, np.maximum(self._depth * self.peaks, self._empty_floor) + maxima.dot(self._kin)
+        edge = np.where(self._followed_far, EDGE, 1.0) if plain else EDGE
+        floor = np.maximum(self._depth * self.peaks, self._empty_floor)
+        return edge * maxima, floor + NEGLIGIBLE * maxima.dot(self._same_group)
 
     def accept(self, t: float, maxima: Floats) -> Mask | None:
         """Take note of a step. Returns what has just died out, if anything has."""
@@ -112,9 +147,10 @@ class Scales:
             return None
         dead = np.zeros(maxima.shape, bool)
         for group in self.groups:
-            dead[:, group] = (maxima[:, group].max(axis=1) < EXTINCT * self.peaks[:, group].max(axis=1))[
-                :, None
-            ]
+            now, peak = maxima[:, group].max(axis=1), self.peaks[:, group].max(axis=1)
+            if any(coupling.joins_pieces for coupling in self._couplings):
+                now = now.max()
+            dead[:, group] = (now < EXTINCT * peak)[:, None]
         if not dead.any():
             return None
         self.lost[dead.any(axis=1) & np.isnan(self.lost)] = t
@@ -122,54 +158,37 @@ class Scales:
         self.peaks[dead] = self.maxima[dead] = 0
         return dead
 
-    def follow_swing(self) -> None:
-        sizes = self.maxima.dot(self._kin)
-        before, self._sizes = self._sizes, sizes
+    def count_foldings(self) -> None:
+        sizes = self.maxima.dot(self._same_group)
+        before, self._group_sizes = self._group_sizes, sizes
         alive = (sizes > 0) & (before > 0)
-        self._swings[alive] += np.abs(np.log(sizes[alive]) - np.log(before[alive]))
-        self.swing = max(self.swing, float(self._swings.max()))
+        self._foldings[alive] += np.abs(np.log(sizes[alive]) - np.log(before[alive]))
+        self.foldings = max(self.foldings, float(self._foldings.max()))
 
-    def expect_swing(self, t: float, state: Floats, duration: float) -> None:
+    def expect_foldings(self, t: float, state: Floats, duration: float) -> None:
         """What one wave leaves of the susceptibles sets the time of the next, so its errors count early."""
-        if self.amplifying:
-            growth = self.system.comm.largest(self._growth(t, state, self._sample))
-            self.swing = max(self.swing, _SWINGING * growth * duration)
+        for group in self.groups:
+            self.foldings = max(self.foldings, _LATER_WAVES * self.growth.fastest(t, state, group) * duration)
 
     def hidden_growth(self, t: float, state: Floats) -> float:
         """The fastest growth where an infection is present but too small to show in the error norm."""
-        values = state[self._sample][:, self.amplifying]
-        edge = EDGE * self.maxima[self.system.pieces[self._sample]][:, self.amplifying]
-        nodes = self._sample[((values > 0) & (values < edge)).any(axis=1)]
-        return self.system.comm.largest(self._growth(t, state, nodes))
-
-    def reaction_time(self, t: float, state: Floats) -> float:
-        """The time in which the reactions change a typical node."""
-        rate = float(self._reaction_rates(t, state, self._sample[::10]).mean())
-        return 1 / (self.system.comm.largest(rate) + 1e-150)
-
-    def least_reaction_time(self, t: float, state: Floats) -> float:
-        """That of the fastest node in a sample, which includes each compartment's extremes."""
-        nodes = np.concatenate([self._sample, state.argmax(axis=0), state.argmin(axis=0)])
-        return 1 / (self.system.comm.largest(float(self._reaction_rates(t, state, nodes).max())) + 1e-150)
-
-    def _reaction_rates(self, t: float, state: Floats, nodes: np.ndarray) -> Floats:
-        return np.abs(np.linalg.eigvals(self.system.blocks("source_derivatives", t, state, nodes))).max(
-            axis=1
+        rates = (
+            self.growth.fastest(t, state, group, self._faint_nodes(state, group)) for group in self.groups
         )
+        return max(rates, default=-np.inf)
+
+    def _faint_nodes(self, state: Floats, group: list[int]) -> Indices:
+        faint, pieces = np.zeros(len(state), bool), self.system.pieces if len(self.maxima) > 1 else 0
+        for member in group:
+            values = state[:, member]
+            faint |= (values > 0) & (values < EDGE * self.maxima[pieces, member])
+        return np.flatnonzero(faint)
 
     def regrowth(self, t: float, state: Floats) -> float | None:
         """The time at which an infection was lost, if it could now have grown again."""
-        pieces, anywhere = self.system.pieces[self._sample], self.system.comm.largest
         for piece in np.flatnonzero(~np.isnan(self.lost)):
+            nodes = np.flatnonzero(self.system.pieces == piece)
             for group in self.groups:
-                gone = not self.maxima[piece, group].any()
-                if gone and anywhere(self._growth(t, state, self._sample[pieces == piece], group) > 0):
+                if not self.maxima[piece, group].any() and self.growth.fastest(t, state, group, nodes) > 0:
                     return float(self.lost[piece])
         return None
-
-    def _growth(self, t: float, state: Floats, nodes: np.ndarray, group: list[int] | None = None) -> float:
-        if not len(nodes):
-            return -np.inf
-        members = group or self.amplifying
-        blocks = self.system.blocks("source_derivatives", t, state, nodes)[:, members][:, :, members]
-        return float(blocks.max() if len(members) == 1 else np.linalg.eigvals(blocks).real.max())

@@ -11,162 +11,141 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.stepping import multistep
-from fem_epi.stepping.accuracy import Scales, allowed_error, step_tolerance
-from fem_epi.stepping.conservation import Conservation
-from fem_epi.stepping.control import MAX_ORDER, Control
-from fem_epi.stepping.counts import Counts
+from fem_epi.stepping.accuracy import allowed_error, horizon
+from fem_epi.stepping.control import Control
 from fem_epi.stepping.decay import Decay
-from fem_epi.stepping.incidence import Incidence
-from fem_epi.stepping.newton import Corrector, Equation, Newton
-from fem_epi.stepping.vectors import Update, Vectors
+from fem_epi.stepping.newton import Equation
+from fem_epi.stepping.stepper import Stepper
+from fem_epi.stepping.vectors import Update
 
-_IDLE_DRIFT = 1e-11  # of a conserved total, which is left to be mended later, or in the next output
+_FIRST_STEP = 1e-3  # of the stretch, at most
+_TINY = 1e-300
 
 
 class Bdf:
-    """Steps from a `start` in which nothing jumps. Times count from that start, to keep their digits.
+    """Steps through a stretch in which nothing jumps. Its clock starts at `origin`, to keep its digits.
 
-    `times` and `slots` describe the past solutions, newest first.
+    Attributes:
+        times: those of the past solutions in the stepper's slots, newest first.
+        last_order: that of the last step.
+        layer_time: until when the smoothing of the initial data is given an allowance.
     """
 
-    def __init__(
-        self,
-        vectors: Vectors,
-        corrector: Corrector,
-        scales: Scales,
-        conservation: Conservation,
-        tolerance: float,
-        counts: Counts,
-        incidence: Incidence,
-    ) -> None:
-        self.vectors, self.corrector, self.scales = vectors, corrector, scales
-        self.conservation, self.tolerance, self.counts = conservation, tolerance, counts
-        self.history = np.zeros((MAX_ORDER + 2, *vectors.weights.shape))
-        self.incidence = incidence
-        self._exchanged = np.zeros((len(self.history), 3 + math.prod(incidence.shape)))
-        self._base, self._scratch = np.zeros_like(vectors.weights), np.zeros_like(vectors.weights)
-        self.decay = Decay(vectors, scales, self.history)
-        self.newton = Newton(vectors, corrector, counts)
-        self.cut_off = 0.0
-        self.reaction_time, self.layer_time = np.inf, 0.0
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper, self.vectors, self.scales = stepper, stepper.vectors, stepper.scales
+        self.decay = Decay(self.vectors, self.scales, stepper.history)
+        self.origin, self.times, self.control = 0.0, [0.0], Control(0.0)
+        self.layer_time, self.last_order = 0.0, 1
 
     @property
-    def state(self) -> Floats:
-        return self.history[self.slots[0]]
+    def step_tolerance(self) -> float:
+        return self.stepper.step_tolerance
 
-    @property
-    def exchanged(self) -> Floats:
-        return self._exchanged[self.slots[0]]
-
-    @property
-    def trial(self) -> Floats:
-        """Where the next solution is worked out."""
-        return self.history[self.slots[-1]]
-
-    def _renew_tolerance(self) -> None:
-        movement = max(self._speed, self.decay.fastest) * max(self._last_step, 0.2 * self.reaction_time)
-        cheap = not self.corrector.exact_jacobian
-        self.step_tolerance = step_tolerance(
-            self.tolerance, self.counts.steps, cheap, self.scales.swing, movement
-        )
-
-    def start(self, state: Floats, rate: Floats, exchanged: Floats, span: float) -> None:
-        self.times = [0.0]
-        self.scales.start(self.vectors.copy_positive(state, self.history[0]))
-        self.history[1] = rate  # stands in for a second past solution during the first step
-        self.slots, self._exchanged[0] = list(range(len(self.history))), exchanged
-        self._last_order = 1
-        self.newton.forget()
+    def start(self, origin: float, t: float, span: float) -> None:
+        """From the stepper's state, with the coefficients of `t`."""
+        stepper, vectors, state = self.stepper, self.vectors, self.stepper.state
+        self.origin, self.times, self.last_order = origin, [0.0], 1
+        rate = stepper.corrector.rate(t, state)
+        # The rates stand in for a second past solution during the first step.
+        stepper.history[stepper.slots[1]], stepper.integrals[stepper.slots[1]] = rate, stepper.flows(t, state)
+        stepper.newton.forget()
         self.decay.forget()
-        self.vectors.weigh(self.state, self.state, *self.scales.shift_and_floor(self.scales.maxima))
-        # Judged by the compartments that are not empty, since an empty one changes infinitely fast.
-        present = np.where(self.scales.maxima[self.vectors.pieces] > 0, rate, 0.0)
-        self._speed, self._last_step = self.vectors.norm(rate) + 1e-300, 0.0
+        vectors.weigh(state, state, *self.scales.shift_and_floor(self.scales.maxima))
+        self._speed, self._last_step, self._concentration = vectors.norm(rate) + _TINY, 0.0, 1.0
         self._renew_tolerance()
-        step = math.sqrt(self.step_tolerance) / (self.vectors.norm(present) + 1e-300)
-        self.control = Control(min(1e-3 * span, step))
+        # Judged by the compartments that are not empty, since an empty one changes infinitely fast.
+        present = np.where(self.scales.maxima[vectors.pieces] > 0, rate, 0.0)
+        step = math.sqrt(stepper.step_tolerance) / (vectors.norm(present) + _TINY)
+        self.control = Control(min(_FIRST_STEP * span, step))
 
     def attempt(self, to: float, t: float, longest: float) -> bool:
-        """Try a step to the time `to`, with the coefficients of `t`, and choose the next step."""
-        step, order = to - self.times[0], self.control.order
-        c, weights = multistep.corrector(self.times[:order], to)
+        """Try a step to `to` on its clock, with the coefficients of `t`, and choose the next step."""
+        stepper, step, earlier_maxima = self.stepper, to - self.times[0], self.scales.maxima
         self._renew_tolerance()
-        self.decay.carry_to(to, self.times, self.slots)
-        maxima, dip = self._predict(to, weights)
-        update = self.newton.solve(
-            Equation(t, c, self._base, self.decay.rates), self.trial, order, self.step_tolerance
-        )
-        error = math.inf if update is None else self._settle(update, dip, to)
+        self.decay.carry_to(to, self.times, stepper.slots)
+        error, maxima = self._solve(to, t)
         if not error <= 1:
-            self.counts.rejected_steps += 1
+            stepper.reject()
             self.control.reject(step, error)
-            self.newton.forget()
-            self.decay.carry_to(self.times[0], self.times, self.slots)
+            self.decay.carry_to(self.times[0], self.times, stepper.slots)
             return False
-        past = np.dot(weights, self._exchanged.take(self.slots[:order], axis=0))
-        self._exchanged[self.slots[-1]] = past + c * np.append(
-            self.corrector.exchanges, self.incidence.rates(t, self.trial)
-        )
-        self.times, self.slots = [to, *self.times[: len(self.slots) - 1]], [self.slots[-1], *self.slots[:-1]]
-        self.counts.steps += 1
-        self._last_order = order
+        self.times, self.last_order = [to, *self.times[: len(stepper.slots) - 1]], self.control.order
+        stepper.accept(t, maxima)
         if self.control.accept(self.times, error, longest, self._error_at):
-            self._measure_speed(step)
-        earlier_maxima = self.scales.maxima
-        if (dead := self.scales.accept(t, maxima)) is not None:
-            self.history[:, dead[self.vectors.pieces]] = 0
-        self.decay.observe(earlier_maxima, step, self.slots[0])
+            self._measure(step)
+        self.decay.observe(earlier_maxima, step, stepper.slots[0])
         return True
 
-    def interpolate(self, at: float) -> tuple[Floats, Floats]:
-        """The state and the exchanged totals at a time within the last step."""
-        count = self._last_order + 1
-        weights = multistep.interpolation(self.times[:count], at)
-        self.vectors.combine(self.history, self.slots[:count], weights, self._scratch)
-        self.decay.shift(self._scratch, at - self.times[0])
-        state = np.zeros_like(self._scratch)
-        update = self.vectors.add(state, self._scratch)
-        self._restore(state, *self.conservation.factors(update.signed_totals, update.positive_totals))
-        return state, np.dot(weights, self._exchanged[self.slots[:count]])
+    def interpolate(self, t: float) -> tuple[Floats, Floats]:
+        """The state and the integrals at a time within the last step."""
+        stepper, at = self.stepper, min(t - self.origin, self.times[0])
+        slots = stepper.slots[: self.last_order + 1]
+        weights = multistep.interpolation(self.times[: len(slots)], at)
+        self.vectors.combine(stepper.history, slots, weights, stepper.scratch)
+        self.decay.shift(stepper.scratch, at - self.times[0])
+        return stepper.mended(stepper.scratch), np.dot(weights, stepper.integrals[slots])
 
-    def _predict(self, to: float, base_weights: list[float]) -> tuple[Floats, float]:
+    def _renew_tolerance(self) -> None:
+        stepper = self.stepper
+        movement = max(self._speed, self.decay.fastest) * horizon(self._last_step, stepper.reaction_time)
+        stepper.renew_tolerance(movement, not stepper.corrector.exact_jacobian, self._concentration)
+
+    def _solve(self, to: float, t: float) -> tuple[float, Floats]:
+        """Fills in the trial solution. Returns its error as a share of the allowed, and its maxima."""
+        stepper, order, starting = self.stepper, self.control.order, len(self.times) == 1
+        c, behind = multistep.corrector(self.times[:order], to)
+        ahead = [1.0, to] if starting else multistep.interpolation(self.times[: order + 1], to)
+        maxima, dip = self._predict(ahead, behind)
+        equation = Equation(t, c, stepper.base, self.decay.rates)
+        update = stepper.newton.solve(equation, stepper.trial, order, stepper.step_tolerance)
+        if update is None:
+            return math.inf, maxima
+        # The local error is this share of the distance from the prediction.
+        reach = 0.5 if starting else (to - self.times[0]) / (to - self.times[order])
+        miscount = self._integrate(t, c, ahead, behind)
+        return self._settle(update, max(update.size + dip, miscount) * reach, to), maxima
+
+    def _predict(self, ahead: list[float], behind: list[float]) -> tuple[Floats, float]:
         """Sets the trial solution, the base and the error norm. Returns what `Vectors.predict` does."""
-        vectors, scales, count = self.vectors, self.scales, len(base_weights) + 1
-        weights = multistep.interpolation(self.times[:count], to) if len(self.times) > 1 else [1.0, to]
+        stepper, vectors, scales = self.stepper, self.vectors, self.scales
         sizes = scales.shift_and_floor(scales.maxima)
-        maxima, dip = vectors.predict(self.history, self.slots, weights, base_weights, self._base, *sizes)
+        maxima, dip = vectors.predict(stepper.history, stepper.slots, ahead, behind, stepper.base, *sizes)
         if np.count_nonzero(maxima > 2 * scales.maxima):
-            vectors.weigh(self.trial, self.state, *scales.shift_and_floor(maxima))
+            vectors.weigh(stepper.trial, stepper.state, *scales.shift_and_floor(maxima))
         return maxima, dip
 
-    def _settle(self, update: Update, dip: float, to: float) -> float:
-        """Restore the totals of the trial solution. Returns its error as a share of the tolerance."""
-        order, totals = self.control.order, (update.signed_totals, update.positive_totals)
-        reach = (to - self.times[0]) / (to - self.times[order]) if len(self.times) > 1 else 0.5
-        self.cut_off = update.cut_off
-        error = self._share(max((update.size + dip) * reach, update.cut_off), order, to, self.times[0])
-        if self.conservation.holds(*totals, min(1e-5 * self.step_tolerance, _IDLE_DRIFT)):
-            return error
-        factors, drift = self.conservation.factors(*totals)
-        error = max(error, drift / 10 / self.step_tolerance)
-        if error <= 1:
-            self._restore(self.trial, factors, drift)
-        return error
+    def _integrate(self, t: float, c: float, ahead: list[float], behind: list[float]) -> float:
+        """Steps the integrals by the state's own formula. Returns how far the counts are from predicted."""
+        stepper = self.stepper
+        past, self._flows = stepper.integrals[stepper.slots[: len(ahead)]], stepper.flows(t, stepper.trial)
+        stepper.integrals[stepper.slots[-1]] = new = np.dot(behind, past[:-1]) + c * self._flows
+        return stepper.count_error(new - np.dot(ahead, past), new, self._flows)
+
+    def _settle(self, update: Update, error: float, to: float) -> float:
+        share = self._share(max(error, update.cut_off), self.control.order, to, self.times[0])
+        return self.stepper.settle(update, share)
 
     def _share(self, error: float, order: int, to: float, since: float) -> float:
-        slow = min(self.layer_time, self.reaction_time)
-        return error / allowed_error(error, self.step_tolerance, order, to - since, to, slow)
+        slow = min(self.layer_time, self.stepper.reaction_time)
+        return error / allowed_error(error, self.stepper.step_tolerance, order, to - since, to, slow)
 
-    def _restore(self, state: Floats, factors: Floats, drift: float) -> None:
-        if (factors != 1).any():
-            self.vectors.rescale(state, factors)
-            self.counts.largest_drift_corrected = max(self.counts.largest_drift_corrected, drift)
+    def _local_error(self, order: int) -> tuple[Floats, Floats]:
+        """That of the state and of the integrals, had the last step been of this order."""
+        stepper, weights = self.stepper, multistep.local_error(self.times[: order + 2])
+        slots = stepper.slots[: order + 2]
+        self.vectors.combine(stepper.history, slots, weights, stepper.scratch)
+        return stepper.scratch, np.dot(weights, stepper.integrals[slots])
 
     def _error_at(self, order: int) -> float:
-        weights = multistep.local_error(self.times[: order + 2])
-        self.vectors.combine(self.history, self.slots[: order + 2], weights, self._scratch)
-        return self._share(self.vectors.norm(self._scratch), order, *self.times[:2])
+        stepper, (in_state, in_integrals) = self.stepper, self._local_error(order)
+        miscount = stepper.count_error(in_integrals, stepper.integrals[stepper.slots[0]], self._flows)
+        return self._share(max(self.vectors.norm(in_state), miscount), order, *self.times[:2])
 
-    def _measure_speed(self, step: float) -> None:
-        self.vectors.combine(self.history, self.slots[:2], [1 / step, -1 / step], self._scratch)
-        self._speed, self._last_step = self.vectors.norm(self._scratch) + 1e-300, step
+    def _measure(self, step: float) -> None:
+        """How fast the state moves, and how far its error gathers in a few nodes."""
+        stepper = self.stepper
+        self.vectors.combine(stepper.history, stepper.slots[:2], [1 / step, -1 / step], stepper.scratch)
+        self._speed, self._last_step = self.vectors.norm(stepper.scratch) + _TINY, step
+        if len(self.times) >= self.last_order + 2:
+            error = self._local_error(self.last_order)[0]
+            self._concentration = max(1.0, stepper.peak(error) / (self.vectors.norm(error) + _TINY))

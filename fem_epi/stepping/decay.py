@@ -25,6 +25,7 @@ class Decay:
 
     def __init__(self, vectors: Vectors, scales: Scales, history: Floats) -> None:
         self.vectors, self.scales, self.history = vectors, scales, history
+        self.allowed = True
         self.forget()
 
     def forget(self) -> None:
@@ -53,7 +54,7 @@ class Decay:
         maxima, peaks, self.next_rates = self.scales.maxima, self.scales.peaks, None
         if self._applied is not None:
             self._applied[slot] = 0
-        if not np.count_nonzero(maxima < NEGLIGIBLE * peaks):
+        if not self.allowed or not np.count_nonzero(maxima < NEGLIGIBLE * peaks):
             return
         faint = (maxima - NEGLIGIBLE * peaks).max(axis=0) <= 0
         now, before = maxima.sum(axis=0), earlier_maxima.sum(axis=0)

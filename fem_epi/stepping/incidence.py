@@ -8,7 +8,6 @@ from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.fem.integrals import region_weights
 from fem_epi.fem.system import System
-from fem_epi.model.expressions import names_in
 from fem_epi.model.program import Program
 
 
@@ -16,7 +15,7 @@ def counted_rates(case: Case) -> dict[str, sympy.Expr]:
     """The density of each rate, by name. New infections come first, if the model says what they are."""
     infections = case.model.new_infections
     own = {"new_infections": sympy.Add(*infections)} if infections else {}
-    return own | getattr(case, "counts", {})
+    return own | case.counts
 
 
 class Incidence:
@@ -25,7 +24,6 @@ class Incidence:
     def __init__(self, system: System) -> None:
         self.system, mesh = system, system.case.mesh
         self.program = Program(counted_rates(system.case).values())
-        system.names |= names_in(*counted_rates(system.case).values()) - set(system.case.compartments)
         columns = [sparse.csr_array(system.mass[:, None])]
         if mesh is not None and mesh.regions:
             columns.append(region_weights(mesh).T.tocsr()[system.order])
@@ -35,6 +33,4 @@ class Incidence:
 
     def rates(self, t: float, state: Floats) -> Floats:
         """People per unit of time."""
-        values = self.system.coefficients(t) | dict(zip(self.system.case.compartments, state.T, strict=True))
-        densities = self.program.stacked(values, (len(state),))
-        return np.asarray(self._integrals @ densities)
+        return np.asarray(self._integrals @ self.system.run(self.program, t, state))

@@ -1,7 +1,6 @@
 """One case solved for many values of its parameters, with no reading, cautions or analysis in between."""
 
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 
@@ -12,7 +11,8 @@ from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.initial import initial_quantities, initial_state
 from fem_epi.case.parameters import Parameters, mesh_quantities
-from fem_epi.case.quantities import Formula, Quantity, formulas
+from fem_epi.case.quantities import Formula, Quantity, Sources, formulas
+from fem_epi.case.soundness import hold_boundaries
 from fem_epi.errors import InputError, suggestion
 from fem_epi.fem.integrals import Integrals
 from fem_epi.fem.system import System
@@ -50,9 +50,12 @@ class Solver:
         self._time = replace(case.require_time(), end=self.times[-1])
         self._integrals = Integrals(case.mesh)
         self.regions, self.count_names = tuple(self._integrals.regions), tuple(counted_rates(case))
-        self._starts = initial_quantities(case.document.get("initial", {}), case.model, case.mesh)
+        sources = Sources(case.folder, self._time.calendar, self._time.end)
+        self._starts = initial_quantities(case.document.get("initial", {}), case.model, case.mesh, sources)
         self._system = System(case, renumber=True)
-        _ = self._system._programs
+        self._system.rate(
+            0.0, case.initial[self._system.order]
+        )  # builds the programs, which its copies share
 
     def case_at(self, values: Values) -> Case:
         """The case with these parameters replaced, and its start worked out again if that uses them."""
@@ -67,19 +70,16 @@ class Solver:
         if self._reads([e for start in self._starts.values() for e in formulas(start)], values):
             table = case.document["initial"]
             initial = initial_state(table, self._starts, case.model, parameters, case.folder)[0]
-        return replace(case, parameters=parameters, initial=initial)
+        changed = replace(case, parameters=parameters, initial=initial.copy())
+        hold_boundaries(changed)
+        return changed
 
     def solve(self, values: Values) -> Solution:
         """Raises InputError or SolverError where the values allow no solution."""
         case = replace(self.case_at(values), time=self._time)
-        if self._reads(case.diffusion, values):
-            system = System(case, renumber=True)
-        else:
-            system = copy(self._system)
-            system.case, system._values = case, {}
         rows = []
-        with _PreparedIntegrator(system) as integrator:
-            start = Snapshot(0.0, case.initial, counted=np.zeros(integrator.incidence.shape))
+        with _PreparedIntegrator(self._system.revalued(case)) as integrator:
+            start = Snapshot(0.0, case.initial, counted=np.zeros(integrator.stepper.incidence.shape))
             for snapshot in chain([start] * (self.times[0] == 0), integrator.snapshots(self.times)):
                 state, integrals = snapshot.state, self._integrals
                 rows.append((integrals.integrate(state), integrals.by_region(state), snapshot.counted))
@@ -93,6 +93,8 @@ class Solver:
 
 
 class _PreparedIntegrator(Integrator):
+    _resumable = False
+
     def __init__(self, system: System) -> None:
         self._prepared = system
         super().__init__(system.case, Snapshot(0.0, system.case.initial))

@@ -28,6 +28,7 @@ class Vectors:
         self.mass, self.pieces = system.mass, system.pieces
         self.starts = np.searchsorted(self.pieces, np.arange(system.piece_count + 1))
         self.weights = np.ones(system.shape)
+        self.norming: Floats = np.ones((system.piece_count, system.shape[1]))  # 1/√(nodes that count)
         self._piece_rows = self.pieces if system.piece_count > 1 else 0
 
     def incidence(self, system: System) -> Incidence:
@@ -62,11 +63,17 @@ class Vectors:
         """
         size = np.maximum(first, second) + floor[self._piece_rows]
         self.weights = 1 / (size + shift[self._piece_rows])
-        self.rescale(self.weights, np.add.reduceat((size * self.weights) ** 2, self.starts[:-1]) ** -0.5)
+        self.norming = np.add.reduceat((size * self.weights) ** 2, self.starts[:-1]) ** -0.5
+        self.rescale(self.weights, self.norming)
 
     def norm(self, state: Floats) -> float:
         weighted = (state * self.weights).ravel()
         return math.sqrt(weighted.dot(weighted))
+
+    def peak(self, state: Floats) -> float:
+        """The largest relative size at a node, where `norm` is their root mean square."""
+        sizes = np.abs(state * self.weights)
+        return float((self.copy_positive(sizes, sizes) / self.norming).max())
 
     def add(self, state: Floats, correction: Floats) -> Update:
         """Add to `state` in place, with negative results as 0."""

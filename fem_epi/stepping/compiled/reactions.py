@@ -26,7 +26,9 @@ class NodalLoop:
 
     def __init__(self, system: System, program: Program) -> None:
         self.system, self.program = system, program
-        names, spatial = program.inputs.keys() - system.case.compartments, system.case.parameters.spatial
+        case = system.case
+        names = program.inputs.keys() - case.compartments
+        spatial = case.parameters.spatial | {coupling.name for coupling in case.couplings}
         self._field_names, self._number_names = sorted(names & spatial), sorted(names - spatial)
         self._fields = np.zeros((len(self._field_names), system.shape[0]))
         self._copied: list[object] = [None] * len(self._field_names)

@@ -26,7 +26,6 @@ class CompiledVectors(Vectors):
         self.team, self._spans = team, team.spans(nodes)
         self._layout = (0.0,) * self.width, self.starts
         self._by_piece = system.piece_count, self.width
-        self._norming: Floats = np.ones(self._by_piece)
         self._wide = (0.0,) * (math.lcm(self.width, 4) if self.width < 8 else self.width)
         self._scratch = np.zeros((team.size, 2, 3, len(self._wide)))
 
@@ -55,7 +54,7 @@ class CompiledVectors(Vectors):
         )
         flat = states.reshape(len(states), -1)
         out = flat[rows[-1]], base.ravel(), self.weights.ravel()
-        arrays = self._wide, self._scratch, (flat, *terms), shift, floor, self._norming, out
+        arrays = self._wide, self._scratch, (flat, *terms), shift, floor, self.norming, out
         shares = self.team.gather(
             prediction.predict, self._spans, (3, *self._by_piece), *self._layout, *arrays
         )
@@ -65,7 +64,7 @@ class CompiledVectors(Vectors):
         return np.maximum.reduce(shares)[0], dip
 
     def weigh(self, first: Floats, second: Floats, shift: Floats, floor: Floats) -> None:
-        arrays = first, second, shift, floor, self._norming, self.weights
+        arrays = first, second, shift, floor, self.norming, self.weights
         self._normalise(
             np.add.reduce(
                 self.team.gather(prediction.weigh, self._spans, self._by_piece, *self._layout, *arrays)
@@ -74,12 +73,12 @@ class CompiledVectors(Vectors):
 
     def _normalise(self, active: Floats) -> None:
         """The count of active nodes is only known after weighing, but the last one is usually close."""
-        used, self._norming = self._norming, active**-0.5
-        mend = self._norming / used
+        used, self.norming = self.norming, active**-0.5
+        mend = self.norming / used
         factors = mend.ravel().tolist()
         if not (min(factors) > 1 - _STALE and max(factors) < 1 + _STALE and math.isfinite(sum(factors))):
             self.rescale(self.weights, mend)
-            self._norming[~np.isfinite(mend) | (mend == 0)] = 1.0
+            self.norming[~np.isfinite(mend) | (mend == 0)] = 1.0
 
     def norm(self, state: Floats) -> float:
         return math.sqrt(self.products(state[None], [(0, 0)])[0])
