@@ -1,34 +1,48 @@
-"""What can be seen to threaten a run before it starts."""
+"""What can be seen to threaten a run before it starts. Couplings are taken as local and instant."""
+
+from collections.abc import Iterable
+from itertools import combinations
 
 import numpy as np
+import sympy
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
+from fem_epi.case.couplings import as_local
 from fem_epi.case.timeline import Timeline
 from fem_epi.domain.mesh import Mesh
 from fem_epi.model.expressions import names_in
+from fem_epi.model.model import derivatives
 from fem_epi.model.program import Program, Value
 
-_SAMPLES = 1000
+_MOST_TIMES = 24
+_TRIAL_STATES = 1000
+_ENTRIES = 2**20  # of Jacobians, held at a time
 _COARSE_SHARE = 0.1  # of the land where the infection can grow
+_EVEN = 0.01  # an infection that is nowhere below this share of its maximum forms no front
 
 
 def cautions(case: Case) -> list[str]:
     """The case's own warnings, and these."""
     times = _telling_times(case)
-    found = [*case.warnings, *_drains(case, times), *_infinite_slopes(case)]
+    found = [*case.warnings, *_drains(case, times), *_infinite_slopes(case, times)]
     if case.mesh is not None and case.model.infected:
         found += _coarse_mesh(case, case.mesh, times)
     return found
 
 
 def _telling_times(case: Case) -> list[float]:
-    expressions = case.expressions
-    if case.time is None or not names_in(*expressions) & case.parameters.temporal:
+    """Times between the jumps and within the pulses, thinned out where there are many."""
+    if case.time is None or not names_in(*case.expressions) & case.parameters.temporal:
         return [0.0]
-    edges = np.array([0, *Timeline(case.parameters, expressions, case.time.end).jumps, case.time.end])
+    timeline = Timeline(case.parameters, case.expressions, case.time.end)
+    edges = np.unique([0, *timeline.jumps, *timeline.landmarks, case.time.end])
     middles = (edges[1:] + edges[:-1]) / 2
-    return [*middles[:: 1 + len(middles) // 10].tolist(), *np.linspace(0, case.time.end, 8).tolist()]
+    return [*middles[:: 1 + len(middles) // _MOST_TIMES].tolist(), *np.linspace(0, case.time.end, 8).tolist()]
+
+
+def _local(case: Case, expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+    return [as_local(expression, case.couplings) for expression in expressions]
 
 
 def _values(case: Case, program: Program, t: float, state: Floats, nodes: Indices) -> Floats:
@@ -38,16 +52,19 @@ def _values(case: Case, program: Program, t: float, state: Floats, nodes: Indice
 
 
 def _drains(case: Case, times: list[float]) -> list[str]:
-    """Looks for a state in which an empty compartment still loses people."""
+    """Looks for a state in which an empty compartment still loses people.
+
+    This search may miss one, but the run itself looks at every node, and stops.
+    """
     random = np.random.default_rng(0)
-    nodes = random.integers(len(case.initial), size=_SAMPLES)
+    nodes = random.integers(len(case.initial), size=_TRIAL_STATES)
     on_boundary = [name for name in names_in(*case.influx) if name.endswith(".weight")]
     weights = case.parameters.at(0.0, on_boundary)
-    nodes = np.concatenate([nodes, *(np.flatnonzero(weights[name])[:_SAMPLES] for name in on_boundary)])
+    nodes = np.concatenate([nodes, *(np.flatnonzero(weights[name])[:_TRIAL_STATES] for name in on_boundary)])
     shape = len(nodes), len(case.compartments)
     states = (case.initial.max() or 1.0) * 10 ** random.uniform(-4, 1, shape) * (random.random(shape) < 0.7)
     found = []
-    for column, (name, source) in enumerate(zip(case.compartments, case.sources, strict=True)):
+    for column, (name, source) in enumerate(zip(case.compartments, _local(case, case.sources), strict=True)):
         empty, program = np.where(np.arange(shape[1]) == column, 0.0, states), Program([source])
         rates = np.nan_to_num(np.concatenate([_values(case, program, t, empty, nodes) for t in times]))
         if rates.min() < -1e-12 * np.median(np.abs(rates)):
@@ -58,13 +75,16 @@ def _drains(case: Case, times: list[float]) -> list[str]:
     return found
 
 
-def _infinite_slopes(case: Case) -> list[str]:
-    nodes = np.flatnonzero((case.initial == 0).any(axis=1))[:_SAMPLES]
+def _infinite_slopes(case: Case, times: list[float]) -> list[str]:
     found = []
-    for column, symbol in enumerate(case.model.symbols):
-        empty = nodes[case.initial[nodes, column] == 0]
-        slope = Program([case.model.jacobian[column, column]])
-        if len(empty) and (_values(case, slope, 0.0, case.initial[empty], empty) == np.inf).any():
+    for symbol, reaction, start in zip(
+        case.model.symbols, _local(case, case.model.reactions), case.initial.T, strict=True
+    ):
+        empty = np.flatnonzero(start == 0)
+        if not len(empty) or all(power.exp.is_Integer for power in reaction.atoms(sympy.Pow)):
+            continue
+        slope, state = Program(derivatives([reaction], [symbol])), case.initial[empty]
+        if any((_values(case, slope, t, state, empty) == np.inf).any() for t in times):
             found.append(
                 f"{symbol.name} starts at 0, where its growth has an infinite slope (a root or a power below "
                 f"1), so the solution is not unique. Start {symbol.name} above 0 everywhere."
@@ -76,14 +96,10 @@ def _coarse_mesh(case: Case, mesh: Mesh, times: list[float]) -> list[str]:
     infected = case.model.infected_indices
     infection = case.initial[:, infected].sum(axis=1)
     imported = any(case.influx[index] != 0 for index in infected)
-    if infection.min() > 0.01 * infection.max() or not (infection.any() or imported):
-        return []  # no front will form
-    cells = np.arange(0, len(mesh.cells), 1 + len(mesh.cells) // _SAMPLES)
-    corners = mesh.points[mesh.cells[cells]]
-    lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1)
-    size = lengths.sum(axis=(1, 2)) / (mesh.dimension * (mesh.dimension + 1))
-    width = np.min([_front_width(case, t, mesh.cells[cells, 0]) for t in times], axis=0)
-    land, coarse = mesh.cell_measures[cells], size > width
+    if infection.min() > _EVEN * infection.max() or not (infection.any() or imported):
+        return []
+    width, size = _front_widths(case, times)[mesh.cells[:, 0]], _mean_edges(mesh)
+    land, coarse = mesh.cell_measures, size > width
     if land[coarse].sum() <= _COARSE_SHARE * land[np.isfinite(width)].sum():
         return []
     narrow, unit = np.quantile(width[np.isfinite(width)], 0.1), " km" if mesh.crs else ""
@@ -94,15 +110,35 @@ def _coarse_mesh(case: Case, mesh: Mesh, times: list[float]) -> list[str]:
     ]
 
 
-def _front_width(case: Case, t: float, nodes: Indices) -> Floats:
-    """sqrt(d / growth rate) ahead of the front; infinite where nothing grows or nothing moves."""
-    model, infected = case.model, case.model.infected_indices
-    healthy = case.initial[nodes]
-    healthy[:, infected] = 0
-    slopes = Program(model.jacobian[i, j] for i in infected for j in infected)
-    blocks = np.nan_to_num(_values(case, slopes, t, healthy, nodes), posinf=0, neginf=0)
-    growth = np.linalg.eigvals(blocks.reshape(len(nodes), len(infected), -1)).real.max(axis=1)
-    diffusion = _values(case, Program(case.diffusion[i] for i in infected), t, healthy, nodes).max(axis=1)
-    return np.sqrt(
-        np.divide(diffusion, growth, out=np.full(len(nodes), np.inf), where=(growth > 0) & (diffusion > 0))
+def _mean_edges(mesh: Mesh) -> Floats:
+    edges = list(combinations(mesh.cells.T, 2))
+    return sum(np.linalg.norm(mesh.points[one] - mesh.points[other], axis=1) for one, other in edges) / len(
+        edges
     )
+
+
+def _front_widths(case: Case, times: list[float]) -> Floats:
+    """sqrt(d / growth rate) ahead of the front at each node; infinite where nothing grows or moves.
+
+    Each rate is taken at its largest over `times`, and d at its least above 0.
+    """
+    infected, count = case.model.infected_indices, len(case.initial)
+    reactions = _local(case, (case.model.reactions[index] for index in infected))
+    slopes = Program(derivatives(reactions, [case.model.symbols[index] for index in infected]))
+    spreading, widths = Program(case.diffusion[index] for index in infected), []
+    for nodes in np.array_split(np.arange(count), 1 + count * len(infected) ** 2 // _ENTRIES):
+        healthy = case.initial[nodes]
+        healthy[:, infected] = 0
+        blocks, diffusion = np.array(-np.inf), np.array(np.inf)
+        for t in times:
+            blocks = np.maximum(
+                blocks, np.nan_to_num(_values(case, slopes, t, healthy, nodes), posinf=0, neginf=0)
+            )
+            now = _values(case, spreading, t, healthy, nodes).max(axis=1)
+            diffusion = np.minimum(diffusion, np.where(now > 0, now, np.inf))
+        blocks = blocks.reshape(len(nodes), len(infected), -1)
+        growth = (blocks[:, 0] if len(infected) == 1 else np.linalg.eigvals(blocks).real).max(axis=1)
+        widths.append(
+            np.sqrt(np.divide(diffusion, growth, out=np.full(len(nodes), np.inf), where=growth > 0))
+        )
+    return np.concatenate(widths)
