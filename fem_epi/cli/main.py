@@ -26,6 +26,7 @@ COMMANDS: tuple[str, ...] = (
     "mesh",
     "report",
     "view",
+    "export",
     "verify",
 )
 
