@@ -91,7 +91,6 @@ def run(
             listener.reached(t)
 
         with Integrator(case, record.latest, on_step) as integrator:
-            record.method = integrator.corrector.name
             store_outputs(integrator, record, store, interrupts)
         del integrator  # its memory is needed by the refined run
         record.finish()
@@ -121,12 +120,14 @@ def require_runnable(case: Case, folder: Path | None, resume: bool, overwrite: b
 
 def store_outputs(integrator: Integrator, record: Record, store: Store, interrupts: Interrupts) -> None:
     first = [] if record.outputs else [record.latest]
+    record.method = integrator.corrector.name
     with _writing(record):
         try:
             with interrupts.held():
                 store.begin()
             for snapshot in chain(first, integrator.snapshots()):
                 with interrupts.held():
+                    record.method = integrator.corrector.name  # which changes if the kernels fail
                     store.add(record.observe(snapshot), snapshot.state)
         except (SolverError, InputError) as error:
             record.entries["error"] = str(error)
