@@ -1,6 +1,7 @@
 """Read and validate a case or a mesh without solving, and describe it."""
 
 import argparse
+from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
 from fem_epi.cli.common import add_case_arguments, case_or_mesh, print_json, print_table, print_warnings
@@ -8,8 +9,10 @@ from fem_epi.cli.common import add_case_arguments, case_or_mesh, print_json, pri
 if TYPE_CHECKING:
     from fem_epi.case.case import Case
     from fem_epi.domain.mesh import Mesh
+    from fem_epi.presentation.notation import Named, Phrase
 
 EXAMPLE = "fem-epi check outbreak"
+_LONGEST = 90  # letters of a value
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,28 +74,78 @@ def print_mesh(mesh: "Mesh | None") -> None:
 
 def _case_facts(case: "Case") -> dict[str, Any]:
     from fem_epi.cli.models import model_facts
+
+    listed = {
+        key: [{"of": each.subject, "formula": str(each), "meaning": each.meaning} for each in phrases]
+        for key, phrases in _phrases(case).items()
+    }
+    return {"title": case.title, "model": model_facts(case.model), "totals": _totals(case), **listed}
+
+
+def _totals(case: "Case") -> dict[str, float]:
     from fem_epi.fem.integrals import Integrals
 
-    totals = dict(zip(case.compartments, Integrals(case.mesh).integrate(case.initial), strict=True))
-    return {"title": case.title, "model": model_facts(case.model), "totals": totals}
+    return dict(zip(case.compartments, Integrals(case.mesh).integrate(case.initial), strict=True))
+
+
+def _phrases(case: "Case") -> dict[str, list["Phrase"]]:
+    from fem_epi.case.building import resolved
+    from fem_epi.presentation import notation
+    from fem_epi.strict_json import plain
+
+    tables = plain(resolved(case))
+    return {
+        "terms": [phrase for name in case.compartments for phrase in notation.terms(tables, name)],
+        "couplings": list(notation.couplings(tables)),
+        "counts": list(notation.counts(tables)),
+        "conditions": list(notation.boundary_conditions(tables)),
+    }
 
 
 def _print_case(case: "Case") -> None:
     from fem_epi.cli.models import print_model
 
     print_model(case.model)
-    parameters, totals = case.parameters, _case_facts(case)["totals"]
-    if names := list(case.document.get("parameters", {})):
-        print_table(
-            ["parameter", "value"],
-            ([name, parameters.constants.get(name, _varies(case, name))] for name in names),
+    phrases = _phrases(case)
+    if phrases["terms"]:
+        terms = (
+            [f"{each.subject}'", f"{'' if each.subtracted else '+'}{each}", each.meaning]
+            for each in phrases["terms"]
         )
-    diffusion = [float(d) if d.is_number else d for d in case.diffusion]
-    print_table(
-        ["compartment", "diffusion", "starting total"], zip(totals, diffusion, totals.values(), strict=True)
-    )
+        print("Movement, which adds to those equations:")
+        print_table(next(terms), terms)
+    for kind in ("couplings", "counts"):
+        if phrases[kind]:
+            print(
+                f"{kind.capitalize()}:", *(f"{each}  ({each.meaning})" for each in phrases[kind]), sep="\n  "
+            )
+    if case.mesh is not None:
+        conditions = [f"{each.subject}: {each}  ({each.meaning})" for each in phrases["conditions"]]
+        print(
+            f"Boundary{' (nobody crosses it elsewhere):' if conditions else ': nobody crosses it.'}",
+            *conditions,
+            sep="\n  ",
+        )
+    _print_values(case, [named for part in phrases.values() for each in part for named in each.named])
     if time := case.time:
-        print(f"Time: 0 to {time.end:g}, output every {time.every:g}, tolerance {time.tolerance:g}.")
+        dates = " ({} to {})".format(*time.calendar.texts([0, time.end])) if time.start else ""
+        span = f"0 to {time.end:g} {time.unit}".strip() + dates
+        print(f"Time: {span}, output every {time.every:g}, tolerance {time.tolerance:g}.")
+
+
+def _print_values(case: "Case", named: list["Named"]) -> None:
+    from fem_epi.presentation.notation import written
+
+    rows: list[tuple[str, object]] = []
+    for name, entry in case.document.get("parameters", {}).items():
+        rows.append((name, case.parameters.constants.get(name, f"{_varies(case, name)}: {written(entry)}")))
+    rows += [(symbol, written(entry)) for symbol, entry in named]
+    print("Values:")
+    if rows:
+        print_table(
+            ["parameter", "value"], ([n, shorten(v, _LONGEST) if isinstance(v, str) else v] for n, v in rows)
+        )
+    print_table(["compartment", "starting total"], _totals(case).items())
 
 
 def _varies(case: "Case", name: str) -> str:

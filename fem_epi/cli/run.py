@@ -1,7 +1,8 @@
 """Simulate a case, and write the results for ParaView."""
 
 import argparse
-from collections.abc import Callable
+import shlex
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,9 @@ from fem_epi.cli.common import add_case_arguments, print_json, print_table, prin
 from fem_epi.errors import SolverError, located
 
 if TYPE_CHECKING:
+    from fem_epi.arrays import Floats
     from fem_epi.output.result import Result
+    from fem_epi.presentation.figures.labels import Labels
 
 EXAMPLE = "fem-epi run outbreak --set parameters.beta=0.4 -o outbreak/slower"
 
@@ -19,7 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: CASE/output")
     parser.add_argument("--resume", action="store_true", help="go on from the last output, or to a later end")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    parser.add_argument("--estimate-error", action="store_true", help="repeat on a refined mesh and compare")
+    parser.add_argument(
+        "--estimate-error", action="store_true", help="repeat with finer steps and cells, and compare"
+    )
 
 
 def execute(arguments: argparse.Namespace, engine: Callable[..., "Result"] | None = None) -> None:
@@ -48,42 +53,64 @@ def execute(arguments: argparse.Namespace, engine: Callable[..., "Result"] | Non
     if arguments.json:
         print_json(result.summary)
     else:
-        _describe(result, folder)
+        _describe(result)
+        print(_what_to_open(result, folder, arguments))
 
 
-def _describe(result: "Result", folder: Path) -> None:
+def _describe(result: "Result") -> None:
+    """Checks that passed are left to summary.json."""
+    from fem_epi.presentation.figures.labels import Labels
+    from fem_epi.presentation.sentences import error_estimate, number, what_happened
+
+    summary, labels = result.summary, Labels.of(result)
+    print(f"{summary['title']}: reached {labels.moment(summary['t'])} in {summary['solver']['steps']} steps.")
+    rows = []
+    for name in result.compartments:
+        total = result.totals[name]
+        rows.append([name, *map(number, (total[0], total[-1], total.max())), _when(total, result, labels)])
+    print_table(
+        ["total", "at the start", "at the end", "largest", "on" if labels.calendar.start else "at t"], rows
+    )
+    for sentence in (*what_happened(result, labels), *_exchanges(summary), *_findings(summary)):
+        print(sentence)
+    if estimate := summary.get("error_estimate"):
+        print(error_estimate(estimate), "The largest relative differences from a finer run:")
+        differences = (estimate["densities"], estimate["totals"])
+        print_table(
+            ["", "densities", "totals"],
+            ([name, *(f"{each[name]:.2g}" for each in differences)] for name in result.compartments),
+        )
+
+
+def _when(total: "Floats", result: "Result", labels: "Labels") -> str:
+    from fem_epi.presentation.outcome import peak_index
+
+    t = result.times[peak_index(total)]
+    return labels.date(t) if labels.calendar.start else f"{t:g}"
+
+
+def _exchanges(summary: dict[str, Any]) -> Iterator[str]:
+    from fem_epi.presentation.sentences import number
+
+    balance = summary["balance"]
+    if crossed := balance["boundary"]:
+        way = "came in" if crossed > 0 else "left"
+        yield f"On balance, {number(abs(crossed))} {way} across the boundary."
+    if abs(balance["imbalance"]) > summary["case"]["time"]["tolerance"]:
+        yield f"{abs(balance['imbalance']):.1e} of the population is unaccounted for. Lower time.tolerance."
+
+
+def _findings(summary: dict[str, Any]) -> Iterator[str]:
+    if summary.get("lyapunov", {}).get("rose"):
+        yield summary["lyapunov"]["sentence"]
+    if (ending := summary.get("final_state", {})).get("status") == "observed":
+        yield ending["sentence"]
+
+
+def _what_to_open(result: "Result", folder: Path, arguments: argparse.Namespace) -> str:
     from fem_epi.output.folder import SERIES, TOTALS
 
-    summary = result.summary
-    print(f"{summary['title']}: reached t = {summary['t']:g} in {summary['solver']['steps']} steps.")
-    totals = {name: result.totals[name] for name in result.compartments}
-    print_table(
-        ["total", "at the start", "at the end", "largest", "at t"],
-        ([name, v[0], v[-1], v.max(), result.times[v.argmax()]] for name, v in totals.items()),
-    )
-    _describe_balance(summary["balance"])
-    for entry in summary.values():
-        if isinstance(entry, dict) and entry.get("status") in ("theorem", "certificate", "observed"):
-            print(entry["sentence"])
-    if estimate := summary.get("error_estimate"):
-        print(f"Relative difference from a refined run on {estimate['nodes']:,} nodes:")
-        rows = (
-            [name, f"{d:.2g}", f"{estimate['totals'][name]:.2g}"] for name, d in estimate["densities"].items()
-        )
-        print_table(["", "densities", "totals"], rows)
-        print(f"The error of this run's densities is about {estimate['error']:.2g}.")
-    print(
-        f"The results are in {folder / TOTALS}."
-        if result.mesh is None
-        else f"Open {folder / SERIES} in ParaView."
-    )
-
-
-def _describe_balance(balance: dict[str, Any]) -> None:
-    flows = [f"{name} {balance[name]:.6g}" for name in ("inflow", "outflow", "boundary") if balance[name]]
-    if flows:
-        print(
-            f"Balance: {', '.join(flows)}; unaccounted for {abs(balance['imbalance']):.1e} of the population."
-        )
-    else:
-        print(f"The population drifted by {abs(balance['imbalance']):.1e} of itself.")
+    command = ["fem-epi", "report", str(arguments.case), *(["-o", str(folder)] if arguments.output else [])]
+    command += [word for override in arguments.overrides for word in ("--set", override)]
+    opened = f"{folder / SERIES} in ParaView" if result.mesh else f"{folder / TOTALS} in a spreadsheet"
+    return f"Open {opened}, or get the figures and verdicts on one page with:\n  {shlex.join(command)}"

@@ -38,10 +38,27 @@ def output_folder(arguments: argparse.Namespace) -> Path:
     return Path(folder)
 
 
-def chosen_compartment(result: "Result", arguments: argparse.Namespace) -> str:
-    from fem_epi.presentation.figures.labels import followed
+def case_folder(arguments: argparse.Namespace) -> Path:
+    """Where the case's tables are. If only the output is named, they are sought beside it."""
+    from fem_epi.case.loading import case_file
 
-    name: str = arguments.compartment or followed(result)[0]
+    named: Path = arguments.case
+    return named.resolve().parent if _names_an_output(named) else case_file(named).parent
+
+
+def run_time(result: "Result", typed: str, flag: str) -> float:
+    """A number, or a date of the run's calendar."""
+    from fem_epi.model.expressions import parse_number
+    from fem_epi.presentation.figures.labels import Labels
+    from fem_epi.tables.dates import is_date
+
+    return Labels.of(result).calendar.time(typed, flag) if is_date(typed) else parse_number(typed, flag)
+
+
+def chosen_compartment(result: "Result", arguments: argparse.Namespace) -> str:
+    from fem_epi.presentation.figures.labels import infected
+
+    name: str = arguments.compartment or (infected(result) or result.compartments)[0]
     if name not in result.compartments:
         raise InputError(f"--compartment: there is no '{name}'. {suggestion(name, result.compartments)}")
     return name

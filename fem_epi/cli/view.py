@@ -5,7 +5,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fem_epi.cli.common import print_json
-from fem_epi.cli.stored_run import add_run_arguments, changes_since, chosen_compartment, output_folder
+from fem_epi.cli.stored_run import (
+    add_run_arguments,
+    changes_since,
+    chosen_compartment,
+    output_folder,
+    run_time,
+)
 from fem_epi.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,7 +24,9 @@ _WINDOW = (1000, 750)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_arguments(parser)
     parser.add_argument("--save", type=Path, metavar="FILE", help="a .png or a .gif; needs no display")
-    parser.add_argument("--time", type=float, metavar="TIME", help="default: when the compartment peaks")
+    parser.add_argument(
+        "--time", metavar="TIME", help="a number or a date; default: when the compartment peaks"
+    )
     parser.add_argument(
         "--log", action=argparse.BooleanOptionalAction, help="a log scale; default: if densities span decades"
     )
@@ -67,9 +75,10 @@ def execute(arguments: argparse.Namespace) -> None:
         print(f"Wrote {name} {'through time' if t is None else f'at {labels.moment(t)}'} to {path}.")
 
 
-def _step(result: "Result", name: str, time: float | None) -> int:
-    if time is None:
+def _step(result: "Result", name: str, typed: str | None) -> int:
+    if typed is None:
         return int(result.totals[name].argmax())
+    time = run_time(result, typed, "--time")
     if not 0 <= time <= result.times[-1] * (1 + 1e-9):
         raise InputError(f"--time: the run covers t = 0 to {result.times[-1]:g}. Give a time in that range.")
     return int(abs(result.times - time).argmin())

@@ -1,12 +1,15 @@
 """The look that all figures share, and how they are saved. Pyplot and its global state are never used."""
 
 import io
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+
+from fem_epi.presentation.fonts import use_installed_fonts
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
@@ -51,5 +54,9 @@ def rendered(figure: Figure, kind: str) -> bytes:
         "pdf": {"Creator": CREATOR, "CreationDate": None},
     }
     stream = io.BytesIO()
-    figure.savefig(stream, format=kind, metadata=metadata[kind])
+    use_installed_fonts(figure)
+    with warnings.catch_warnings():
+        # A crowded layout is plain to see, and `fonts.undrawable` finds the letters that no font has.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not|constrained_layout")
+        figure.savefig(stream, format=kind, metadata=metadata[kind])
     return stream.getvalue()

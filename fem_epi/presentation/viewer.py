@@ -1,10 +1,8 @@
 """One compartment of a run in PyVista: a curve, a map, a surface, or three slices through a solid."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 import pyvista
 from vtkmodules.vtkRenderingCore import vtkTextRenderer
@@ -16,9 +14,9 @@ from fem_epi.presentation.figures.frames import COLOUR_MAP, read_frames, scale_f
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.figures.panels import borders, facing, is_interval, middle, sharp_edges
 from fem_epi.presentation.figures.space_time import along
+from fem_epi.presentation.fonts import OWN_FONT, font_with
 from fem_epi.presentation.style import COLOURS
 
-_FONT = str(Path(matplotlib.get_data_path()) / "fonts" / "ttf" / "DejaVuSans.ttf")  # VTK's own has no Greek
 _SHOWN = "density"
 _SCALE_FRAMES = 301
 
@@ -172,12 +170,12 @@ class Scene:
 
     def _add_text(self, words: str, up: float, size: int, across: float = 0.025) -> Any:
         actor = self.plotter.add_text(words, position=(across, up), viewport=True)
-        self._set_font(actor.GetTextProperty(), size)
+        self._set_font(actor.GetTextProperty(), size, words)
         return actor
 
-    def _set_font(self, text: Any, size: int) -> None:
+    def _set_font(self, text: Any, size: int, words: str = "") -> None:
         text.SetFontFamily(4)  # from a file
-        text.SetFontFile(_FONT)
+        text.SetFontFile(font_with(words) or OWN_FONT)
         text.SetFontSize(round(size * self._zoom))
         text.SetColor(0.1, 0.14, 0.19)
         for switch in (text.SetBold, text.SetItalic, text.SetShadow):

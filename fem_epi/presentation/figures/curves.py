@@ -1,4 +1,4 @@
-"""Figures against time: the totals, the epidemic curves, the districts and the Lyapunov functional."""
+"""Figures against time: the totals, incidence, the districts and the Lyapunov functional."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from fem_epi.analysis.reproduction.effective import EffectiveNumber
 from fem_epi.arrays import Floats
 from fem_epi.output.result import Result
 from fem_epi.presentation.figures.drawing import (
@@ -18,9 +19,10 @@ from fem_epi.presentation.figures.drawing import (
     text,
 )
 from fem_epi.presentation.figures.frames import COLOUR_MAP, evenly, scale_for
-from fem_epi.presentation.figures.labels import Labels, followed, infected, sum_name, summed
+from fem_epi.presentation.figures.labels import Labels, infected, sum_name
 from fem_epi.presentation.figures.maps import colour_bar
-from fem_epi.presentation.style import COLOURS, styled_figure
+from fem_epi.presentation.outcome import peak_index, people, summed
+from fem_epi.presentation.style import COLOURS, GREY, styled_figure
 
 _DASHES = ("-", "--", ":", "-.")
 _MOST_CURVES = 28  # that colours and dashes can tell apart
@@ -55,9 +57,47 @@ def _series(
             for name, total in zip(names, values, strict=True)
         }
         _set_value_axis(axes, values, labels.total, log)
-        set_time_axis(axes, result.times, labels.time)
+        set_time_axis(axes, result.times, labels)
         legend(figure, lines, columns)
         return finished(figure, stem, caption)
+
+
+def incidence(result: Result, labels: Labels) -> Iterator[Drawing]:
+    """As rates, since the last interval between outputs may be shorter than the others."""
+    counted = {name: count[1:] for name, count in result.incidence.items() if np.nan_to_num(count).any()}
+    rates = {name: count / np.diff(result.times) for name, count in counted.items()}
+    if "new_infections" in rates:
+        yield _rates(
+            result, {"new infections": rates.pop("new_infections")}, labels, "incidence", "New infections"
+        )
+    if rates:
+        yield _rates(result, rates, labels, "counts", "The case's [counts]")
+
+
+def _rates(result: Result, rates: dict[str, Floats], labels: Labels, stem: str, subject: str) -> Drawing:
+    shown = dict(list(rates.items())[:_MOST_CURVES])
+    with styled_figure(*SMALL) as figure:
+        axes = figure.subplots()
+        lines = {
+            name: _plot(
+                axes, result.times, np.append(rate[0], rate), False, drawstyle="steps-pre", **_pen(index)
+            )
+            for index, (name, rate) in enumerate(shown.items(), 1)
+        }
+        _set_value_axis(axes, np.nan_to_num(list(shown.values())), labels.rate, log=False)
+        set_time_axis(axes, result.times, labels)
+        legend(figure, lines, 3)
+        return finished(figure, stem, f"{subject}: the mean rate from each output to the next.")
+
+
+def effective_number(times: Floats, values: Floats, labels: Labels) -> Drawing:
+    with styled_figure(*SMALL) as figure:
+        axes = figure.subplots()
+        axes.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
+        _plot(axes, times, values, False, color="black")
+        _set_value_axis(axes, np.append(np.nan_to_num(values), 1), "effective reproduction number", log=False)
+        set_time_axis(axes, times, labels)
+        return finished(figure, "reproduction", EffectiveNumber.meaning)
 
 
 def lyapunov_decay(result: Result, labels: Labels) -> Iterator[Drawing]:
@@ -72,19 +112,13 @@ def lyapunov_decay(result: Result, labels: Labels) -> Iterator[Drawing]:
             axes = figure.subplots()
             _plot(axes, result.times, values, log, color=COLOURS[0])
             _set_value_axis(axes, finite, "Lyapunov functional", log)
-            set_time_axis(axes, result.times, labels.time)
+            set_time_axis(axes, result.times, labels)
             drawing = finished(figure, "lyapunov", "The Lyapunov functional along this run.")
         yield drawing
 
 
-def peak_index(curve: Floats) -> int:
-    """On a plateau rounding picks the largest value, so an end that is as high is preferred."""
-    ends = [end for end in (0, len(curve) - 1) if curve[end] >= (1 - 1e-6) * curve.max()]
-    return ends[0] if ends else int(curve.argmax())
-
-
 def district_waves(result: Result, labels: Labels) -> Iterator[Drawing]:
-    names = followed(result)
+    names, members = people(result).infected, people(result).names
     curves = {region: summed(totals, names) for region, totals in result.regions.items()}
     reached = [region for region, curve in curves.items() if curve.any()]
     if len(reached) < 2 or len(result.times) < 2:
@@ -92,7 +126,7 @@ def district_waves(result: Result, labels: Labels) -> Iterator[Drawing]:
     chosen = sorted(reached, key=lambda region: -curves[region].max())[:_MOST_DISTRICTS]
     chosen.sort(key=lambda region: peak_index(curves[region]))
     steps = evenly(len(result.times), 600)
-    everyone = np.array([summed(result.regions[region], result.compartments)[steps] for region in chosen])
+    everyone = np.array([summed(result.regions[region], members)[steps] for region in chosen])
     shares = 100 * np.array([curves[region][steps] for region in chosen]) / np.maximum(everyone, 1e-300)
     scale = scale_for(shares.T)
     caption = f"The share of {sum_name(names)} in each district. Dots mark when their number was highest."
@@ -106,7 +140,7 @@ def district_waves(result: Result, labels: Labels) -> Iterator[Drawing]:
         axes.plot(peaks, rows, "o", color="white", markeredgecolor="black", markersize=4, clip_on=False)
         axes.set_yticks(rows, [text(region, 28) for region in chosen], fontsize=8)
         axes.invert_yaxis()
-        set_time_axis(axes, result.times, labels.time)
+        set_time_axis(axes, result.times, labels)
         colour_bar(figure, [axes], scale, f"{sum_name(names)} (% of the district)")
         drawing = finished(figure, "districts", caption)
     yield drawing

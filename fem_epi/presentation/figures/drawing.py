@@ -1,41 +1,47 @@
 """A finished figure, and the habits that all of them share."""
 
-import warnings
 from dataclasses import dataclass
+from datetime import UTC
 from typing import Any
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from fem_epi.arrays import Floats
+from fem_epi.presentation.figures.labels import Labels
+from fem_epi.presentation.fonts import undrawable
 from fem_epi.presentation.style import literal, rendered
+from fem_epi.tables.dates import Calendar
 
 KINDS = ("png", "svg", "pdf")
 SMALL = (4.6, 3.4)  # inches: a journal's column, and still legible on a phone
 _LONGEST_LABEL = 48
+# For ticks that are years, months, days, hours, minutes or seconds apart,
+# and for the first of a larger unit.
+_DATE_FORMATS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+_ROUND_DATE_FORMATS = ["%Y", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"]
 
 
 @dataclass(frozen=True)
 class Drawing:
-    """`name` is the stem of its files, and `files` holds their bytes by kind."""
+    """`name` is the stem of its files, `files` their bytes by kind, and `boxes` the letters with no font."""
 
     name: str
     caption: str
     files: dict[str, bytes]
+    boxes: set[str]
 
 
 def finished(figure: Figure, name: str, caption: str) -> Drawing:
     """Call it inside the figure's `styled_figure` block."""
     files = {}
-    with warnings.catch_warnings():
-        # A letter that the font lacks, or a crowded layout, is plain to see in the figure itself.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not|constrained_layout")
-        for kind in KINDS:
-            files[kind] = rendered(figure, kind)
-            figure.set_layout_engine("none")  # the first layout serves all
-    return Drawing(name, caption, files)
+    for kind in KINDS:
+        files[kind] = rendered(figure, kind)
+        figure.set_layout_engine("none")  # the first layout serves all
+    return Drawing(name, caption, files, undrawable(figure))
 
 
 def text(words: str, longest: int = _LONGEST_LABEL) -> str:
@@ -57,11 +63,29 @@ def legend(figure: Figure, entries: dict[str, Any], columns: int = 4) -> None:
     )
 
 
-def set_time_axis(axes: Axes, times: Floats, label: str) -> None:
-    axes.set_xlabel(text(label))
+def set_time_axis(axes: Axes, times: Floats, labels: Labels) -> None:
     axes.locator_params(axis="x", nbins=6)
+    mark_times(axes.xaxis, times, labels)
     if len(times) > 1:
         axes.set_xlim(times[0], times[-1])
+
+
+def mark_times(axis: Any, times: Floats, labels: Labels) -> None:
+    """With a calendar the ticks are round dates, though the axis still measures t."""
+    if labels.calendar.start and labels.calendar.date(times[-1]) > labels.calendar.date(times[0]):
+        axis.set_ticks(*_date_ticks(labels.calendar, times[0], times[-1]))
+        axis.set_label_text(f"date, from {labels.date(times[0])}")
+    else:
+        axis.set_label_text(text(labels.time))
+
+
+def _date_ticks(calendar: Calendar, first: float, last: float) -> tuple[list[float], list[str]]:
+    locator: Any = dates.AutoDateLocator(UTC, minticks=3, maxticks=7)
+    span = (calendar.date(t).replace(tzinfo=UTC) for t in (first, last))
+    places = {day: calendar.time(dates.num2date(day, UTC), "") for day in locator.tick_values(*span)}
+    inside = {day: t for day, t in places.items() if first <= t <= last}
+    formatter: Any = dates.ConciseDateFormatter(locator, UTC, _DATE_FORMATS, _ROUND_DATE_FORMATS)
+    return list(inside.values()), formatter.format_ticks(list(inside))
 
 
 def plain_numbers(axis: Any, values: Floats) -> None:

@@ -1,12 +1,10 @@
 """What axes are called. A case names no units, except that a geographic mesh is in km."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import timedelta
 
-import numpy as np
-
-from fem_epi.arrays import Floats
 from fem_epi.output.result import Result
+from fem_epi.tables.dates import Calendar, read_calendar
 
 
 @dataclass(frozen=True)
@@ -16,16 +14,25 @@ class Labels:
     dimension: int
     time_unit: str
     length_unit: str
+    calendar: Calendar = field(default_factory=Calendar)
 
     @classmethod
     def of(cls, result: Result, time_unit: str = "", length_unit: str = "") -> "Labels":
-        mesh = result.mesh
-        time_unit = time_unit or result.summary["case"]["time"]["unit"]
-        return cls(mesh.dimension if mesh else 0, time_unit, "km" if mesh and mesh.crs else length_unit)
+        mesh, time = result.mesh, result.summary["case"]["time"]
+        calendar = read_calendar(time.get("start"), time["unit"])
+        time_unit = time_unit or time["unit"] or ("days" if calendar.start else "")
+        return cls(
+            mesh.dimension if mesh else 0, time_unit, "km" if mesh and mesh.crs else length_unit, calendar
+        )
 
     @property
     def time(self) -> str:
         return _with_unit("time t", self.time_unit)
+
+    @property
+    def per_time(self) -> str:
+        """The unit in the singular: day for days, but s for s."""
+        return self.time_unit.removesuffix("s") if len(self.time_unit) > 3 else self.time_unit or "unit time"
 
     @property
     def measure_unit(self) -> str:
@@ -38,15 +45,29 @@ class Labels:
         return "people" if self.length_unit else "total over the domain"
 
     @property
+    def rate(self) -> str:
+        return f"{'people' if self.length_unit else 'number'} per {self.per_time}"
+
+    @property
     def growth(self) -> str:
-        return f"growth rate (1/{self.time_unit})" if self.time_unit else "growth rate (per unit time)"
+        return f"growth rate (per {self.per_time})"
 
     @property
     def eigenvalue(self) -> str:
         return _with_unit("Laplacian eigenvalue λ", self.length_unit and f"1/{self.length_unit}²")
 
     def moment(self, t: float) -> str:
-        return f"t = {t:.6g} {self.time_unit}".strip()
+        """With its date, if the case has a calendar."""
+        time = f"t = {t:.6g} {self.time_unit}".strip()
+        return f"{time} ({self.date(t)})" if self.calendar.start else time
+
+    def brief(self, t: float) -> str:
+        return self.date(t) if self.calendar.start else self.moment(t)
+
+    def date(self, t: float) -> str:
+        """The day that `t` falls in, and the time of day too where time is counted in less than days."""
+        hourly = self.calendar.date(1) - self.calendar.date(0) < timedelta(days=1)
+        return self.calendar.date(t).isoformat(" ", "minutes")[: None if hourly else len("2020-02-23")]
 
     def length(self, axis: str) -> str:
         return _with_unit(axis, self.length_unit)
@@ -62,17 +83,8 @@ def infected(result: Result) -> tuple[str, ...]:
     return tuple(result.summary["case"]["model"].get("infected", ()))
 
 
-def followed(result: Result) -> tuple[str, ...]:
-    """The compartments whose sum is "the epidemic": the infected ones, or else the first."""
-    return infected(result) or result.compartments[:1]
-
-
-def summed(totals: Mapping[str, Floats], names: tuple[str, ...]) -> Floats:
-    return np.sum([totals[name] for name in names], axis=0)
-
-
 def sum_name(names: tuple[str, ...]) -> str:
-    return " + ".join(names) if len(names) <= 4 else "total infection"
+    return " + ".join(names) if len(names) <= 4 else "all infected"
 
 
 def _with_unit(name: str, unit: str) -> str:

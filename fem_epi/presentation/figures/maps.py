@@ -74,7 +74,7 @@ class Atlas:
                 self.paint(axes, index, values[moments[place]], scale)
                 self._name_axes(axes, index, first=column == 0, last=row == rows - 1 or not single)
                 if single or row == 0:
-                    axes.set_title(text(self.labels.moment(frames.times[moments[place]])), fontsize=9)
+                    axes.set_title(text(self.labels.brief(frames.times[moments[place]])), fontsize=9)
             colour_bar(figure, figure.axes, scale, self.labels.density(name))
             kind = "logarithmic" if scale.log else "linear"
             return finished(figure, f"map_{name}", f"The density of {name}, on one {kind} colour scale.")

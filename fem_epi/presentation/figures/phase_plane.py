@@ -83,7 +83,7 @@ def _add_arrows(axes: Axes, path: Floats, travelled: Floats) -> None:
 def _add_flow(axes: Axes, case: Case, pair: tuple[str, str]) -> bool:
     """Only where the plane is the whole state space, and the reactions are the same everywhere and always."""
     constants = case.parameters.constants
-    if len(case.compartments) != 2 or not names_in(*case.sources) <= {*constants, *pair}:
+    if len(case.compartments) != 2 or case.couplings or not names_in(*case.sources) <= {*constants, *pair}:
         return False
     limits = axes.get_xlim(), axes.get_ylim()
     if any(high - low < 1e-6 * abs(high) for low, high in limits):

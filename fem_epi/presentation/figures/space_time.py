@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import Mesh
-from fem_epi.presentation.figures.drawing import SMALL, Drawing, finished, text
+from fem_epi.presentation.figures.drawing import SMALL, Drawing, finished, mark_times, text
 from fem_epi.presentation.figures.frames import COLOUR_MAP, Frames, evenly, scale_for
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.figures.maps import RISK_CAPTION
@@ -40,11 +40,12 @@ def surface(mesh: Mesh, frames: Frames, name: str, labels: Labels) -> Drawing:
         means = values.mean(axis=1)
         axes.view_init(28, 38 if means[: len(means) // 2].max() > 1.15 * means[-1] else -128)
         axes.set_box_aspect((4, 4, 2.6), zoom=0.95)
-        axes.set(xlabel=text(labels.length(axis)), ylabel=text(labels.time), zlim=(scale.low, scale.high))
+        axes.set(xlabel=text(labels.length(axis)), zlim=(scale.low, scale.high))
         axes.zaxis.set_rotate_label(False)
         axes.set_zlabel(text(labels.density(name)), labelpad=4, rotation=90)
         axes.tick_params(labelsize=8, pad=1)
         axes.locator_params(nbins=5)
+        mark_times(axes.yaxis, times, labels)
         for each in (axes.xaxis, axes.yaxis, axes.zaxis):
             each.set_pane_color("white")
         return finished(figure, f"surface_{name}", caption)

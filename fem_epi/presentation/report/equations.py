@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from markupsafe import Markup
 
 from fem_epi.analysis.results import Formula
 from fem_epi.errors import InputError
-from fem_epi.model.expressions import parse, parse_number
+from fem_epi.model.expressions import parse
 from fem_epi.model.loading import build_model
 from fem_epi.model.model import Model
-from fem_epi.presentation.report.mathml import Printer, Term, bracketed, signed, symbol, tag
+from fem_epi.presentation import notation
+from fem_epi.presentation.report.mathml import Printer, bracketed, lettering, matrix, signed, symbol, tag
 
 _BOX_HEIGHT, _GAP, _STUB = 40, 54, 30
 
@@ -30,7 +32,15 @@ def describe_model(case: Mapping[str, Any]) -> dict[str, Any]:
     model = build_model(case["model"] | {"define": {}}, "stored")
     show = Printer(model.compartments)
     equals = tag("mo", "=")
+    moving = [phrase for name in model.compartments for phrase in notation.terms(case, name)]
+    listed = {
+        "boundary": list(notation.boundary_conditions(case)),
+        "couplings": list(notation.couplings(case)),
+        "counts": list(notation.counts(case)),
+    }
     return {
+        **{key: [(each, math(_phrase(each, show))) for each in part] for key, part in listed.items()},
+        "named": [named for phrase in chain(moving, *listed.values()) for named in phrase.named],
         "equations": [_equation(name, model, case, show) for name in model.compartments],
         "definitions": [
             math(symbol(name) + equals + show(parse(text, name)))
@@ -54,7 +64,7 @@ def _equation(name: str, model: Model, case: Mapping[str, Any], show: Printer) -
     spatial = "domain" in case
     d = f'<mi mathvariant="normal">{"∂" if spatial else "d"}</mi>'
     left = tag("mfrac", tag("mrow", d, symbol(name)), tag("mrow", d, symbol("t"))) + tag("mo", "=")
-    terms = _diffusion(name, case["diffusion"][name]) if spatial else []
+    terms = [(each.subtracted, _phrase(each, show)) for each in notation.terms(case, name)]
     if model.flows:
         for subtracted in (False, True):
             rates = [f.rate for f in model.flows if (f.source if subtracted else f.target) == name]
@@ -64,13 +74,28 @@ def _equation(name: str, model: Model, case: Mapping[str, Any], show: Printer) -
     return math(left), [math(piece) for piece in signed(terms)]
 
 
-def _diffusion(name: str, entry: Any) -> list[Term]:
-    coefficient, nabla = tag("msub", symbol("d"), symbol(name)), '<mi mathvariant="normal">∇</mi>'
-    try:
-        laplacian = coefficient + '<mi mathvariant="normal">Δ</mi>' + symbol(name)
-        return [(False, laplacian)] if parse_number(entry, name) else []
-    except InputError:  # it may vary, so it stays inside the divergence
-        return [(False, nabla + tag("mo", "⋅") + bracketed(coefficient + nabla + symbol(name)))]
+def _phrase(phrase: notation.Phrase, show: Printer) -> str:
+    """Its template's words and signs, with the formulas between them."""
+    parts, end = [], 0
+    for slot in notation.SLOT.finditer(phrase.template):
+        parts += [
+            lettering(phrase.template[end : slot.end(1)]),
+            _entry(phrase.values[slot[2]], show, slot[1]),
+        ]
+        end = slot.end()
+    return tag("mrow", *parts, lettering(phrase.template[end:]))
+
+
+def _entry(value: Any, show: Printer, divided: str = "") -> str:
+    if isinstance(value, notation.Named):
+        return symbol(value.symbol)
+    if isinstance(value, list):
+        rows = [row if isinstance(row, list) else [row] for row in value]
+        return matrix([[_entry(cell, show) for cell in row] for row in rows])
+    expression = parse(value, "")
+    signed_or_summed = expression.is_Add or expression.could_extract_minus_sign()
+    bare = expression.is_Symbol if divided else not signed_or_summed
+    return show(expression) if bare else bracketed(show(expression))
 
 
 @dataclass(frozen=True)

@@ -1,52 +1,87 @@
-"""The stability analysis of a stored run, or the reason why there is none."""
+"""The analysis of a stored run, or the reason why there is none."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem_epi.analysis.global_stability.assessment import assess
+from fem_epi.analysis.reproduction.effective import EffectiveNumber
 from fem_epi.analysis.results import Stability
 from fem_epi.analysis.stability import analyse
-from fem_epi.analysis.uniform.analysis import Domains
+from fem_epi.analysis.uniform.populations import Domains
+from fem_epi.analysis.wording.last_day import last_day
+from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
-from fem_epi.errors import InputError, SolverError
 from fem_epi.output.result import Result
+from fem_epi.presentation.figures.frames import MOST_FRAMES, frame_steps
 from fem_epi.presentation.report.stored_case import stored_case
 
 _MODES, _MOST_MODES = 20, 80
 
 
-@dataclass(frozen=True)
+@dataclass
 class Findings:
     """As much as could be found.
 
     Attributes:
         missing: why `local`, or else `overall`, is None.
+        effective: some output times, and the effective reproduction number at each.
+        later: what the infection is doing at the end of the run.
         overall: the global assessment.
-        later: the verdict at the end of the run, if the coefficients have changed it by then.
     """
 
     missing: str = ""
     case: Case | None = None
+    effective: tuple[Floats, Floats] | None = None
+    later: str = ""
     local: Stability | None = None
     overall: dict[str, Any] | None = None
-    later: str = ""
 
 
-def analysed(result: Result, at: float) -> Findings:
+def analysed(result: Result, folder: Path, at: float | None) -> Findings:
+    """`folder` is the case's. Stability is analysed at the time `at`, and with None not at all."""
+    found = Findings()
+    with _noting_failure(found):
+        found.case = stored_case(result, folder)
+    if (case := found.case) is None:
+        return found
+    with _noting_failure(found):
+        found.effective = _effective(result, case)
+        found.later = last_day(case, float(result.times[-1]), result.final) if found.effective else ""
+    if at is not None:
+        with _noting_failure(found):
+            found.local = _local(case, at)
+            found.overall = assess(case, found.local, at)
+    return found
+
+
+@contextmanager
+def _noting_failure(found: Findings) -> Iterator[None]:
     """Whatever goes wrong here, the rest of the report is still worth having."""
-    case, local, later, domains = None, None, "", Domains(result.mesh)
     try:
-        case = stored_case(result)
-        local = analyse(case, _MODES, at, domains)
-        if (count := _modes_to_show(local)) > _MODES:
-            local = analyse(case, count, at, domains)
-        if local.frozen and local.spatial is None and result.times[-1] > at:
-            later = _later(case, local, float(result.times[-1]), domains)
-        return Findings("", case, local, assess(case, local, at), later)
+        yield
     except (ValueError, RuntimeError, ArithmeticError) as error:  # our own two errors, and the libraries'
-        return Findings(str(error), case, local, None, later)
+        found.missing = str(error)
     except MemoryError:
-        return Findings("there is too little memory here for this mesh.", case, local, None, later)
+        found.missing = "there is too little memory here for this mesh."
+
+
+def _effective(result: Result, case: Case) -> tuple[Floats, Floats] | None:
+    if not case.model.infected:
+        return None
+    number, steps = EffectiveNumber(case), frame_steps(result, MOST_FRAMES)
+    values = np.array([number(float(result.times[step]), result.state(int(step))) for step in steps], float)
+    return (result.times[steps], values) if (values > 0).any() else None
+
+
+def _local(case: Case, at: float) -> Stability:
+    domains = Domains(case.mesh)
+    local = analyse(case, _MODES, at, domains)
+    return analyse(case, count, at, domains) if (count := _modes_to_show(local)) > _MODES else local
 
 
 def _modes_to_show(local: Stability) -> int:
@@ -54,11 +89,3 @@ def _modes_to_show(local: Stability) -> int:
     patterned = [each for each in local.equilibria if each.instability in ("Turing", "wave")]
     within_reach = [index for each in patterned for index in each.unstable_modes if index < _MOST_MODES]
     return max(within_reach, default=0) + 4
-
-
-def _later(case: Case, first: Stability, end: float, domains: Domains) -> str:
-    try:
-        last = analyse(case, 0, end, domains, explained=False)
-    except (InputError, SolverError):
-        return ""
-    return "" if last.summary.partition(", ")[2] == first.summary.partition(", ")[2] else last.summary

@@ -8,10 +8,16 @@ from typing import Any
 from fem_epi.analysis.results import Stability
 from fem_epi.domain.mesh import Mesh
 from fem_epi.output.result import Result
-from fem_epi.presentation.figures.curves import district_waves, lyapunov_decay, time_series
+from fem_epi.presentation.figures.curves import (
+    district_waves,
+    effective_number,
+    incidence,
+    lyapunov_decay,
+    time_series,
+)
 from fem_epi.presentation.figures.dispersion import dispersion
 from fem_epi.presentation.figures.drawing import Drawing
-from fem_epi.presentation.figures.frames import read_frames
+from fem_epi.presentation.figures.frames import MOST_FRAMES, read_frames
 from fem_epi.presentation.figures.labels import Labels, infected
 from fem_epi.presentation.figures.maps import Atlas
 from fem_epi.presentation.figures.panels import is_interval, panels_of
@@ -21,7 +27,6 @@ from fem_epi.presentation.report.animation import map_animation, profile_animati
 from fem_epi.presentation.report.findings import Findings
 
 _MOST_MAPPED = 12  # compartments
-_MOST_FRAMES = 151
 _MOST_DISPERSIONS = 4
 
 
@@ -37,7 +42,12 @@ def draw(result: Result, findings: Findings, labels: Labels, mapped: str) -> Gal
     # Equilibria of frozen coefficients say nothing about a path along which they change.
     equilibria = local.equilibria if local and not local.frozen else ()
     sections = {
-        "curves": [*time_series(result, labels), *phase_planes(result, labels, findings.case, equilibria)],
+        "curves": [
+            *time_series(result, labels),
+            *incidence(result, labels),
+            *([effective_number(*findings.effective, labels)] if findings.effective else []),
+            *phase_planes(result, labels, findings.case, equilibria),
+        ],
         "districts": list(district_waves(result, labels)),
         "lyapunov": list(lyapunov_decay(result, labels)),
         "dispersion": list(_dispersions(local, labels)) if local and result.mesh else [],
@@ -53,7 +63,7 @@ def _in_space(
     result: Result, mesh: Mesh, local: Stability | None, labels: Labels, mapped: str
 ) -> tuple[dict[str, list[Drawing]], dict[str, Any]]:
     order = list(dict.fromkeys([mapped, *infected(result), *result.compartments]))
-    frames = read_frames(result, order[:_MOST_MAPPED], _MOST_FRAMES)
+    frames = read_frames(result, order[:_MOST_MAPPED], MOST_FRAMES)
     risk = local.spatial.risk if local and local.spatial else None
     if is_interval(mesh):
         names = [name for name in result.compartments if name in frames.values and len(frames.times) > 1]

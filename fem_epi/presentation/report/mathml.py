@@ -19,6 +19,7 @@ _GREEK = {
     for spelling, size in ((name, "SMALL"), (name.capitalize(), "CAPITAL"))
 }
 _SUBSCRIPTED = re.compile(r"([^\W_]+?)(?:_(\w+)|(\d+))")
+_LETTERING = re.compile(r"((?: ?[a-z]{2,})+ ?)|(.)([ᵢⱼₖ]*)")
 _THIN = '<mspace width="0.14em"></mspace>'
 
 Term = tuple[bool, str]  # whether it is subtracted, and its size
@@ -43,6 +44,27 @@ def _letter(name: str) -> str:
 def bracketed(inside: str, opening: str = "(", closing: str = ")") -> str:
     rigid = "" if "<mfrac>" in inside else ' stretchy="false"'
     return tag("mrow", f"<mo{rigid}>{opening}</mo>", inside, f"<mo{rigid}>{closing}</mo>")
+
+
+def matrix(rows: Sequence[Sequence[str]]) -> str:
+    table = tag("mtable", *(tag("mtr", *(tag("mtd", cell) for cell in row)) for row in rows))
+    return tag("mrow", tag("mo", "("), table, tag("mo", ")"))
+
+
+def lettering(text: str) -> str:
+    """Our own words and signs, such as "∇·(" or "Σⱼ Cᵢⱼ"."""
+    return "".join(_sign(*found) for found in _LETTERING.findall(text))
+
+
+def _sign(words: str, sign: str, index: str) -> str:
+    if words:
+        return tag("mtext", words.replace(" ", "\N{NO-BREAK SPACE}"))
+    if sign == " ":
+        return _THIN
+    if sign in "∇Δ":
+        return f'<mi mathvariant="normal">{sign}</mi>'
+    base = _letter(sign) if sign.isalpha() else f'<mo stretchy="false">{escape(sign)}</mo>'
+    return tag("msub", base, tag("mi", unicodedata.normalize("NFKC", index))) if index else base
 
 
 def signed(terms: Iterable[Term]) -> list[str]:

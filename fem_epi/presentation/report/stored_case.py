@@ -8,11 +8,14 @@ import numpy as np
 
 from fem_epi.case.building import build_case, resolved
 from fem_epi.case.case import Case
+from fem_epi.case.terms import sections
 from fem_epi.errors import InputError
 from fem_epi.model.expressions import parse_number, words_in
 from fem_epi.model.loading import build_model
 from fem_epi.model.lyapunov import formula_words
+from fem_epi.output.fingerprint import fingerprint, require_unchanged
 from fem_epi.output.result import Result
+from fem_epi.presentation.notation import GIVEN_IN_PYTHON, written
 from fem_epi.strict_json import plain
 
 
@@ -22,23 +25,37 @@ class Difference(NamedTuple):
     today: str
 
 
-def stored_case(result: Result) -> Case:
-    """From the output folder alone: the mesh and the start are read from the first step."""
+def stored_case(result: Result, folder: Path = Path()) -> Case:
+    """The mesh and the start are read from the first step. Only tables come from the case's `folder`."""
     stored = result.summary["case"]
     model = build_model(stored["model"], "stored")
-    document = {key: stored[key] for key in ("title", "diffusion", "boundary") if key in stored}
-    words = {*model.parameters, *formula_words(model), *_words(stored["model"].get("define"))}
-    words |= _words([document.get("diffusion"), document.get("boundary")])
+    document = {key: stored[key] for key in (*sections(), "couplings") if key in stored}
+    words = {*model.parameters, *formula_words(model), *_words([stored["model"].get("define"), document])}
+    words |= _words([list(drivers) for drivers in document.get("cross_diffusion", {}).values()])
     document["parameters"] = _needed(stored.get("parameters", {}), words)
     for key, value in leaves(document):
-        if isinstance(value, str) and value.endswith(" given in Python>"):
+        if GIVEN_IN_PYTHON in str(value):
+            kind = "a form" if key.startswith("forms.") else "an array"
             raise InputError(
-                f"{key} was an array given in Python, which the output folder does not keep. "
+                f"{key} was {kind} given in Python, which the output folder does not keep. "
                 "Call fem_epi.stability(case) in the script that made it."
             )
     start = result.state(0)
     document["initial"] = dict(zip(model.compartments, start.T if result.mesh else start[0], strict=True))
-    return build_case(document, Path(), result.mesh, model)
+    case = build_case(document | {key: stored[key] for key in ("title", "time")}, folder, result.mesh, model)
+    for key in _changed_tables(result, case):
+        raise InputError(f"the table of {key} has changed since the run. Put it back, or run the case again.")
+    return case
+
+
+def _changed_tables(result: Result, case: Case) -> Iterator[str]:
+    before = result.summary["checkpoint"]["fingerprint"]
+    for item, contents in fingerprint(case).items():
+        if (key := item.partition("the table of ")[2]) and item in before:
+            try:
+                require_unchanged({item: before[item]}, {item: contents})
+            except InputError:
+                yield key
 
 
 def _needed(parameters: Mapping[str, Any], words: set[str]) -> dict[str, Any]:
@@ -65,10 +82,16 @@ def differences(result: Result, today: Case) -> list[Difference]:
         return found
     # The words are the same, but the files that they name may not be.
     if not all(map(_alike, _arrays(result.mesh, today), _arrays(today.mesh, today))):
-        return [Difference("domain", "the mesh as it was", "its file has changed")]
+        return [
+            Difference(
+                "domain", "the mesh as it was", "another: its file, or how fem_epi meshes it, has changed"
+            )
+        ]
     if not _alike(result.state(0), today.initial):
         return [Difference("initial", "the start as it was", "a table or a field of the mesh has changed")]
-    return []
+    return [
+        Difference(key, "the table as it was", "it has changed") for key in _changed_tables(result, today)
+    ]
 
 
 def _arrays(mesh: Any, case: Case) -> list[Any]:
@@ -95,21 +118,6 @@ def leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield from leaves(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
-
-
-def written(entry: Any) -> str:
-    """An entry of a case in words."""
-    if isinstance(entry, Mapping):
-        if isinstance(entry.get("times"), list) and isinstance(entry.get("values"), list):
-            steps = zip(entry["times"], entry["values"], strict=False)
-            return "; ".join(f"{written(value)} from t = {written(time)}" for time, value in steps)
-        inner = {key: f"({written(v)})" if isinstance(v, Mapping) else written(v) for key, v in entry.items()}
-        return ", ".join(f"{key} = {value}" for key, value in inner.items())
-    if isinstance(entry, list):
-        return f"[{', '.join(map(written, entry))}]"
-    if entry is None:
-        return "not given"
-    return f"{entry:.12g}" if isinstance(entry, float) else str(entry)
 
 
 def _meaning(entry: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,12 +14,16 @@ from fem_epi.analysis.wording.headline import described
 from fem_epi.output.report_files import FIGURES, PAGE, REPORT_FILES
 from fem_epi.output.result import Result
 from fem_epi.presentation.figures.drawing import Drawing
-from fem_epi.presentation.figures.labels import Labels, followed, infected, sum_name
+from fem_epi.presentation.figures.labels import Labels, infected, sum_name
+from fem_epi.presentation.fonts import font_warnings
+from fem_epi.presentation.notation import written
+from fem_epi.presentation.outcome import ARRIVAL, course, people
 from fem_epi.presentation.report import equations
-from fem_epi.presentation.report.districts import district, districts
+from fem_epi.presentation.report.districts import districts
 from fem_epi.presentation.report.findings import Findings
 from fem_epi.presentation.report.gallery import Gallery, draw
-from fem_epi.presentation.report.stored_case import Difference, written
+from fem_epi.presentation.report.stored_case import Difference
+from fem_epi.presentation.sentences import error_estimate, number, percent, what_happened
 
 _HERE = Path(__file__).parent
 
@@ -32,19 +35,17 @@ def write_report(
     labels: Labels,
     mapped: str,
     changes: Sequence[Difference],
-) -> list[Path]:
-    """Returns the paths of the figures, and last that of the page."""
+) -> tuple[list[Path], list[str]]:
+    """Returns the paths of the figures and last that of the page, and warnings."""
     gallery = draw(result, findings, labels, mapped)
+    drawings = [drawing for section in gallery.sections.values() for drawing in section]
     contents = {
-        f"{FIGURES}/{drawing.name}.{kind}": data
-        for section in gallery.sections.values()
-        for drawing in section
-        for kind, data in drawing.files.items()
+        f"{FIGURES}/{each.name}.{kind}": data for each in drawings for kind, data in each.files.items()
     }
     page = _template().render(_context(result, findings, labels, gallery), changes=changes)
     contents[PAGE] = page.encode(errors="replace")
     REPORT_FILES.write(folder, contents)
-    return [folder / name for name in contents]
+    return [folder / name for name in contents], font_warnings({c for each in drawings for c in each.boxes})
 
 
 def _template() -> jinja2.Template:
@@ -53,6 +54,8 @@ def _template() -> jinja2.Template:
     )
     environment.filters |= {
         "number": number,
+        "percent": percent,
+        "error_estimate": error_estimate,
         "embedded": _embedded,
         "written": written,
         "described": described,
@@ -71,8 +74,11 @@ def _context(result: Result, findings: Findings, labels: Labels, gallery: Galler
         "result": result,
         "labels": labels,
         "infected": infected(result),
-        "followed": sum_name(followed(result)),
-        "whole": district("", result.totals, result),
+        "followed": sum_name(people(result).infected),
+        "people": people(result),
+        "happened": " ".join(what_happened(result, labels)),
+        "arrival": round(1 / ARRIVAL),
+        "whole": course(result),
         "districts": districts(result),
         "model": equations.describe_model(summary["case"]),
         "findings": findings,
@@ -87,16 +93,6 @@ def _context(result: Result, findings: Findings, labels: Labels, gallery: Galler
         "written_on": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
         "version": __version__,
     }
-
-
-def number(value: float | None, digits: int = 4) -> str:
-    """To `digits` significant figures, but a head count in full."""
-    if value is None or math.isnan(value):
-        return "–"
-    if math.isinf(value):
-        return "∞" if value > 0 else "−∞"
-    text = f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value + 0.0:,.{digits}g}"
-    return text.replace("-", "−")
 
 
 def _embedded(drawing: Drawing) -> str:

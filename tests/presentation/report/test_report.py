@@ -12,8 +12,6 @@ import pytest
 from fem_epi import load_result, make_case, simulate, stability
 from fem_epi.domain.vtu import write_mesh
 from fem_epi.files import shipped_folder
-from fem_epi.presentation.figures import drawing
-from fem_epi.presentation.report import gallery, writing
 from fem_epi.presentation.report.stored_case import stored_case
 from tests.builders import SMALL_CASE, write_case
 from tests.output.stored_runs import figure_names, halves, page_text, store_recovery
@@ -25,17 +23,6 @@ parameters = { beta = 0.6, gamma = 0.2 }
 initial = { S = 0.9, I = 0.1 }
 time = { end = 10 }
 """
-
-
-@pytest.fixture
-def only_svg(monkeypatch):
-    monkeypatch.setattr(drawing, "KINDS", ("svg",))
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    """For tests of the words: drawing takes nearly all the time."""
-    monkeypatch.setattr(writing, "draw", lambda *_: gallery.Gallery({"curves": [], "districts": []}, None))
 
 
 def reported(cli, case, folder, *flags):
@@ -59,8 +46,8 @@ def test_a_well_mixed_case_in_every_format(cli, tmp_path):
     cli("run", write_case(tmp_path, SIS))
     written = cli("report", tmp_path, "--json", "--time-unit", "weeks").json
     folder = tmp_path / "output"
-    assert written["report"] == str(folder / "report.html") and len(written["figures"]) == 9
-    assert figure_names(folder) == {"totals", "infected", "phase_S_I"}
+    assert written["report"] == str(folder / "report.html") and len(written["figures"]) == 15
+    assert figure_names(folder) == {"totals", "infected", "incidence", "reproduction", "phase_S_I"}
     assert (folder / "figures/totals.png").read_bytes().startswith(b"\x89PNG")
     assert (folder / "figures/totals.pdf").read_bytes().startswith(b"%PDF")
     assert "time t (weeks)" in (folder / "figures/totals.svg").read_text()

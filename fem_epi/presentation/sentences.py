@@ -1,0 +1,57 @@
+"""A run in words, as `run` closes and as its report opens."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fem_epi.output.result import Result
+from fem_epi.presentation.figures.labels import Labels, infected, sum_name
+from fem_epi.presentation.outcome import Course, course, people
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """To `digits` significant figures, but a head count in full."""
+    if value is None or math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "−∞"
+    text = f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value + 0.0:,.{digits}g}"
+    return text.replace("-", "−")
+
+
+def percent(share: float | None) -> str:
+    return "–" if share is None else f"{number(100 * share, 3)}%"
+
+
+def what_happened(result: Result, labels: Labels) -> Iterator[str]:
+    if not infected(result):
+        return
+    whole, group = course(result), people(result)
+    yield _peak(whole, f"The infection ({sum_name(group.infected)})", group.known, labels)
+    if group.once and whole.attack:
+        ever = f"{number(whole.attack * whole.population)} of {number(whole.population)}"
+        yield f"{percent(whole.attack)} of the population were ever infected: {ever}."
+    elif whole.infections:
+        share = whole.attack and percent(whole.infections / whole.population)
+        yield f"New infections came to {number(whole.infections)}" + (
+            f", as many as {share} of the population at the start." if share else "."
+        )
+
+
+def _peak(whole: Course, subject: str, with_share: bool, labels: Labels) -> str:
+    if whole.peak_time is None:
+        return f"{subject} was 0 throughout."
+    size = number(whole.peak) + f", or {percent(whole.share)} of the population" * with_share
+    if whole.rising:
+        return f"{subject} was at its highest when the run ended: {size}."
+    when = f"peaked at {labels.moment(whole.peak_time)}" if whole.peak_time else "was highest at the start"
+    return f"{subject} {when}: {size}. It ended at {number(whole.final)}."
+
+
+def error_estimate(estimate: Mapping[str, Any]) -> str:
+    """A released run has no parts."""
+    sources = {"time": "time stepping", "mesh": "the mesh"}
+    parts = [
+        f"{estimate[key]:.2g} from {words}" for key, words in sources.items() if estimate.get(key) is not None
+    ]
+    return f"The relative error is about {estimate['error']:.2g}{': ' * bool(parts)}{', '.join(parts)}."
