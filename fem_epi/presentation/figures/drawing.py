@@ -80,11 +80,14 @@ def mark_times(axis: Any, times: Floats, labels: Labels) -> None:
 
 
 def _date_ticks(calendar: Calendar, first: float, last: float) -> tuple[list[float], list[str]]:
-    locator: Any = dates.AutoDateLocator(UTC, minticks=3, maxticks=7)
+    locator: Any = dates.AutoDateLocator(UTC, minticks=4, maxticks=8)
     span = (calendar.date(t).replace(tzinfo=UTC) for t in (first, last))
-    places = {day: calendar.time(dates.num2date(day, UTC), "") for day in locator.tick_values(*span)}
+    days = np.asarray(locator.tick_values(*span))
+    gaps = np.diff(days, append=np.inf)
+    apart = days[gaps > 0.6 * np.median(gaps[:-1])]  # or the 29th would crowd the 1st
+    places = {day: calendar.time(dates.num2date(day, UTC), "") for day in apart}
     inside = {day: t for day, t in places.items() if first <= t <= last}
-    formatter: Any = dates.ConciseDateFormatter(locator, UTC, _DATE_FORMATS, _ROUND_DATE_FORMATS)
+    formatter: Any = dates.ConciseDateFormatter(locator, UTC, _DATE_FORMATS, zero_formats=_ROUND_DATE_FORMATS)
     return list(inside.values()), formatter.format_ticks(list(inside))
 
 

@@ -108,13 +108,13 @@ def test_names_stay_text_and_the_district_table_sorts_on_a_phone(browser, flat_p
     def rows():
         body = browser.find_element("css selector", ".sortable tbody")
         script = "return [...arguments[0].rows].map(row => [...row.cells].map(cell => cell.textContent))"
-        return [row[:5] for row in browser.execute_script(script, body)]
+        return [row[:6] for row in browser.execute_script(script, body)]
 
     visit(browser, flat_page, width=360)
     assert browser.title == TITLE == browser.find_element("tag name", "h1").text
     # I starts at a mean of 3.5 in the east and 2.5 in the west, beside S = 10, and falls by exp(-2).
-    assert rows() == [[EAST, "0", "3.5", "25.9%", "0.4737"], [WEST, "0", "2.5", "20%", "0.3383"]]
-    browser.find_elements("css selector", ".sortable button")[2].click()
+    assert rows() == [[EAST, "0", "0", "3.5", "25.9%", "0.4737"], [WEST, "0", "0", "2.5", "20%", "0.3383"]]
+    browser.find_elements("css selector", ".sortable button")[3].click()
     assert [row[0] for row in rows()] == [WEST, EAST]
 
 
