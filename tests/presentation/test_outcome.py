@@ -84,4 +84,4 @@ def test_a_run_stored_by_the_first_release_gets_a_report(cli, tmp_path, only_svg
     case = shutil.copytree(Path(__file__).parent.parent / "output" / "format_1", tmp_path / "case")
     assert cli("report", case, "-o", case / "stored", "--json").json["changed"] == []
     text = page_text(case / "stored")
-    assert "R0 = " in text and "Attack rate" not in text and "ever infected" not in text
+    assert "a case causes" in text and "no verdict" not in text and "New infections" not in text

@@ -80,7 +80,7 @@ def mark_times(axis: Any, times: Floats, labels: Labels) -> None:
 
 
 def _date_ticks(calendar: Calendar, first: float, last: float) -> tuple[list[float], list[str]]:
-    locator: Any = dates.AutoDateLocator(UTC, minticks=4, maxticks=8)
+    locator: Any = dates.AutoDateLocator(UTC, minticks=3, maxticks=7)
     span = (calendar.date(t).replace(tzinfo=UTC) for t in (first, last))
     days = np.asarray(locator.tick_values(*span))
     gaps = np.diff(days, append=np.inf)
