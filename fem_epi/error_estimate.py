@@ -1,7 +1,9 @@
-"""`run --estimate-error`: the same case on a refined mesh, compared output by output."""
+"""`run --estimate-error`: the same case with shorter steps, and on a refined mesh, output by output."""
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,38 +17,69 @@ from fem_epi.output.result import Result
 from fem_epi.stepping.integrator import Integrator, Snapshot
 
 _SECOND_ORDER = 4 / 3  # halving the cells removes three quarters of the error
+_TIGHTER, _TIGHTER_WHEN_REFINED = 100, 10  # the tolerance is divided by these
 
 
-def refined(case: Case) -> Case:
-    """With cells of half the size; for a well-mixed model, with a hundredth of the tolerance."""
-    with located("--estimate-error"):
-        if case.mesh is None:
-            return vary(case, {"time.tolerance": max(case.require_time().tolerance / 100, 1e-10)})
-        return vary(case, mesh=refine(case.mesh, 1))
+class Reruns(NamedTuple):
+    tighter: Case
+    finer: Case | None  # None if well mixed
 
 
-def compare(result: Result, finer: Case, on_step: Callable[[float], None]) -> dict[str, Any]:
+class _Difference:
     """Each compartment's largest difference over time, relative to its own largest size."""
-    coarse, fine = Integrals(result.mesh), Integrals(finer.mesh)
-    index = {t: number for number, t in enumerate(result.times.tolist())}
-    largest = np.zeros((4, len(finer.compartments)))
-    with Integrator(finer, Snapshot(0.0, finer.initial), on_step) as integrator:
-        for snapshot in (shot for shot in integrator.snapshots() if shot.t in index):
-            state = result.state(index[snapshot.t])
-            shared, totals = (
-                snapshot.state[: len(state)],
-                fine.integrate(snapshot.state),
-            )  # old nodes come first
-            norms = np.sqrt([coarse.integrate((state - shared) ** 2), coarse.integrate(shared**2)])
-            largest = np.maximum(largest, [*norms, np.abs(coarse.integrate(state) - totals), totals])
-    densities, totals = _ratio(largest[0], largest[1]), _ratio(largest[2], largest[3])
+
+    def __init__(self, mesh_integrals: Integrals, width: int) -> None:
+        self._integrals, self._largest = mesh_integrals, np.zeros((4, width))
+
+    def add(self, state: Floats, better: Floats, better_totals: Floats) -> None:
+        integrate, shared = self._integrals.integrate, better[: len(state)]  # old nodes come first
+        norms = np.sqrt([integrate((state - shared) ** 2), integrate(shared**2)])
+        sizes = [*norms, np.abs(integrate(state) - better_totals), better_totals]
+        self._largest = np.maximum(self._largest, sizes)
+
+    @property
+    def shares(self) -> Floats:
+        """A row for the densities, in the L2 norm, and one for the totals."""
+        differences, sizes = self._largest[::2], self._largest[1::2]
+        return np.divide(differences, sizes, out=np.array(1.0 * (differences > 0)), where=sizes > 0)
+
+
+def refined(case: Case) -> Reruns:
+    if case.mesh is None:
+        return Reruns(_tightened(case, _TIGHTER), None)
+    with located("--estimate-error"):
+        finer = vary(case, mesh=refine(case.mesh, 1))
+    return Reruns(_tightened(case, _TIGHTER), _tightened(finer, _TIGHTER_WHEN_REFINED))
+
+
+def _tightened(case: Case, factor: float) -> Case:
+    time = case.require_time()
+    return replace(case, time=replace(time, tolerance=time.tolerance / factor))
+
+
+def compare(result: Result, reruns: Reruns, on_step: Callable[[float], None]) -> dict[str, Any]:
+    """The summary's entry. Its differences are those between the result and the best of the reruns."""
+    cases = [case for case in reruns if case is not None]
+    own, best, names = Integrals(result.mesh), Integrals(cases[-1].mesh), result.compartments
+    in_time, in_space, overall = (_Difference(own, len(names)) for _ in range(3))
+    times = result.times.tolist()[1:]
+    with ExitStack() as stack:
+        integrators = (
+            Integrator(c, Snapshot(0.0, c.initial), on_step if c is cases[-1] else None) for c in cases
+        )
+        runs = [stack.enter_context(integrator).snapshots(times) for integrator in integrators]
+        for index, snapshots in enumerate(zip(*runs, strict=True), start=1):
+            state, tighter, finest = result.state(index), snapshots[0].state, snapshots[-1].state
+            in_time.add(state, tighter, own.integrate(tighter))
+            in_space.add(tighter, finest, best.integrate(finest))
+            overall.add(state, finest, best.integrate(finest))
+    time, mesh = float(in_time.shares.max()), float(in_space.shares.max()) * _SECOND_ORDER
+    densities, totals = (dict(zip(names, row, strict=True)) for row in overall.shares.tolist())
     return {
-        "nodes": len(finer.initial),
-        "densities": dict(zip(finer.compartments, densities.tolist(), strict=True)),
-        "totals": dict(zip(finer.compartments, totals.tolist(), strict=True)),
-        "error": float(densities.max()) * (1.0 if finer.mesh is None else _SECOND_ORDER),
+        "nodes": len(cases[-1].initial),
+        "densities": densities,
+        "totals": totals,
+        "time": time,
+        "mesh": None if reruns.finer is None else mesh,
+        "error": max(time + mesh, float(overall.shares.max())),
     }
-
-
-def _ratio(difference: Floats, size: Floats) -> Floats:
-    return np.divide(difference, size, out=np.zeros_like(size), where=size > 0)

@@ -26,6 +26,7 @@ KEYS = (
     "new_infections",
     "lyapunov",
 )
+_MET = "_met"
 _FLOW = re.compile(r"([^:]*?)(?:->|→)([^:]*):(.*)", re.DOTALL)
 
 
@@ -45,8 +46,28 @@ def load_model(entry: Any, folder: Path = Path(), define: Table | None = None) -
         require_format(document)
         if "model" not in document:
             raise InputError("no [model] table. Start the file with the line [model].")
-        model = build_model(document["model"], path.stem)
+        table = _without_aliases(document["model"]) if path.parent == LIBRARY else document["model"]
+        model = build_model(table, path.stem)
     return build_model(model.table, model.name, define) if define else model
+
+
+def _without_aliases(table: Table) -> Table:
+    """A built-in model's I_met is the infection that the susceptible meet, which is I unless a case says so.
+
+    Until one does, the name stays free, and stored runs and reports show the model in its plain form.
+    """
+    define = {name: text for name, text in table.get("define", {}).items() if not name.endswith(_MET)}
+    plain = {**table, "define": define, "flows": [flow.replace(_MET, "") for flow in table["flows"]]}
+    return {key: value for key, value in plain.items() if key != "define" or define}
+
+
+def _with_aliases(table: Table, name: str, define: Table) -> Table:
+    if name not in built_in_names() or not any(key.endswith(_MET) for key in define):
+        return table
+    written = read_toml(model_path(name))["model"]
+    return (
+        written if _without_aliases(written) == table and define.keys() & written.get("define", {}) else table
+    )
 
 
 def model_path(entry: Any, folder: Path = Path()) -> Path:
@@ -60,7 +81,7 @@ def model_path(entry: Any, folder: Path = Path()) -> Path:
 
 
 def build_model(entry: Any, name: str, define: Table | None = None) -> Model:
-    table = dict(as_table(entry, "model", KEYS))
+    table = dict(_with_aliases(as_table(entry, "model", KEYS), name, define or {}))
     for key in ("title", "source"):
         as_text(table.get(key, ""), f"model.{key}")
     compartments = _compartments(table)

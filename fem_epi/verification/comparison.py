@@ -13,13 +13,16 @@ from fem_epi.analysis.results import Stability
 from fem_epi.case.building import vary
 from fem_epi.case.case import Case
 from fem_epi.errors import InputError, SolverError, suggestion
+from fem_epi.fem.integrals import Integrals
 from fem_epi.model.lyapunov import read_functionals
+from fem_epi.stepping.integrator import Integrator, Snapshot
 from fem_epi.verification.expected import EXPECTED_FILE, Expected, read_expected
 from fem_epi.verification.rows import AGREES, FAILURE, MISPRINT, Row, compare
 
 ALGEBRA = 1e-8  # R0, equilibria and theta
 SPECTRUM = 1e-6  # growth rates, bands and the modes' reproduction numbers
 RUN = 1e-3  # the default tolerance of a simulation
+_COMPILED_MODELS = ("si-saturated", "sirs-saturated")  # only these, since each takes seconds to compile
 
 
 @dataclass(frozen=True)
@@ -104,9 +107,12 @@ def _limit(case: Case, expected: Expected) -> list[float]:
 def _runs(case: Case, expected: Expected) -> Iterator[Row]:
     if expected.totals is not None:
         t = expected.totals["t"]
-        totals = fem_epi.simulate(vary(case, {"time.end": t, "time.every": t})).totals
+        shorter = vary(case, {"time.end": t, "time.every": t})
+        totals = fem_epi.simulate(shorter).totals
         computed = [float(totals[name][-1]) for name in case.compartments]
         yield compare(f"totals at t = {t:g}", computed, _ordered(case, expected.totals), RUN)
+        if case.mesh is not None and case.model.name in _COMPILED_MODELS:
+            yield _by_compiled_solver(shorter, _ordered(case, expected.totals))
     result, quantity = fem_epi.simulate(case), "end of the run"
     if expected.restart is not None:
         warned = result.summary["final_state"]["stability"] == "unstable" and any(
@@ -122,6 +128,22 @@ def _runs(case: Case, expected: Expected) -> Iterator[Row]:
     yield _arrival(quantity, result.final, _limit(case, expected))
     if (held := result.summary["bounds"]["holds"]) is not None:
         yield Row("population bounds", None, None, None, AGREES if held else FAILURE)
+
+
+class _CompiledIntegrator(Integrator):
+    """The published meshes are so small that no run would reach the compiled solver by itself."""
+
+    def _direct_unknowns(self) -> float:
+        return 0
+
+
+def _by_compiled_solver(case: Case, exact: list[float]) -> Row:
+    quantity = "the same by the compiled solver"
+    with _CompiledIntegrator(case, Snapshot(0.0, case.initial)) as integrator:
+        *_, last = integrator.snapshots()
+    if last.warnings:  # such as that the kernels failed
+        return Row(quantity, None, exact, None, FAILURE, last.warnings[0])
+    return compare(quantity, Integrals(case.mesh).integrate(last.state).tolist(), exact, RUN)
 
 
 def _arrival(quantity: str, final: np.ndarray, limit: list[float]) -> Row:

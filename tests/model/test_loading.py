@@ -120,3 +120,10 @@ def test_strains_and_self_feeding_compartments_amplify_apart():
     strains = load_model({"compartments": list("SEIJR"), "infected": list("EIJ"), "flows": flows})
     assert amplifying_groups(strains) == [[1, 2], [3]]
     assert amplifying_groups(load_model("sirs-saturated")) == [[1], [2]]
+
+
+def test_the_infection_that_is_met_can_be_replaced_and_is_otherwise_not_there():
+    assert load_model("sis-allen").table["flows"][0] == "S -> I: beta*S*I/(S + I)"
+    assert not load_model("sis-allen").definitions
+    coupled = load_model("sis-allen", define={"I_met": "near"})
+    assert coupled.new_infections == (coupled.parse("beta*S*near/(S + I)", "key"),)

@@ -53,6 +53,25 @@ def test_a_tampered_value_fails(cli, tmp_path, name, file, old, new, quantity):
     ]
 
 
+def test_the_compiled_solver_is_verified_too(cli, monkeypatch):
+    from fem_epi.stepping.compiled.krylov import KrylovCorrector
+
+    def outcomes():
+        rows = cli("verify", "djebara-et-al-table-2-pde-1", "--json").json["sets"][0]["rows"]
+        return [row["outcome"] for row in rows if row["quantity"].startswith(("totals", "the same"))]
+
+    assert outcomes() == [AGREES, AGREES]
+    residual = KrylovCorrector.residual
+    monkeypatch.setattr(
+        KrylovCorrector,
+        "residual",
+        lambda self, equation, *rest, **options: residual(
+            self, equation._replace(c=1.1 * equation.c), *rest, **options
+        ),
+    )
+    assert outcomes() == [AGREES, "failure"]
+
+
 def test_bad_names_and_newer_formats_are_refused(cli, tmp_path):
     assert "Did you mean 'mellah-2023-ode-1'" in cli("verify", "melah-2023-ode-1").err
     outcome = cli(
