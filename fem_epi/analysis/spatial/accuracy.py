@@ -33,7 +33,7 @@ def extrapolated(frozen: Frozen, by_piece: Floats) -> tuple[Floats, float | None
         state = disease_free_state(finer)
         if state is None:
             return by_piece, None
-        fine = principal(finer, state).by_piece[finer.mesh.pieces[[nodes[0] for nodes in frozen.piece_nodes]]]
+        fine = principal(finer, state).by_piece[finer.pieces[[nodes[0] for nodes in frozen.piece_nodes]]]
     except (InputError, SolverError):  # a coefficient may be singular at a new node
         return by_piece, None
     if not np.isfinite(fine).all():
@@ -47,6 +47,8 @@ def _refined(entry: Any, mesh: Mesh) -> Any:
         return {key: _refined(value, mesh) for key, value in entry.items()}
     if isinstance(entry, list | tuple):
         return [_refined(value, mesh) for value in entry]
+    if isinstance(entry, np.ndarray) and entry.ndim > 1:  # a vector or a tensor at each place
+        return np.apply_along_axis(_refined, 0, entry, mesh)
     if isinstance(entry, np.ndarray) and entry.shape == (len(mesh.points),):
         return refine(replace(mesh, point_fields={"": entry.astype(float)})).point_fields[""]
     if isinstance(entry, np.ndarray) and entry.shape == (len(mesh.cells),):

@@ -4,11 +4,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fem_epi.analysis.reproduction.next_generation import split, without_infection
-from fem_epi.analysis.reproduction.numbers import JUMP, NEGATIVE, with_hidden_infected
+from fem_epi.analysis.delays.stand_in import holds_people
+from fem_epi.analysis.reproduction.next_generation import without_infection
+from fem_epi.analysis.reproduction.numbers import JUMP, NEGATIVE
 from fem_epi.analysis.results import Equilibrium, Piece
 from fem_epi.analysis.spatial.accuracy import extrapolated
 from fem_epi.analysis.spatial.burning_out import burns_out
+from fem_epi.analysis.spatial.carriers import at_rest
+from fem_epi.analysis.spatial.delayed import delayed_growth, longest_lag
 from fem_epi.analysis.spatial.disease_free import disease_free_state, imports_infection
 from fem_epi.analysis.spatial.elasticity import elasticities
 from fem_epi.analysis.spatial.frozen import Frozen
@@ -16,7 +19,6 @@ from fem_epi.analysis.spatial.growth import rightmost
 from fem_epi.analysis.spatial.reproduction import is_negative, operators, principal
 from fem_epi.analysis.spatial.search import Search, Steady
 from fem_epi.analysis.spatial.verdicts import judged, undecided, with_threshold
-from fem_epi.analysis.uniform.kinetics import with_fixed_exponents
 from fem_epi.analysis.uniform.switches import ON_A_JUMP
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
@@ -25,7 +27,6 @@ from fem_epi.errors import SolverError
 from fem_epi.model.expressions import names_in
 from fem_epi.model.structure import conservation_laws
 
-_EMPTY = 1e-8  # of the largest density
 _COARSE = 0.01  # a relative error of R0 worth a note
 
 
@@ -73,7 +74,7 @@ def needs_spatial_analysis(case: Case, t: float = 0.0) -> bool:
     """Whether coefficients vary in space, or an uneven population stays so for want of diffusion."""
     if case.mesh is None:
         return False
-    if names_in(*case.sources, *case.diffusion) & case.parameters.spatial:
+    if case.symbol is None or names_in(*case.sources, *case.symbol.matrix) & case.parameters.spatial:
         return True
     model = case.model
     uninfected = [index for index, name in enumerate(case.compartments) if name not in model.infected]
@@ -94,44 +95,27 @@ def needs_spatial_analysis(case: Case, t: float = 0.0) -> bool:
 
 def spatial_R0(case: Case, t: float = 0.0) -> float | None:
     """The R0 of `analyse_spatial`, and nothing else."""
-    frozen, state, _ = _at_rest(case, t)
-    if state is None or imports_infection(frozen, state) or not split(frozen.case.model).known:
-        return None
-    if is_negative(frozen, state):
+    carriers, frozen, state = at_rest(case, t)
+    if state is None or not carriers.known or imports_infection(frozen, state) or is_negative(frozen, state):
         return None
     return float(extrapolated(frozen, principal(frozen, state).by_piece)[0].max())
 
 
-def _at_rest(case: Case, t: float) -> tuple[Frozen, Floats | None, tuple[str, ...]]:
-    """The system and its disease-free state, with all that carries infection counted as infected."""
-    frozen = Frozen(case, t)
-    if (state := disease_free_state(frozen)) is None:
-        return frozen, None, ()
-    empty = np.abs(state).max(axis=0) <= _EMPTY * state.max()
-    feeds = np.abs(frozen.slopes(case.sources, state * ~empty)).sum(axis=0) != 0
-    model, notes = with_hidden_infected(case.model, feeds, empty)
-    if not notes:
-        return frozen, state, ()
-    model = with_fixed_exponents(model, case.parameters.constants)
-    return Frozen(replace(case, model=model), t), state * ~empty, notes
-
-
 def analyse_spatial(case: Case, t: float = 0.0, with_elasticities: bool = True) -> SpatialAnalysis:
-    frozen, state, notes = _at_rest(case, t)
+    carriers, frozen, state = at_rest(case, t)
     jumps = state is not None and frozen.averaged.jumps(frozen.mean(state))
     if state is None:
         note = "Without infection the population was not seen to settle, so R0 is not defined."
         result = SpatialAnalysis(None, notes=(note,))
+    elif jumps or not carriers.known:
+        result = SpatialAnalysis(None, notes=(JUMP,) * jumps)
     else:
-        result = (
-            SpatialAnalysis(None, notes=(JUMP,)) if jumps else _reproduction(frozen, state, with_elasticities)
-        )
-        if imports_infection(frozen, state):
-            result, state = _with_imports(result), None
-    start = None if state is None else Steady(state, rightmost(frozen, state))
-    steady_states, note = _searched(frozen, start)
+        result = _reproduction(frozen, state, with_elasticities)
+    if state is not None and imports_infection(frozen, state):
+        result, state = _with_imports(result), None
+    steady_states, note = _steady_states(case, frozen, state)
     equilibria = [judged(frozen, steady) for steady in steady_states]
-    if start is not None:
+    if state is not None:
         first = equilibria[0]
         equilibria[0] = (
             undecided(first, ON_A_JUMP)
@@ -141,24 +125,23 @@ def analyse_spatial(case: Case, t: float = 0.0, with_elasticities: bool = True) 
     return replace(
         result,
         equilibria=tuple(sorted(equilibria, key=lambda each: each.densities[frozen.infected].sum())),
-        disease_free=None if start is None else equilibria[0],
-        notes=(*notes, *result.notes, note),
+        disease_free=None if state is None else equilibria[0],
+        notes=(*carriers.notes, *result.notes, note),
     )
 
 
 def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> SpatialAnalysis:
-    parts = split(frozen.case.model)
-    if not parts.known:
-        return SpatialAnalysis(None, notes=parts.notes)
     if is_negative(frozen, state):
-        return SpatialAnalysis(None, notes=(*parts.notes, f"R0 is not defined, because {NEGATIVE}."))
+        return SpatialAnalysis(None, notes=(f"R0 is not defined, because {NEGATIVE}.",))
     found = principal(frozen, state, with_left=with_elasticities)
     by_piece, error = extrapolated(frozen, found.by_piece)
-    value, notes = float(by_piece.max()), list(parts.notes)
+    value, notes = float(by_piece.max()), []
     if error is not None and error > _COARSE * value:
         notes.append(f"R0 changes by {error:.2g} when the cells are halved. Refine the mesh.")
     if error is None and 0 < value < np.inf:
         notes.append("R0 is that of this mesh. To see its error, compare with --set domain.refine=1.")
+    if found.right is None and 0 < value < np.inf:
+        notes.append("The flow is too strong for a risk map: the eigenfunction spans too many powers of ten.")
     if np.isinf(value):
         notes.append(
             "R0 is infinite: the infected never stop being infectious, or multiply without what counts as "
@@ -202,9 +185,9 @@ def _map(frozen: Frozen, by_piece: Floats, infected: Floats) -> Floats:
 
 
 def _pieces(frozen: Frozen, by_piece: Floats) -> tuple[Piece, ...]:
-    mesh = frozen.mesh
-    measures = np.bincount(mesh.pieces, mesh.node_measures)
-    densities = np.bincount(mesh.pieces, mesh.node_measures * frozen.case.initial.sum(axis=1)) / measures
+    mass, pieces = frozen.mesh.node_measures, frozen.pieces
+    measures = np.bincount(pieces, mass)
+    densities = np.bincount(pieces, mass * frozen.case.initial.sum(axis=1)) / measures
     return tuple(
         Piece(i, *map(float, row)) for i, row in enumerate(zip(measures, densities, by_piece, strict=True))
     )
@@ -215,6 +198,20 @@ def _with_imports(result: SpatialAnalysis) -> SpatialAnalysis:
     if result.R0 is not None:
         note += f" Without that inflow it would be {result.R0:.6g}."
     return SpatialAnalysis(None, notes=(note,))
+
+
+def _steady_states(case: Case, frozen: Frozen, free: Floats | None) -> tuple[list[Steady], str]:
+    """The disease-free state comes first. The search leaves out the delays, and the verdicts have them."""
+    start = None if free is None else Steady(free, rightmost(frozen, free))
+    if not longest_lag(case):
+        return _searched(frozen, start)
+    if holds_people(frozen.case):
+        note = "With these delays the endemic states depend on the history, so none were looked for."
+        found = [start] if start else []
+    else:
+        found, note = _searched(frozen, start)
+    whole = Frozen(case, frozen.t)
+    return [Steady(each.state, delayed_growth(whole, each.state)) for each in found], note
 
 
 def _searched(frozen: Frozen, start: Steady | None) -> tuple[list[Steady], str]:

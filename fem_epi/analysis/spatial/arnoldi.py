@@ -28,6 +28,11 @@ class Ritz:
     error: float
     vector: Any = None
 
+    @property
+    def least(self) -> float:
+        """The least that its real part can be."""
+        return self.value.real - self.error
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -69,7 +74,12 @@ class Problem:
             return None
         # One that is still rough must lie to the right by more than its error, or it may be an artefact.
         best = int(np.argmax(np.where(shown, values.real - errors, -np.inf)))
-        return Ritz(complex(values[best].real, abs(values[best].imag)), errors[best], vector(best))
+        value, mode = complex(values[best]), vector(best)
+        return (
+            Ritz(value, errors[best], mode)
+            if value.imag >= 0
+            else Ritz(value.conjugate(), errors[best], mode.conj())
+        )
 
     def sharpened(self, found: Ritz, tolerance: float) -> Ritz | None:
         """Until its real part is known to that relative `tolerance`; None if it proves an artefact."""

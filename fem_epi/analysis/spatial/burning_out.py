@@ -1,5 +1,7 @@
 """Whether the flows rule out lasting infection, so that no search for it is needed."""
 
+from dataclasses import replace
+
 import sympy
 
 from fem_epi.analysis.spatial.frozen import Frozen
@@ -13,10 +15,11 @@ from fem_epi.model.structure import terms
 def burns_out(frozen: Frozen, state: Floats) -> bool:
     """Whether nobody enters, and all infection drains away for good."""
     model = frozen.case.model
-    if not model.flows or any(flux != 0 for flux in frozen.case.influx):
+    if not model.flows or any(term.balance for term in frozen.case.terms):
         return False
     open_flows, drains = [], []
-    for flow in model.flows:
+    for typed in model.flows:
+        flow = replace(typed, rate=frozen.as_local([typed.rate])[0])
         factors = _coefficients(frozen, flow, state)
         if factors is None or (factors < 0).any() or (factors.any() and flow.source is None):
             return False

@@ -24,14 +24,15 @@ def disease_free_state(frozen: Frozen) -> Floats | None:
 
 def imports_infection(frozen: Frozen, state: Floats) -> bool:
     """Whether infection appears where there is none, so that no state is free of it."""
-    return bool((np.abs(frozen.rate(state)[:, frozen.infected]) > 1e-80).any())
+    held = frozen.imposed(state, frozen.infected)
+    return bool((held + np.abs(frozen.rate(state)) > 1e-80)[:, frozen.infected].any())
 
 
 def _peopled(frozen: Frozen, start: Floats) -> Floats:
     """A case without initial data still has the population that its births sustain."""
     if frozen.case.initial.any():
         return start
-    if all(flux == 0 for flux in frozen.case.influx):
+    if not any(term.balance for term in frozen.case.terms):
         found = frozen.averaged_roots
         require_population(frozen.averaged, found)
         if found.disease_free is not None and found.disease_free.state.any():
@@ -43,6 +44,8 @@ def _peopled(frozen: Frozen, start: Floats) -> Floats:
 
 def _evened_out(frozen: Frozen, start: Floats) -> Floats:
     """Each compartment spread evenly as far as it can move, which is where diffusion alone would end."""
+    if not all(term.plain for term in frozen.case.terms):
+        return start
     mass, result = frozen.mesh.node_measures, start.copy()
     reached = np.tile(frozen.mean(start), (len(start), 1))  # as when people have reached the empty land
     jacobian = frozen.jacobian(reached)

@@ -35,7 +35,7 @@ def elasticities(frozen: Frozen, state: Floats, found: Principal) -> dict[str, f
     if found.left is None or found.right is None:
         return {}
     case, left, right = frozen.case, found.left, found.right
-    used = case.parameters.needed_by(names_in(*case.sources, *case.diffusion))
+    used = case.parameters.needed_by(names_in(*case.expressions))
     names = [name for name in case.document.get("parameters", {}) if name in used]
     settler = Settler(frozen, frozen.uninfected)
     length = settler.longest_step(state)
@@ -44,9 +44,10 @@ def elasticities(frozen: Frozen, state: Floats, found: Principal) -> dict[str, f
 
     def imbalance(name: str, factor: float) -> float:
         changed = _scaled(frozen, name, factor)
-        push = changed.rate(state) - own_rate
+        held = changed.imposed(state, frozen.uninfected)
+        push = changed.rate(held) - own_rate
         # Two steps, as births and deaths can be too slow to finish in even the longest one.
-        new, transitions = operators(changed, state + step(push + step(push) / length))
+        new, transitions = operators(changed, held + step(push + step(push) / length))
         return float(left @ (new @ right) - found.value * left @ (transitions @ right))
 
     result = {}
@@ -63,4 +64,5 @@ def _scaled(frozen: Frozen, name: str, factor: float) -> Frozen:
     quantities: dict[str, Any] = dict(frozen.case.parameters.quantities)
     quantities[name] = _Scaled((quantities[name],), factor)
     parameters = Parameters(quantities, frozen.mesh)
-    return Frozen(replace(frozen.case, parameters=parameters), frozen.t)
+    case = replace(frozen.case, parameters=parameters)
+    return Frozen(case, frozen.t, frozen.system.revalued(case))

@@ -6,7 +6,7 @@ roots. If T has the eigenvalue z, with the unit left eigenvector w, then |p(z)|Â
 normal J is. All runs share their start, so their chances do not add up.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from fem_epi.arrays import Floats
 CHANCE = 1e-6  # Îµ
 _SOLVED_TO = 1e-10  # of the largest Ritz value: how far inexact solves may have moved any other
 _CLEARLY = 1.0  # the margin at a tile's centre from which halving the tile is worth while
+_FINEST = 1e-3  # a tile's size over its distance from the left edge
 _MOST_TILES = 20_000
 _PROBES = 6  # each of which understates a norm tenfold with a chance under 0.1
 
@@ -72,7 +73,7 @@ class Unsearched:
     def __init__(self, box: Box, size: int, zero: float) -> None:
         self._left, self._zero = box.left, zero
         self._needed = float(np.log(np.sqrt(size) / CHANCE))
-        self._tiles = np.array([[box.left, box.right, box.bottom, box.top]] * (box.left < box.right))
+        self._tiles = np.array([astuple(box)] if box.left < box.right else []).reshape(-1, 4)
 
     @property
     def hull(self) -> Box | None:
@@ -84,15 +85,17 @@ class Unsearched:
     def narrow(self, runs: list[Run]) -> None:
         """Drops the tiles that the runs rule out, and halves those that they rule out in part."""
         tiles, still_open = self._tiles, []
-        while 0 < len(tiles) <= _MOST_TILES:
+        while len(tiles):
             centres, radii = _discs(tiles)
             left = (np.abs(centres) + radii > self._zero) & ~self._exceeds(runs, centres, radii, 0.0)
-            tiles, centres = tiles[left], centres[left]
+            tiles, centres, radii = tiles[left], centres[left], radii[left]
             clear = self._exceeds(runs, centres, np.zeros(len(tiles)), _CLEARLY)
             clear |= np.abs(centres) < self._zero / 2
+            clear &= radii > _FINEST * (centres.real - self._left) + _SOLVED_TO * np.abs(centres)
+            clear &= len(tiles) <= _MOST_TILES
             still_open.append(tiles[~clear])
             tiles = _halved(tiles[clear])
-        self._tiles = np.concatenate([*still_open, tiles])
+        self._tiles = np.concatenate([tiles, *still_open])
 
     def next_shift(self, runs: list[Run]) -> complex:
         """For the largest tile. A real shift is cheaper, and reaches far unless eigenvalues are near."""

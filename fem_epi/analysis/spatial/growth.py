@@ -4,7 +4,7 @@ Zeros belong to conserved totals and to continua of steady states: they lead to 
 steady state, and are no instability.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,22 +12,21 @@ import numpy as np
 from scipy import linalg
 
 from fem_epi.analysis.results import Verdict
-from fem_epi.analysis.spatial.arnoldi import Problem, Ritz
-from fem_epi.analysis.spatial.exclusion import Box, Unsearched, numerical_range
+from fem_epi.analysis.spatial.arnoldi import Ritz
+from fem_epi.analysis.spatial.exclusion import Box
 from fem_epi.analysis.spatial.frozen import BOUNDLESS, Frozen
-from fem_epi.analysis.spatial.linear import Singular, solver
+from fem_epi.analysis.spatial.linear import solver
 from fem_epi.analysis.spatial.operators import EPSILON, Operator, node_blocks
-from fem_epi.arrays import Floats
+from fem_epi.analysis.spatial.pivots import by_pivots, is_cooperative, is_well_conditioned
+from fem_epi.analysis.spatial.rightmost import MOST_SHARP, Rightmost
+from fem_epi.arrays import Floats, Indices
 
 MOST_DENSE = 900  # unknowns
-MOST_SHARP = 12_000  # unknowns, above which factors are dear and three digits of a growth rate must do
 _ZERO = 1e-10  # of the reactions' pace
-_NEAR, _FAR = 1e-2, 3.0  # of the same: the range of the first shift
-_SLACK = 1e-3  # the share by which an eigenvalue that was missed may exceed the growth rate found
-
-# The shifts that a problem may take: so many unknowns factored in all, but within these numbers.
-_VERDICT_WORK, _VERDICT_SHIFTS = 2_000_000, (10, 80)
-_RATE_WORK, _RATE_SHIFTS = 150_000, (1, 30)
+_CONVECTIVE = (
+    "A disturbance can grow while the flow carries it along, but whether it grows in place could not be "
+    "told: the eigenvalues are too sensitive to rounding. Run the case from nearby to see."
+)
 
 
 @dataclass(frozen=True)
@@ -35,36 +34,40 @@ class Growth:
     """The rightmost eigenvalue that was found; -inf if every one is 0.
 
     Attributes:
-        unsearched: where one with a positive real part could not be ruled out.
-        is_rightmost: False if one could lie further right, though it would not change the verdict.
+        doubt: if one with a positive real part could not be ruled out, why, in a sentence or two.
+        is_rightmost: False if one could lie further right.
     """
 
     value: complex = -np.inf
     error: float = 0.0
-    unsearched: Box | None = None
+    doubt: str = ""
     is_rightmost: bool = True
 
     @property
     def verdict(self) -> Verdict:
         if self.value.real > self.error:
             return "unstable"
-        return "stable" if -np.inf < self.value.real < -self.error and not self.unsearched else "marginal"
+        return "stable" if -np.inf < self.value.real < -self.error and not self.doubt else "marginal"
 
-    def including(self, found: Ritz | None) -> "Growth":
-        if found is None or found.value.real - found.error <= self.value.real - self.error:
-            return self
-        return replace(self, value=complex(found.value), error=float(found.error))
+    def __or__(self, other: "Growth") -> "Growth":
+        """That of two operators together."""
+        faster = max(self, other, key=lambda each: each.value.real - each.error)
+        doubt, is_rightmost = self.doubt or other.doubt, self.is_rightmost and other.is_rightmost
+        return Growth(faster.value, faster.error, doubt, is_rightmost and not doubt)
 
 
-def rightmost(frozen: Frozen, state: Floats, columns: Sequence[int] | None = None) -> Growth:
-    """Over the compartments in `columns`, by default all."""
-    growth = Growth()
-    for operator in _independent_parts(frozen, state, columns):
-        zero = _ZERO * operator.pace
-        if (values := _all_eigenvalues(operator, zero)) is None:
-            growth = _Search(_balanced(operator), zero, frozen.dissipates, growth).finished()
-        elif len(values := values[np.abs(values) > zero]):
-            growth = growth.including(Ritz(values[np.argmax(values.real)], zero))
+def rightmost(frozen: Frozen, state: Floats, columns: Sequence[int] | Indices | None = None) -> Growth:
+    """Over the compartments in `columns`, by default all. They must be whole coupled groups.
+
+    Each group has eigenvalues of its own on each piece. The infected come first: if they grow, little is
+    left to ask of the others.
+    """
+    jacobian, growth = frozen.jacobian(state, columns), Growth()
+    for group in sorted(jacobian.groups(), key=lambda group: group[0] not in frozen.infected):
+        operator = jacobian.restricted(jacobian.layout.having(group))
+        operator = replace(operator, pace=min(operator.pace, frozen.pace(state, group)))
+        for kept in filter(len, frozen.by_piece(operator.layout)):
+            growth |= _of_part(frozen, state, operator.restricted(kept), growth)
     return growth
 
 
@@ -79,17 +82,44 @@ def direction(frozen: Frozen, state: Floats, value: float) -> Floats:
     return jacobian.layout.spread(vector, state.shape)
 
 
-def _independent_parts(frozen: Frozen, state: Floats, columns: Sequence[int] | None) -> Iterator[Operator]:
-    """Each coupled group of compartments on each piece of the domain, which has eigenvalues of its own.
+def _of_part(frozen: Frozen, state: Floats, operator: Operator, known: Growth) -> Growth:
+    zero = _ZERO * operator.pace
+    drifts = frozen.drifts(operator.layout)
+    if not drifts and (values := _all_eigenvalues(operator, zero)) is not None:
+        values = values[np.abs(values) > zero]
+        return Growth(complex(values[np.argmax(values.real)]), zero) if len(values) else Growth()
+    if drifts and operator.layout.size <= MOST_SHARP and is_cooperative(operator, strictly=True):
+        found = _against_a_flow(operator, Growth(), zero)
+        if np.isfinite(found.value):
+            return found
+    search = Rightmost(_balanced(operator), zero, frozen.dissipates, Ritz(known.value, known.error))
+    found = Growth(doubt=_left_out(search.unsearched), is_rightmost=search.is_complete)
+    if search.best:
+        found = replace(found, value=complex(search.best.value), error=float(search.best.error) + zero)
+    if drifts and (found.doubt or (search.best and not is_well_conditioned(search.problem, search.best))):
+        return _against_a_flow(frozen.upwinded(operator, state), found, zero)
+    return found
 
-    The infected come first: if they grow, little is left to ask of the others.
-    """
-    jacobian = frozen.jacobian(state)
-    for group in sorted(jacobian.groups(), key=lambda group: group[0] not in frozen.infected):
-        if columns is None or group[0] in columns:
-            part = jacobian.restricted(jacobian.layout.having(group))
-            part = replace(part, pace=min(part.pace, frozen.pace(state, group)))
-            yield from (part.restricted(kept) for kept in frozen.by_piece(part.layout) if len(kept))
+
+def _against_a_flow(operator: Operator, rough: Growth, zero: float) -> Growth:
+    """`rough` may be no eigenvalue. What its search ruled out stays ruled out."""
+    root = is_cooperative(operator) and by_pivots(operator, operator.diagonal_operator(), operator.pace)
+    if not root:
+        return Growth(doubt=_CONVECTIVE) if rough.value.real > 0 else replace(rough, is_rightmost=False)
+    zero += EPSILON * np.abs(operator.matrix.diagonal()).max()
+    if abs(root.value) <= zero:  # a conserved total, which all others lie to the left of
+        return replace(rough if rough.verdict == "stable" else Growth(), is_rightmost=False)
+    return Growth(complex(root.value), root.error + zero)
+
+
+def _left_out(box: Box | None) -> str:
+    if box is None:
+        return ""
+    return (
+        "Nothing that grows was found, but the search was too costly to finish. It left out growth "
+        f"rates up to {box.right:.3g} with angular frequencies from {box.bottom:.3g} to {box.top:.3g}. "
+        "A coarser mesh gets a longer search."
+    )
 
 
 def _all_eigenvalues(operator: Operator, zero: float) -> Any:
@@ -110,68 +140,3 @@ def _balanced(operator: Operator) -> Operator:
     np.fill_diagonal(typical, 0)
     units = linalg.matrix_balance(typical, permute=False, separate=True)[1][0]
     return operator.in_units(units[places % len(units)])
-
-
-class _Search:
-    """Shift-invert Arnoldi, until no place is left to the right of 0, and then of the best value found."""
-
-    def __init__(self, operator: Operator, zero: float, dissipates: bool, known: Growth) -> None:
-        layout = operator.layout
-        start = np.random.default_rng(0).standard_normal(layout.size) / np.sqrt(layout.weights)
-        self._problem = Problem(operator, operator.diagonal_operator(), start, zero)
-        self._right, self._top = numerical_range(operator, dissipates)
-        self._tolerance = 1e-3 if layout.size > MOST_SHARP and layout.dimension > 1 else 1e-5
-        self._size, self._growth = layout.size, known
-
-    def finished(self) -> Growth:
-        if self._right <= self._line():
-            return self._growth
-        near, far = (share * self._problem.A.pace for share in (_NEAR, _FAR))
-        self._look(complex(min(max(self._right, 0) + near, far)))
-        if (unsearched := self._settle_sign()) and self._growth.verdict != "unstable":
-            return replace(self._growth, unsearched=unsearched)
-        if not np.isfinite(self._line()):
-            self._look(complex(near))
-        return self._growth if self._settle_rate() else replace(self._growth, is_rightmost=False)
-
-    def _settle_sign(self) -> Box | None:
-        """What is left unsearched of the right half-plane, when an eigenvalue there or the budget ends it."""
-        places, runs = self._places(0.0), self._problem.runs
-        most = np.clip(_VERDICT_WORK / self._size, *_VERDICT_SHIFTS)
-        while self._growth.verdict != "unstable":
-            places.narrow(runs)
-            if not places.hull or len(runs) >= most or not self._look(places.next_shift(runs)):
-                break
-        return places.hull
-
-    def _settle_rate(self) -> bool:
-        runs, line = self._problem.runs, None
-        most = len(runs) + np.clip(_RATE_WORK / self._size, *_RATE_SHIFTS)
-        while np.isfinite(self._line()):
-            if line != self._line():
-                places = self._places(line := self._line())
-            places.narrow(runs)
-            if not places.hull or len(runs) >= most or not self._look(places.next_shift(runs)):
-                return not places.hull
-        return False
-
-    def _line(self) -> float:
-        """Only an eigenvalue to the right of it would change the result."""
-        rate = self._growth.value.real
-        return rate + self._growth.error + _SLACK * abs(rate) if np.isfinite(rate) else rate
-
-    def _places(self, left: float) -> Unsearched:
-        return Unsearched(Box(left, self._right, 0.0, self._top), self._size, self._problem.zero)
-
-    def _look(self, shift: complex) -> bool:
-        """One run, and more for an eigenvalue that beats those known. False if it could not be made."""
-        try:
-            found = self._problem.near(shift)
-        except Singular:
-            return False
-        if self._growth.including(found) is not self._growth:
-            assert found is not None
-            found = self._problem.sharpened(found, self._tolerance)
-        if found is not None and found.value.real - found.error <= self._right:
-            self._growth = self._growth.including(replace(found, error=found.error + self._problem.zero))
-        return True

@@ -1,6 +1,6 @@
 """A linearised operator, in the three parts that need different care."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -109,6 +109,8 @@ class Operator:
             choice = aslinearoperator(sparse.eye_array(self.layout.size, format="csr")[kept])
             distant = choice @ distant @ choice.T
         local, movement = (part[kept][:, kept] for part in (self.local, self.movement))
+        if distant is not None and not (distant @ np.random.default_rng(0).uniform(1, 2, len(kept))).any():
+            distant = None
         return Operator(self.layout[kept], local, movement, distant, self.pace)
 
     def in_units(self, units: Floats) -> "Operator":
@@ -142,11 +144,27 @@ class Operator:
         needs = np.eye(columns.max(initial=0) + 1, dtype=bool)
         readers, read = self.matrix.nonzero()
         needs[columns[readers], columns[read]] = True
+        for column, reached in self._reached():
+            needs[columns[reached], column] = True
+        return needs
+
+    def links(self) -> sparse.csr_array:
+        """Which unknowns read which. Couplings pass through one more vertex for each compartment."""
+        size, columns = self.layout.size, self.layout.columns
+        pairs = [part.nonzero() for part in (self.local, self.movement)]
+        for column, reached in self._reached():
+            members, hub = np.flatnonzero(columns == column), size + column
+            pairs += [(reached, np.full(len(reached), hub)), (np.full(len(members), hub), members)]
+        places = tuple(map(np.concatenate, zip(*pairs, strict=True)))
+        return sparse.csr_array((np.ones(len(places[0])), places), (size + columns.max() + 1,) * 2)
+
+    def _reached(self) -> Iterator[tuple[int, Indices]]:
+        """Each compartment, with the unknowns that read it through a coupling."""
         if self.distant is not None:
+            columns = self.layout.columns
             probe = np.random.default_rng(0).uniform(1, 2, len(columns))
             for column in np.unique(columns):
-                needs[columns[self.distant @ (probe * (columns == column)) != 0], column] = True
-        return needs
+                yield column, np.flatnonzero(self.distant @ (probe * (columns == column)))
 
     @cached_property
     def _flux_form(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:

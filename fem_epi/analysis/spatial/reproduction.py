@@ -1,5 +1,6 @@
 """R0 as the principal eigenvalue of F φ = R0 V φ, where V includes the movement of the infected."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,8 @@ from fem_epi.analysis.spatial.arnoldi import Problem
 from fem_epi.analysis.spatial.frozen import BOUNDLESS, Frozen
 from fem_epi.analysis.spatial.linear import Singular, solver
 from fem_epi.analysis.spatial.operators import EPSILON, Operator
-from fem_epi.arrays import Floats, Mask
+from fem_epi.analysis.spatial.pivots import by_pivots, is_cooperative, is_well_conditioned
+from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.errors import SolverError
 
 _SOUGHT, _ACCEPTED = 1e-10, 1e-6  # relative errors of R0
@@ -51,17 +53,26 @@ def principal(frozen: Frozen, state: Floats, with_left: bool = False) -> Princip
     )  # as a root of the infected is
     pieces = frozen.by_piece(new.layout)
     values, right = np.zeros(len(pieces)), np.zeros(new.layout.size)
+
+    def on_piece(kept: Indices, adjoint: bool = False) -> tuple[float, Floats | float]:
+        gains, losses = new.restricted(kept), transitions.restricted(kept)
+        if not frozen.drifts(gains.layout):
+            return _perron(gains, losses, adjoint)
+        with suppress(SolverError):
+            return _perron(gains, losses, adjoint, checked=True)
+        return _against_a_flow(gains, frozen.upwinded(losses * -1.0, state) * -1.0)
+
     for piece, kept in enumerate(pieces):
         if steep[new.layout.nodes[kept]].any():
             values[piece] = np.inf
         elif len(kept):
-            values[piece], right[kept] = _perron(new.restricted(kept), transitions.restricted(kept))
-    if not 0 < values.max() < np.inf:
+            values[piece], right[kept] = on_piece(kept)
+    if not 0 < values.max() < np.inf or not right[pieces[np.argmax(values)]].any():
         return Principal(values, None, None)
     if not with_left:
         return Principal(values, right, None)
     kept, left = pieces[np.argmax(values)], np.zeros_like(right)
-    left[kept] = _perron(new.restricted(kept), transitions.restricted(kept), adjoint=True)[1]
+    left[kept] = on_piece(kept, adjoint=True)[1]
     return Principal(values, right, left * new.layout.weights)
 
 
@@ -72,17 +83,21 @@ def is_negative(frozen: Frozen, state: Floats) -> bool:
 
 
 def _infection_slopes(frozen: Frozen, state: Floats, infinite: float) -> Floats:
-    return frozen.slopes(new_infections(frozen), state, infinite)[:, :, frozen.infected]
+    return frozen.slopes(frozen.as_local(new_infections(frozen)), state, infinite=infinite)[
+        :, :, frozen.infected
+    ]
 
 
-def _perron(new: Operator, transitions: Operator, adjoint: bool = False) -> tuple[float, Floats | float]:
+def _perron(
+    new: Operator, transitions: Operator, adjoint: bool, checked: bool = False
+) -> tuple[float, Floats | float]:
     """R0 and its eigenvector, which is 0 if R0 is 0 or infinite."""
     recurring, trapped = _recurring(new, transitions), _trapped(transitions)
     if not recurring.any():
         return 0.0, 0.0
     if (recurring & trapped).any():
         return np.inf, 0.0
-    transitions -= transitions.diagonal_operator(-transitions.pace * trapped)  # which changes no eigenvalue
+    transitions = _with_exits(transitions, trapped)
     if adjoint:
         new, transitions = new.adjoint(), transitions.adjoint()
     problem = Problem(new, transitions, np.ones(new.layout.size))
@@ -90,22 +105,43 @@ def _perron(new: Operator, transitions: Operator, adjoint: bool = False) -> tupl
         solve = solver(transitions)
         stay = solve(problem.start)
         if stay.min() < -0.1 * np.abs(stay).max():
+            if checked:
+                raise Singular("a flow hides the signs")
             return np.inf, 0.0  # the infected multiply without any new infection
         found = problem.sharpened(problem.outermost(solve), _SOUGHT)
     except Singular as error:
         raise SolverError(f"R0 could not be computed ({error}). Try a coarser mesh.") from error
     if found is None or found.error > _ACCEPTED * found.value.real:
         raise SolverError("R0 did not converge. Try another mesh.")
+    if checked and not is_well_conditioned(problem, found):
+        raise SolverError("R0 is too sensitive to rounding.")
     return float(found.value.real), (found.vector / found.vector[np.argmax(np.abs(found.vector))]).real
+
+
+def _against_a_flow(new: Operator, transitions: Operator) -> tuple[float, float]:
+    """Its eigenvector spans too many powers of ten to make a map."""
+    transitions = _with_exits(transitions, _trapped(transitions))
+    # R0·V - F is an M-matrix for every large enough R0 and no other, unless V is none.
+    root = is_cooperative(transitions * -1.0) and by_pivots(new, transitions, 1.0)
+    if not root:
+        raise SolverError(
+            "R0 could not be computed: the flow is so strong beside diffusion that it is too sensitive to "
+            "rounding. Try a shorter domain, or more diffusion."
+        )
+    return max(root.value.real, 0.0), 0.0
+
+
+def _with_exits(transitions: Operator, trapped: Mask) -> Operator:
+    """Where infection does not recur, an exit changes no eigenvalue, and lets V be inverted."""
+    return transitions - transitions.diagonal_operator(-transitions.pace * trapped)
 
 
 def _recurring(new: Operator, transitions: Operator) -> Mask:
     """The unknowns on a chain of infection that leads back to where it began."""
-    links = abs(new.matrix) + abs(transitions.matrix)
-    links.eliminate_zeros()
-    groups = connected_components(links, connection="strong")[1]
-    rows, columns = new.matrix.nonzero()
-    return np.isin(groups, groups[rows][groups[rows] == groups[columns]])
+    births = new.links()
+    groups = connected_components(births + transitions.links(), connection="strong")[1]
+    rows, columns = births[: new.layout.size].nonzero()
+    return np.isin(groups, groups[rows][groups[rows] == groups[columns]])[: new.layout.size]
 
 
 def _trapped(transitions: Operator) -> Mask:
@@ -118,4 +154,6 @@ def _trapped(transitions: Operator) -> Mask:
         flows = transitions.layout.mass[part.row] * part.data * (groups[part.row] == groups[part.col])
         net, gross = (np.bincount(part.col, each, size) for each in (flows, np.abs(flows)))
         leaving |= np.abs(net) > 32 * EPSILON * gross
+    if transitions.distant is not None:
+        leaving |= transitions.distant @ np.ones(size) > 0
     return ~np.isin(groups, groups[leaving])

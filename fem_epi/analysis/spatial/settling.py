@@ -64,6 +64,7 @@ class Settler:
 
         With `growth`, the steps stay short enough at first for a disturbance of that rate to grow.
         """
+        state = self.frozen.imposed(state, self.columns)
         if not self.columns or self.is_steady(state):
             return state
         length, longest = 0.5 / (growth or self.frozen.pace(state)), self.longest_step(state)
@@ -85,7 +86,7 @@ class Settler:
 
     def newton(self, state: Floats, most_steps: int) -> Floats | None:
         """Damped Newton's method, which finds unstable steady states as readily as stable ones."""
-        length = self.longest_step(state)
+        state, length = self.frozen.imposed(state, self.columns), self.longest_step(state)
         for _ in range(most_steps):
             try:
                 solve = self.linearised(state, length)

@@ -34,12 +34,8 @@ def judged(frozen: Frozen, steady: Steady) -> Equilibrium:
 def _on_growth(growth: Growth) -> Iterator[str]:
     if growth.error > _ROUGH * abs(growth.value.real):
         yield f"On this mesh the growth rate is known to about ± {growth.error:.1g}."
-    if growth.verdict == "marginal" and (box := growth.unsearched):
-        yield (
-            "Nothing that grows was found, but the search was too costly to finish. It left out growth "
-            f"rates up to {box.right:.3g} with angular frequencies from {box.bottom:.3g} to {box.top:.3g}. "
-            "A coarser mesh gets a longer search."
-        )
+    if growth.verdict == "marginal" and growth.doubt:
+        yield growth.doubt
     elif not growth.is_rightmost and growth.verdict != "marginal":
         yield "The verdict is sure, but the growth rate is only the largest that was found."
 
@@ -49,10 +45,12 @@ def with_threshold(frozen: Frozen, free: Equilibrium, R0: float | None, error: f
     if R0 is None:
         return free
     if np.isinf(R0):
-        return free if free.verdict == "unstable" else _invaded(free, np.inf)  # too steep for the Jacobian
+        if free.verdict == "unstable":
+            return free
+        return replace(free, verdict="unstable", well_mixed="unstable", growth=np.inf, notes=())  # too steep
     # `error` is the change between two meshes, and the growth rate is that of the coarser.
     near_one = abs(R0 - 1) <= 4 / 3 * (error or 0) + _ROUNDING
-    if not near_one and (free.verdict == "unstable") == (R0 > 1):
+    if not near_one and free.verdict != ("stable" if R0 > 1 else "unstable"):
         return free
     assert free.profile is not None
     if rightmost(frozen, free.profile, frozen.uninfected).verdict == "unstable":
@@ -61,10 +59,6 @@ def with_threshold(frozen: Frozen, free: Equilibrium, R0: float | None, error: f
     if near_one:
         return undecided(free, "R0 is within its error of 1.")
     return undecided(free, f"The largest growth rate found, {free.growth:.3g}, does not bear out R0.")
-
-
-def _invaded(free: Equilibrium, growth: float) -> Equilibrium:
-    return replace(free, verdict="unstable", well_mixed="unstable", growth=growth, notes=())
 
 
 def undecided(each: Equilibrium, note: str) -> Equilibrium:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fem_epi import Mesh, make_case, stability
-from fem_epi.analysis.spatial import growth
+from fem_epi.analysis.spatial import growth, rightmost
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.case.building import vary
 from fem_epi.domain import shapes
@@ -100,7 +100,7 @@ def test_a_wave_of_a_length_that_no_sample_would_try():
 def test_a_search_that_cannot_be_afforded_is_marginal_and_says_where(monkeypatch):
     case = waves(5.1, [12, 6])
     assert stability(case).equilibria[0].verdict == "stable"
-    monkeypatch.setattr(growth, "_VERDICT_SHIFTS", (0, 0))
+    monkeypatch.setattr(rightmost, "_VERDICT_SHIFTS", (0, 0))
     (state,) = stability(case).equilibria
     assert state.verdict == "marginal"
     assert "angular frequencies from" in state.notes[-1]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fem_epi import load_case, make_case, stability
-from fem_epi.analysis.spatial import growth
+from fem_epi.analysis.spatial import growth, rightmost
 from fem_epi.analysis.spatial.analysis import analyse_spatial
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.cli.stability_text import print_stability
@@ -25,7 +25,7 @@ def test_a_town_in_a_desert_has_the_growth_rate_of_the_dense_method(monkeypatch)
     endemic = analyse_spatial(case, with_elasticities=False).equilibria[-1]
     assert (endemic.kind, endemic.verdict) == ("endemic", "stable")
     monkeypatch.setattr(growth, "MOST_DENSE", 0)
-    monkeypatch.setattr(growth, "MOST_SHARP", 0)
+    monkeypatch.setattr(rightmost, "MOST_SHARP", 0)
     found = growth.rightmost(Frozen(case, 0.0), endemic.profile)
     assert found.value.real == pytest.approx(endemic.growth, rel=1e-3)
 

@@ -1,0 +1,75 @@
+"""The principal eigenvalue of a cooperative problem, however far from normal a strong flow makes it.
+
+Along a river the eigenfunction grows like exp(v·x/2d), and Krylov methods find values that are no
+eigenvalues. But μB - A is an M-matrix exactly when μ exceeds the principal eigenvalue, and then all its
+pivots are positive. Pivots do not feel the scale of the unknowns.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from fem_epi.analysis.spatial.arnoldi import Problem, Ritz
+from fem_epi.analysis.spatial.linear import Singular, is_factorable
+from fem_epi.analysis.spatial.operators import EPSILON, Operator
+
+_SHARP = 1e-7  # the relative error that bisection leaves
+_ILL_CONDITIONED = 1e6
+_MOST_DOUBLINGS = 60
+
+
+def is_well_conditioned(problem: Problem, found: Ritz) -> bool:
+    """Whether the adjoint problem has the same eigenvalue, with an eigenvector that is not orthogonal."""
+    adjoint = Problem(problem.A.adjoint(), problem.B.adjoint(), problem.start, problem.zero)
+    distance = 2 * found.error + _SHARP * abs(found.value)
+    try:
+        left = adjoint.near(found.value + distance)
+    except Singular:
+        return False
+    if left is None or abs(left.value - found.value) > distance + 2 * left.error:
+        return False
+    weights = problem.A.layout.weights
+    sizes = [np.sqrt(weights @ np.abs(vector) ** 2) for vector in (left.vector, found.vector)]
+    return bool(_ILL_CONDITIONED * abs(weights @ (left.vector * found.vector)) > sizes[0] * sizes[1])
+
+
+def is_cooperative(operator: Operator, strictly: bool = False) -> bool:
+    """Whether no compartment lowers another, and `strictly` no node its neighbour."""
+    columns, local, movement = operator.layout.columns, operator.local.tocoo(), operator.movement.tocoo()
+    lowered = (local.data < 0) & (local.row != local.col)
+    crossing = (movement.data != 0) & (columns[movement.row] != columns[movement.col])
+    repelling = strictly and ((movement.data < 0) & (movement.row != movement.col)).any()
+    return not (lowered.any() or crossing.any() or repelling)
+
+
+def by_pivots(A: Operator, B: Operator, scale: float) -> Ritz | None:
+    """The least μ for which μB - A is an M-matrix, to `_SHARP` of itself or rounding of `scale`.
+
+    It may be infinite, and is None if there are no factors to be had.
+    """
+    if A.distant is not None or B.distant is not None or not is_factorable(A):
+        return None
+
+    def exceeds(value: float) -> bool:
+        return _has_positive_pivots(B.matrix * value - A.matrix)
+
+    low, high = 0.0, -scale if exceeds(0.0) else scale
+    for _ in range(_MOST_DOUBLINGS):
+        if exceeds(high) == (high > 0):
+            break
+        low, high = high, 2 * high
+    else:
+        return Ritz(np.copysign(np.inf, high), 0.0)
+    low, high = sorted((low, high))
+    while high - low > _SHARP * abs(high) + EPSILON * scale:
+        middle = (low + high) / 2
+        low, high = (low, middle) if exceeds(middle) else (middle, high)
+    return Ritz(high, high - low)
+
+
+def _has_positive_pivots(matrix: sparse.csr_array) -> bool:
+    try:
+        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, 1, 8, {"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())

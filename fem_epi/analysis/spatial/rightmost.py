@@ -1,0 +1,95 @@
+"""The search for the rightmost eigenvalue of one large operator, and for proof that none was missed."""
+
+import numpy as np
+
+from fem_epi.analysis.spatial.arnoldi import Problem, Ritz
+from fem_epi.analysis.spatial.exclusion import Box, Unsearched, numerical_range
+from fem_epi.analysis.spatial.linear import Singular
+from fem_epi.analysis.spatial.operators import Operator
+
+MOST_SHARP = 12_000  # unknowns, above which factors are dear and three digits of a growth rate must do
+_NEAR, _FAR = 1e-2, 3.0  # of the reactions' pace: the range of the first shift
+_SLACK = 1e-3  # the share by which an eigenvalue that was missed may exceed the growth rate found
+
+# The shifts that a problem may take: so many unknowns factored in all, but within these numbers.
+_VERDICT_WORK, _VERDICT_SHIFTS = 2_000_000, (10, 80)
+_RATE_WORK, _RATE_SHIFTS = 150_000, (1, 30)
+
+
+class Rightmost:
+    """Shift-invert Arnoldi, until no place is left to the right of 0, and then of the best value found.
+
+    Attributes:
+        best: the rightmost eigenvalue found, if any beats `known`, which other operators have given.
+        unsearched: where one with a positive real part could not be ruled out.
+        is_complete: whether none can lie to the right of `best` and `known`.
+    """
+
+    def __init__(self, operator: Operator, zero: float, dissipates: bool, known: Ritz) -> None:
+        layout = operator.layout
+        start = np.random.default_rng(0).standard_normal(layout.size) / np.sqrt(layout.weights)
+        self.problem = Problem(operator, operator.diagonal_operator(), start, zero)
+        self._right, self._top = numerical_range(operator, dissipates)
+        self._tolerance = 1e-3 if layout.size > MOST_SHARP and layout.dimension > 1 else 1e-5
+        self._size, self._known = layout.size, known
+        self.best: Ritz | None = None
+        self.unsearched: Box | None = None
+        self.is_complete = self._right <= self._line
+        if not self.is_complete:
+            self._search(_NEAR * operator.pace, _FAR * operator.pace)
+
+    def _search(self, near: float, far: float) -> None:
+        self._look(complex(min(max(self._right, 0) + near, far)))
+        self.unsearched = self._settle_sign()
+        if not self.unsearched:
+            if np.isinf(self._line):
+                self._look(complex(near))
+            self.is_complete = self._settle_rate()
+
+    @property
+    def _leader(self) -> Ritz:
+        return self.best or self._known
+
+    @property
+    def _line(self) -> float:
+        """Only an eigenvalue to the right of it would change the result."""
+        rate = self._leader.value.real
+        return rate + self._leader.error + _SLACK * abs(rate) if np.isfinite(rate) else rate
+
+    def _settle_sign(self) -> Box | None:
+        """What is left of the right half-plane when the budget ends; None if an eigenvalue lies there."""
+        places, most = self._places(0.0), np.clip(_VERDICT_WORK / self._size, *_VERDICT_SHIFTS)
+        while self._leader.least <= 0:
+            if not self._advance(places, most):
+                return places.hull
+        return None
+
+    def _settle_rate(self) -> bool:
+        most, line = len(self.problem.runs) + np.clip(_RATE_WORK / self._size, *_RATE_SHIFTS), None
+        while np.isfinite(self._line):
+            if line != self._line:
+                places = self._places(line := self._line)
+            if not self._advance(places, most):
+                return not places.hull
+        return False
+
+    def _places(self, left: float) -> Unsearched:
+        return Unsearched(Box(left, self._right, 0.0, self._top), self._size, self.problem.zero)
+
+    def _advance(self, places: Unsearched, most_runs: float) -> bool:
+        """False once nothing is left to search, or no run can be afforded."""
+        runs = self.problem.runs
+        places.narrow(runs)
+        return bool(places.hull) and len(runs) < most_runs and self._look(places.next_shift(runs))
+
+    def _look(self, shift: complex) -> bool:
+        """One run, and more for an eigenvalue that beats those known. False if it could not be made."""
+        try:
+            found = self.problem.near(shift)
+        except Singular:
+            return False
+        if found and self._leader.least < found.least <= self._right:
+            found = self.problem.sharpened(found, self._tolerance)
+            if found and self._leader.least < found.least <= self._right:
+                self.best = found
+        return True
