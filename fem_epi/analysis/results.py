@@ -1,14 +1,18 @@
 """What `stability` returns."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from fem_epi.arrays import Floats
 
+if TYPE_CHECKING:
+    from fem_epi.analysis.uniform.dispersion import Dispersion
+
 Verdict = Literal["stable", "unstable", "marginal"]
 Kind = Literal["disease-free", "endemic"]
+_UNREFINED = 5e-4
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,13 @@ class Equilibrium:
     diffusion_matrix: Floats | None = None
     wavelength: float | None = None
     invasion: dict[str, float] = field(default_factory=dict)
+    _dispersion: "Dispersion | None" = field(default=None, repr=False)
+
+    def growth_at(self, eigenvalue: float) -> float:
+        """The growth rate of a mode with this eigenvalue; NaN if the modes do not decouple."""
+        if self._dispersion is None:
+            return np.nan
+        return self._dispersion.mode(0, max(eigenvalue, 0.0), 0.0).growth
 
     @property
     def densities(self) -> Floats:
@@ -134,3 +145,11 @@ class Stability:
     notes: tuple[str, ...] = ()
     spatial: Any = None
     R0_cycle: float | None = None
+    periodic: Any = None
+
+    @property
+    def R0_doubt(self) -> float:
+        """The error of R0. On a mesh too large to refine for an estimate, a generous guess."""
+        if self.spatial is None:
+            return 0.0
+        return _UNREFINED * (self.R0 or 0) if self.spatial.R0_error is None else self.spatial.R0_error

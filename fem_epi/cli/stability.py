@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from fem_epi.case.case import Case
 
 EXAMPLE = "fem-epi stability outbreak --set parameters.beta=0.4 -k 10"
+_MODES = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser)
-    parser.add_argument("-k", type=int, default=20, help="modes to show (default 20); the verdict covers all")
+    parser.add_argument("-k", type=int, help="list this many modes; the verdict always covers all")
+    parser.add_argument("--details", action="store_true", help="print every mode, check and note")
     add_time_argument(parser)
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FILE.vtu", help="write the risk map and the steady states"
@@ -39,6 +41,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from fem_epi.analysis.wording.json_document import stability_report
     from fem_epi.case.loading import case_file, load_case
     from fem_epi.cli.mesh_fields import mesh_file, require_field_file, write_fields
+    from fem_epi.cli.stability_details import print_details
     from fem_epi.cli.stability_global import print_global
     from fem_epi.cli.stability_text import print_stability
     from fem_epi.errors import InputError, located
@@ -50,16 +53,19 @@ def execute(arguments: argparse.Namespace) -> None:
             raise InputError(f"{arguments.case}: a well-mixed model has no map for -o. Add a [domain] table.")
         require_field_file(arguments.output, mesh_file(case))
     with located(case_file(arguments.case)):
-        result = stability(case, arguments.k, arguments.at)
+        result = stability(case, _MODES if arguments.k is None else arguments.k, arguments.at)
         overall = assess(case, result, arguments.at)
     if arguments.output and case.mesh is not None:
         write_fields(case.mesh, arguments.output, _fields(case, result))
     if arguments.json:
         print_json(stability_report(result) | {"global": overall, "warnings": case.warnings})
         return
-    print_stability(case, result)
-    print()
-    print_global(overall)
+    if arguments.details:
+        print_details(case, result)
+        print()
+        print_global(overall)
+    else:
+        print_stability(case, result, overall, all_modes=arguments.k is not None)
     if arguments.output:
         print(f"\nWrote the risk map and the steady states to {arguments.output}.")
 

@@ -1,16 +1,25 @@
-"""The printout of `fem-epi stability`."""
+"""The printout of `fem-epi stability`: one screen, with each thing said once."""
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
 
-from fem_epi.analysis.results import Equilibrium, Mode, Stability
+from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED
+from fem_epi.analysis.results import Equilibrium, Mode, Piece, Stability
+from fem_epi.analysis.wording.figures import first_few, rounded, runs
 from fem_epi.analysis.wording.headline import described
+from fem_epi.analysis.wording.remarks import is_routine
 from fem_epi.case.case import Case
 from fem_epi.cli.common import print_table
 
+_MOST_LISTED = 12  # densities or elasticities
 _MOST_HURWITZ = 6  # columns
-_MOST_PIECES = 10
+_LONGEST_FORMULA = 200  # characters
+_NEGLIGIBLE = 5e-4  # an elasticity
+_INDENT = "     "
 
 
 def say(text: str, indent: str = "", hang: str = "") -> None:
@@ -18,111 +27,161 @@ def say(text: str, indent: str = "", hang: str = "") -> None:
     print(wrapper.fill(text))
 
 
-def print_stability(case: Case, result: Stability) -> None:
-    print(result.summary)
-    print()
-    _print_reproduction(result)
-    for note in result.notes:
-        say(f"Note: {note}", "  ", "  ")
-    print()
-    print(_census(result))
+def print_stability(case: Case, result: Stability, overall: dict[str, Any], all_modes: bool) -> None:
+    """`overall` is the global assessment. Unless `all_modes`, the tables hold only those that decide."""
+    print(result.summary, end="\n\n")
+    if lines := [*_on_reproduction(result), *answers(case, result), *_on_pieces(result)]:
+        for line in lines:
+            say(line, hang="  ")
+        print()
+    say(census(result))
     leading = result.disease_free and result.disease_free.piece
-    for number, each in enumerate(result.equilibria, 1):
-        if each.piece == leading or each.piece is None or each.piece < _MOST_PIECES:
-            print()
-            _print_equilibrium(number, each, case, result, with_table=each.piece == leading)
-    if result.spatial is None and len(result.pieces) > _MOST_PIECES:
-        print(f"\nThe equilibria of pieces from {_MOST_PIECES} on are in the output of --json.")
+    for number, (each, report) in enumerate(zip(result.equilibria, overall["equilibria"], strict=True), 1):
+        if each.piece == leading:
+            _print_equilibrium(number, each, case, result, all_modes)
+            for line in _on_global(each, report):
+                say(line, _INDENT)
+    print()
+    for note in result.notes:
+        if not is_routine(note):
+            say(f"Note: {note}", hang="  ")
+    print("--details prints every mode, check and note." + " --at takes another time." * result.frozen)
 
 
-def _print_reproduction(result: Stability) -> None:
-    if result.R0 is None:
-        print("R0 is not defined.")
+def _on_reproduction(result: Stability) -> Iterator[str]:
+    if result.R0 is None or math.isinf(result.R0):
         return
-    error = result.spatial and result.spatial.R0_error
-    print("R0 is infinite." if math.isinf(result.R0) else f"R0 = {result.R0:.10g}", end="")
-    print(f" ± {error:.1g}" if error else "")
-    if result.spatial is not None:
-        print("  It is the principal eigenvalue of the next-generation operator; -o FILE.vtu maps the risk.")
-    if formula := result.formula:
-        where = ", ".join(f"{name} = {value:.7g}" for name, value in formula.where.items())
-        print(f"  Formula: {formula.text}" + (f", with the disease-free {where}" if where else ""))
-        print(f"  LaTeX:   {formula.latex}")
-    if result.elasticities:
-        print("  Elasticities (the % by which R0 changes when a parameter rises by 1%):")
-        ranked = sorted(result.elasticities.items(), key=lambda item: -abs(item[1]))
-        print_table(("parameter", "elasticity"), [(name, f"{value:+.4f}") for name, value in ranked], "    ")
-    if result.pieces:
-        print("  Each connected piece has its own R0, and the largest counts:")
-        rows = [(p.index, p.measure, p.density, "" if p.R0 is None else p.R0) for p in result.pieces]
-        print_table(("piece", "size", "density", "R0"), rows, "    ")
+    name = f"With the rates frozen at t = {result.at:g}, R0" if result.periodic else "R0"
+    text = f"{name} = {rounded(result.R0, result.R0_doubt, 7)}"
+    if (formula := result.formula) and len(formula.text) <= _LONGEST_FORMULA:
+        where = ", ".join(f"{name} = {value:.6g}" for name, value in formula.where.items())
+        text += f" = {formula.text}" + (f", with the disease-free {where}" if where else "")
+    yield text + (", for the whole domain; -o FILE.vtu maps the risk." if result.spatial else "")
+    ranked = sorted(result.elasticities.items(), key=lambda item: -round(abs(item[1]), 3))
+    if changes := [f"{name} {round(value, 3):+g}%" for name, value in ranked if abs(value) > _NEGLIGIBLE]:
+        yield f"A parameter that rises by 1% changes it by: {first_few(changes, _MOST_LISTED)}."
 
 
-def _census(result: Stability) -> str:
-    count = len(result.equilibria)
+def answers(case: Case, result: Stability) -> Iterator[str]:
+    """What is known beside R0 of an outbreak's start."""
+    if result.R0_cycle is not None:
+        yield (
+            f"For the whole cycle, from a host through its vector back to a host, the number is "
+            f"{rounded(result.R0_cycle, 2 * result.R0_doubt * (result.R0 or 0))}. R0 is that for one step."
+        )
+
+
+def _on_pieces(result: Stability) -> Iterator[str]:
+    """Pieces are alike if they have the same verdicts, and R0 on the same side of 1."""
+    groups: dict[str, list[Piece]] = defaultdict(list)
+    for piece in result.pieces:
+        own = [each for each in result.equilibria if each.piece == piece.index]
+        verdicts = ", ".join(dict.fromkeys(f"{each.kind} {each.verdict}" for each in own))
+        groups[verdicts or ("outbreaks grow" if (piece.R0 or 0) > 1 else "a few cases die out")].append(piece)
+    if len(groups) == 1 and len({rounded(piece.R0 or 0) for piece in result.pieces}) == 1:
+        yield f"The same holds on each of the domain's {len(result.pieces)} separate pieces."
+    elif groups:
+        yield f"The domain has {len(result.pieces)} separate pieces, and the largest R0 counts:"
+        for outcome, pieces in groups.items():
+            numbers = sorted(piece.R0 for piece in pieces if piece.R0 is not None)
+            span = " to ".join(dict.fromkeys(rounded(each, most=3) for each in numbers[:1] + numbers[-1:]))
+            yield f"  {runs('piece', [p.index for p in pieces])}: {f'R0 = {span}; ' if span else ''}{outcome}"
+
+
+def census(result: Stability) -> str:
+    frozen = " of the frozen rates" if result.periodic else ""
     if result.spatial is not None:
-        return f"Steady states: {count} found. They vary in space, so the modes do not decouple."
-    how = (
-        "The list is complete" if result.complete else "They come from a numerical search; there may be more"
-    )
+        return f"Steady states{frozen}, from a numerical search; there may be more."
+    how = "The list is complete" if result.complete else "They come from a search; there may be more"
     if any(each.family for each in result.equilibria):
         how += ", with one state standing for each continuum"
-    return f"Constant equilibria: {count}. {how}."
+    return f"Constant equilibria{frozen}. {how}."
 
 
 def _print_equilibrium(
-    number: int, each: Equilibrium, case: Case, result: Stability, with_table: bool
+    number: int, each: Equilibrium, case: Case, result: Stability, all_modes: bool
 ) -> None:
     place = "" if each.piece is None else f" on piece {each.piece}"
-    print(f"Equilibrium {number} ({each.kind}){place}: {described(each)}")
-    state = ", ".join(
-        f"{name} changes by {rate:+.10g} per unit of time"
+    say(f"{number}. {each.kind.capitalize()}{place}, {described(each)}: {_state(each)}", "  ", "   ")
+    lines = [_on_growth(case, each)]
+    if len(each.invasion) > 1 or each is not result.disease_free:
+        lines.append(on_invasion(each))
+    for line in (*filter(None, lines), *(f"Note: {note}" for note in each.notes)):
+        say(line, _INDENT)
+    numbers = list(result.R_modes) if each is result.disease_free else []
+    if all_modes and each.modes:
+        print_modes(each.modes, numbers, _INDENT)
+    elif len(each.modes) > 1 and (each.unstable_bands or each.verdict != "unstable"):
+        _print_deciding_modes(each, numbers)
+
+
+def _state(each: Equilibrium) -> str:
+    digits = 6 if each.modes else 3
+    present = [
+        f"{name} changes by {rate:+.{digits}g} per unit of time"
         if (rate := each.tallies.get(name))
-        else f"{name}={value:.10g}"
+        else f"{name} = {rounded(value, most=digits)}"
         for name, value in each.state.items()
+        if value or len(each.state) <= _MOST_LISTED
+    ]
+    return ("" if each.modes or each.profile is None else "on average ") + first_few(present, _MOST_LISTED)
+
+
+def _on_growth(case: Case, each: Equilibrium) -> str:
+    if case.mesh is not None and each.modes:
+        return on_bands(each, 4)
+    if each.verdict == "marginal" or not each.growth or not math.isfinite(each.growth):
+        return ""
+    rate = rounded(abs(each.growth), most=4 if each.modes else 2)
+    return f"A disturbance {'grows' if each.growth > 0 else 'dies out'} at the rate {rate}."
+
+
+def on_invasion(each: Equilibrium) -> str:
+    numbers = (
+        f"{n} {rounded(v)} ({'invades' if v > 1 else 'cannot invade'})" for n, v in each.invasion.items()
     )
-    say(state if each.profile is None else f"Means: {state}", "  ")
-    if each.profile is not None:
-        print(f"  The rightmost eigenvalue of the linearised operator has the real part {each.growth:.7g}.")
-    elif case.mesh is not None and each.jacobian is not None:
-        say(f"Well mixed it is {each.well_mixed}. {_on_bands(each)}", "  ")
-    for note in each.notes:
-        say(f"Note: {note}", "  ", "  ")
-    if each.modes and with_table:
-        _print_modes(each.modes, list(result.R_modes) if each is result.disease_free else [])
+    return f"Invasion numbers: {', '.join(numbers)}." if each.invasion else ""
 
 
-def _on_bands(each: Equilibrium) -> str:
-    if not each.unstable_bands and each.verdict == "marginal":
-        return "No mode grows exponentially, on any domain."
+def on_bands(each: Equilibrium, digits: int) -> str:
     if not each.unstable_bands:
-        return "No mode grows, on any domain."
+        return f"No mode grows{' exponentially' * (each.verdict == 'marginal')}, on any domain."
     bands = " and ".join(
-        f"above {low:.9g}" if math.isinf(high) else f"from {low:.9g} to {high:.9g}"
+        f"above {low:.{digits}g}" if math.isinf(high) else f"from {low:.{digits}g} to {high:.{digits}g}"
         for low, high in each.unstable_bands
     )
     if each.unstable_modes:
-        more = "" if each.all_unstable_modes else ", and higher ones"
-        found = f"Unstable on this domain: {_runs(each.unstable_modes)}{more}."
-    elif each.verdict == "unstable":
-        found = "This domain has such modes."
+        more = "" if each.all_unstable_modes else " and higher ones"
+        found = f": on this domain, {runs('mode', each.unstable_modes)}{more}."
     else:
-        found = "This domain has none there." if each.verdict == "stable" else ""
-    return f"Modes grow for lambda {bands}. {found}"
+        found = {"unstable": ". This domain has such modes.", "stable": ". This domain has none there."}.get(
+            each.verdict, "."
+        )
+    pattern = (
+        f" The fastest pattern has the wavelength {each.wavelength:.{digits}g}." if each.wavelength else ""
+    )
+    return f"Modes grow for lambda {bands}{found}{pattern}"
 
 
-def _runs(indices: Sequence[int]) -> str:
-    listed = set(indices)
-    firsts = [index for index in indices if index - 1 not in listed]
-    lasts = [index for index in indices if index + 1 not in listed]
-    runs = (str(a) if a == b else f"{a} to {b}" for a, b in zip(firsts, lasts, strict=True))
-    return f"mode{'s' * (len(indices) > 1)} {', '.join(runs)}"
+def _print_deciding_modes(each: Equilibrium, numbers: list[float]) -> None:
+    """The first, the fastest of the others, and those on either side of each change of sign."""
+    modes = each.modes
+    shapes = [mode for mode in modes if mode.eigenvalue > 0] or modes
+    chosen = {modes[0], max(shapes, key=lambda mode: mode.growth)}
+    chosen.update(m for a, b in pairwise(modes) if (a.growth > 0) != (b.growth > 0) for m in (a, b))
+    rows = []
+    for mode in sorted(chosen, key=lambda mode: mode.index):
+        share = mode.error / mode.eigenvalue if mode.eigenvalue else 0.0
+        growth = rounded(mode.growth, abs(each.growth_at(mode.eigenvalue - mode.error) - mode.growth))
+        number = [rounded(value, share * value) for value in numbers[mode.index : mode.index + 1]]
+        rows.append([mode.index, rounded(mode.eigenvalue, mode.error), growth, *number])
+    print_table(["mode", "lambda", "growth", *["R_j"] * bool(numbers)], rows, _INDENT + "  ")
 
 
-def _print_modes(modes: Sequence[Mode], numbers: list[float]) -> None:
+def print_modes(modes: tuple[Mode, ...], numbers: list[float], indent: str) -> None:
     columns: dict[str, list[object]] = {
         "mode": [mode.index for mode in modes],
-        "lambda": [mode.eigenvalue for mode in modes],
+        "lambda": [rounded(mode.eigenvalue, mode.error, 7) for mode in modes],
         "growth": [mode.growth for mode in modes],
     }
     if any(mode.frequency for mode in modes):
@@ -132,9 +191,16 @@ def _print_modes(modes: Sequence[Mode], numbers: list[float]) -> None:
     size = len(modes[0].hurwitz)
     if 3 <= size <= _MOST_HURWITZ:
         columns |= {f"Hurwitz {i + 1}": [f"{mode.hurwitz[i]:.4g}" for mode in modes] for i in range(size)}
-    else:
+    elif size:
         columns["trace"] = [mode.trace for mode in modes]
         columns["determinant"] = [mode.determinant for mode in modes]
     if size > _MOST_HURWITZ:
         columns["least Hurwitz"] = [f"{min(mode.hurwitz):.4g}" for mode in modes]
-    print_table(list(columns), zip(*columns.values(), strict=True), "    ")
+    print_table(list(columns), zip(*columns.values(), strict=True), indent)
+
+
+def _on_global(each: Equilibrium, report: dict[str, Any]) -> Iterator[str]:
+    """Only where there was an argument to try."""
+    tried = report["castillo_chavez"] or any(functional["applies"] for functional in report["functionals"])
+    if report["status"] != NOT_ESTABLISHED or (tried and each.verdict != "unstable"):
+        yield f"Global stability. {report['sentence']}"

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "range",
         metavar="NAME=FROM:TO:COUNT",
-        help="a parameter, or a key such as diffusion.S, and its values",
+        help="a parameter, a key such as diffusion.S, or domain.length; and its values",
     )
     parser.add_argument(
         "-o", "--output", type=Path, metavar="DIR", help="where to write (default CASE/sweep)"
@@ -29,13 +29,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from fem_epi.analysis.sweeps.sweep import sweep
+    from fem_epi.analysis.sweeps import path
+    from fem_epi.analysis.sweeps.sweep import swept
     from fem_epi.case.loading import case_file, load_case
     from fem_epi.errors import InputError, located
     from fem_epi.presentation.sweep_files import NAMES, SWEEP_FILES, write_sweep
 
-    name, values = _parsed(arguments.range)
     case = load_case(arguments.case, arguments.overrides)
+    name, values = _parsed(arguments.range, next(iter(case.document.get("parameters", {})), "diffusion.I"))
     print_warnings(case.warnings)
     folder = arguments.output or case.folder / "sweep"
     if not arguments.output and folder.is_symlink():  # a stranger's case must not choose where we write
@@ -43,7 +44,9 @@ def execute(arguments: argparse.Namespace) -> None:
     SWEEP_FILES.require_free(folder, NAMES)
     try:
         with located(case_file(arguments.case)):
-            result = sweep(case, name, values, arguments.at, lambda value: _status(f"{name} = {value:.10g}"))
+            key = path.swept_key(case, name)
+            along = path.Path(case, key, arguments.at, lambda value: _status(f"{name} = {value:.10g}"))
+            result = swept(along, name, values)
     finally:
         _status("")
     files = write_sweep(result, case, folder)
@@ -54,7 +57,7 @@ def execute(arguments: argparse.Namespace) -> None:
         print(f"\nWrote {', '.join(file.name for file in files)} to {folder}.")
 
 
-def _parsed(text: str) -> tuple[str, list[float]]:
+def _parsed(text: str, example: str) -> tuple[str, list[float]]:
     import numpy as np
 
     from fem_epi.analysis.sweeps.sweep import MOST_VALUES
@@ -65,7 +68,7 @@ def _parsed(text: str) -> tuple[str, list[float]]:
     name, _, rest = text.partition("=")
     parts = rest.split(":")
     if len(parts) != 3 or not name.strip():
-        raise InputError(f"{shown(text)}: not a range. Write NAME=FROM:TO:COUNT, as in beta=0.1:0.9:17.")
+        raise InputError(f"{shown(text)}: not a range. Write NAME=FROM:TO:COUNT, as in {example}=0.1:0.9:17.")
     keys = (f"{shown(text)}, {word}" for word in ("FROM", "TO", "COUNT"))
     first, last, count = map(parse_number, parts, keys)
     if not (count.is_integer() and 2 <= count <= MOST_VALUES):

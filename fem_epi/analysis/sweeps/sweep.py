@@ -1,20 +1,18 @@
 """R0, equilibria and verdicts along one parameter, and the values at which they change."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import brentq
 
 from fem_epi.analysis.results import Stability
-from fem_epi.analysis.stability import analyse, reproduction_number
+from fem_epi.analysis.sweeps.path import LENGTH, Path, swept_key
 from fem_epi.analysis.sweeps.thresholds import R0_ONE, Threshold, changes, distance, signature
-from fem_epi.analysis.uniform.populations import Domains
-from fem_epi.case.building import vary
 from fem_epi.case.case import Case
-from fem_epi.errors import InputError, located, suggestion
+from fem_epi.errors import InputError
 
 MOST_VALUES = 10_000
 _SCAN = 41  # values looked at however few are asked for, so that two changes do not hide each other
@@ -30,7 +28,12 @@ _AT_R0 = {True: 1e-7, False: 1e-4}
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """`points` are the values asked for; `samples` all that were analysed, in rising order."""
+    """What `sweep` returns.
+
+    Attributes:
+        points: each value asked for, with its Stability; `samples` has all that were analysed, rising.
+        thresholds: each with its `value`, `kind`, `description` and `state`, in rising order.
+    """
 
     name: str
     points: tuple[tuple[float, Stability], ...]
@@ -39,11 +42,16 @@ class Sweep:
     notes: tuple[str, ...]
 
 
-def sweep(
-    case: Case, name: str, values: list[float], at: float = 0.0, report: Callable[[float], None] | None = None
-) -> Sweep:
-    """`name` is a parameter, or a key such as diffusion.S. `report` hears of each value as it is begun."""
-    path = _Path(case, _key(case, name), at, report)
+def sweep(case: Case, name: str, values: Iterable[float], at: float = 0.0) -> Sweep:
+    """R0, the equilibria and their verdicts at each of `values`, and the thresholds between them.
+
+    `name` is a parameter, a key such as diffusion.S, or domain.length for the size of the domain.
+    Coefficients that vary in time are frozen at the time `at`, unless they are periodic.
+    """
+    return swept(Path(case, swept_key(case, name), at, None), name, _checked(values))
+
+
+def swept(path: Path, name: str, values: list[float]) -> Sweep:
     points = tuple((value, path.at(value, k=1)) for value in values)
     spatial = any(result.spatial is not None for _, result in points)
     scan = sorted({*values, *(() if spatial else _scan(min(values), max(values), len(values)))})
@@ -52,16 +60,28 @@ def sweep(
     thresholds += finder.thresholds()
     if not spatial:
         _fill_in(path)
-    notes = [*_on_replacement(case, path.key), *dict.fromkeys(_shared_notes(points))]
+    notes = [*_on_replacement(path.case, path.key), *dict.fromkeys(_shared_notes(points))]
     if not spatial and not all(result.complete for _, result in points):
         notes.append("The equilibria come from a numerical search; there may be more.")
     if finder.gave_up:
         notes.append("The verdicts change too often to locate every change. Sweep a narrower range.")
+    beside = ", or lie between the same two as R0 = 1," if spatial else ""
+    notes.append(
+        f"{len(scan)} values were examined. Changes that undo each other between two{beside} are missed."
+    )
+    if path.key == LENGTH:
+        thresholds = [_as_size(each) for each in thresholds]
     ordered = tuple(sorted(thresholds, key=lambda threshold: threshold.value))
     return Sweep(name, points, tuple(sorted(path.known.items())), ordered, tuple(notes))
 
 
-def _fill_in(path: "_Path") -> None:
+def _as_size(threshold: Threshold) -> Threshold:
+    if threshold.kind not in (R0_ONE, "Turing", "wave"):
+        return threshold
+    return replace(threshold, description=f"a critical size; {threshold.description}")
+
+
+def _fill_in(path: Path) -> None:
     """More samples wherever a branch bends, so that the diagram has no corners."""
     for _ in range(3):
         values = sorted(path.known)
@@ -76,19 +96,16 @@ def _fill_in(path: "_Path") -> None:
             path.at(value)
 
 
-def _key(case: Case, name: str) -> str:
-    parameters = list(case.document.get("parameters", {}))
-    keys = [f"{table}.{each}" for table in ("diffusion", "initial") for each in case.compartments]
-    keys += [
-        f"boundary.{b}.{each}" for b, table in case.document.get("boundary", {}).items() for each in table
-    ]
-    keys += [f"define.{each}" for each in case.document.get("define", {})]
-    if (bare := name.removeprefix("parameters.")) in parameters:
-        return f"parameters.{bare}"
-    if name not in keys:
-        hint = suggestion(bare, [*parameters, *keys])
-        raise InputError(f"'{name}' is not a parameter of this case, nor a key like diffusion.I. {hint}")
-    return name
+def _checked(values: Iterable[float]) -> list[float]:
+    try:
+        listed = [float(value) for value in values]
+    except (TypeError, ValueError):
+        listed = []
+    if len(set(listed)) < 2 or len(listed) > MOST_VALUES or not all(map(math.isfinite, listed)):
+        raise InputError(
+            f"values: give from 2 to {MOST_VALUES:,} different finite numbers, as in [0.1, 0.5]."
+        )
+    return listed
 
 
 def _on_replacement(case: Case, key: str) -> Iterator[str]:
@@ -111,33 +128,7 @@ def _scan(low: float, high: float, count: int) -> list[float]:
     return extra + (np.geomspace(low, high, _SCAN // 2)[1:-1].tolist() if 0 < 50 * low < high else [])
 
 
-class _Path:
-    """The case as a function of the swept value."""
-
-    def __init__(self, case: Case, key: str, time: float, report: Callable[[float], None] | None) -> None:
-        self.case, self.key, self.time, self._report = case, key, time, report
-        self.known: dict[float, Stability] = {}
-        self._domains = Domains(case.mesh)
-
-    def at(self, value: float, k: int = 0) -> Stability:
-        if value not in self.known:
-            if self._report:
-                self._report(value)
-            with located(f"with {self.key} = {value:.10g}"):
-                varied = vary(self.case, {self.key: value})
-                self.known[value] = analyse(varied, k, self.time, self._domains, explained=False)
-        return self.known[value]
-
-    def excess(self, value: float, alone: bool = False) -> float:
-        """Of R0 over 1, bounded; NaN where R0 is not defined. `alone` spares the search for steady states."""
-        if alone and value not in self.known:
-            number = reproduction_number(vary(self.case, {self.key: value}), self.time)
-        else:
-            number = self.at(value).R0
-        return math.nan if number is None else 0.0 if abs(number - 1) < 1e-14 else min(number, 1e6) - 1
-
-
-def _crossings_of_one(path: _Path, scan: list[float]) -> Iterator[Threshold]:
+def _crossings_of_one(path: Path, scan: list[float]) -> Iterator[Threshold]:
     excess = [path.excess(value) for value in scan]
     for index, (value, here) in enumerate(zip(scan, excess, strict=True)):
         around = excess[max(index - 1, 0) : index + 2]
@@ -151,7 +142,7 @@ def _crossings_of_one(path: _Path, scan: list[float]) -> Iterator[Threshold]:
             yield _jump(path, float(root), alone) or _at_one(path, float(root), rising=here < 0)
 
 
-def _jump(path: _Path, value: float, alone: bool) -> Threshold | None:
+def _jump(path: Path, value: float, alone: bool) -> Threshold | None:
     """Where R0 leaps over 1 because it passes to another disease-free state, nothing bifurcates."""
     if abs(path.excess(value, alone)) < _JUMP:
         return None
@@ -161,7 +152,7 @@ def _jump(path: _Path, value: float, alone: bool) -> Threshold | None:
     return Threshold(value, "other", "R0 jumps past 1, as it belongs to another disease-free state above it")
 
 
-def _at_one(path: _Path, value: float, rising: bool) -> Threshold:
+def _at_one(path: Path, value: float, rising: bool) -> Threshold:
     free = path.known[value].disease_free if value in path.known else None
     below, above = ("die out", "start an outbreak")[:: 1 if rising else -1]
     return Threshold(
@@ -172,7 +163,7 @@ def _at_one(path: _Path, value: float, rising: bool) -> Threshold:
 class _Finder:
     """Narrows every change of signature by bisection, which needs no smoothness and misses no kind."""
 
-    def __init__(self, path: _Path, scan: list[float], ones: list[float], spatial: bool) -> None:
+    def __init__(self, path: Path, scan: list[float], ones: list[float], spatial: bool) -> None:
         self._path, self._scan, self._ones, self._spatial = path, scan, ones, spatial
         self._floor = 1e-4 * min(b - a for a, b in pairwise(scan))
         self._exact = all(path.at(value).complete for value in scan)

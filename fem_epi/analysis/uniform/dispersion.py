@@ -217,4 +217,6 @@ def _hurwitz(rates: Spectrum) -> tuple[float, ...]:
     coefficients = np.concatenate([np.poly(rates).real, np.zeros(2 * size)])
     rows, columns = np.indices((size, size))
     matrix = coefficients[2 * columns - rows + 1]  # negative positions wrap round to the zeros
-    return tuple(float(np.linalg.det(matrix[:order, :order])) + 0.0 for order in range(1, size + 1))
+    minors = np.array([np.linalg.det(matrix[:order, :order]) for order in range(1, size + 1)])
+    gross = np.cumprod(np.poly(-np.abs(rates))[1:])
+    return tuple(np.where(np.abs(minors) > 1e-2 * _ROUNDING * gross, minors, 0.0).tolist())

@@ -51,6 +51,7 @@ def judge(kinetics: Kinetics, root: Root, diffusion: Floats, domain: Laplacian |
         diffusion=dispersion.diffusion.diagonal().copy(),
         diffusion_matrix=dispersion.diffusion,
         neutral=dispersion.neutral,
+        _dispersion=dispersion,
         family=root.family,
     )
     if domain is not None:

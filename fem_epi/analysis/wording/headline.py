@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from fem_epi.analysis.results import Equilibrium, Stability
+from fem_epi.analysis.wording.figures import first_few
 
 _MOST_NAMED = 6  # densities
 _COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
@@ -55,8 +56,7 @@ def _which(free: Equilibrium, shown: list[Equilibrium]) -> str:
     if count < 2:
         return ""
     present = [f"{n} = {value:.4g}" for n, value in free.state.items() if value and n not in free.tallies]
-    listed = ", ".join(present[:_MOST_NAMED] + ["..."] * (len(present) > _MOST_NAMED))
-    return f" with {listed or 'nobody in it'} (one of {_count(count)})"
+    return f" with {first_few(present, _MOST_NAMED) or 'nobody in it'} (one of {_count(count)})"
 
 
 def _on_disease_free(free: Equilibrium, value: float | None, which: str) -> str:

@@ -13,6 +13,20 @@ from fem_epi.case.case import Case
 
 _UNEVEN = 0.1  # the spread of local reproduction numbers, relative to R0, that is worth a remark
 
+# The openings of notes that only explain, or that repeat the first line or the heading of the equilibria.
+_ROUTINE = (
+    "A growth rate of exactly 0",
+    "R0 refers to the initial population",
+    "Coefficients vary in time",
+    "The steady states come from a numerical search, by long runs and Newton's method; there may be more.$",
+    "The mesh is too coarse for mode",
+)
+
+
+def is_routine(note: str) -> bool:
+    """Whether the short printout can do without it."""
+    return f"{note}$".startswith(_ROUTINE)
+
 
 def on_equilibria(groups: list[Population], result: Stability) -> Iterator[str]:
     if any(group.found.cut_short for group in groups):
