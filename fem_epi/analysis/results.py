@@ -1,6 +1,7 @@
 """What `stability` returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from fem_epi.arrays import Floats
 
 if TYPE_CHECKING:
+    from fem_epi.analysis.speed.spreading import Speed
     from fem_epi.analysis.uniform.dispersion import Dispersion
 
 Verdict = Literal["stable", "unstable", "marginal"]
@@ -79,6 +81,7 @@ class Equilibrium:
     diffusion_matrix: Floats | None = None
     wavelength: float | None = None
     invasion: dict[str, float] = field(default_factory=dict)
+    _deciding: tuple[Mode, ...] = field(default=(), repr=False)
     _dispersion: "Dispersion | None" = field(default=None, repr=False)
 
     def growth_at(self, eigenvalue: float) -> float:
@@ -127,6 +130,7 @@ class Stability:
             settled or evened out.
         complete: True if `equilibria` is known to hold every constant one, False if it came from a search.
         at: the time at which the coefficients were taken; `frozen` if they vary in time.
+        front: the front that spreads into the disease-free state, with its width and crossing time.
         spatial: the analysis behind all this if the steady states vary in space, else None.
     """
 
@@ -146,6 +150,17 @@ class Stability:
     spatial: Any = None
     R0_cycle: float | None = None
     periodic: Any = None
+    front: "Speed | None" = None
+
+    @property
+    def speed(self) -> float | None:
+        """The linear spreading speed; None if there is none, or if it varies with place."""
+        return None if self.front is None or self.front.local else self.front.speed
+
+    def _each_replaced(self, change: Callable[[Equilibrium], Equilibrium]) -> "Stability":
+        changed = {each: change(each) for each in self.equilibria}
+        free = self.disease_free and changed[self.disease_free]
+        return replace(self, equilibria=tuple(changed.values()), disease_free=free)
 
     @property
     def R0_doubt(self) -> float:

@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.analysis.results import Stability
-from fem_epi.analysis.spatial.analysis import analyse_spatial, needs_spatial_analysis, spatial_R0
+from fem_epi.analysis.spatial.analysis import needs_spatial_analysis, spatial_R0
+from fem_epi.analysis.spatial_route import analyse_in_space, differentiable
 from fem_epi.analysis.uniform.analysis import analyse_constant, constant_R0
-from fem_epi.analysis.uniform.kinetics import exponent_names, with_fixed_exponents
+from fem_epi.analysis.uniform.linearisation import Linearisation
 from fem_epi.analysis.uniform.populations import Domains
+from fem_epi.analysis.uniform.routing import has_modes, keeps_constants
 from fem_epi.analysis.uniform.switches import is_real_switch, switches
 from fem_epi.analysis.uniform.tallies import acting_part, with_tallies
 from fem_epi.analysis.wording.headline import summary
@@ -36,8 +38,8 @@ def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = T
         raise InputError(f"at: the time must be a finite number, 0 or more, not {at!r}.")
     acting = acting_part(case)
     try:
-        if needs_spatial_analysis(acting, at):
-            result = _spatial(acting, at, explained)
+        if _is_spatial(acting, at):
+            result = analyse_in_space(acting, at, explained)
         else:
             result = analyse_constant(acting, k, at, domains, explained)
     except np.linalg.LinAlgError as error:
@@ -46,7 +48,9 @@ def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = T
             "densities nearer to 1."
         ) from error
     result = _with_switches(_in_agreement(result), acting)
-    frozen = bool(names_in(*case.sources, *case.diffusion) & case.parameters.temporal)
+    if explained:
+        result = _with_front(result, acting, at)
+    frozen = bool(names_in(*case.expressions) & case.parameters.temporal)
     result = replace(with_tallies(result, case, at), at=float(at), frozen=frozen)
     if frozen:
         note = (
@@ -60,7 +64,7 @@ def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = T
 def reproduction_number(case: Case, at: float = 0.0) -> float | None:
     """The R0 of `stability`, without the search for endemic states or any verdict."""
     acting = acting_part(case)
-    if needs_spatial_analysis(acting, at):
+    if _is_spatial(acting, at):
         return spatial_R0(differentiable(acting), at)
     return constant_R0(acting, at)
 
@@ -72,8 +76,21 @@ def _in_agreement(result: Stability) -> Stability:
         return result
     note = "R0 exceeds 1, but no growing disturbance was found. Run the case from nearby to see."
     doubted = replace(free, verdict="marginal", well_mixed="marginal", notes=(*free.notes, note))
-    equilibria = tuple(doubted if each is free else each for each in result.equilibria)
-    return replace(result, equilibria=equilibria, disease_free=doubted)
+    return result._each_replaced(lambda each: doubted if each is free else each)
+
+
+def _with_front(result: Stability, acting: Case, at: float) -> Stability:
+    free = result.disease_free
+    if acting.mesh is None or not acting.model.infected or free is None or free.verdict != "unstable":
+        return result
+    from fem_epi.analysis.speed.spreading import spreading_speed
+
+    front = spreading_speed(
+        differentiable(acting), at, free.densities if free.profile is None else free.profile
+    )
+    if not isinstance(front, str):
+        return replace(result, front=front)
+    return replace(result, notes=(*result.notes, front)) if (result.R0 or 0) > 1 else result
 
 
 def _with_switches(result: Stability, acting: Case) -> Stability:
@@ -86,23 +103,9 @@ def _with_switches(result: Stability, acting: Case) -> Stability:
     return replace(result, notes=(*result.notes, note))
 
 
-def differentiable(case: Case) -> Case:
-    """The case with numbers for its exponents, so that slopes at zero infection come out right."""
-    return replace(case, model=with_fixed_exponents(case.model, case.parameters.constants))
-
-
-def _spatial(case: Case, at: float, explained: bool) -> Stability:
-    found = analyse_spatial(differentiable(case), at, with_elasticities=explained)
-    fixed = exponent_names(case.model)
-    return Stability(
-        summary="",
-        R0=found.R0,
-        equilibria=found.equilibria,
-        complete=False,
-        disease_free=found.disease_free,
-        elasticities={name: value for name, value in found.elasticities.items() if name not in fixed},
-        initial_R=found.initial_R,
-        pieces=found.pieces,
-        notes=found.notes,
-        spatial=found,
-    )
+def _is_spatial(case: Case, at: float) -> bool:
+    if not (keeps_constants(case) and has_modes(case)):
+        return True
+    if case.symbol is not None and case.symbol.tensor is not None:
+        return True
+    return needs_spatial_analysis(Linearisation(case, at).local if case.couplings else case, at)

@@ -15,7 +15,7 @@ def print_details(case: Case, result: Stability) -> None:
     print(result.summary)
     print()
     _print_reproduction(result)
-    for line in answers(case, result):
+    for line in answers(result):
         say(line, "  ", "  ")
     for note in result.notes:
         say(f"Note: {note}", "  ", "  ")

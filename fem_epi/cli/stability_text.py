@@ -4,14 +4,13 @@ import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED
 from fem_epi.analysis.results import Equilibrium, Mode, Piece, Stability
 from fem_epi.analysis.wording.figures import first_few, rounded, runs
 from fem_epi.analysis.wording.headline import described
-from fem_epi.analysis.wording.remarks import is_routine
+from fem_epi.analysis.wording.remarks import in_short
 from fem_epi.case.case import Case
 from fem_epi.cli.common import print_table
 
@@ -30,7 +29,7 @@ def say(text: str, indent: str = "", hang: str = "") -> None:
 def print_stability(case: Case, result: Stability, overall: dict[str, Any], all_modes: bool) -> None:
     """`overall` is the global assessment. Unless `all_modes`, the tables hold only those that decide."""
     print(result.summary, end="\n\n")
-    if lines := [*_on_reproduction(result), *answers(case, result), *_on_pieces(result)]:
+    if lines := [*_on_reproduction(result), *answers(result), *_on_pieces(result)]:
         for line in lines:
             say(line, hang="  ")
         print()
@@ -42,9 +41,8 @@ def print_stability(case: Case, result: Stability, overall: dict[str, Any], all_
             for line in _on_global(each, report):
                 say(line, _INDENT)
     print()
-    for note in result.notes:
-        if not is_routine(note):
-            say(f"Note: {note}", hang="  ")
+    for note in filter(None, map(in_short, result.notes)):
+        say(f"Note: {note}", hang="  ")
     print("--details prints every mode, check and note." + " --at takes another time." * result.frozen)
 
 
@@ -53,7 +51,7 @@ def _on_reproduction(result: Stability) -> Iterator[str]:
         return
     name = f"With the rates frozen at t = {result.at:g}, R0" if result.periodic else "R0"
     text = f"{name} = {rounded(result.R0, result.R0_doubt, 7)}"
-    if (formula := result.formula) and len(formula.text) <= _LONGEST_FORMULA:
+    if result.R0 and (formula := result.formula) and len(formula.text) <= _LONGEST_FORMULA:
         where = ", ".join(f"{name} = {value:.6g}" for name, value in formula.where.items())
         text += f" = {formula.text}" + (f", with the disease-free {where}" if where else "")
     yield text + (", for the whole domain; -o FILE.vtu maps the risk." if result.spatial else "")
@@ -62,13 +60,15 @@ def _on_reproduction(result: Stability) -> Iterator[str]:
         yield f"A parameter that rises by 1% changes it by: {first_few(changes, _MOST_LISTED)}."
 
 
-def answers(case: Case, result: Stability) -> Iterator[str]:
+def answers(result: Stability) -> Iterator[str]:
     """What is known beside R0 of an outbreak's start."""
     if result.R0_cycle is not None:
         yield (
             f"For the whole cycle, from a host through its vector back to a host, the number is "
             f"{rounded(result.R0_cycle, 2 * result.R0_doubt * (result.R0 or 0))}. R0 is that for one step."
         )
+    if result.front is not None:
+        yield result.front.sentence
 
 
 def _on_pieces(result: Stability) -> Iterator[str]:
@@ -106,12 +106,14 @@ def _print_equilibrium(
     lines = [_on_growth(case, each)]
     if len(each.invasion) > 1 or each is not result.disease_free:
         lines.append(on_invasion(each))
-    for line in (*filter(None, lines), *(f"Note: {note}" for note in each.notes)):
+    idle = ("Eigenvalue", "The band") if each.verdict == "unstable" else ()  # these cannot change the verdict
+    lines += [f"Note: {note}" for note in each.notes if not note.startswith(idle)]
+    for line in filter(None, lines):
         say(line, _INDENT)
     numbers = list(result.R_modes) if each is result.disease_free else []
     if all_modes and each.modes:
         print_modes(each.modes, numbers, _INDENT)
-    elif len(each.modes) > 1 and (each.unstable_bands or each.verdict != "unstable"):
+    elif each._deciding and (each is result.disease_free or each.well_mixed != "unstable"):
         _print_deciding_modes(each, numbers)
 
 
@@ -144,6 +146,10 @@ def on_invasion(each: Equilibrium) -> str:
 
 
 def on_bands(each: Equilibrium, digits: int) -> str:
+    if not each.unstable_bands and each.verdict == "unstable":
+        return "Only the uniform mode grows."
+    if not each.unstable_bands and each.verdict != each.well_mixed:
+        return "No growing mode was found."
     if not each.unstable_bands:
         return f"No mode grows{' exponentially' * (each.verdict == 'marginal')}, on any domain."
     bands = " and ".join(
@@ -164,13 +170,8 @@ def on_bands(each: Equilibrium, digits: int) -> str:
 
 
 def _print_deciding_modes(each: Equilibrium, numbers: list[float]) -> None:
-    """The first, the fastest of the others, and those on either side of each change of sign."""
-    modes = each.modes
-    shapes = [mode for mode in modes if mode.eigenvalue > 0] or modes
-    chosen = {modes[0], max(shapes, key=lambda mode: mode.growth)}
-    chosen.update(m for a, b in pairwise(modes) if (a.growth > 0) != (b.growth > 0) for m in (a, b))
     rows = []
-    for mode in sorted(chosen, key=lambda mode: mode.index):
+    for mode in each._deciding:
         share = mode.error / mode.eigenvalue if mode.eigenvalue else 0.0
         growth = rounded(mode.growth, abs(each.growth_at(mode.eigenvalue - mode.error) - mode.growth))
         number = [rounded(value, share * value) for value in numbers[mode.index : mode.index + 1]]
@@ -202,5 +203,7 @@ def print_modes(modes: tuple[Mode, ...], numbers: list[float], indent: str) -> N
 def _on_global(each: Equilibrium, report: dict[str, Any]) -> Iterator[str]:
     """Only where there was an argument to try."""
     tried = report["castillo_chavez"] or any(functional["applies"] for functional in report["functionals"])
-    if report["status"] != NOT_ESTABLISHED or (tried and each.verdict != "unstable"):
+    if report["status"] != NOT_ESTABLISHED or any(f["counterexample"] for f in report["functionals"]):
         yield f"Global stability. {report['sentence']}"
+    elif tried and each.verdict == "stable":
+        yield "Global stability, against disturbances of any size, was not established."

@@ -32,6 +32,9 @@ def test_turing_instability_depends_on_the_domain_and_not_on_k(length):
     np.testing.assert_allclose(upper.unstable_bands, [BAND], rtol=1e-9)
     assert (upper.well_mixed, upper.unstable_modes, len(upper.modes)) == ("stable", inside, 3)
     assert (upper.verdict, upper.instability) == (("unstable", "Turing") if inside else ("stable", None))
+    values = np.linspace(*BAND, 20001)
+    rates = np.linalg.eigvals(upper.jacobian - values[:, None, None] * np.diag([6, 1])).real.max(axis=1)
+    assert upper.wavelength == pytest.approx(2 * math.pi / math.sqrt(values[rates.argmax()]), rel=1e-4)
     assert ("Turing" in result.summary) == (upper.growth > 0) == bool(inside)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from fem_epi import InputError
+from fem_epi.analysis.sweeps.path import swept_key
 from fem_epi.analysis.sweeps.sweep import sweep
 from tests.analysis.local_cases import (
     BRUSSELATOR,
@@ -13,6 +14,7 @@ from tests.analysis.local_cases import (
     TWO_STRAINS,
     case,
     model,
+    turing,
 )
 
 
@@ -82,3 +84,29 @@ def test_a_hopf_point_of_the_uninfected_is_not_called_R0_of_1():
 def test_a_kink_is_listed_once():
     flows = ("-> S: A - 0.2*S", "S -> I: 0.01*S*I", "I ->: 1.1*I + 2.5*min(I, 2)")
     assert thresholds(sweep(case(model("S I", "I", *flows), {"A": 60}), "A", [75, 90])) == [("fold", 79.2)]
+
+
+@pytest.mark.slow
+def test_the_critical_size_for_patterns():
+    (found,) = sweep(turing(10), "domain.length", [1, 2.5]).thresholds
+    assert (found.kind, found.value) == ("Turing", pytest.approx(math.pi / math.sqrt(2.096050793), rel=1e-6))
+    assert found.description.startswith("a critical size")
+
+
+def test_the_keys_of_terms_and_couplings_can_be_swept():
+    table = model("S I", "I", "S -> I: S*past")
+    tables = {"couplings": {"past": {"of": "I", "delay": 1}}, "cross_diffusion": {"S": {"I": "S"}}}
+    moving = {"S": {"rate": 1, "relative_to": "1 + x"}, "I": 1}
+    typed = case(table, {}, {"S": 1}, moving, 1, boundary={"left": {"S": {"fixed": 1}, "I": "-I"}}, **tables)
+    for key in ("couplings.past.delay", "cross_diffusion.S.I", "diffusion.I", "boundary.left.I"):
+        assert swept_key(typed, key) == key
+    assert swept_key(typed, "diffusion.S") == "diffusion.S.rate"
+    assert swept_key(typed, "boundary.left.S") == "boundary.left.S.fixed"
+    with pytest.raises(InputError, match=r"sweep domain\.length"):
+        swept_key(typed, "domain.size")
+
+
+@pytest.mark.parametrize("values", [[], [1, 1], [1, math.nan], ["a", "b"], 3])
+def test_bad_values_are_refused(values):
+    with pytest.raises(InputError, match=r"^values: "):
+        sweep(case("sis", {"beta": 0.5, "gamma": 1}, {"S": 1}), "beta", values)

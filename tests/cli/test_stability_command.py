@@ -1,5 +1,13 @@
+from functools import reduce
+
 import meshio
 import pytest
+
+from fem_epi import make_case, stability
+from fem_epi.analysis.global_stability.assessment import assess
+from fem_epi.cli.stability_text import print_stability
+from fem_epi.domain import shapes
+from tests.builders import side_by_side
 
 CASE = """
 model = "si-standard"
@@ -21,8 +29,31 @@ def test_the_printout_opens_with_the_verdict(cli, folder):
         "The disease-free state is unstable (R0 = 2), so a few cases start an outbreak; "
         "the endemic equilibrium is stable."
     )
-    for words in ("beta/(mu + sigma)", "The list is complete", "trace", "determinant", "R_j", "Global"):
+    for words in ("beta/(mu + sigma)", "The list is complete", "trace", "determinant", "R_j"):
         assert words in outcome.out
+
+
+def test_the_printout_holds_the_modes_that_decide_and_details_hold_all(cli, folder):
+    short, long = (
+        cli("stability", folder, "--set", "diffusion.I=1", *more).out for more in ((), ["--details"])
+    )
+    rows = [line.split()[0] for line in short.splitlines() if line.startswith(7 * " ")]
+    assert rows == ["mode", "0", "1", "2", "mode", "0", "1"]  # 0.3 - (j*pi/10)^2 changes sign after mode 1
+    assert "Not established" not in short and "determinant" not in short
+    assert "determinant" in long and "Volterra-Lyapunov" in long and "\n    19 " in long
+
+
+def test_ten_islands_fit_on_a_screen(capfd):
+    mesh = reduce(side_by_side, [shapes.interval((0, 1), 8)] * 10)
+    initial = {"S": 1.0 + mesh.pieces, "I": 0.0}
+    tables = {"parameters": {"beta": 0.3, "gamma": 1}, "diffusion": {"S": 1, "I": 1}, "initial": initial}
+    islands = make_case("sis", domain=mesh, **tables)
+    result = stability(islands)
+    print_stability(islands, result, assess(islands, result), all_modes=False)
+    printed = capfd.readouterr().out
+    assert printed.count("\n") < 45
+    assert "pieces 0 to 2: R0 = 0.3 to 0.9; disease-free stable" in printed
+    assert "pieces 3 to 9: R0 = 1.2 to 3; disease-free unstable, endemic stable" in printed
 
 
 def test_json_has_the_promised_keys_and_null_for_a_band_without_end(cli, folder):
@@ -38,6 +69,9 @@ def test_json_has_the_promised_keys_and_null_for_a_band_without_end(cli, folder)
     assert [(mode["index"], mode["growth"]) for mode in free["modes"]] == [
         (j, pytest.approx(0.6)) for j in range(3)
     ]
+    assert (document["speed"], free["invasion"], endemic["invasion"]) == (None, {"I": pytest.approx(3)}, {})
+    moving = cli("stability", folder, "--json", "--set", "diffusion.I=3").json
+    assert moving["speed"] == moving["front"]["speed"] == pytest.approx(2 * (3 * 0.3) ** 0.5)
     assert free["modes"][1]["lambda"] == pytest.approx(0.09869604)
 
 

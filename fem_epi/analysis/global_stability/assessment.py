@@ -27,13 +27,15 @@ def assess(case: Case, local_result: Stability, t: float = 0.0) -> Report:
 class _Assessor:
     def __init__(self, setting: Setting, local: Stability) -> None:
         self.setting, self.local, case = setting, local, setting.case
-        self.functionals = read_functionals(case.model, setting.constants)
-        self.region = feasible_region(setting) if setting.uniform else Region(())
+        self.functionals = read_functionals(case.model, setting.constants) if case.plain else ()
+        self.region = feasible_region(setting) if setting.uniform and case.plain else Region(())
 
     def report(self, equilibrium: Equilibrium) -> Report:
         setting, state = self.setting, equilibrium.densities
         report: Report = {"kind": equilibrium.kind, "state": equilibrium.state}
         report |= {"functionals": [], "castillo_chavez": None, "volterra_lyapunov": None}
+        if not setting.case.plain:
+            return stated(NOT_ESTABLISHED, f"{setting.faults[-1]}, which the arguments do not cover") | report
         if equilibrium.profile is not None or not setting.uniform:
             causes = " and ".join(setting.faults) or "this one varies in space"
             return (

@@ -49,6 +49,8 @@ def total_bound(setting: Setting, integrals: Integrals | None = None) -> Bound |
 def pointwise_bounds(setting: Setting, integrals: Integrals | None = None) -> list[Bound]:
     """For each compartment fed only by a given inflow. By the maximum principle they hold everywhere."""
     model = setting.model
+    if not setting.case.plain:
+        return []
     found = [
         _bound(setting, (name,), reaction, integrals, averaged=False)
         for name, reaction in zip(model.compartments, model.reactions, strict=True)
@@ -66,6 +68,7 @@ def _bound(
     if (
         not setting.sealed
         or names & parameters.temporal
+        or any(coupling.name in names for coupling in setting.case.couplings)
         or (integrals is None and names & parameters.spatial)
     ):
         return None

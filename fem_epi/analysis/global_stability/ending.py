@@ -10,8 +10,9 @@ from fem_epi.analysis.global_stability.nearby import EquilibriumSearch
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED, OBSERVED, Report, point, stated
 from fem_epi.analysis.uniform.kinetics import Kinetics
-from fem_epi.analysis.uniform.mode_check import judge, linearised
-from fem_epi.analysis.uniform.populations import Domains, diffusion_at
+from fem_epi.analysis.uniform.linearisation import Linearisation
+from fem_epi.analysis.uniform.mode_check import judge
+from fem_epi.analysis.uniform.populations import Domains
 from fem_epi.arrays import Floats
 from fem_epi.errors import InputError
 from fem_epi.fem.integrals import Integrals
@@ -83,7 +84,7 @@ def describe_ending(
     relative = gaps / _scales(found, mean)
     index = int(np.argmin(np.round((relative**2).sum(axis=1), 12)))
     end = _End(search.kinetics, mean, found[index], gaps[index], relative[index], left)
-    report = _report(setting, end, peak > 0) | _stability(setting, end, integrals)
+    report = _report(setting, end, peak > 0) | _stability(setting, search.linearisation, end, integrals)
     if not setting.settled:
         report["sentence"] += " The coefficients go on changing, so this says nothing of what follows."
         return report, []
@@ -130,14 +131,15 @@ def _report(setting: Setting, end: _End, ever_infected: bool) -> Report:
     }
 
 
-def _stability(setting: Setting, end: _End, integrals: Integrals) -> Report:
+def _stability(setting: Setting, linearisation: Linearisation, end: _End, integrals: Integrals) -> Report:
     """The mesh's eigenvalues are computed only if they decide, matter and are cheap."""
-    case, kinetics, root = setting.case, end.kinetics, as_root(end.kinetics, end.rest, searched=True)
+    case, root = setting.case, as_root(end.kinetics, end.rest, searched=True)
+    if not all(coupling.has_symbol for coupling in case.couplings):
+        return {"stability": "undecided", "growth": None}
     try:
-        diffusion = diffusion_at(case, kinetics, end.rest) if setting.even else np.zeros(kinetics.size)
+        dispersion = linearisation.about(root, moving=setting.even)
     except InputError:
-        return {"stability": "undecided", "growth": 0.0}
-    dispersion = linearised(kinetics, root, diffusion)
+        return {"stability": "undecided", "growth": None}
     if not setting.settled:
         return {"stability": "undecided", "growth": dispersion.mode(0, 0.0, 0.0).growth}
     word = {1: "unstable", 0: "neutral", -1: "neutral" if dispersion.neutral else "stable"}[
@@ -147,9 +149,18 @@ def _stability(setting: Setting, end: _End, integrals: Integrals) -> Report:
     if word == "unstable" or case.mesh is None or (setting.even and not dispersion.bands):
         return {"stability": word, "growth": growth}
     if not setting.even:
-        return {"stability": word if len(set(case.diffusion)) == 1 else "undecided", "growth": growth}
-    if end.near and len(case.mesh.points) <= _SMALL_MESH and np.isclose(case.mesh.measure, integrals.measure):
-        judged = judge(kinetics, root, diffusion, Domains(case.mesh)[None], k=0)
+        return {
+            "stability": word if case.plain and len(set(case.diffusion)) == 1 else "undecided",
+            "growth": growth,
+        }
+    neumann = case.symbol is not None and case.symbol.tensor is None
+    if (
+        end.near
+        and neumann
+        and len(case.mesh.points) <= _SMALL_MESH
+        and np.isclose(case.mesh.measure, integrals.measure)
+    ):
+        judged = judge(linearisation, root, Domains(case.mesh)[None], k=0)
         if judged.verdict == "unstable":
             return {"stability": "unstable", "growth": judged.growth}
         if judged.verdict == judged.well_mixed:

@@ -77,13 +77,15 @@ class RunMonitor:
 
 def _choose(setting: Setting, mean: Floats) -> Candidate | str:
     """The functional that is meant for this case, a stable equilibrium's first; or why there is none."""
+    if not setting.model.table.get("lyapunov"):
+        return "the model gives no Lyapunov functional to record"
+    if not (setting.uniform and setting.steady and setting.case.plain):
+        return f"no Lyapunov functional was recorded, as {' and '.join(setting.faults)}"
     functionals = [
         each for each in read_functionals(setting.model, setting.constants) if each.integrand is not None
     ]
     if not functionals:
         return "the model gives no Lyapunov functional to record"
-    if not (setting.uniform and setting.steady):
-        return f"no Lyapunov functional was recorded, as {' and '.join(setting.faults)}"
     from fem_epi.analysis.global_stability.nearby import EquilibriumSearch
 
     search, infected = EquilibriumSearch(setting), setting.model.infected_indices

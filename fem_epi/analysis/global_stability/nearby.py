@@ -6,13 +6,15 @@ symbolic work here. The list may be incomplete; `stability` makes the full one.
 
 import numpy as np
 
+from fem_epi.analysis.equilibria.finding import as_root
 from fem_epi.analysis.equilibria.flow_signs import FlowSigns
 from fem_epi.analysis.global_stability.sampling import with_errors
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.reproduction.next_generation import without_infection
-from fem_epi.analysis.uniform.dispersion import growth_sign
-from fem_epi.analysis.uniform.kinetics import Kinetics, programs
+from fem_epi.analysis.uniform.kinetics import programs
+from fem_epi.analysis.uniform.linearisation import Linearisation
 from fem_epi.arrays import Floats, Mask
+from fem_epi.model.expressions import TIME
 from fem_epi.model.program import Program, Value
 from fem_epi.model.structure import terms
 
@@ -22,8 +24,8 @@ _TRACE = 1e-11  # of the largest density; anything less is taken for 0
 
 class EquilibriumSearch:
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.model = setting, setting.model
-        self.kinetics = Kinetics(self.model, setting.constants)
+        self.linearisation = Linearisation(setting.case, setting.constants[TIME])
+        self.kinetics, self.model = self.linearisation.kinetics, self.linearisation.local.model
         self.laws = self.kinetics.laws
         self._rates, self._slopes, _ = programs(self.kinetics.model)
 
@@ -48,7 +50,7 @@ class EquilibriumSearch:
 
     def sign(self, state: Floats) -> int:
         """That of the well-mixed growth rate."""
-        return growth_sign(self.kinetics.jacobian(state), self.kinetics.gross_jacobian(state))
+        return self.linearisation.about(as_root(self.kinetics, state, searched=True), moving=False).sign(0.0)
 
     def _from_afar(self, healthy: Floats, mean: Floats) -> Floats:
         count = min(16, max(2, 2000 // len(mean) ** 2))
@@ -58,7 +60,7 @@ class EquilibriumSearch:
         return self._newton(spread, mean, frozen=0, interior=count)
 
     def _values(self, states: Floats) -> dict[str, Value]:
-        return {**self.setting.constants, **dict(zip(self.model.compartments, states.T, strict=True))}
+        return {**self.kinetics.values, **dict(zip(self.model.compartments, states.T, strict=True))}
 
     def _newton(self, states: Floats, mean: Floats, frozen: int, interior: int) -> Floats:
         """The first `frozen` keep no infection. The last `interior` solve f(u)/u = 0 for log u, which has

@@ -7,6 +7,8 @@ import numpy as np
 import sympy
 
 from fem_epi.analysis.global_stability.sampling import with_errors
+from fem_epi.analysis.uniform.routing import has_modes, keeps_constants
+from fem_epi.analysis.wording.figures import first_few
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.quantities import Steps, formulas, walk
@@ -18,7 +20,7 @@ from fem_epi.model.program import Program, evaluate
 
 def _last_change(case: Case) -> float:
     """The last time at which a coefficient steps; infinite if one is a formula in t."""
-    names = names_in(*case.sources, *case.diffusion)
+    names = names_in(*case.expressions)
     quantities = [case.parameters.quantities[name] for name in case.parameters.needed_by(names)]
     if TIME in names.union(*(names_in(*formulas(quantity)) for quantity in quantities)):
         return np.inf
@@ -30,10 +32,10 @@ class Setting:
 
     Attributes:
         constants: each parameter's value at `t`; NaN for one that varies in space.
-        uniform: whether the reactions are the same everywhere, so that equilibria can be constant.
+        uniform: whether equilibria can be constant.
         steady: whether they are the same at all times.
         settled: whether they, and the movement, stay as they are from `t` on.
-        even: whether the movement is the same everywhere, so that the modes decouple.
+        even: whether the modes decouple.
     """
 
     def __init__(self, case: Case, t: float = 0.0) -> None:
@@ -44,11 +46,12 @@ class Setting:
         for name in case.compartments:  # a field of the mesh may share the name
             self.constants.pop(name, None)
         self.used = names_in(*self.model.reactions).difference(case.compartments)
-        self.sealed = all(flux == 0 for flux in case.influx)
-        self.uniform = self.sealed and not self.used & known.spatial
+        crossing = (term for term in case.terms if term.balance and not term.plain)
+        self.sealed = all(flux == 0 for flux in case.influx) and not any(crossing)
+        self.uniform = keeps_constants(case)
         self.steady = not self.used & known.temporal
         self.settled = _last_change(case) <= t
-        self.even = not names_in(*case.diffusion) & known.spatial
+        self.even = has_modes(case)
 
     @cached_property
     def diffusion(self) -> list[float]:
@@ -66,6 +69,9 @@ class Setting:
                 found.append(f"the reactions vary in {how} ({', '.join(sorted(names))})")
         if not self.sealed:
             found.append("there is a flux through the boundary")
+        others = [term.key for term in self.case.terms if not term.plain]
+        if others := others + [f"couplings.{coupling.name}" for coupling in self.case.couplings]:
+            return [*found, f"the case has {first_few(others, 3)} beside plain diffusion"]
         if self.case.mesh is None:
             return found
         for name, expression, value in zip(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fem_epi.analysis.delays.stand_in import stand_in
 from fem_epi.analysis.reproduction.next_generation import spectral_radius, split
 from fem_epi.analysis.reproduction.numbers import with_hidden_infected
 from fem_epi.analysis.uniform.kinetics import with_fixed_exponents
@@ -26,6 +27,12 @@ class EffectiveNumber:
     )
 
     def __init__(self, case: Case) -> None:
+        self._defined = all(coupling.keeps_constants for coupling in case.couplings)
+        if any(coupling.kind != "here" for coupling in case.couplings):
+            self.meaning += " Contacts at a distance are counted as if they were on the spot."
+        if case.couplings and self._defined:
+            local = stand_in(case)
+            case, self._defined = local.case, not any(n.startswith("R0 is not given") for n in local.notes)
         model = without_guards(case.model)
         hidden = np.isin(range(len(case.compartments)), reservoirs(model))
         model = with_hidden_infected(model, np.outer(~hidden, hidden), hidden)[0]
@@ -37,7 +44,7 @@ class EffectiveNumber:
 
     def __call__(self, t: float, state: Floats) -> float | None:
         """`state` is nodes by compartments. None where the number is not defined."""
-        if not self._split.known:
+        if not (self._defined and self._split.known):
             return None
         infected, healthy = np.maximum(state[:, self._infected], 0), state.copy()
         healthy[:, self._infected] = 0.0

@@ -5,13 +5,14 @@ at the disease-free state.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy
 
 from fem_epi.analysis.uniform.dispersion import growth_sign
+from fem_epi.analysis.uniform.switches import without_guards
 from fem_epi.arrays import Floats
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import Model, derivatives
@@ -82,6 +83,22 @@ def split(model: Model) -> Split:
     taken = "; ".join(f"{r} into {name}" for name, r in zip(model.infected, inferred, strict=True) if r != 0)
     note = f"{cause}, so R0 takes them to be {taken}. If not, {mend(model)}."
     return Split(model, inferred, True, (note,))
+
+
+@lru_cache(maxsize=64)
+def with_infected(model: Model, infected: tuple[str, ...]) -> Model:
+    """The same model with another list of infected compartments."""
+    if infected == model.infected:
+        return model
+    new = None
+    if model.flows and "new_infections" not in model.table:
+        entering = [flow for flow in model.flows if flow.source is not None and flow.source not in infected]
+        new = tuple(sympy.Add(*(flow.rate for flow in entering if flow.target == name)) for name in infected)
+    elif model.new_infections is not None:
+        stated = dict(zip(model.infected, model.new_infections, strict=True))
+        new = tuple(stated.get(name, sympy.S.Zero) for name in infected)
+    table = {**model.table, "infected": list(infected)}
+    return without_guards(replace(model, infected=infected, new_infections=new, table=table))
 
 
 def mend(model: Model) -> str:

@@ -1,18 +1,15 @@
 """R0 at a constant disease-free state: its value, its value in each mode, and its elasticities."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from fem_epi.analysis.equilibria.disease_free import relaxed
-from fem_epi.analysis.reproduction.next_generation import Split, mend, spectral_radius, split
+from fem_epi.analysis.reproduction.next_generation import Split, mend, spectral_radius, split, with_infected
 from fem_epi.analysis.uniform.dispersion import growth_sign
 from fem_epi.analysis.uniform.kinetics import Kinetics
-from fem_epi.analysis.uniform.switches import without_guards
 from fem_epi.arrays import Floats, Mask
 from fem_epi.case.case import Case
-from fem_epi.model.loading import build_model
 from fem_epi.model.model import Model
 
 JUMP = "R0 is not defined, because a rate jumps as soon as there is any infection."
@@ -141,9 +138,4 @@ def with_hidden_infected(model: Model, feeds: Mask, empty: Mask) -> tuple[Model,
     if not added:
         return model, ()
     note = f"R0 counts {', '.join(added)} as infected too, since infection returns from there by itself."
-    return _more_infected(model, added), (note,)
-
-
-@lru_cache(maxsize=16)
-def _more_infected(model: Model, added: tuple[str, ...]) -> Model:
-    return without_guards(build_model({**model.table, "infected": [*model.infected, *added]}, model.name))
+    return with_infected(model, (*model.infected, *added)), (note,)

@@ -53,9 +53,8 @@ def character(each: Equilibrium) -> Character:
 
 
 def _rates(each: Equilibrium) -> Spectrum:
-    assert each.jacobian is not None
-    rates = np.linalg.eigvals(each.jacobian)
-    return rates[np.argsort(np.abs(rates))][each.neutral :]
+    assert each._dispersion is not None
+    return each._dispersion.rates(0.0)
 
 
 def signature(result: Stability) -> list[Character]:

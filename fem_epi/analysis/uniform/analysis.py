@@ -10,13 +10,12 @@ from fem_epi.analysis.reproduction.next_generation import whole_cycle
 from fem_epi.analysis.reproduction.numbers import Reproduction, invasion_number, reproduction
 from fem_epi.analysis.results import Equilibrium, Piece, Stability
 from fem_epi.analysis.uniform.kinetics import Kinetics
+from fem_epi.analysis.uniform.linearisation import Linearisation
 from fem_epi.analysis.uniform.mode_check import judge
 from fem_epi.analysis.uniform.populations import (
     Domains,
     Population,
     depends_on_start,
-    diffusion_at,
-    kinetics_at,
     populations,
     require_population,
 )
@@ -26,17 +25,18 @@ from fem_epi.case.case import Case
 
 def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: bool = True) -> Stability:
     """Unless `explained`, there is no formula, no elasticity and no remark. The summary is left empty."""
-    kinetics = kinetics_at(case, t)
+    linearisation = Linearisation(case, t)
+    case, kinetics = linearisation.local, linearisation.kinetics
     groups = populations(case, kinetics)
     closed = depends_on_start(kinetics, groups[0].found)
     if not case.initial.any():
         require_population(kinetics, groups[0].found)
-    ranked = [(group, _reproduction(kinetics, group)) for group in groups]
+    ranked = [(group, _reproduction(linearisation, group)) for group in groups]
     ranked.sort(key=lambda pair: (-float(f"{pair[1].value or 0:.12g}"), -pair[0].measure))
     (main, numbers), equilibria, disease_free = ranked[0], [], None
     for group, _ in ranked:
         for root in group.found.roots:
-            judged = judge(kinetics, root, diffusion_at(case, kinetics, root.state), domains[group.piece], k)
+            judged = judge(linearisation, root, domains[group.piece], k)
             equilibria.append(
                 replace(judged, piece=group.piece, invasion=_invasion(numbers, judged) if k else {})
             )
@@ -60,18 +60,19 @@ def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: 
         result = replace(result, initial_R=float(local.max()) if len(local) else None)
     if (domain := domains[main.piece]) is not None:
         notes += domain.lowest(k).warnings
-    return _with_reproduction(case, replace(result, notes=tuple(notes)), numbers)
+    return _with_reproduction(linearisation.case, replace(result, notes=tuple(notes)), numbers)
 
 
 def constant_R0(case: Case, t: float) -> float | None:
     """The R0 of `analyse_constant`, and nothing else."""
-    kinetics = kinetics_at(case, t)
-    values = (_reproduction(kinetics, group).value for group in populations(case, kinetics, endemic=False))
+    linearisation = Linearisation(case, t)
+    groups = populations(linearisation.local, linearisation.kinetics, endemic=False)
+    values = (_reproduction(linearisation, group).value for group in groups)
     return max((value for value in values if value is not None), default=None)
 
 
 def _invasion(numbers: Reproduction, equilibrium: Equilibrium) -> dict[str, float]:
-    if equilibrium.jacobian is None:
+    if equilibrium.jacobian is None or numbers.value is None:
         return {}
     values, state = numbers.kinetics.values, equilibrium.densities
     strains = absent_strains(numbers.kinetics.typed, equilibrium.state)
@@ -79,21 +80,28 @@ def _invasion(numbers: Reproduction, equilibrium: Equilibrium) -> dict[str, floa
     return {name: number for name, number in found.items() if number is not None}
 
 
-def _reproduction(kinetics: Kinetics, group: Population) -> Reproduction:
-    root = group.found.disease_free
-    return reproduction(kinetics, None if root is None else root.state, group.found.start)
+def _reproduction(linearisation: Linearisation, group: Population) -> Reproduction:
+    kinetics, root, start = linearisation.kinetics, group.found.disease_free, group.found.start
+    if any(note.startswith("R0 is not given") for note in linearisation.notes):
+        return Reproduction(kinetics, start, None, linearisation.notes)
+    numbers = reproduction(kinetics, None if root is None else root.state, start)
+    return replace(numbers, notes=(*numbers.notes, *linearisation.notes))
 
 
 def _with_reproduction(case: Case, result: Stability, numbers: Reproduction) -> Stability:
     free = result.disease_free
     if numbers.value is None or free is None or free.diffusion_matrix is None:
         return result
+    # A mode's own number needs infection that acts here and now, and that no one else's gradient moves.
+    infected = numbers.kinetics.infected
+    apart = case.couplings or free.diffusion_matrix[infected][:, ~infected].any()
+    eigenvalues = np.array([] if apart else [mode.eigenvalue for mode in free.modes])
     return replace(
         result,
         formula=formula(numbers),
         elasticities=numbers.elasticities(case),
         R0_cycle=whole_cycle(numbers.value, *numbers.matrices),
-        R_modes=numbers.of_modes(np.array([mode.eigenvalue for mode in free.modes]), free.diffusion_matrix),
+        R_modes=numbers.of_modes(eigenvalues, free.diffusion_matrix),
     )
 
 

@@ -1,6 +1,7 @@
 """The growth rate of J − λD as a function of λ, and the exact bands on which it is positive."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -18,6 +19,7 @@ Spectrum = NDArray[np.inexact[Any]]
 _TRIALS = 6
 _ROUNDING = 1e-12  # of a matrix's entries
 _LARGEST_PAIRED = 30  # compartments in one block; the pencil for pairs grows with the square
+_SPLIT = 1e-6  # the imaginary part that rounding can give a repeated real eigenvalue
 _SCAN = 600
 _LARGEST_HURWITZ = 20
 _GENERIC = (0.7310585786, 2.6854520011)  # no root will happen to lie at both
@@ -95,12 +97,11 @@ class Dispersion:
     def mode(self, index: int, value: float, error: float) -> Mode:
         rates = self.rates(value)
         rates = np.concatenate([rates, np.zeros(len(self.jacobian) - len(rates))])
-        leading = rates[np.argmax(rates.real)]
-        frequency = abs(leading.imag) if abs(leading.imag) > 1e-6 * abs(leading) else 0.0
         trace = float(np.trace(self.jacobian - value * self.diffusion))
         with np.errstate(all="ignore"):
             determinant, hurwitz = float(np.prod(rates).real) + 0.0, _hurwitz(rates)
-        return Mode(index, value, error, float(leading.real), float(frequency), trace, determinant, hurwitz)
+        mode = leading_mode(index, value, error, rates)
+        return replace(mode, trace=trace, determinant=determinant, hurwitz=hurwitz)
 
     @cached_property
     def bands(self) -> tuple[tuple[float, float], ...]:
@@ -139,6 +140,12 @@ class Dispersion:
         return np.concatenate([_crossings(self.jacobian[each], self.diffusion[each]) for each in blocks])
 
     @property
+    def backwards(self) -> bool:
+        """Whether D has an eigenvalue with a negative real part, which only cross-diffusion can give it."""
+        crossed = np.triu(self.diffusion, 1).any() and np.tril(self.diffusion, -1).any()
+        return bool(crossed) and growth_sign(-self.diffusion) > 0
+
+    @property
     def doubts(self) -> tuple[str, ...]:
         """Where bands may have been missed. Equal diffusion, or no negative feedback, opens none."""
         for block in (np.ix_(each, each) for each in self._blocks if len(each) > _LARGEST_PAIRED):
@@ -160,6 +167,12 @@ class Dispersion:
         grid = np.geomspace(low, high, _SCAN if max(map(len, self._blocks)) > _LARGEST_PAIRED else 8)
         marks = np.unique(np.concatenate([self._roots[(self._roots > 0) & (self._roots < 1e6 * high)], grid]))
         return np.concatenate([marks[:1] / 2, np.sqrt(marks[1:] * marks[:-1]), marks[-1:] * 2])
+
+
+def leading_mode(index: int, value: float, error: float, rates: Spectrum) -> Mode:
+    leading = rates[np.argmax(rates.real)]
+    frequency = abs(leading.imag) if abs(leading.imag) > _SPLIT * abs(leading) else 0.0
+    return Mode(index, value, error, float(leading.real), float(frequency), np.nan, np.nan, ())
 
 
 def growth_sign(matrix: Floats, gross: Floats | None = None) -> int:

@@ -145,7 +145,9 @@ def _with_exponents(model: Model, exponents: tuple[float, ...]) -> Model:
     pairs = zip(_free_powers(model), exponents, strict=True)
     rule = {node: power(node.base, number(exponent)) for node, exponent in pairs}
     new = model.new_infections and tuple(rate.xreplace(rule) for rate in model.new_infections)
-    return replace(model, reactions=tuple(r.xreplace(rule) for r in model.reactions), new_infections=new)
+    flows = tuple(replace(flow, rate=flow.rate.xreplace(rule)) for flow in model.flows)
+    reactions = tuple(rate.xreplace(rule) for rate in model.reactions)
+    return replace(model, flows=flows, reactions=reactions, new_infections=new)
 
 
 @lru_cache(maxsize=16)

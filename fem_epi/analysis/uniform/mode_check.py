@@ -1,6 +1,7 @@
 """The verdict on one constant equilibrium: its unstable bands, held against a domain's eigenvalues."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fem_epi.analysis.spectrum.bands import weyl_count
 from fem_epi.analysis.spectrum.eigenpairs import BandContents, Laplacian, eigenvalues_in_band
 from fem_epi.analysis.uniform.dispersion import Dispersion
 from fem_epi.analysis.uniform.kinetics import Kinetics, scales
+from fem_epi.analysis.uniform.linearisation import Linearisation
 from fem_epi.analysis.uniform.switches import ON_A_JUMP
 from fem_epi.arrays import Floats
 
@@ -18,24 +20,17 @@ _DENSE = 30  # modes in a band, from which the fastest is taken to sit at its pe
 _SPAN = 1e6  # of λ, over which a band with an open end is looked at
 _ZOOMS = 12  # each narrows a peak fourfold
 _DIRECTIONS = 500
-_STEEP = 1e-24  # how far inside the boundary an infinite slope is taken
+_ILL_POSED = (
+    "The cross-diffusion runs backwards here, so the shortest waves grow without limit: the model is "
+    "ill-posed at this state."
+)
 
 
-def linearised(kinetics: Kinetics, root: Root, diffusion: Floats) -> Dispersion:
-    """Only a disease-free continuum is excused its zeros; on an endemic one they make the state marginal."""
-    state = root.state
-    if not kinetics.is_smooth(state) and state.any():
-        state = np.where(state > 0, state, _STEEP * state.max())
-    jacobian, gross = kinetics.jacobian(state), kinetics.gross_jacobian(state)
-    neutral = root.dimension if root.infection == 0 else len(kinetics.laws)
-    return Dispersion(jacobian, gross, diffusion, kinetics.laws, neutral, root.doubt)
-
-
-def judge(kinetics: Kinetics, root: Root, diffusion: Floats, domain: Laplacian | None, k: int) -> Equilibrium:
+def judge(linearisation: Linearisation, root: Root, domain: Laplacian | None, k: int) -> Equilibrium:
     """With k = 0 no eigenvalue is computed unless the verdict needs it."""
-    if kinetics.jumps(root.state):
+    if (kinetics := linearisation.kinetics).jumps(root.state):
         return _on_a_jump(kinetics, root)
-    dispersion = linearised(kinetics, root, diffusion)
+    dispersion = linearisation.about(root)
     modes = _table(dispersion, domain, k)
     unstable, growth = dispersion.well_mixed == "unstable", dispersion.growth(0.0)
     equilibrium = Equilibrium(
@@ -56,6 +51,10 @@ def judge(kinetics: Kinetics, root: Root, diffusion: Floats, domain: Laplacian |
     )
     if domain is not None:
         equilibrium = _on_domain(equilibrium, dispersion, domain, listing=k > 0)
+    if equilibrium.verdict == "stable" and dispersion.doubts:
+        equilibrium = replace(equilibrium, verdict="marginal", notes=(*equilibrium.notes, *dispersion.doubts))
+    if dispersion.backwards:
+        equilibrium = replace(equilibrium, growth=np.inf, notes=(*equilibrium.notes, _ILL_POSED))
     return equilibrium if kinetics.is_smooth(root.state) else _without_derivative(equilibrium, kinetics)
 
 
@@ -104,7 +103,6 @@ def _on_domain(
     if held and not decided and any(not each.complete or len(each.modes) > _DENSE for each in contents):
         growth = max(growth, *(dispersion.growth(_fastest(dispersion, *band)) for band in held))
     if not decided:
-        notes += dispersion.doubts if verdict != "unstable" else ()
         notes += [
             f"Eigenvalue {e.index}, {e.value:.9g} ± {e.error:.2g}, is within its error of a band's edge. "
             "A finer mesh may decide."
@@ -118,10 +116,26 @@ def _on_domain(
         instability=instability,
         unstable_bands=dispersion.bands,
         wavelength=_wavelength(dispersion) if listing and not decided else None,
+        _deciding=_deciding(equilibrium, dispersion, contents) if listing else (),
         unstable_modes=tuple(inside),
         all_unstable_modes=all(each.complete for each in contents),
         notes=tuple(notes),
     )
+
+
+def _deciding(
+    equilibrium: Equilibrium, dispersion: Dispersion, contents: list[BandContents]
+) -> tuple[Mode, ...]:
+    """The first mode, the fastest known, and the neighbours on either side of each change of sign."""
+    known = {
+        e.index: dispersion.mode(e.index, e.value, e.error) for each in contents for e in each.nearest[:1]
+    }
+    known |= {mode.index: mode for mode in equilibrium.modes}
+    modes = [known[index] for index in sorted(known)]
+    shapes = [mode for mode in modes if mode.eigenvalue > 0] or modes
+    fastest = max(shapes, key=lambda mode: float(f"{mode.growth:.4g}"))
+    turns = {mode for a, b in pairwise(modes) if (a.growth > 0) != (b.growth > 0) for mode in (a, b)}
+    return tuple(sorted({modes[0], fastest, *turns}, key=lambda mode: mode.index))
 
 
 def _fastest(dispersion: Dispersion, low: float, high: float) -> float:
@@ -135,11 +149,13 @@ def _fastest(dispersion: Dispersion, low: float, high: float) -> float:
 
 
 def _wavelength(dispersion: Dispersion) -> float | None:
-    """None also where ever shorter waves grow faster, so that no length is chosen."""
-    peaks = [(_fastest(dispersion, *band), band[1]) for band in dispersion.bands]
+    """None also where ever shorter or longer waves grow faster, so that no length is chosen."""
+    peaks = [(_fastest(dispersion, *band), *band) for band in dispersion.bands]
     if not peaks:
         return None
-    value, end = max(peaks, key=lambda peak: dispersion.growth(peak[0]))
+    value, start, end = max(peaks, key=lambda peak: dispersion.growth(peak[0]))
+    if start == 0 and dispersion.growth(value / _SPAN) >= dispersion.growth(value):
+        return None
     if np.isinf(end) and dispersion.growth(_SPAN * value) >= (1 - 1 / _SPAN) * dispersion.growth(value):
         return None
     return float(2 * np.pi / np.sqrt(value))
@@ -169,6 +185,7 @@ def _without_derivative(equilibrium: Equilibrium, kinetics: Kinetics) -> Equilib
             growth=np.inf,
             unstable_bands=((0.0, np.inf),) if equilibrium.unstable_bands else (),
             modes=tuple(replace(mode, growth=np.inf) for mode in equilibrium.modes),
+            _deciding=(),
             notes=("A rate is infinitely steep here, so a disturbance outgrows every exponential.",),
         )
     if equilibrium.verdict != "stable":

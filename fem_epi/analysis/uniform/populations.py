@@ -12,8 +12,6 @@ from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
-from fem_epi.model.expressions import names_in
-from fem_epi.model.program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,27 +35,6 @@ class Domains:
         if self.mesh is not None and piece not in self._known:
             self._known[piece] = Laplacian(self.mesh if piece is None else piece_mesh(self.mesh, piece))
         return self._known.get(piece)
-
-
-def kinetics_at(case: Case, t: float) -> Kinetics:
-    """For a case whose coefficients do not vary in space."""
-    names = names_in(*case.model.reactions, *case.diffusion) | set(case.model.parameters)
-    values = case.parameters.at(t, names - set(case.compartments))
-    return Kinetics(case.model, {name: float(value) for name, value in values.items()})
-
-
-def diffusion_at(case: Case, kinetics: Kinetics, state: Floats) -> Floats:
-    """The matrix D. About a constant state, ∇·(d(u)∇u) is d(state) Δu to first order."""
-    if case.mesh is None:
-        return np.zeros((kinetics.size, kinetics.size))
-    values = Program(case.diffusion).stacked(kinetics.named(state))
-    for index in np.flatnonzero(~((values >= 0) & np.isfinite(values)))[:1]:
-        at = ", ".join(f"{name} = {value:.6g}" for name, value in zip(case.compartments, state, strict=True))
-        raise InputError(
-            f"diffusion.{case.compartments[index]}: is {values[index]:.6g} at the equilibrium {at}. "
-            "Give a coefficient that is finite and 0 or more."
-        )
-    return np.diag(values)
 
 
 def depends_on_start(kinetics: Kinetics, found: Roots) -> bool:

@@ -56,7 +56,7 @@ def without_guards(model: Model) -> Model:
     Each such test is decided as for a trace, if that leaves the rates themselves as they are.
     """
     for node in switches(model):
-        if _ties_when_empty(node, model):
+        if is_real_switch(node) and _ties_when_empty(node, model):
             inside = node.xreplace({symbol: symbol + _TRACE for symbol in model.symbols})
             if _same_rates(model, changed := _replaced(model, node, inside)):
                 model = changed
@@ -77,7 +77,8 @@ def _ties_when_empty(node: sympy.Expr, model: Model) -> bool:
 def _replaced(model: Model, old: sympy.Expr, new: sympy.Expr) -> Model:
     infections = model.new_infections and tuple(rate.xreplace({old: new}) for rate in model.new_infections)
     reactions = tuple(rate.xreplace({old: new}) for rate in model.reactions)
-    return replace(model, reactions=reactions, new_infections=infections)
+    flows = tuple(replace(flow, rate=flow.rate.xreplace({old: new})) for flow in model.flows)
+    return replace(model, flows=flows, reactions=reactions, new_infections=infections)
 
 
 def _same_rates(first: Model, second: Model) -> bool:

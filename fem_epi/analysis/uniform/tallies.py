@@ -15,6 +15,7 @@ from fem_epi.analysis.results import Equilibrium, Stability
 from fem_epi.analysis.uniform.switches import without_guards
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
+from fem_epi.case.couplings import as_local
 from fem_epi.model.expressions import names_in
 from fem_epi.model.loading import build_model
 from fem_epi.model.lyapunov import formula_words
@@ -22,9 +23,11 @@ from fem_epi.model.model import Model
 from fem_epi.model.program import Program
 from fem_epi.model.structure import conservation_laws, terms
 
+_BY_COMPARTMENT = ("diffusion", "advection", "cross_diffusion", "forms", "initial")
+
 
 def tally_names(case: Case) -> tuple[str, ...]:
-    acting = names_in(*case.sources)
+    acting = names_in(*case.sources, *(part for each in case.couplings for part in each.expressions))
     for term in case.terms:
         acting |= names_in(*term.expressions) - {term.compartment}
     names = tuple(name for name in _unbounded(case.model) if name not in acting)
@@ -64,8 +67,8 @@ def _without_tallies(case: Case) -> Case:
     if not (names := tally_names(case)):
         return case
     kept = [index for index, name in enumerate(case.compartments) if name not in names]
-    document = dict(case.document)
-    document |= {key: _without(document.get(key, {}), names) for key in ("diffusion", "initial")}
+    document = _without(case.document, ("counts", "fit"))
+    document |= {key: _without(document[key], names) for key in _BY_COMPARTMENT if key in document}
     document["boundary"] = {key: _without(each, names) for key, each in document.get("boundary", {}).items()}
     return replace(
         case,
@@ -73,6 +76,7 @@ def _without_tallies(case: Case) -> Case:
         initial=case.initial[:, kept],
         terms=tuple(term for term in case.terms if term.compartment not in names),
         document=document,
+        counts={},
     )
 
 
@@ -108,7 +112,6 @@ def with_tallies(result: Stability, case: Case, t: float) -> Stability:
     """`result` is that of the case without them."""
     if not (names := tally_names(case)):
         return result
-    whole = {each: _completed(each, case, names, t) for each in result.equilibria}
     listed = ", ".join(names)
     notes = [
         f"{listed} only count{'s' * (len(names) == 1)}, and no rate depends on {listed}. So the equilibria "
@@ -116,12 +119,8 @@ def with_tallies(result: Stability, case: Case, t: float) -> Stability:
     ]
     if _in_functionals(case.model, names):
         notes.append(f"The model's Lyapunov functionals were not examined, because they use {listed}.")
-    return replace(
-        result,
-        equilibria=tuple(whole.values()),
-        disease_free=result.disease_free and whole.get(result.disease_free, result.disease_free),
-        notes=(*result.notes, *notes),
-    )
+    completed = result._each_replaced(lambda each: _completed(each, case, names, t))
+    return replace(completed, notes=(*result.notes, *notes))
 
 
 def _completed(each: Equilibrium, case: Case, names: tuple[str, ...], t: float) -> Equilibrium:
@@ -135,7 +134,7 @@ def _completed(each: Equilibrium, case: Case, names: tuple[str, ...], t: float) 
     state, rates = dict(each.state), {}
     for name in names:
         index = case.compartments.index(name)
-        parts = terms(case.sources[index])
+        parts = terms(as_local(case.sources[index], case.couplings))
         known = case.parameters.at(t, names_in(*parts).difference(case.compartments))
         means = weights @ Program(parts).stacked({**known, **values}, weights.shape)
         rates[name] = float(means.sum()) if abs(means.sum()) > 1e-11 * np.abs(means).sum() else 0.0

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from fem_epi.analysis.results import Equilibrium, Stability
-from fem_epi.analysis.wording.figures import first_few
+from fem_epi.analysis.wording.figures import first_few, rounded
 
 _MOST_NAMED = 6  # densities
 _COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
@@ -21,7 +21,7 @@ def summary(result: Stability, has_infected: bool) -> str:
         clauses = [_several(shown, "equilibri")]
     else:
         others = _several(endemic, "endemic equilibri") if endemic else _none("endemic equilibrium", result)
-        clauses = [_on_disease_free(free, result.R0, _which(free, shown)), others]
+        clauses = [_on_disease_free(free, result, _which(free, shown)), others]
     text = "; ".join(clauses)
     if _pieces_differ(result):
         text = f"on the piece of the domain with the largest R0, {text}"
@@ -59,16 +59,13 @@ def _which(free: Equilibrium, shown: list[Equilibrium]) -> str:
     return f" with {first_few(present, _MOST_NAMED) or 'nobody in it'} (one of {_count(count)})"
 
 
-def _on_disease_free(free: Equilibrium, value: float | None, which: str) -> str:
+def _on_disease_free(free: Equilibrium, result: Stability, which: str) -> str:
     text = f"the disease-free state{which} is {described(free)}"
-    if value is None:
+    if (value := result.R0) is None:
         return text
     if np.isinf(value):
         return f"{text} (R0 is infinite)"
-    digits = next(
-        (d for d in range(4, 10 if free.verdict == "marginal" else 13) if float(f"{value:.{d}g}") != 1), 4
-    )
-    text += f" (R0 = {value:.{digits}g})"
+    text += f" (R0 = {_shown(value, result.R0_doubt, free.verdict == 'marginal')})"
     if free.verdict == "stable" and value > 1:
         return f"{text}, but only because the population itself dies out"
     if free.verdict == "stable":
@@ -80,6 +77,13 @@ def _on_disease_free(free: Equilibrium, value: float | None, which: str) -> str:
     if free.verdict == "unstable" and value < 1:
         return f"{text}, though not through infection"
     return text
+
+
+def _shown(value: float, error: float, marginal: bool) -> str:
+    """With enough digits to tell it from 1."""
+    if (text := rounded(value, error)) != "1":
+        return text
+    return next((more for d in range(4, 10 if marginal else 13) if (more := f"{value:.{d}g}") != "1"), "1")
 
 
 def described(equilibrium: Equilibrium) -> str:

@@ -14,6 +14,8 @@ def stability_report(result: Stability) -> dict[str, Any]:
         "R0_cycle": result.R0_cycle,
         "R0_formula": result.formula and asdict(result.formula),
         "R0_error": result.spatial and result.spatial.R0_error,
+        "speed": result.speed,
+        "front": result.front and asdict(result.front),
         "elasticities": result.elasticities,
         "R_modes": result.R_modes,
         "initial_R": result.initial_R,

@@ -18,14 +18,15 @@ _ROUTINE = (
     "A growth rate of exactly 0",
     "R0 refers to the initial population",
     "Coefficients vary in time",
-    "The steady states come from a numerical search, by long runs and Newton's method; there may be more.$",
     "The mesh is too coarse for mode",
 )
 
 
-def is_routine(note: str) -> bool:
-    """Whether the short printout can do without it."""
-    return f"{note}$".startswith(_ROUTINE)
+def in_short(note: str) -> str:
+    """What the short printout needs of a note."""
+    if note.startswith(_ROUTINE):
+        return ""
+    return note.partition("there may be more.")[2].strip() if "there may be more." in note else note
 
 
 def on_equilibria(groups: list[Population], result: Stability) -> Iterator[str]:
