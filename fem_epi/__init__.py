@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fem_epi.case.loading import load_case, make_case
     from fem_epi.domain.mesh import Mesh
     from fem_epi.domain.reading import read_mesh
+    from fem_epi.domain.regions.meshing import mesh_region
     from fem_epi.errors import InputError, SolverError
     from fem_epi.output.result import Result, load_result
     from fem_epi.simulation import simulate
@@ -37,6 +38,7 @@ _HOMES = {
     "Mesh": "domain.mesh",
     "SolverError": "errors",
     "read_mesh": "domain.reading",
+    "mesh_region": "domain.regions.meshing",
 }
 
 __all__ = [
@@ -51,6 +53,7 @@ __all__ = [
     "load_case",
     "load_result",
     "make_case",
+    "mesh_region",
     "neumann_eigenpairs",
     "read_mesh",
     "simulate",

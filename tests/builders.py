@@ -18,6 +18,18 @@ SIRS = {
     "flows": ["S -> I: 0.9*S*I/(S + I + R)", "I -> R: 0.2*I", "R -> S: 0.01*R"],
 }
 
+# For SIRS on a solid.
+EVERY_TERM = {
+    "diffusion": {
+        "S": {"rate": "0.2*(S + I)", "relative_to": "(x > 0.2)*exp(3*y)"},
+        "I": {"tensor": [["1 + t + R", 0.9, 0], [0.9, 1, 0], [0, 0, 0.1]], "relative_to": "1 + S"},
+        "R": {"rate": 0.01, "tensor": [[1, 0.9, 0], [0.9, 1, 0], [0, 0, "1 + x"]]},
+    },
+    "advection": {"R": ["1 + t", "x", "-I"]},
+    "cross_diffusion": {"S": {"I": "3*S/(1 + I)"}, "R": {"z": "R"}},
+    "boundary": {"all": {"R": {"fixed": "x*t"}}},
+}
+
 SMALL_CASE = """
 title = "A small outbreak"
 model = "sir"

@@ -4,7 +4,6 @@ The steps are ours, since PETSc's BDF has a fixed order and no way to keep densi
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +66,7 @@ class PetscIntegrator(Integrator):
         return vectors, PetscCorrector(self.system, vectors)
 
     def _attempt(self, to: float, t: float, longest: float) -> bool:
-        self._require_one_plan(np.array([to, longest, self.bdf.control.order, self.bdf.step_tolerance]))
+        self._require_one_plan(np.array([to, longest, self.bdf.control.order, self.stepper.step_tolerance]))
         return super()._attempt(to, t, longest)
 
     def _require_one_plan(self, plan: Floats) -> None:
@@ -78,7 +77,3 @@ class PetscIntegrator(Integrator):
                 "the ranks chose different steps. Check that all machines have the same processors and "
                 "versions of fem_epi and its libraries, then go on with --resume."
             )
-
-    def _snapshot(self, t: float, elapsed: float) -> Snapshot:
-        snapshot = super()._snapshot(t, elapsed)
-        return replace(snapshot, state=self._halo.with_ghosts(snapshot.state))

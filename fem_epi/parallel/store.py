@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.domain.vtu import VtuEncoder
+from fem_epi.fem.couplings.history import STATES
 from fem_epi.files import write_atomically
 from fem_epi.output import pieces
 from fem_epi.output.folder import STEPS, listing_path
+from fem_epi.output.history import read_history
 from fem_epi.output.record import Record, Row
 from fem_epi.output.series import Series, StepArrays
 from fem_epi.output.store import FolderStore, reading_checkpoint
@@ -23,11 +25,12 @@ class Ledger(FolderStore):
     """Rank 0's store. The pieces of a step are on disk before it is added here."""
 
     writers: list[int]
-    checkpoint: tuple[dict[str, Any], Floats] | None = None
+    checkpoint: tuple[dict[str, Any], Floats, dict[str, Floats]] | None = None
     _declared = b""
 
     def _go_on_from(self, summary: dict[str, Any], state: Floats) -> None:
-        self.checkpoint = summary, state
+        names = summary["checkpoint"].get("history", [])
+        self.checkpoint = summary, state, read_history(self.folder, summary["outputs"], names)
 
     def _new_series(self, times: list[float]) -> Series:
         (self.folder / STEPS).mkdir(exist_ok=True)
@@ -84,6 +87,7 @@ class SharedStore:
         overwrite: bool,
     ) -> None:
         self.record, self.ranks = record, halo.ranks
+        self._owned = part.numbering.nodes[: halo.owned]
         self._writer = PieceWriter(part, halo, folder)
         writing = self.ranks.world.allgather(self._writer.encoder is not None)
         self.ledger, checkpoint = None, None
@@ -97,6 +101,9 @@ class SharedStore:
             state = self.ranks.objects.scatter(checkpoint and [checkpoint[1][each] for each in nodes])
             with reading_checkpoint(folder):
                 record.restore(summary, summary["checkpoint"], state)
+            owned = self.ranks.objects.gather(self._owned) or []
+            shares = checkpoint and [_on_nodes(checkpoint[2], each) for each in owned]
+            record.latest.memory = self.ranks.objects.scatter(shares)
 
     def begin(self) -> None:
         with self.ranks.together():
@@ -104,12 +111,24 @@ class SharedStore:
                 self.ledger.begin()
 
     def add(self, row: Row, state: Floats) -> None:
+        self._gather_history()
         self._writer.write(self.record.outputs - 1, row.t, state)
         with self.ranks.together():
             if self.ledger:
                 self.ledger.add(row, state)
 
+    def _gather_history(self) -> None:
+        """The checkpoint holds the past of the whole mesh, so that any number of ranks can go on from it."""
+        memory = self.record.latest.memory
+        if STATES in memory and (shares := self.ranks.objects.gather((self._owned, memory[STATES]))):
+            nodes, states = (np.concatenate(each, axis=-1) for each in zip(*shares, strict=True))
+            memory[STATES] = states[..., np.argsort(nodes)]
+
     def commit(self, status: str) -> None:
         """Involves no other rank, so that it is safe after any failure."""
         if self.ledger:
             self.ledger.commit(status)
+
+
+def _on_nodes(memory: dict[str, Floats], nodes: Indices) -> dict[str, Floats]:
+    return {name: values[..., nodes] if name == STATES else values for name, values in memory.items()}

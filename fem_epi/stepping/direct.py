@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from fem_epi.arrays import Floats
 from fem_epi.fem.system import BOUNDARY, Product, System
+from fem_epi.stepping.fixed_nodes import FixedNodes
 from fem_epi.stepping.newton import Equation
 
 _MOST_ITERATIONS = 20  # of GMRES, which only couplings need
@@ -21,6 +22,7 @@ class DirectCorrector:
     def __init__(self, system: System) -> None:
         self.system = system
         self.exchanges: Floats = np.zeros(3)
+        self._fixed = None if system.fixed is None else FixedNodes(system, system.mass)
         self._coupling: Product | None = None
         rows, columns = system.jacobian_pattern
         size = system.shape[0] * system.shape[1]
@@ -29,14 +31,16 @@ class DirectCorrector:
         self._identity, self._compartment = 1.0 * (rows == columns), rows % system.shape[1]
 
     def correction(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
-        system, held = self.system, self.system.imposed(equation.t, state)
+        held = self.system.imposed(equation.t, state)
         residual = self._residual(equation, held)
         if refresh and not self._factor(equation, held):
             return None
         found = self._lu.solve(residual.ravel()).reshape(state.shape)
         if self._coupling is not None and (found := self._gmres(found, held, reduction)) is None:
             return None
-        return found if system.fixed is None else np.where(system.fixed, held - state, found)
+        if self._fixed is not None:
+            self.exchanges[BOUNDARY] += self._fixed.complete(found, held - state) / equation.c
+        return found
 
     def rate(self, t: float, state: Floats) -> Floats:
         return self._residual(Equation(t, 1.0, state), state)
@@ -54,9 +58,8 @@ class DirectCorrector:
         if decay is not None:
             rate -= decay * state
         residual = base - state + c * rate
-        if system.fixed is not None:  # what its equation lacks is what crosses the boundary there
-            self.exchanges[BOUNDARY] -= system.mass.dot(residual * system.fixed).sum() / c
-            residual[system.fixed] = 0
+        if self._fixed is not None:
+            self.exchanges[BOUNDARY] += self._fixed.release(residual) / c
         return residual
 
     def _factor(self, equation: Equation, state: Floats) -> bool:

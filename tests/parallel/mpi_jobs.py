@@ -175,6 +175,54 @@ I = 0.01
 end = 8
 every = 2
 """,
+    "terms": SIR
+    + """
+[domain]
+mesh = "mesh.vtu"
+[parameters]
+beta = 1
+gamma = 0.3
+land = { regions = { Middle = 0.1, East = 0 }, default = "people" }
+[diffusion]
+S = { rate = 0.3, relative_to = "land" }
+I = { tensor = [["0.1 + 0.01*t", 0.08], [0.08, 0.1]] }
+R = 0.001
+[advection]
+R = [0.5, 0]
+[cross_diffusion]
+S = { I = "0.5*S" }
+[boundary.shore]
+I = { fixed = "0.01*t" }
+R = { outflow = true }
+[initial]
+S = "people"
+I = "where(x < 0.5, 0.05, 0)"
+[time]
+end = 3
+every = 1
+""",
+    "couplings": """
+[model]
+compartments = ["S", "I", "R"]
+infected = ["I"]
+flows = ["S -> I: S*(0.3*near + 0.1*level)", "I -> R: 0.3*I", "R -> S: 0.2*R*past/(past + 0.1)"]
+[domain]
+mesh = "mesh.vtu"
+[couplings]
+near = { of = "I", range = 0.5 }
+level = { of = "I", over = "domain" }
+past = { of = "I", delay = 1.5 }
+[diffusion]
+S = 0.1
+I = 0.1
+R = 0
+[initial]
+S = "people"
+I = "where(x < 0.5, 0.05, 0)"
+[time]
+end = 6
+every = 2
+""",
     "lyapunov": """
 model = "si-saturated"
 [domain]
@@ -225,6 +273,6 @@ def write_case(parent, name):
     folder = parent / name
     folder.mkdir()
     (folder / "case.toml").write_text(CASES[name])
-    if make_mesh := {"islands": islands, "spike": rough_cube}.get(name):
-        write_mesh(make_mesh(), folder / "mesh.vtu")
+    if "mesh.vtu" in CASES[name]:
+        write_mesh(rough_cube() if name == "spike" else islands(), folder / "mesh.vtu")
     return folder

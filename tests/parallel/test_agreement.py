@@ -85,9 +85,10 @@ def test_the_pieces_join_into_the_mesh_of_a_serial_run(outputs, cases, serial):
     np.testing.assert_allclose(found.point_fields["beta"], expected.point_fields["beta"], rtol=1e-14)
 
 
-def test_boundary_fluxes_balance(outputs, serial):
-    balance = fem_epi.load_result(outputs["crowding"]).summary["balance"]
-    assert balance["boundary"] == pytest.approx(serial["crowding"].summary["balance"]["boundary"], TOLERANCE)
+@pytest.mark.parametrize("name", ["crowding", "terms"])
+def test_boundary_fluxes_balance(outputs, serial, name):
+    balance = fem_epi.load_result(outputs[name]).summary["balance"]
+    assert balance["boundary"] == pytest.approx(serial[name].summary["balance"]["boundary"], TOLERANCE)
     assert abs(balance["imbalance"]) < 1e-6
 
 
@@ -104,3 +105,27 @@ def test_the_lyapunov_functional_is_recorded_and_falls(outputs):
 def test_stiff_diffusion_takes_few_iterations_on_any_number_of_ranks(outputs):
     counts = fem_epi.load_result(outputs["stiff"]).summary["solver"]
     assert counts["linear_iterations"] < 5 * counts["newton_iterations"]
+
+
+def test_a_delay_resumes_from_and_to_any_number_of_ranks(cases, serial):
+    case, folder = cases["couplings"], cases["couplings"] / "relay"
+    assert mpiexec(2, "run", case, "-o", folder, "--set", "time.end=2").status == 0
+    fem_epi.simulate(fem_epi.load_case(case, {"time.end": 4}), folder, resume=True)
+    assert mpiexec(3, "run", case, "-o", folder, "--resume").status == 0
+    assert_same_run(folder, serial["couplings"])
+
+
+@pytest.mark.parametrize(("name", "choice"), [("stiff", "gamg"), ("terms", "asm")])
+def test_petscs_own_preconditioners_get_the_assembled_jacobian(cases, serial, name, choice):
+    folder = cases[name] / choice
+    outcome = mpiexec(2, "run", cases[name], "-o", folder, PETSC_OPTIONS=f"-pc_type {choice}")
+    assert outcome.status == 0, outcome.err
+    counts = assert_same_run(folder, serial[name]).summary["solver"]
+    assert choice in counts["method"]
+    assert counts["linear_iterations"] < 20 * counts["newton_iterations"]
+
+
+def test_a_preconditioner_that_petsc_lacks_is_bad_input(cases):
+    outcome = mpiexec(2, "run", cases["stiff"], "-o", cases["stiff"] / "x", PETSC_OPTIONS="-pc_type magic")
+    assert outcome.status == 2
+    assert "PETSC_OPTIONS" in outcome.err and "magic" in outcome.err

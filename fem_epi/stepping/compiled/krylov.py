@@ -15,6 +15,7 @@ from fem_epi.stepping.compiled.local_part import LocalPart
 from fem_epi.stepping.compiled.reactions import Reactions
 from fem_epi.stepping.compiled.trust import Trust
 from fem_epi.stepping.compiled.vectors import CompiledVectors
+from fem_epi.stepping.fixed_nodes import FixedNodes
 from fem_epi.stepping.newton import Equation
 
 _MOST_ITERATIONS = 16
@@ -37,7 +38,9 @@ class KrylovCorrector:
         self._edges = operators.edge_arguments(system.transport)
         self._spans = self.team.spans(system.shape[0])
         self.preconditioner = LocalPart(system, self._unit, self._new_level)
-        self._fixed = None if system.fixed is None else np.flatnonzero(system.fixed)
+        self._fixed = (
+            None if system.fixed is None else FixedNodes(system, np.full(len(self.mass), self._unit))
+        )
         if system.fluxes:
             system.on_edges = partial(edge_programs.on_edges, self.team)
         self._basis = np.empty((_MOST_ITERATIONS + 1, *system.shape))  # memory is only taken when touched
@@ -54,7 +57,7 @@ class KrylovCorrector:
         held = self.system.imposed(equation.t, state)
         found = self._solve(equation, held, refresh, reduction)
         if found is not None and self._fixed is not None:
-            found.flat[self._fixed] = held.flat[self._fixed] - state.flat[self._fixed]
+            self.exchanges[BOUNDARY] += self._fixed.complete(found, held - state) / equation.c
         return found
 
     def _solve(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
@@ -95,9 +98,8 @@ class KrylovCorrector:
         potential = system.transport.potential(with_ghosts(state.ravel()))
         self._point = gain, *self._edges, self._mobility, self.mass, c, potential
         self.team.run(operators.residual, self._spans, *self._point, state.ravel(), base.ravel(), out.ravel())
-        if self._fixed is not None:  # what its equation lacks is what crosses the boundary there
-            self.exchanges[BOUNDARY] -= self._unit * system.comm.total(out.flat[self._fixed].sum()) / c
-            out.flat[self._fixed] = 0
+        if self._fixed is not None:
+            self.exchanges[BOUNDARY] += self._fixed.release(out) / c
         if linearise:
             self._c, self._coupling = c, system.coupling_product(t, state)
             self._derivatives = system.flux_derivatives(t, state)
@@ -119,7 +121,8 @@ class KrylovCorrector:
         if self._coupling is not None:
             out -= self._c * self.mass[:, None] * self._coupling(vector)
         if self._fixed is not None:
-            out.flat[self._fixed] = self.mass[self._fixed // system.shape[1]] * vector.flat[self._fixed]
+            places = self._fixed.places
+            out.flat[places] = self.mass[places // system.shape[1]] * vector.flat[places]
 
     def _gmres(self, reduction: float) -> Floats | None:
         """From the first vector. The basis is orthogonal in the error norm; normalising would cost a pass."""

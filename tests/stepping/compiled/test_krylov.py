@@ -15,14 +15,15 @@ from fem_epi.stepping.compiled.least_residual import LeastResidual
 from fem_epi.stepping.compiled.vectors import CompiledVectors
 from fem_epi.stepping.integrator import DIRECT_UNKNOWNS
 from fem_epi.stepping.newton import Equation
-from tests.builders import SIRS, side_by_side, unstructured
+from tests.builders import EVERY_TERM, SIRS, side_by_side, unstructured
 
 PLAIN = {"S": 0.5, "I": 0.25, "R": 0}
 VARYING = {"S": "0.2*(S + I)", "I": "(1 + x)*(1 + t)", "R": 0}
 
 
-def _system(diffusion, mesh):
-    return System(make_case(SIRS, domain=side_by_side(mesh, mesh), diffusion=diffusion), renumber=True)
+def _system(diffusion, mesh, **tables):
+    case = make_case(SIRS, domain=side_by_side(mesh, mesh), diffusion=diffusion, **tables)
+    return System(case, renumber=True)
 
 
 @pytest.mark.parametrize("diffusion", [PLAIN, VARYING], ids=["plain", "varying"])
@@ -37,6 +38,18 @@ def test_residual_and_product_match_the_numpy_system(team, diffusion):
     corrector.product(vector, out)
     expected = ((1 + 0.7 * decay) * vector).ravel() - 0.7 * system.jacobian(0.3, state) @ vector.ravel()
     assert (out / corrector.mass[:, None]).ravel() == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_every_term_matches_the_numpy_system(team):
+    system, random = _system(mesh=unstructured(3, 0.25), **EVERY_TERM), np.random.default_rng(0)
+    state, vector = random.random((2, *system.shape)) ** 5
+    rate, product = system.rate(0.3, state), vector.ravel() - system.jacobian(0.3, state) @ vector.ravel()
+    corrector, out = KrylovCorrector(system, CompiledVectors(system, team)), np.empty(system.shape)
+    corrector.residual(Equation(0.3, 1.0, state), state, out)
+    assert out / corrector.mass[:, None] == pytest.approx(rate)
+    corrector.product(vector, out)
+    assert (out / corrector.mass[:, None]).ravel() == pytest.approx(product)
 
 
 @pytest.mark.parametrize("c", [1e-4, 1.0])
