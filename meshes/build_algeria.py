@@ -5,6 +5,7 @@ Run it from the project's environment, with npm installed: python meshes/build_a
 
 import csv
 import json
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -35,7 +36,7 @@ def main() -> None:
         mesh = mesh_region(
             wilayas, SIZE, name_field="name", fields=["population"], points=towns, smoothing=SMOOTHING
         )
-    write_mesh(mesh, Path(__file__).with_name("algeria.vtu"))
+    write_mesh(replace(mesh, provenance={}), Path(__file__).with_name("algeria.vtu"))
     print(f"algeria.vtu: {mesh}", *mesh.repairs, *mesh.warnings, sep="\n  ")
 
 

@@ -18,7 +18,7 @@ from fem_epi.errors import InputError, located
 from fem_epi.model.expressions import TIME, parse_number
 from fem_epi.model.program import Program, Value
 from fem_epi.tables.dates import Calendar, is_date
-from fem_epi.tables.spelling import Names
+from fem_epi.tables.spelling import Names, formula_name
 from fem_epi.toml_tables import Table, as_list, as_table, required
 
 Parse = Callable[[Any, str], sympy.Expr]
@@ -127,6 +127,8 @@ def read_quantity(
 ) -> Quantity:
     if isinstance(entry, np.ndarray) and entry.ndim:
         return _field(entry, key, mesh)
+    if isinstance(entry, str) and mesh and entry in mesh.point_fields | mesh.cell_fields:
+        entry = formula_name(entry)
     if not isinstance(entry, Mapping):
         return Formula(parse(entry, key))
     if key.count(".") > 20:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from fem_epi.cli.check import mesh_facts
 from fem_epi.cli.common import print_json, print_table, print_warnings
+from fem_epi.tables.spelling import formula_name
 
 if TYPE_CHECKING:
     from fem_epi.domain.mesh import Mesh
@@ -110,6 +111,8 @@ def _print(about: dict[str, Any]) -> None:
     print(f"  {about['share_above_20_degrees']:.1%} of triangles have no angle under 20°")
     for repair in about["repairs"]:
         print(f"  {repair}")
+    for name in (name for name in totals if formula_name(name) != name):
+        print(f"  In a formula, write '{name}' as {formula_name(name)}.")
     rows = [
         [name, *(_people(about["counts"][field][name]) for field in totals)] for name in regions[:_MOST_ROWS]
     ]

@@ -11,6 +11,7 @@ from fem_epi.toml_tables import shown
 
 ORDERS = ("day-first", "month-first")
 _YEAR = 365.25
+_SERIAL_ZERO = dt.datetime(1899, 12, 30)
 _DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0}
 _DAYS |= {"month": _YEAR / 12, "year": _YEAR}
 _SHORT_UNITS = {"": "day", "s": "second", "min": "minute", "h": "hour", "d": "day", "wk": "week"}
@@ -65,6 +66,11 @@ class Calendar:
         moments = [self.date(t) for t in times]
         whole_days = all(moment.time() == dt.time() for moment in moments)
         return [(moment.date() if whole_days else moment).isoformat() for moment in moments]
+
+    def refuse_serial_dates(self, numbers: Iterable[float]) -> None:
+        """A spreadsheet's date that has lost its format is a count of days, and no time of the run."""
+        if self.start and all(abs(n - (self.start - _SERIAL_ZERO).days) < 10 * _YEAR < n for n in numbers):
+            raise InputError("these numbers look like a spreadsheet's dates. Format the column as dates.")
 
     def column_times(self, texts: Mapping[str, str], order: str | None, period_end: bool) -> list[float]:
         """The times of some dates, which are keyed by their place and all written in the same order."""

@@ -1,7 +1,7 @@
 """Which region each row of a table is about: by name or by code, and never by guessing."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress, product
 from typing import Any
@@ -173,19 +173,36 @@ def _by_best_column(table: Table, places: Places, besides: Sequence[int]) -> Joi
     positions = [at for at in range(len(table.header)) if at not in besides]
     if not positions:
         raise InputError("has no column of names. It needs the names of the regions beside their values.")
-    for known, joined in ((places.codes, True), (places.districts, False)):
-        names = Names(known)
-        found = {at: [tuple(names.candidates(t)) if t else () for t in table.texts(at)] for at in positions}
-        scores = {at: len(set(matches) - {()}) for at, matches in found.items()}
-        best = [at for at in positions if scores[at] == max(scores.values())]
-        if scores[best[0]] <= (len(known) / 2 if joined else 0):
-            continue
-        if rivals := [at for at in best if found[at] != found[best[0]]]:
-            raise InputError(
-                f"the columns '{table.header[best[0]]}' and '{table.header[rivals[0]]}' could both name the "
-                "regions. Choose with `name_column` or `id_column` (--name-column or --id-column for "
-                "`fem-epi mesh`), or delete one."
-            )
-        return _by_code(table, places, best[:1]) if joined else _by_name(table, places, best[0])
-    wordy = (at for at in positions if not is_number(table.texts(at)[0]))  # for the error to be about
-    return _by_name(table, places, next(wordy, positions[0]))
+    coded = _best_column(table, places.codes, positions, len(places.codes) // 2) if places.codes else None
+    if coded is None:
+        wordy = (at for at in positions if not is_number(table.texts(at)[0]))  # for the error to be about
+        named = _best_column(table, places.districts, positions, 0)
+        return _by_name(table, places, next(wordy, positions[0]) if named is None else named)
+    joined, names = _by_code(table, places, [coded]), Names(places.districts)
+    for at in positions:  # row numbers can pass for codes
+        pairs = [
+            (d, names.candidates(t)) for d, t in zip(joined.districts, table.texts(at), strict=True) if d
+        ]
+        if not is_number(table.texts(at)[0]) and any(found and d not in found for d, found in pairs):
+            raise _rivals(table, coded, at)
+    return joined
+
+
+def _best_column(table: Table, known: Iterable[str], positions: Sequence[int], least: int) -> int | None:
+    """The one that holds most of the known names, if that is over `least`."""
+    names = Names(known)
+    found = {at: [tuple(names.candidates(t)) if t else () for t in table.texts(at)] for at in positions}
+    scores = {at: len(set(matches) - {()}) for at, matches in found.items()}
+    best, *others = (at for at in positions if scores[at] == max(scores.values()))
+    if scores[best] <= least:
+        return None
+    for rival in (at for at in others if found[at] != found[best]):
+        raise _rivals(table, best, rival)
+    return best
+
+
+def _rivals(table: Table, first: int, second: int) -> InputError:
+    return InputError(
+        f"the columns '{table.header[first]}' and '{table.header[second]}' could both name the regions. "
+        "Choose with `name_column` or `id_column` (--name-column or --id-column for `fem-epi mesh`)."
+    )

@@ -5,6 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 
 from fem_epi.errors import InputError, suggestion
 
@@ -88,6 +89,7 @@ def tidied(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", marked).casefold().split())
 
 
+@lru_cache(maxsize=2**16)  # long tables repeat their names
 def _keys(name: str) -> tuple[str, str, str]:
     tidy = tidied(name)
     if re.fullmatch(r"[0-9]+(\.0+)?", tidy):  # spreadsheets drop the zeros in front of a code

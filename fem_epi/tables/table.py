@@ -93,7 +93,10 @@ class Table:
         cells = self._by_place(column)
         distinct = set(cells.values())
         if 2 * sum(map(reads_as_date, distinct)) <= sum(map(is_number, distinct)) > 0:
-            return self.numbers(column)
+            numbers = self.numbers(column)
+            with located(self.path), located(next(iter(cells))):
+                calendar.refuse_serial_dates(numbers)
+            return numbers
         if "week" in self.header[self.position(column)].lower():  # where 2020-10 is not October
             cells = {place: re.sub(r"^(\d{4})[-/](\d\d?)$", r"\1-W\2", text) for place, text in cells.items()}
         with located(self.path):

@@ -96,3 +96,4 @@ def test_a_population_piled_up_in_a_coarse_region_is_reported_but_a_few_cases_ar
 def test_a_field_with_spaces_in_its_name_is_spelt_with_underscores():
     mesh = replace(MESH, point_fields={"Total population": np.full(10, 600.0), "2020": np.ones(10)})
     assert (start(mesh, S="Total_population + _2020").initial[:, 0] == 601).all()
+    assert (start(mesh, S="Total population", I="2020").initial == [600, 1]).all()

@@ -199,3 +199,9 @@ def test_only_names_that_were_left_out_are_passed_over(read):
     assert "Borgo" in note
     with pytest.raises(InputError, match="'Corte'"):
         read("name,cases\nAlba,1\nBorgo,2\nCorte,7", places)
+
+
+def test_row_numbers_are_not_taken_for_codes_against_the_names(read):
+    places = Places(["Alba", "Borgo"], {"1": "Alba", "2": "Borgo"})
+    with pytest.raises(InputError, match="'row' and 'name' could both"):
+        read("row,name,cases\n1,Borgo,5\n2,Alba,7", places)

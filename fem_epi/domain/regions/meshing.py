@@ -93,7 +93,7 @@ def build_mesh(path: Path, options: Options) -> Mesh:
         layout = _centred_layout(features, options)
     districts, parted = layout.districts, layout.parted
     censuses = read_censuses(path, features, districts, replace(options, size=layout.size))
-    cells, populations = _populated_mesh(layout, censuses)
+    cells, populations, refinement = _populated_mesh(layout, censuses)
 
     mesh, dropped = cells.mesh, cells.hosts(districts.footprints) if options.name_field else {}
     names = districts.names
@@ -119,7 +119,7 @@ def build_mesh(path: Path, options: Options) -> Mesh:
     return replace(
         mesh,
         point_fields={field: populations[field].density for field in options.fields},
-        repairs=(*features.repairs, *notes.repairs(districts.flat, parted), *notes.spellings(options.fields)),
+        repairs=(*features.repairs, *notes.repairs(districts.flat, parted), *refinement),
         warnings=tuple(warnings),
         provenance={key: value for key, value in provenance.items() if value},
     )
@@ -156,9 +156,11 @@ def _affordable_size(size: float, districts: Districts) -> float:
     return size
 
 
-def _populated_mesh(layout: _Layout, censuses: Sequence[Census]) -> tuple[Cells, dict[str, Population]]:
-    """Meshes again, with finer borders, until every district can hold its people."""
-    borders, most_nodes = layout.parted.borders, 0
+def _populated_mesh(
+    layout: _Layout, censuses: Sequence[Census]
+) -> tuple[Cells, dict[str, Population], list[str]]:
+    """Meshes again, with finer borders, until every district can hold its people. Notes if it did."""
+    borders, nodes = layout.parted.borders, []
     for _ in range(_MOST_REFINEMENTS + 1):
         cells = _cells(layout, borders)
         populations = {
@@ -166,13 +168,13 @@ def _populated_mesh(layout: _Layout, censuses: Sequence[Census]) -> tuple[Cells,
             for census in censuses
             for field, spread in census.spread(cells).items()
         }
-        nodes = len(cells.mesh.points)
-        most_nodes = most_nodes or _NODE_FACTOR * nodes + _SPARE_NODES
+        nodes.append(len(cells.mesh.points))
         finer = refined(borders, cells.zones, list(populations.values()))
-        if finer is None or nodes > most_nodes:
+        if finer is None or nodes[-1] > _NODE_FACTOR * nodes[0] + _SPARE_NODES:
             break
         borders = finer
-    return cells, populations
+    note = f"Added {nodes[-1] - nodes[0]:,} nodes along borders, for dense districts to hold their people."
+    return cells, populations, [note] if nodes[-1] > nodes[0] else []
 
 
 def _cells(layout: _Layout, exact: Borders) -> Cells:

@@ -12,7 +12,6 @@ from fem_epi.domain.regions.districts import Districts
 from fem_epi.domain.regions.flattening import Flat, distortion
 from fem_epi.domain.regions.options import option
 from fem_epi.domain.regions.partition import Partition
-from fem_epi.tables.spelling import formula_name
 
 _NOISE = 1e-7  # of the whole area
 _NOTABLE_DISTORTION = 0.05
@@ -39,14 +38,6 @@ def repairs(flat: Flat, parted: Partition) -> list[str]:
             "neighbours. Their people still count in their own district."
         )
     return notes
-
-
-def spellings(fields: Sequence[str]) -> list[str]:
-    return [
-        f"In a formula, write '{name}' as {formula_name(name)}."
-        for name in fields
-        if formula_name(name) != name
-    ]
 
 
 def dropped_islands(parted: Partition, censuses: Sequence[Census]) -> list[str]:
