@@ -4,21 +4,18 @@ VTU has no place for overlapping regions, named boundaries or a projection, so t
 which viewers carry along and ignore. docs/meshes.md describes the layout.
 """
 
-import binascii
 import json
-import re
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
-from fem_epi import limits
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import Mesh
+from fem_epi.domain.vtu_arrays import Array, StoredFile, attribute, file_chunks, packed
 from fem_epi.errors import InputError, located, suggestion
 from fem_epi.files import require_file, write_atomically
 
@@ -30,40 +27,45 @@ _OPENING = (
     b'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64" '
     b'compressor="vtkZLibDataCompressor">\n<UnstructuredGrid>\n'
 )
-_TYPES = {"Float64": "<f8", "Int32": "<i4", "Int64": "<i8", "UInt8": "u1"}
 _CELL_TYPES = {1: 3, 2: 5, 3: 10}
-_BLOCK_BYTES = 2**20
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_ESCAPES = {ord(mark): f"&#{ord(mark)};" for mark in "&<>\"'\n\r\t"}
+_RAW_FROM = 10_000  # nodes; a smaller step stays plain XML, which more programs read
+
+
+def steps_are_raw(mesh: Mesh | None) -> bool:
+    return mesh is not None and len(mesh.points) >= _RAW_FROM
 
 
 class VtuEncoder:
     """Encodes a mesh once, so that each time step costs only its own arrays."""
 
-    def __init__(self, mesh: Mesh, static_point_arrays: Mapping[str, Floats] | None = None) -> None:
-        self._nodes = len(mesh.points)
+    def __init__(
+        self, mesh: Mesh, static_point_arrays: Mapping[str, Floats] | None = None, as_text: bool = False
+    ) -> None:
+        self._nodes, self._raw = len(mesh.points), steps_are_raw(mesh) and not as_text
         static = {**mesh.point_fields, **(static_point_arrays or {})}
         self._static = {name: self._point_array(name, values, 1) for name, values in static.items()}
-        self._geometry = b"".join([_OPENING, *_field_data(mesh), *_geometry(mesh), *_cell_data(mesh)])
+        self._geometry = [_OPENING, *_field_data(mesh), *_geometry(mesh), *_cell_data(mesh)]
 
     def encode(self, point_arrays: Mapping[str, Floats], active: str | None = None) -> list[bytes]:
         """The chunks of a file. These arrays replace static namesakes; `active` is shown first."""
-        scalars = "" if active is None else f' Scalars="{_attribute(active)}"'
-        return [
-            self._geometry,
+        scalars = "" if active is None else f' Scalars="{attribute(active)}"'
+        parts = [
+            *self._geometry,
             f"<PointData{scalars}>\n".encode(),
             *(self._point_array(name, values, 0) for name, values in point_arrays.items()),
-            *(chunk for name, chunk in self._static.items() if name not in point_arrays),
-            b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
+            *(array for name, array in self._static.items() if name not in point_arrays),
+            b"</PointData>\n</Piece>\n</UnstructuredGrid>\n",
         ]
+        return file_chunks(parts, self._raw)
 
-    def _point_array(self, name: str, values: Floats, level: int) -> bytes:
-        return _data_array(name, np.broadcast_to(values, self._nodes), "Float64", level)
+    def _point_array(self, name: str, values: Floats, level: int) -> Array:
+        return packed(name, np.broadcast_to(values, self._nodes), "Float64", level)
 
 
 def write_mesh(mesh: Mesh, path: Path | str, point_arrays: Mapping[str, Floats] | None = None) -> None:
     """Store the whole of `mesh`, so that `read_mesh` gives it back exactly."""
-    chunks = VtuEncoder(mesh, point_arrays).encode({}, next(iter(point_arrays or mesh.point_fields), None))
+    encoder = VtuEncoder(mesh, point_arrays, as_text=True)  # so that Git cannot spoil its line ends
+    chunks = encoder.encode({}, next(iter(point_arrays or mesh.point_fields), None))
     try:
         write_atomically(Path(path), *chunks)
     except OSError as error:
@@ -77,32 +79,32 @@ def is_ours(path: Path) -> bool:
 
 def read_point_arrays(path: Path | str, names: Iterable[str]) -> dict[str, Floats]:
     """Point arrays of a file that we wrote, bit for bit."""
-    with _opened(Path(path)) as grid:
-        nodes = int(grid.findall("Piece")[0].attrib["NumberOfPoints"])
-        stored, wanted = _named(grid, "Piece/PointData"), list(names)
+    with _opened(Path(path)) as file:
+        nodes = int(file.grid.findall("Piece")[0].attrib["NumberOfPoints"])
+        stored, wanted = file.named("Piece/PointData"), list(names)
         for name in wanted:
             if name not in stored:
                 raise InputError(f"holds no array '{name}'. {suggestion(name, stored)}")
-        return {name: _decode(stored[name]).reshape(nodes) for name in wanted}
+        return {name: file.values(stored[name]).reshape(nodes) for name in wanted}
 
 
 def read_stored_mesh(path: Path) -> Mesh:
     """The mesh in a file that we wrote. Its node and cell numbers are still to be checked."""
-    with _opened(path) as grid:
-        extra = _named(grid, "FieldData")
-        description = parse_description(_decode(extra[DESCRIPTION]))
-        points = _decode(_named(grid, "Piece/Points")["Points"]).reshape(-1, 3)
-        cells = _decode(_named(grid, "Piece/Cells")["connectivity"]).astype(np.int64)
-        regions, boundaries = unpack_parts(description, _decode(extra[PARTS]))
-        on_points, on_cells = _named(grid, "Piece/PointData"), _named(grid, "Piece/CellData")
+    with _opened(path) as file:
+        extra = file.named("FieldData")
+        description = parse_description(file.values(extra[DESCRIPTION]))
+        points = file.values(file.named("Piece/Points")["Points"]).reshape(-1, 3)
+        cells = file.values(file.named("Piece/Cells")["connectivity"]).astype(np.int64)
+        regions, boundaries = unpack_parts(description, file.values(extra[PARTS]))
+        on_points, on_cells = file.named("Piece/PointData"), file.named("Piece/CellData")
         on_cells.pop(description["labels"], None)
         return Mesh(
             points,
             cells.reshape(-1, description["dimension"] + 1),
             regions,
             boundaries,
-            {name: _decode(element) for name, element in on_points.items()},
-            {name: _decode(element) for name, element in on_cells.items()},
+            {name: file.values(element) for name, element in on_points.items()},
+            {name: file.values(element) for name, element in on_cells.items()},
             description["crs"],
             warnings=tuple(description["provenance"].get("warnings", ())),
             provenance=description["provenance"],
@@ -149,7 +151,7 @@ def checksum(values: Floats | Indices) -> int:
     return zlib.crc32(np.ascontiguousarray(values, "<f8").data)
 
 
-def _field_data(mesh: Mesh) -> Iterator[bytes]:
+def _field_data(mesh: Mesh) -> Iterator[bytes | Array]:
     description = {
         "format": FORMAT,
         "dimension": mesh.dimension,
@@ -164,29 +166,29 @@ def _field_data(mesh: Mesh) -> Iterator[bytes]:
     # Differences compress to almost nothing. The leading 0 is there because meshio rejects empty arrays.
     steps = np.diff(np.concatenate([[0], *parts]), prepend=0)
     yield b"<FieldData>\n"
-    yield _data_array(DESCRIPTION, np.frombuffer(json.dumps(description).encode(), np.uint8), "UInt8")
-    yield _data_array(PARTS, steps, "Int64")
+    yield packed(DESCRIPTION, np.frombuffer(json.dumps(description).encode(), np.uint8), "UInt8")
+    yield packed(PARTS, steps, "Int64")
     yield b"</FieldData>\n"
 
 
-def _geometry(mesh: Mesh) -> Iterator[bytes]:
+def _geometry(mesh: Mesh) -> Iterator[bytes | Array]:
     count, corners = mesh.cells.shape
     integer = "Int32" if mesh.cells.size < 2**31 else "Int64"
     yield f'<Piece NumberOfPoints="{len(mesh.points)}" NumberOfCells="{count}">\n<Points>\n'.encode()
-    yield _data_array("Points", mesh.points, "Float64")
+    yield packed("Points", mesh.points, "Float64")
     yield b"</Points>\n<Cells>\n"
-    yield _data_array("connectivity", mesh.cells.ravel(), integer)
-    yield _data_array("offsets", corners * np.arange(1, count + 1), integer)
-    yield _data_array("types", np.full(count, _CELL_TYPES[mesh.dimension], np.uint8), "UInt8")
+    yield packed("connectivity", mesh.cells.ravel(), integer)
+    yield packed("offsets", corners * np.arange(1, count + 1), integer)
+    yield packed("types", np.full(count, _CELL_TYPES[mesh.dimension], np.uint8), "UInt8")
     yield b"</Cells>\n"
 
 
-def _cell_data(mesh: Mesh) -> Iterator[bytes]:
+def _cell_data(mesh: Mesh) -> Iterator[bytes | Array]:
     yield b"<CellData>\n"
     if label_name := _label_name(mesh):
-        yield _data_array(label_name, region_labels(mesh.regions, len(mesh.cells)), "Int32")
+        yield packed(label_name, region_labels(mesh.regions, len(mesh.cells)), "Int32")
     for name, values in mesh.cell_fields.items():
-        yield _data_array(name, values, "Float64")
+        yield packed(name, values, "Float64")
     yield b"</CellData>\n"
 
 
@@ -197,53 +199,17 @@ def _label_name(mesh: Mesh) -> str | None:
     return name if mesh.regions else None
 
 
-def _attribute(text: str) -> str:
-    return _NOT_XML.sub("\ufffd", text).translate(_ESCAPES)
-
-
-def _data_array(name: str, values: Floats | Indices, kind: str, level: int = 1) -> bytes:
-    raw = np.ascontiguousarray(values, _TYPES[kind]).data.cast("B")
-    blocks = [zlib.compress(raw[at : at + _BLOCK_BYTES], level) for at in range(0, len(raw), _BLOCK_BYTES)]
-    header = np.array([len(blocks), _BLOCK_BYTES, len(raw) % _BLOCK_BYTES, *map(len, blocks)], "<u8")
-    components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
-    tag = f'<DataArray type="{kind}" Name="{_attribute(name)}" NumberOfTuples="{len(values)}"{components}'
-    texts = [binascii.b2a_base64(data, newline=False) for data in (header.tobytes(), b"".join(blocks))]
-    return b"".join([tag.encode(), b' format="binary">', *texts, b"</DataArray>\n"])
-
-
 @contextmanager
-def _opened(path: Path) -> Iterator[ElementTree.Element]:
+def _opened(path: Path) -> Iterator[StoredFile]:
     require_file(path)
     with located(path):
         try:
             if not is_ours(path):
                 raise ValueError("it does not start as our files do")
-            yield ElementTree.parse(path).getroot()[0]
+            yield StoredFile(path)
         except InputError:
             raise
         except OSError as error:
             raise InputError(f"cannot be read ({error.strerror}). Check its permissions.") from error
         except (SyntaxError, ValueError, LookupError, TypeError, RecursionError, zlib.error) as error:
             raise InputError(f"truncated or damaged ({error}). Copy it or make it again.") from error
-
-
-def _named(grid: ElementTree.Element, section: str) -> dict[str, ElementTree.Element]:
-    return {element.attrib["Name"]: element for element in grid.iterfind(f"{section}/DataArray")}
-
-
-def _decode(element: ElementTree.Element) -> Any:
-    text = (element.text or "").strip()
-    count = int.from_bytes(binascii.a2b_base64(text[:12])[:8], "little")
-    if count * _BLOCK_BYTES > limits.memory_bytes() / 4:
-        raise InputError(
-            f"claims an array of {count:,} MB, beyond the memory limit here. Use a smaller mesh."
-        )
-    header_length = 4 * -(-8 * (3 + count) // 3)
-    header = np.frombuffer(binascii.a2b_base64(text[:header_length]), "<u8").tolist()
-    packed, raw, start = memoryview(binascii.a2b_base64(text[header_length:])), bytearray(), 0
-    for size in header[3:]:
-        inflater = zlib.decompressobj()
-        raw += inflater.decompress(packed[start : (start := start + size)], _BLOCK_BYTES + 1)
-        if not inflater.eof:
-            raise ValueError(f"the array '{element.get('Name')}' is incomplete")
-    return np.frombuffer(raw, _TYPES[element.attrib["type"]])

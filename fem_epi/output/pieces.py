@@ -14,6 +14,7 @@ import numpy as np
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.vtu import read_point_arrays, read_stored_mesh
+from fem_epi.domain.vtu_arrays import StoredFile
 from fem_epi.errors import InputError
 from fem_epi.files import read_text, write_atomically
 
@@ -32,7 +33,7 @@ def piece_path(listing: Path, rank: int) -> Path:
 
 def declarations(piece: Path) -> bytes:
     """The arrays of a piece, as a PVTU file declares them."""
-    stored, lines = ElementTree.parse(piece).getroot()[0].findall("Piece")[0], []
+    stored, lines = StoredFile(piece).grid.findall("Piece")[0], []
     for section in (each for each in stored if each.tag != "Cells"):
         declared = ElementTree.Element(f"P{section.tag}", section.attrib)
         for array in section:

@@ -13,6 +13,7 @@ from fem_epi import __version__
 from fem_epi.arrays import Floats
 from fem_epi.case.building import resolved
 from fem_epi.case.case import Case
+from fem_epi.domain.vtu import steps_are_raw
 from fem_epi.fem.integrals import Integrals
 from fem_epi.stepping.counts import Counts
 from fem_epi.stepping.incidence import counted_rates
@@ -94,7 +95,7 @@ class Record:
     def summary(self, status: str) -> dict[str, Any]:
         names = self.case.compartments
         changing = {
-            "format": 2 if self.dated else 1,
+            "format": 2 if self.dated or steps_are_raw(self.case.mesh) else 1,
             "status": status,
             "title": self.case.title,
             "t": self.latest.t,

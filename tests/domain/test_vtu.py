@@ -156,3 +156,18 @@ def test_what_meshing_noted_stays_with_the_mesh(tmp_path):
     pyvista.read(tmp_path / "a.vtu").save(tmp_path / "b.vtu")
     for mesh in (read_mesh(tmp_path / "a.vtu"), read_mesh(tmp_path / "b.vtu")):
         assert (mesh.provenance, mesh.warnings) == (noted, ("Évora is tiny.",))
+
+
+def test_a_large_step_is_raw_bytes_that_every_reader_gets_back_exactly(tmp_path):
+    mesh, path = rectangle(([0, 0], [1, 1]), [100, 100]), tmp_path / "step.vtu"
+    values = np.random.default_rng(2).lognormal(0, 20, len(mesh.points))
+    data = b"".join(vtu.VtuEncoder(mesh).encode({"u": values}))
+    assert len(data) < 0.8 * len(b"".join(vtu.VtuEncoder(mesh, as_text=True).encode({"u": values})))
+    path.write_bytes(data)
+    for arrays in (read_mesh(path).point_fields, meshio.read(path).point_data, pyvista.read(path).point_data):
+        assert np.array_equal(arrays["u"], values)
+    assert np.array_equal(read_mesh(path).cells, mesh.cells)
+    for damaged in (data[:-1000], data[:-1000] + b"x" + data[-999:]):
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match="truncated or damaged"):
+            read_mesh(path)

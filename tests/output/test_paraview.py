@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fem_epi import make_case, simulate
-from fem_epi.domain import shapes
+from fem_epi.domain import shapes, vtu
 from tests.output.stored_runs import EAST, WEST, halves
 
 FIELD = """height <m> & "it's" é"""
@@ -62,7 +62,9 @@ def opened(need, virtual_display, tmp_path_factory):
     folder, flat = tmp_path_factory.mktemp("para view"), halves()
     flat.point_fields[FIELD] = 7 * flat.points[:, 1]
     meshes = [flat, shapes.interval((0, 1), 5), shapes.box(([0, 0, 0], [1, 1, 1]), [2, 2, 2])]
-    results = [store(folder / str(index), mesh) for index, mesh in enumerate(meshes)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(vtu, "_RAW_FROM", len(flat.points))  # the plane's steps are stored as large ones are
+        results = [store(folder / str(index), mesh) for index, mesh in enumerate(meshes)]
     (folder / "read.py").write_text(SCRIPT)
     series = [folder / str(index) / "solution.pvd" for index in range(3)]
     command = [*virtual_display, pvpython, folder / "read.py", folder / "seen.json", *series]

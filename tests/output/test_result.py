@@ -81,7 +81,7 @@ def test_a_callers_timeout_stays_its_own(tmp_path, monkeypatch, kind, doing):
 
     vtu.write_mesh(interval([0, 1], 2), tmp_path / "a.vtu")
     monkeypatch.setattr(Integrator, "snapshots", alarm)
-    monkeypatch.setattr(vtu, "_decode", alarm)
+    monkeypatch.setattr(vtu.StoredFile, "values", alarm)
     before = signal.signal(signal.SIGTERM, give_up)
     try:
         with pytest.raises(kind, match=r"^this sample took too long$"):

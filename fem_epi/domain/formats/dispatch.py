@@ -125,6 +125,8 @@ def _unrecognised(suffix: str, head: bytes) -> InputError:
             return InputError(f"its format is that of {what}, not {expected}. {mend}.")
     if len(head) < 30 and any(start.startswith(head) for start in (b"$MeshFormat", b"MeshVersionFormatted")):
         return damaged("the file ends in its first line")
+    if suffix in _VTK_SUFFIXES and re.fullmatch(rb"\s*(<[?!][^>]*>\s*)*(<[^>]*)?", head):
+        return damaged("the file ends before <VTKFile>")
     start = decoded(head.strip()[:40]).splitlines()[:1]
     return InputError(f"not {expected}: it starts with {''.join(start)!r}. {_CONVERT} (.msh, .vtu).")
 
