@@ -73,12 +73,12 @@ def eigenvalues_in_band(laplacian: Laplacian, low: float, high: float | None) ->
     stop = _end(laplacian, high) if start and math.isfinite(high) else None
     if start and stop:
         return _between(start, stop, complete=True)
-    if exact := _on_curves(laplacian.mesh, low, high):
+    if laplacian.medium.is_plain and (exact := _on_curves(laplacian.mesh, low, high)):
         return exact
     if start and (known := _reach(laplacian, start, high)) > start.above:
         note = f"The band goes on past mode {known - 1}; higher modes are not listed."
         return BandContents("yes", range(start.below, known), False, start.window, start.doubtful, note)
-    return _by_weyl(laplacian.mesh, low, high)
+    return _by_weyl(laplacian, low, high)
 
 
 def _between(start: _End, stop: _End, complete: bool) -> BandContents:
@@ -90,10 +90,10 @@ def _between(start: _End, stop: _End, complete: bool) -> BandContents:
 
 def _end(laplacian: Laplacian, value: float) -> _End | None:
     """None if the mesh does not resolve the eigenvalues about `value`."""
-    mesh, pencil = laplacian.mesh, laplacian.pencil
+    zeros, pencil = laplacian.zeros, laplacian.pencil
     if value <= 0:
-        return _End(mesh.components, mesh.components, ())
-    index = mesh.components + weyl_count(mesh, value)
+        return _End(zeros, zeros, ())
+    index = zeros + laplacian.weyl_count(value)
     if index > pencil.size / 2:
         return None
     under, over = value * (1 - _EDGE), value * (1 + _EDGE)
@@ -119,7 +119,7 @@ def _window(laplacian: Laplacian, value: float, index: float) -> tuple[int, Floa
     most = _FROM_THE_BOTTOM if pencil.factorable else _MOST_UNFACTORED
     if pencil.size <= 500:
         most = pencil.size
-    pairs = laplacian.known or laplacian.lowest(laplacian.mesh.components + _WINDOW)
+    pairs = laplacian.known or laplacian.lowest(laplacian.zeros + _WINDOW)
     while True:
         values, errors = pairs.eigenvalues, pairs.errors
         first = int(np.searchsorted(values, value))
@@ -138,22 +138,22 @@ def _reach(laplacian: Laplacian, start: _End, high: float) -> int:
         counts.append(int(np.searchsorted(laplacian.known.eigenvalues, high)))
     if math.isfinite(high) and laplacian.pencil.factorable:
         counts.append(laplacian.count_below(high))  # computed values are upper bounds, however poor
-    return max([*counts, laplacian.mesh.components])
+    return max([*counts, laplacian.zeros])
 
 
 def weyl_count(mesh: Mesh, value: float) -> float:
-    """About how many eigenvalues lie below `value`, by Weyl's law."""
-    ball = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}[mesh.dimension]
-    return ball * mesh.measure * (min(value, 1e150) ** 0.5 / (2 * math.pi)) ** mesh.dimension
+    return Laplacian(mesh).weyl_count(value)
 
 
-def _by_weyl(mesh: Mesh, low: float, high: float) -> BandContents:
-    first, last = weyl_count(mesh, low), weyl_count(mesh, high)
+def _by_weyl(laplacian: Laplacian, low: float, high: float) -> BandContents:
+    mesh, first, last = laplacian.mesh, laplacian.weyl_count(low), laplacian.weyl_count(high)
     beyond = f"The band starts near mode {first:.3g}, beyond what can be computed on this mesh"
     if math.isinf(high):
         return BandContents("yes", complete=False, note=f"{beyond}, but it has no upper end.")
-    # The law's remainder: the widest gaps, those of a sphere, are half of this.
-    if last - first > 4 * mesh.components + 4 * last ** (1 - 1 / mesh.dimension):
+    # The law's remainder: the widest gaps, those of a sphere, are half of this. A fixed boundary
+    # or a tensor can widen them without bound.
+    remainder = 4 * mesh.components + 4 * last ** (1 - 1 / mesh.dimension)
+    if laplacian.medium.is_plain and last - first > remainder:
         note = f"{beyond}, but by Weyl's law it holds about {last - first:.3g} eigenvalues."
         return BandContents("yes", complete=False, note=note)
     return BandContents("unresolved", complete=False, note=f"{beyond}. Refine the mesh.")

@@ -23,7 +23,7 @@ _MOST_STEPS = 60
 class Estimator:
     def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
-        self.space = Space(pencil.mesh, pencil.space.degree + 1)
+        self.space = Space(pencil.space.medium, pencil.space.degree + 1)
 
     def errors(self, values: Floats, vectors: Floats) -> Floats:
         """For rising `values` and their M-normalised `vectors`."""

@@ -1,4 +1,4 @@
-"""A mesh's Neumann Laplacian, which keeps its matrices and what it has found between questions."""
+"""A mesh's Laplacian, or another diffusion operator, which keeps its matrices and what it has found."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ from scipy import sparse
 from fem_epi import limits
 from fem_epi.analysis.spectrum import solvers
 from fem_epi.analysis.spectrum.estimate import Estimator
+from fem_epi.analysis.spectrum.medium import Medium
 from fem_epi.analysis.spectrum.pencil import Pencil
 from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import Mesh
@@ -47,18 +48,43 @@ class Eigenpairs:
 
 
 class Laplacian:
-    """`known` is the longest list of lowest eigenpairs found so far."""
+    """`zeros` eigenvalues are 0, and `known` is the longest list of lowest eigenpairs found so far."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh = mesh
+    def __init__(self, medium: Mesh | Medium) -> None:
+        self.medium = medium if isinstance(medium, Medium) else Medium(medium)
+        mesh = self.mesh = self.medium.mesh
+        self.zeros = len(self.medium.closed_pieces)
         self.known: Eigenpairs | None = None
         # The solvers see a mesh of about unit size. A power of two rescales it without rounding.
         self._length = 2.0 ** round(math.log2(mesh.measure) / mesh.dimension)
         self._degree = 2 if len(mesh.cells) <= _MOST_QUADRATIC_CELLS[mesh.dimension] else 1
 
     @cached_property
+    def _rate(self) -> float:
+        """About the harmonic mean of the diffusion, which the solvers see as 1."""
+        slowness = np.average(1 / self.medium.principal_rates[:, 0], weights=self.mesh.cell_measures)
+        return 2.0 ** -round(math.log2(slowness))
+
+    @property
+    def _unit(self) -> float:
+        """Of the solvers' eigenvalues."""
+        return self._rate / self._length**2
+
+    @cached_property
     def pencil(self) -> Pencil:
-        return Pencil(Mesh(self.mesh.points / self._length, self.mesh.cells), self._degree)
+        mesh, tensor = Mesh(self.mesh.points / self._length, self.mesh.cells), self.medium.tensor
+        scaled = replace(self.medium, mesh=mesh, tensor=None if tensor is None else tensor / self._rate)
+        pencil = Pencil(scaled, self._degree)
+        if not pencil.size:
+            raise InputError("the whole mesh lies on a fixed boundary, so it has no mode. Refine it.")
+        return pencil
+
+    def weyl_count(self, value: float) -> float:
+        """About how many eigenvalues lie below `value`, by Weyl's law."""
+        dimension = self.mesh.dimension
+        ball = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}[dimension]
+        measure = float(self.mesh.cell_measures @ self.medium.principal_rates.prod(axis=1) ** -0.5)
+        return ball * measure * (min(value, 1e150) ** 0.5 / (2 * math.pi)) ** dimension
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -82,11 +108,11 @@ class Laplacian:
         )
 
     def count_below(self, value: float) -> int:
-        return self.pencil.factored_at(value * self._length**2)[1]
+        return self.pencil.factored_at(value / self._unit)[1]
 
     def above(self, value: float, count: int) -> tuple[int, Floats, Floats]:
         """The index of the first eigenvalue above `value`, and up to `count` from it on, with errors."""
-        first, vectors = solvers.vectors_above(self.pencil, value * self._length**2, count)
+        first, vectors = solvers.vectors_above(self.pencil, value / self._unit, count)
         return first, *self._measured(vectors)[:2]
 
     def _measured(self, vectors: Floats) -> tuple[Floats, Floats, Floats]:
@@ -96,24 +122,26 @@ class Laplacian:
         order = np.argsort(values, kind="stable")
         values, vectors = values[order], vectors[:, order]
         errors = self._estimator.errors(values, vectors) if len(values) else values
-        return values / self._length**2, errors / self._length**2, vectors
+        return values * self._unit, errors * self._unit, vectors
 
     def _solve(self, count: int) -> Eigenpairs:
-        pencil, zeros = self.pencil, min(count, self.mesh.components)
+        pencil, zeros = self.pencil, min(count, self.zeros)
         method = solvers.method_for(pencil, count - zeros)
         _require_memory(pencil.size, count, method if count > zeros else solvers.LANCZOS)
         values, errors, vectors = self._measured(solvers.lowest_vectors(pencil, count - zeros))
         # The top of a discrete spectrum is spurious, even where the richer space happens to share a mode.
         top = slice(pencil.size // 3, None)
         errors[top] = np.maximum.accumulate(errors / values)[top] * values[top]
-        volume, nodes = self._length**self.mesh.dimension, len(self.mesh.points)
+        volume, nodes = self._length**self.mesh.dimension, pencil.space.nodes
         vectors = np.hstack([pencil.constants[:, :zeros].toarray(), vectors])
-        peaks = vectors[np.abs(vectors[:nodes]).argmax(axis=0), np.arange(count)]
+        peaks = vectors[np.abs(vectors[: len(nodes) or None]).argmax(axis=0), np.arange(count)]
         vectors *= np.where(peaks < 0, -1, 1) / math.sqrt(volume)
+        modes = np.zeros((len(self.mesh.points), count))
+        modes[nodes] = vectors[: len(nodes)]
         return Eigenpairs(
             np.pad(values, (zeros, 0)),
             np.pad(errors, (zeros, 0)),
-            vectors[:nodes],
+            modes,
             vectors,
             pencil.mass * volume,
             method,

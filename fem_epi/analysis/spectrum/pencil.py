@@ -8,18 +8,22 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from fem_epi.analysis.spatial.multigrid import aggregates, interpolation
+from fem_epi.analysis.spectrum.medium import Medium
 from fem_epi.analysis.spectrum.space import Space
 from fem_epi.arrays import Floats
-from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import SolverError
 
 # By dimension, the most unknowns whose factors take a few seconds and under a gigabyte.
 MOST_FACTORED = {1: 10**7, 2: 600_000, 3: 20_000}
+_COARSEST = 1500  # unknowns
+_STRONG = 0.04  # a link's least share of the geometric mean of its ends' diagonals
 
 
 class Pencil:
-    def __init__(self, mesh: Mesh, degree: int) -> None:
-        self.mesh, self.space = mesh, Space(mesh, degree)
+    def __init__(self, medium: Medium, degree: int) -> None:
+        mesh = self.mesh = medium.mesh
+        self.space, self.zeros = Space(medium, degree), len(medium.closed_pieces)
         self.size = self.space.size
         self.stiffness, self.mass = self.space.matrix(1, 0), self.space.matrix(0, 1)
         # K alone is singular. This much of M makes it definite without crowding the lowest values.
@@ -28,11 +32,14 @@ class Pencil:
 
     @cached_property
     def constants(self) -> sparse.csc_array:
-        """The null space of K: an M-normalised constant on each connected piece."""
-        pieces = self.mesh.pieces
-        heights = np.bincount(pieces, self.mesh.node_measures) ** -0.5
-        places = np.arange(len(pieces)), pieces
-        return sparse.csc_array((heights[pieces], places), (self.size, len(heights)))
+        """The null space of K: an M-normalised constant on each piece with no fixed facet."""
+        mesh, space = self.mesh, self.space
+        heights = np.bincount(mesh.pieces[mesh.cells[:, 0]], space.weights) ** -0.5
+        pieces = mesh.pieces[space.nodes]
+        every = sparse.csc_array(
+            (heights[pieces], (np.arange(len(pieces)), pieces)), (self.size, len(heights))
+        )
+        return every[:, space.medium.closed_pieces]
 
     @cached_property
     def _means(self) -> sparse.csr_array:
@@ -45,7 +52,7 @@ class Pencil:
     def inverse(self) -> Callable[[Floats], Floats]:
         """Solves with K + shift·M: exactly if it can be factored, or else by one multigrid cycle."""
         matrix = self.stiffness + self.shift * self.mass
-        return solving(factored(matrix)) if self.factorable else _multigrid(matrix, len(self.mesh.points))
+        return solving(factored(matrix)) if self.factorable else _multigrid(matrix, len(self.space.nodes))
 
     def factored_at(self, value: float) -> tuple[Any, int]:
         """The factors of K - value·M, and by Sylvester's law of inertia the eigenvalues below `value`."""
@@ -70,25 +77,27 @@ def solving(factors: Any) -> Callable[[Floats], Floats]:
 
 
 def _multigrid(matrix: sparse.csr_array, nodes: int) -> Callable[[Floats], Floats]:
-    """Gauss-Seidel on all unknowns, around algebraic multigrid on the linear ones."""
-    import pyamg
-    from pyamg.relaxation.relaxation import gauss_seidel
+    """A symmetric V-cycle with Gauss-Seidel: down to the linear unknowns, and on by smoothed aggregation."""
+    size = matrix.shape[0]
+    if size <= _COARSEST:
+        return solving(factored(matrix))
+    spread = sparse.eye_array(size, nodes, format="csr") if 0 < nodes < size else _from_aggregates(matrix)
+    if spread.shape[1] == size:
+        return solving(factored(matrix))
+    gather, upper = spread.T.tocsr(), sparse.triu(matrix, 1, "csr")
+    coarse = _multigrid(gather @ (matrix @ spread), 0)
+    lower = splu(sparse.tril(matrix, 0, "csc"), "NATURAL", 0, 1, 1, {"SymmetricMode": True})
 
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    linear_rows = matrix[:nodes]
-    coarse = pyamg.smoothed_aggregation_solver(
-        linear_rows[:, :nodes].tocsr(),
-        strength=("symmetric", {"theta": 0.04}),
-        smooth=("jacobi", {"weighting": "local"}),  # the default draws on NumPy's global random state
-        max_coarse=1500,
-        coarse_solver="splu",
-    ).aspreconditioner()
+    def cycle(loads: Floats) -> Floats:
+        solution = np.ascontiguousarray(lower.solve(loads))
+        solution -= spread @ coarse(gather @ (upper @ solution))
+        return lower.solve(loads - upper.T @ solution, "T")
 
-    def cycle(load: Floats) -> Floats:
-        solution = np.zeros_like(load)
-        gauss_seidel(matrix, solution, load, sweep="forward")
-        solution[:nodes] += coarse @ (load[:nodes] - linear_rows @ solution)
-        gauss_seidel(matrix, solution, load, sweep="backward")
-        return solution
+    return cycle
 
-    return lambda loads: np.column_stack([cycle(np.ascontiguousarray(load)) for load in loads.T])
+
+def _from_aggregates(matrix: sparse.csr_array) -> sparse.csr_array:
+    scale, between = sparse.diags_array(matrix.diagonal() ** -0.5), -sparse.triu(matrix, 1, "csr")
+    links = between.multiply(scale @ between @ scale > _STRONG)
+    links = (links + links.T).tocsr()
+    return interpolation(links, aggregates(links))

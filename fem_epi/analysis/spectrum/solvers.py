@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
+from fem_epi.analysis.spatial.exclusion import CHANCE
 from fem_epi.analysis.spectrum.pencil import Pencil, solving
 from fem_epi.arrays import Floats
 from fem_epi.errors import SolverError
@@ -15,10 +16,12 @@ DENSE, LANCZOS, LOBPCG = "dense", "shift-invert Lanczos", "LOBPCG with multigrid
 _ALWAYS_DENSE = 500  # unknowns
 _ROUNDS, _STEPS = 40, 12  # of LOBPCG
 _ALGEBRAIC = 1e-11  # the relative error at which LOBPCG stops
+_MARGIN = 1e-6  # by how much, relatively, an eigenvalue that LOBPCG missed may lie below its last
+_MOST_CHECKING_STEPS = 1000
 
 
 def method_for(pencil: Pencil, count: int) -> str:
-    if pencil.size <= _ALWAYS_DENSE or 6 * (count + pencil.mesh.components + 5) > pencil.size:
+    if pencil.size <= _ALWAYS_DENSE or 6 * (count + pencil.zeros + 5) > pencil.size:
         return DENSE
     return LANCZOS if pencil.factorable else LOBPCG
 
@@ -49,7 +52,7 @@ def _orthonormal(pencil: Pencil, vectors: Floats) -> Floats:
 def _dense(pencil: Pencil, count: int) -> Floats:
     # Inverted, so that tiny cells, whose eigenvalues are huge, cost the low ones no accuracy.
     mass = pencil.mass.toarray()
-    last = pencil.size - pencil.mesh.components - 1
+    last = pencil.size - pencil.zeros - 1
     shifted = pencil.stiffness.toarray() + pencil.shift * mass
     vectors = linalg.eigh(mass, shifted, overwrite_a=True, overwrite_b=True)[1]
     return vectors[:, last - count + 1 : last + 1][:, ::-1]
@@ -81,7 +84,7 @@ def _counted_lanczos(pencil: Pencil, count: int) -> Floats:
         values, vectors = values[order], vectors[:, order]
         rounding = 1e-15 * pencil.stiffness.diagonal() @ vectors[:, -1] ** 2
         level = values[-1] * (1 - 1e-9) - rounding
-        missing = pencil.factored_at(level)[1] - pencil.mesh.components - int((values < level).sum())
+        missing = pencil.factored_at(level)[1] - pencil.zeros - int((values < level).sum())
         if missing <= 0:
             return vectors
         more_values, more = _lanczos(pencil, pencil.inverse, -pencil.shift, min(missing, count), vectors)
@@ -108,5 +111,42 @@ def _lobpcg(pencil: Pencil, count: int) -> Floats:
         values, block = values[order][:count], pencil.without_constants(block[:, order])
         residuals = pencil.stiffness @ block[:, :count] - pencil.mass @ block[:, :count] * values
         if (np.einsum("ij,ij->j", residuals, pencil.inverse(residuals)) < _ALGEBRAIC * values).all():
-            return block[:, :count]
+            missed = _missed(pencil, block[:, :count], values[-1] * (1 - _MARGIN))
+            if missed is None:
+                return block[:, :count]
+            block = _orthonormal(pencil, np.hstack([block, missed]))
     raise SolverError("the eigenvalues did not converge. Improve the mesh's flattest cells, or coarsen it.")
+
+
+def _missed(pencil: Pencil, known: Floats, level: float) -> Floats | None:
+    """A vector orthogonal to `known` with a Rayleigh quotient below `level`; None if there is none.
+
+    Conjugate gradients on K - level·M never shrink the residual's share in a direction of negative
+    curvature before they meet one. A random load has less than ε/√n of it with a chance of ε.
+    """
+    weighted = pencil.mass @ known
+
+    def precondition(load: Floats) -> Floats:
+        load = (
+            load
+            - weighted @ (known.T @ load)
+            - pencil.mass @ (pencil.constants @ (pencil.constants.T @ load))
+        )
+        solution = pencil.without_constants(pencil.inverse(load))
+        return solution - known @ (weighted.T @ solution)
+
+    noise = np.random.default_rng(1).standard_normal(pencil.size)
+    residual = (np.sqrt(pencil.stiffness.diagonal()) * noise)[:, None]
+    direction = precondition(residual)
+    size = first = np.vdot(residual, direction)
+    for _ in range(_MOST_CHECKING_STEPS):
+        image = pencil.stiffness @ direction - level * (pencil.mass @ direction)
+        if (curvature := np.vdot(direction, image)) <= 0:
+            return direction
+        residual = residual - size / curvature * image
+        smoothed = precondition(residual)
+        size, previous = np.vdot(residual, smoothed), size
+        if size < CHANCE**2 / pencil.size * first:
+            return None
+        direction = smoothed + size / previous * direction
+    raise SolverError("it could not be made sure that no eigenvalue was missed. Try another -k.")

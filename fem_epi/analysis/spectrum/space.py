@@ -2,8 +2,8 @@
 
 In a cell's barycentric coordinates the basis is a (corners), 4ab (edges), and then ab(a - b)
 (edges) and abc (faces). Each space's unknowns therefore begin with those of the one below, and
-the first are the values at the nodes. scikit-fem has no cubic tetrahedron, so it supplies the
-linear element's matrices and the rest follows from exact integrals of monomials.
+the first are the values at the nodes. scikit-fem has no cubic tetrahedron, so the matrices
+follow from exact integrals of monomials.
 """
 
 import math
@@ -14,41 +14,44 @@ from itertools import combinations, product
 import numpy as np
 from scipy import sparse
 
-from fem_epi.arrays import Floats, Indices
-from fem_epi.domain.mesh import Mesh
-from fem_epi.fem.forms import diffusion, laid_flat
+from fem_epi.analysis.spectrum.medium import Medium
+from fem_epi.arrays import Floats, Indices, Mask
 
 Polynomial = dict[tuple[int, ...], float]  # the coefficient of each product of barycentric coordinates
 _CHUNK_ENTRIES = 2_000_000  # of the cell matrices held at once
 
 
 class Space:
-    """`unknowns` holds each cell's unknowns, and `size` is their number over the whole mesh."""
+    """`size` unknowns, of which the first are the values at `nodes`, the nodes that are not fixed.
 
-    def __init__(self, mesh: Mesh, degree: int) -> None:
-        self.mesh, self.degree = mesh, degree
+    `unknowns` holds those of each cell. Any that is fixed at 0 has the number `size`.
+    """
+
+    def __init__(self, medium: Medium, degree: int) -> None:
+        self.medium, self.degree, mesh = medium, degree, medium.mesh
         self.cells = np.sort(mesh.cells, axis=1)  # neighbours then agree on the direction of an edge
-        self.size = len(mesh.points)
-        columns = [self.cells]
+        count, columns, held = len(mesh.points), [self.cells], [_on_facets(self.cells, 1, medium.facets)]
         for corners in ([], [2], [2, 2, 3])[degree - 1]:
             if corners <= self.cells.shape[1]:
-                numbers = _numbered(self.cells, corners, len(mesh.points))
-                columns.append(self.size + numbers)
-                self.size += int(numbers.max()) + 1
-        self.unknowns = np.hstack(columns).astype(np.int32)
+                columns.append(count + _numbered(self.cells, corners, len(mesh.points)))
+                held.append(_on_facets(self.cells, corners, medium.facets))
+                count = int(columns[-1].max()) + 1
+        unknowns, free = np.hstack(columns), np.ones(count, bool)
+        free[unknowns[np.hstack(held)]] = False
+        self.size, self.nodes = int(free.sum()), np.flatnonzero(free[: len(mesh.points)])
+        self.unknowns = np.where(free, np.cumsum(free) - 1, self.size).astype(np.int32)[unknowns]
         self._stiffness, self._mass = _integrals(mesh.dimension, degree)
+        self.weights = mesh.cell_measures * (1.0 if medium.density is None else medium.density)
 
     @cached_property
     def _gradients(self) -> Floats:
-        """Each cell's ∫ ∇a·∇b for its pairs of barycentric coordinates."""
-        import skfem
-
-        parts = []
-        for start in range(0, len(self.cells), 50_000):
-            flat = laid_flat(self.mesh.points, self.cells[start : start + 50_000])
-            basis = skfem.Basis(flat, flat.elem(), intorder=1, disable_doflocs=True)
-            parts.append(diffusion.coo_data(basis).tolocal().reshape(flat.nelements, -1))
-        return np.concatenate(parts)
+        """Each cell's ∫ ρ ∇a·D∇b for its pairs of barycentric coordinates."""
+        corners, tensor = self.medium.mesh.points[self.cells], self.medium.tensor
+        axes, edges = np.linalg.qr((corners[:, 1:] - corners[:, :1]).mT)
+        slopes = np.linalg.inv(edges) @ axes.mT
+        slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+        products = slopes @ slopes.mT if tensor is None else slopes @ tensor @ slopes.mT
+        return self.weights[:, None] * products.reshape(len(corners), -1)
 
     def _cell_matrices(self, stiffness: float, mass: float) -> Iterator[tuple[Indices, Floats]]:
         width = self.unknowns.shape[1]
@@ -56,39 +59,41 @@ class Space:
         tables = np.vstack([stiffness * self._stiffness, mass * self._mass])
         for start in range(0, len(self.cells), step):
             chunk = slice(start, start + step)
-            weights = np.column_stack([self._gradients[chunk], self.mesh.cell_measures[chunk]])
+            weights = np.column_stack([self._gradients[chunk], self.weights[chunk]])
             yield self.unknowns[chunk], (weights @ tables).reshape(-1, width, width)
 
     def matrix(self, stiffness: float, mass: float) -> sparse.csr_array:
-        """The matrix of stiffness·∫∇u·∇v + mass·∫uv."""
+        """The matrix of stiffness·∫ρ∇u·D∇v + mass·∫ρuv."""
         blocks = []
         for unknowns, local in self._cell_matrices(stiffness, mass):
             width = unknowns.shape[1]
             places = np.repeat(unknowns, width, axis=1).ravel(), np.tile(unknowns, width).ravel()
-            blocks.append(sparse.csr_array((local.ravel(), places), (self.size, self.size)))
+            blocks.append(sparse.csr_array((local.ravel(), places), (self.size + 1,) * 2))
         while len(blocks) > 1:
             blocks = [sum(blocks[i + 1 : i + 2], blocks[i]) for i in range(0, len(blocks), 2)]
-        return blocks[0]
+        return blocks[0][:-1, :-1]
 
     def diagonal(self, stiffness: float, mass: float) -> Floats:
-        total = np.zeros(self.size)
+        total = np.zeros(self.size + 1)
         for unknowns, local in self._cell_matrices(stiffness, mass):
             np.add.at(total, unknowns, np.einsum("kii->ki", local))
-        return total
+        return total[:-1]
 
     def apply(self, stiffness: float, mass: float, vectors: Floats) -> Floats:
         """`matrix(stiffness, mass) @ vectors`, without storing the matrix."""
+        vectors = np.pad(vectors, ((0, 1), (0, 0)))
         result = np.zeros_like(vectors, order="C")
         for unknowns, local in self._cell_matrices(stiffness, mass):
             touched, rows = np.unique(unknowns, return_inverse=True)
             count = unknowns.size
             gather = sparse.csc_array((np.ones(count), rows.ravel(), np.arange(count + 1)))
             result[touched] += gather @ (local @ vectors[unknowns]).reshape(count, -1)
-        return result
+        return result[:-1]
 
     def energies(self, vectors: Floats) -> Floats:
-        """∫|∇u|² of each column. Taking each cell's constant off first avoids cancellation."""
+        """∫ρ∇u·D∇u of each column. Taking each cell's constant off first avoids cancellation."""
         total, corners = np.zeros(vectors.shape[1]), self.cells.shape[1]
+        vectors = np.pad(vectors, ((0, 1), (0, 0)))
         for unknowns, local in self._cell_matrices(1, 0):
             for start in range(0, len(total), 16):
                 values = vectors[unknowns, start : start + 16]
@@ -96,6 +101,17 @@ class Space:
                 by_cell = np.einsum("kij,kij->jk", values, local @ values)
                 total[start : start + 16] += np.ascontiguousarray(by_cell).sum(axis=1)  # summed pairwise
         return total
+
+
+def _on_facets(cells: Indices, corners: int, facets: Indices | None) -> Mask:
+    """Whether each node (1 corner), edge (2) or face (3) of each cell is part of one of the facets."""
+    parts = cells[:, list(combinations(range(cells.shape[1]), corners))]
+    if facets is None:
+        return np.zeros(parts.shape[:2], bool)
+    held = {part for facet in facets.tolist() for part in combinations(sorted(facet), corners)}
+    found = np.isin(parts, facets).all(axis=2)
+    found[found] = [tuple(part) in held for part in parts[found].tolist()]
+    return found
 
 
 def _numbered(cells: Indices, corners: int, nodes: int) -> Indices:

@@ -7,6 +7,7 @@ from scipy.special import jnp_zeros
 
 from fem_epi import InputError, Mesh, neumann_eigenpairs, read_mesh
 from fem_epi.analysis.spectrum import laplacian, pencil, solvers
+from fem_epi.analysis.spectrum.medium import Medium
 from fem_epi.analysis.spectrum.space import Space
 from fem_epi.domain import shapes
 from fem_epi.domain.reading import as_mesh
@@ -111,6 +112,20 @@ def test_a_member_that_lanczos_skips_is_recovered(monkeypatch):
     assert_honest(neumann_eigenpairs(grid([1, 1], 14), 6), exact([1, 1], 6))
 
 
+def test_a_member_that_lobpcg_skips_is_recovered(monkeypatch):
+    monkeypatch.setitem(pencil.MOST_FACTORED, 2, 0)
+    lobpcg = solvers.lobpcg
+
+    def skipping(stiffness, block, *others, **options):
+        if block.shape[1] > 9:
+            return lobpcg(stiffness, block, *others, **options)
+        return wider.eigenvalues[2:], wider.coefficients[:, 2:]
+
+    wider = neumann_eigenpairs(grid([1, 1], 12), 11)
+    monkeypatch.setattr(solvers, "lobpcg", skipping)
+    assert_honest(neumann_eigenpairs(grid([1, 1], 12), 6), exact([1, 1], 6))
+
+
 def test_more_pieces_than_modes():
     pairs = neumann_eigenpairs(copies(grid([1], 2), 5), 3)
     assert pairs.eigenvalues.tolist() == [0, 0, 0]
@@ -151,7 +166,7 @@ def test_spaces_have_the_spectrum_of_scikit_fems(mesh, element, degree):
     from scipy.linalg import eigvalsh
     from skfem.models import laplace, mass
 
-    basis, space = skfem.Basis(mesh, element()), Space(as_mesh(mesh), degree)
+    basis, space = skfem.Basis(mesh, element()), Space(Medium(as_mesh(mesh)), degree)
     theirs = eigvalsh(laplace.assemble(basis).toarray(), mass.assemble(basis).toarray())
     ours = eigvalsh(space.matrix(1, 0).toarray(), space.matrix(0, 1).toarray())
     np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
