@@ -57,7 +57,7 @@ def read_raw(path: Path) -> RawMesh:
     if suffix in _VTK_SUFFIXES and _VTK.match(head):
         from fem_epi.domain.formats.vtk_data import read_vtk
 
-        data = _for_vtk(data)
+        data = _plain_xml(data)
         with _file_holding(data, path) as plain:
             return read_vtk(plain, data, path)
     if suffix == ".inp" and re.search(rb"(?m)^\s*\*", head):
@@ -67,7 +67,7 @@ def read_raw(path: Path) -> RawMesh:
     if suffix in (".node", ".ele"):
         return read_node_and_ele(path)
     if suffix == ".xml" and b"<dolfin" in head:
-        return read_dolfin(data, path)
+        return read_dolfin(_plain_xml(data), path)
     if suffix == ".ply" and head.startswith(b"ply"):
         return read_ply(data)
     if suffix in (".off", ".wkt"):
@@ -79,8 +79,8 @@ def read_raw(path: Path) -> RawMesh:
     return _read_other(path, data)
 
 
-def _for_vtk(data: bytes) -> bytes:
-    """VTK wants its first line first, and believes a declared encoding that `read_bytes` has undone."""
+def _plain_xml(data: bytes) -> bytes:
+    """Parsers want the first line first, and believe a declared encoding that `read_bytes` has undone."""
     data = data.lstrip()
     if declared := re.match(rb"<\?xml[^>]*(?i:utf-?(16|32))[^>]*>", data):
         return data[declared.end() :].lstrip()
@@ -101,7 +101,7 @@ def _read_other(path: Path, data: bytes) -> RawMesh:
     data = prepared(data, file_format)
     try:
         if file_format == "xdmf":
-            return read_xdmf(data, path)
+            return read_xdmf(_plain_xml(data), path)
         with _file_holding(data, path) as plain:
             return read_with_meshio(plain, file_format, data)
     except (InputError, MemoryError):

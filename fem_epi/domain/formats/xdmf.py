@@ -22,7 +22,7 @@ _TOPOLOGIES = {name.lower(): name for name in (*xdmf_to_meshio_type, "Mixed")}
 
 def read_xdmf(data: bytes, path: Path) -> RawMesh:
     try:
-        root = fromstring(data.lstrip())
+        root = fromstring(data)
     except ParseError as error:
         raise damaged(f"it is not well-formed XML ({error})") from error
     _check_references(root, path)
