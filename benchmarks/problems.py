@@ -20,6 +20,7 @@ DEMO = "lombardy"
 STANDARD = ("front-25k", "stiff-25k", DEMO, "stiff-250k", "cube-100k", "front-250k")
 MILLION = "front-1000k"
 _MOST_MESHED = 500_000  # nodes; Gmsh takes minutes for more, so a coarser mesh is refined once
+_DEMO_DIFFUSION = "[diffusion]\nS = 0.05\nE = 3\nI = 1\nR = 0.05\n\n"
 
 _SIRS = """
 [model]
@@ -79,7 +80,7 @@ class Problem:
     def folder(self) -> Path:
         """Named after the problem's definition, so that a changed one never meets a stale reference."""
         if self.family == DEMO:
-            definition = self.case.read_bytes() + (shipped_folder() / "meshes/lombardy.vtu").read_bytes()
+            definition = _plain_demo().encode() + (shipped_folder() / "meshes/lombardy.vtu").read_bytes()
         else:
             definition = repr(FAMILIES[self.family]).encode()
         return cache_folder(f"benchmarks/{self.name}-{hashlib.sha256(definition).hexdigest()[:8]}")
@@ -87,15 +88,23 @@ class Problem:
     @cached_property
     def case(self) -> Path:
         """The case file, meshed on first use."""
+        path = self.folder / "case.toml"
         if self.family == DEMO:
-            return shipped_folder() / "cases/lombardy-outbreak/case.toml"
-        path, family = self.folder / "case.toml", FAMILIES[self.family]
-        if not path.exists():
+            write_atomically(path, _plain_demo().encode())
+        elif not path.exists():
+            family = FAMILIES[self.family]
             points, cells = _unit_mesh(family.dimension, self.nodes)
             write_mesh(Mesh(points * family.side, cells), self.folder / "mesh.vtu")
             rest = f'\n[domain]\nmesh = "mesh.vtu"\n\n[time]\nend = {family.end}\nevery = {family.end}\n'
             write_atomically(path, (family.tables + rest).encode())
         return path
+
+
+def _plain_demo() -> str:
+    """With the scalar diffusion that every peer can solve, in place of that relative to the population."""
+    text = (shipped_folder() / "cases/lombardy-outbreak/case.toml").read_text(encoding="utf-8")
+    text = re.sub(r"\[diffusion\].*?\n\n", _DEMO_DIFFUSION, text, flags=re.DOTALL)
+    return text.replace("../..", shipped_folder().as_posix())
 
 
 def _unit_mesh(dimension: int, nodes: int) -> tuple[Floats, Indices]:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from fem_epi.analysis.results import Equilibrium, Stability
     from fem_epi.analysis.spectrum.eigenpairs import Eigenpairs, neumann_eigenpairs
     from fem_epi.analysis.stability import stability
+    from fem_epi.analysis.sweeps.sweep import Sweep, sweep
     from fem_epi.case.case import Case
     from fem_epi.case.loading import load_case, make_case
     from fem_epi.domain.mesh import Mesh
@@ -38,6 +39,8 @@ _HOMES = {
     "Mesh": "domain.mesh",
     "SolverError": "errors",
     "read_mesh": "domain.reading",
+    "sweep": "analysis.sweeps.sweep",
+    "Sweep": "analysis.sweeps.sweep",
     "mesh_region": "domain.regions.meshing",
 }
 
@@ -50,6 +53,7 @@ __all__ = [
     "Result",
     "SolverError",
     "Stability",
+    "Sweep",
     "load_case",
     "load_result",
     "make_case",
@@ -58,6 +62,7 @@ __all__ = [
     "read_mesh",
     "simulate",
     "stability",
+    "sweep",
 ]
 
 

@@ -20,6 +20,7 @@ from fem_epi.model.program import Program
 
 # Times at which terms are checked beforehand. The run checks them again as it goes.
 _EVEN_TIMES, _MOST_JUMPS = 10, 400
+_ROUNDING = 1e-7  # of a double eigenvalue, relative to its matrix
 
 
 def at_start(case: Case, expressions: Sequence[sympy.Expr], t: float = 0.0) -> Floats:
@@ -58,11 +59,15 @@ def require_sound(case: Case) -> None:
 
 def term_cautions(case: Case) -> list[str]:
     found = [caution for term in case.terms for caution in term.cautions()]
-    return [*found, *filter(None, [ill_posed(case, _probe(case, 0.0))])]
+    return [*found, *filter(None, [ill_posed(case)])]
 
 
-def ill_posed(case: Case, probe: Probe) -> str | None:
-    """A message, if the matrix of diffusion and cross-diffusion has an eigenvalue left of 0 somewhere."""
+def ill_posed(case: Case, probe: Probe | None = None) -> str | None:
+    """A message, if the matrix of diffusion and cross-diffusion has an eigenvalue left of 0 somewhere.
+
+    Without a `probe`, it is judged at the start.
+    """
+    probe = probe or _probe(case, 0.0)
     crossing = [term for term in case.terms if isinstance(term, CrossDiffusion)]
     if len({term.compartment for term in crossing}) < 2 and not any(
         term.compartment in names_in(term.driver) for term in crossing
@@ -74,7 +79,7 @@ def ill_posed(case: Case, probe: Probe) -> str | None:
             matrix[names.index(term.compartment), names.index(name)] += slope
     values = np.nan_to_num(probe.values(list(matrix))).reshape(-1, len(names), len(names))
     least = np.linalg.eigvals(values).real.min(axis=1)
-    for node in np.flatnonzero(least < -1e-7 * np.abs(values).max(axis=(1, 2)))[:1]:
+    for node in np.flatnonzero(least < -_ROUNDING * np.abs(values).max(axis=(1, 2)))[:1]:
         return (
             f"cross_diffusion makes the model ill-posed{probe.place(node)}: the matrix of diffusion and "
             f"cross-diffusion has the eigenvalue {least[node]:.3g}, so ever finer ripples grow ever faster "

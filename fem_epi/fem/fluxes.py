@@ -5,7 +5,7 @@ Everything here is multiplied by the mass.
 
 from collections import defaultdict
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -93,7 +93,8 @@ class EdgeFlux:
 
         inner = system.evaluate(tuple(self._chain.values()), t, state)
         inner[~np.isfinite(inner)] = 0.0
-        diagonals, offs = defaultdict[int, Floats](int), defaultdict[int, Floats](int)  # type: ignore[arg-type]
+        diagonals: dict[int, Any] = defaultdict(float)
+        offs: dict[int, Any] = defaultdict(float)
         for (k, column), slope in zip(self._chain, system.comm.with_ghosts(inner).T, strict=True):
             diagonals[column] += by_here[k] * slope[: len(state)]
             offs[column] += by_there[k] * slope[edges.indices]

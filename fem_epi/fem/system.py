@@ -1,6 +1,7 @@
 """The semi-discrete system du/dt = F(t, u), with its exact Jacobian. All solvers and analyses ask it.
 
-m_i·F_i  =  m_i·sources(u_i, z_i)  +  Σ_j diffusion_ij  +  Σ_j fluxes_ij,    or 0 where u_i is fixed.
+With lumped masses m,  m_i·F_i  =  m_i·sources(u_i, z_i)  +  Σ_j diffusion_ij  +  Σ_j fluxes_ij,
+or 0 where u_i is fixed.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,8 +16,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.case.case import Case
+from fem_epi.case.soundness import ill_posed
 from fem_epi.case.terms.boundary import Fixed
 from fem_epi.case.terms.term import Term
+from fem_epi.fem import jacobian
 from fem_epi.fem.assembly import assemble_transport, changing_names, edge_fluxes, steady_diffusion
 from fem_epi.fem.communicator import Communicator
 from fem_epi.fem.fluxes import Derivative, on_edges
@@ -68,7 +71,7 @@ class System:
 
     def _forget(self) -> None:
         self._values = {}
-        for name in ("transport", "fixed", "couplings", "jacobian_pattern"):
+        for name in ("transport", "fixed", "couplings"):
             vars(self).pop(name, None)
 
     def revalued(self, case: Case) -> "System":
@@ -81,7 +84,8 @@ class System:
             other.fluxes = edge_fluxes(case)
             edges = assemble_transport(case, other.fluxes)
             other._edges = edges if isinstance(self.order, slice) else edges.renumbered(self.order)
-            vars(other).pop("_programs", None)
+            for name in ("_programs", "mobility_derivatives"):
+                vars(other).pop(name, None)
         else:
             other.transport = self.transport
         return other
@@ -107,9 +111,9 @@ class System:
         changing = changing_names(self.case)
         return [term for term in self.case.terms if names_in(*term.expressions) & changing]
 
-    @property
+    @cached_property
     def ill_posed_at_start(self) -> bool:
-        return any("ill-posed" in warning for warning in self.case.warnings)
+        return bool(self.comm.largest(ill_posed(self.case) is not None))
 
     def _compact_order(self) -> Indices:
         edges, nodes = self._edges, len(self.mass)
@@ -294,7 +298,7 @@ class System:
         Under MPI it must be `monotone`, which leaves out the fluxes' corrections.
         """
         self.couple(t, state)
-        matrix = self._with_fluxes(self.jacobian_entries(t, state), t, state, monotone)
+        matrix = jacobian.matrix(self, self.blocks("source_derivatives", t, state), t, state, monotone)
         if self.fixed is None:
             return matrix
         return (sparse.diags_array(1.0 * ~self.fixed.ravel()) @ matrix).tocsr()
@@ -302,58 +306,4 @@ class System:
     def transport_jacobian(self, t: float, state: Floats) -> sparse.csr_array:
         """That of all terms but the sources, as if no unknown were fixed."""
         nothing = np.zeros((*self.shape, self.shape[1]))
-        return self._with_fluxes(self._with_diffusion(nothing, t, state), t, state, monotone=False)
-
-    def _with_fluxes(self, entries: Floats, t: float, state: Floats, monotone: bool) -> sparse.csr_array:
-        count = self.shape[1]
-        matrix = sparse.csr_array((entries, self.jacobian_pattern), (state.size, self._columns * count))
-        for row, column, outer, inner in self.flux_derivatives(t, state, monotone):
-            block = outer.matrix() if inner is None else outer.matrix() @ inner.matrix()
-            block = block.tocoo()
-            places = block.row * count + row, block.col * count + column
-            matrix += sparse.csr_array((block.data / self.mass[block.row], places), matrix.shape)
-        return matrix
-
-    @property
-    def _columns(self) -> int:
-        """The nodes and the ghosts."""
-        return len(self.case.initial)
-
-    @cached_property
-    def _coupled(self) -> tuple[Indices, Indices]:
-        """The pairs of compartments that diffusion couples along an edge."""
-        count = self.shape[1]
-        slopes = [slope != 0 for slope in self.mobility_derivatives] or [False] * count**2
-        rows, columns = np.nonzero(np.eye(count, dtype=bool) | np.reshape(slopes, (count, count)))
-        return rows, columns
-
-    @cached_property
-    def jacobian_pattern(self) -> tuple[Indices, Indices]:
-        """The row and column of each of `jacobian_entries`; no pair occurs twice."""
-        nodes, count = self.shape
-        numbers = np.arange(self._columns * count).reshape(-1, count)
-        own, edges = numbers[:nodes], self.transport
-        rows = [np.repeat(own, count), own[edges.rows][:, self._coupled[0]].ravel()]
-        columns = [np.tile(own, count).ravel(), numbers[edges.indices][:, self._coupled[1]].ravel()]
-        return np.concatenate(rows), np.concatenate(columns)
-
-    def jacobian_entries(self, t: float, state: Floats) -> Floats:
-        """Those of the sources and of diffusion."""
-        return self._with_diffusion(self.blocks("source_derivatives", t, state), t, state)
-
-    def _with_diffusion(self, blocks: Floats, t: float, state: Floats) -> Floats:
-        if self.case.mesh is None:
-            return blocks.ravel()
-        edges, (rows, columns) = self.transport, self._coupled
-        difference, by_here, by_there = edges.differences(edges.potential(self.comm.with_ghosts(state)))
-        if edges.density is not None:
-            by_here, by_there = by_here / edges.density[edges.rows], by_there / edges.density[edges.indices]
-        conductance = self.conductance(t, state)
-        by_here, by_there = ((conductance * by)[:, rows] * (rows == columns) for by in (by_here, by_there))
-        if edges.mobility is not None:
-            half_flux = (edges.conductance * difference)[:, rows] / 2
-            slope = self.comm.with_ghosts(self.blocks("mobility_derivatives", t, state)[:, rows, columns])
-            by_here += half_flux * slope[edges.rows]
-            by_there += half_flux * slope[edges.indices]
-        blocks[:, rows, columns] += edges.summation @ by_here / self.mass[:, None]
-        return np.concatenate([blocks.ravel(), (by_there / self.mass[edges.rows, None]).ravel()])
+        return jacobian.matrix(self, nothing, t, state, monotone=False)

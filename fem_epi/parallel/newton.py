@@ -68,7 +68,7 @@ class PetscCorrector(KrylovCorrector):
         self.residual(equation, state, self.rows(self._residual.array_w))
         if refresh:
             self.prepare(equation, state)
-        self.ksp.setTolerances(rtol=reduction * (_TIGHTER if self._pc is None else _MUCH_TIGHTER))
+        self.ksp.setTolerances(rtol=reduction * _TIGHTER * (1 if self._pc is None else _MUCH_TIGHTER))
         try:
             self.ksp.solve(self._residual, self._unknown)
         except PETSc.Error as error:  # petsc4py wraps what a callback raised

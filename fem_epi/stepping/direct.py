@@ -5,11 +5,12 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from fem_epi.arrays import Floats
+from fem_epi.fem import jacobian
 from fem_epi.fem.system import BOUNDARY, Product, System
 from fem_epi.stepping.fixed_nodes import FixedNodes
 from fem_epi.stepping.newton import Equation
 
-_MOST_ITERATIONS = 20  # of GMRES, which only couplings need
+_RESTART = 20  # of GMRES, which only couplings need
 _TIGHTER = 0.1  # its scaling is not quite the stepper's norm
 _FLOOR = 1e-3  # of a compartment's largest value: the least scale of its unknowns
 
@@ -24,7 +25,7 @@ class DirectCorrector:
         self.exchanges: Floats = np.zeros(3)
         self._fixed = None if system.fixed is None else FixedNodes(system, system.mass)
         self._coupling: Product | None = None
-        rows, columns = system.jacobian_pattern
+        rows, columns = jacobian.pattern(system)
         size = system.shape[0] * system.shape[1]
         self._matrix = sparse.csc_array((np.arange(1.0, len(rows) + 1), (rows, columns)), (size, size))
         self._entry = self._matrix.data.astype(int) - 1
@@ -36,8 +37,10 @@ class DirectCorrector:
         if refresh and not self._factor(equation, held):
             return None
         found = self._lu.solve(residual.ravel()).reshape(state.shape)
-        if self._coupling is not None and (found := self._gmres(found, held, reduction)) is None:
-            return None
+        if self._coupling is not None:
+            found = self._gmres(self._coupling, found, held, reduction)
+            if found is None:
+                return None
         if self._fixed is not None:
             self.exchanges[BOUNDARY] += self._fixed.complete(found, held - state) / equation.c
         return found
@@ -64,42 +67,36 @@ class DirectCorrector:
 
     def _factor(self, equation: Equation, state: Floats) -> bool:
         system, (t, c, _, decay) = self.system, equation
-        if system.fluxes or system.fixed is not None:
-            diagonal = np.ones(system.shape) * (1 if decay is None else 1 + c * decay)
-            matrix = (sparse.diags_array(diagonal.ravel()) - c * system.jacobian(t, state)).tocsc()
-        else:  # the same, without SciPy's overhead
-            matrix = self._matrix
-            identity = (
-                self._identity if decay is None else self._identity * (1 + c * decay[self._compartment])
-            )
-            matrix.data[:] = (identity - c * system.jacobian_entries(t, state))[self._entry]
         blocks = system.blocks("source_derivatives", t, state)
         self.stiffness = c * float(np.abs(blocks.diagonal(0, 1, 2)).max())
         self._c, self._coupling = c, system.coupling_product(t, state)
+        diagonal = np.ones(system.shape[1]) if decay is None else 1 + c * decay
+        if system.fluxes or system.fixed is not None:
+            matrix = sparse.diags_array(np.tile(diagonal, len(state))) - c * system.jacobian(t, state)
+        else:  # the same, without SciPy's overhead
+            matrix, entries = self._matrix, jacobian.entries(system, blocks, t, state)
+            matrix.data[:] = (self._identity * diagonal[self._compartment] - c * entries)[self._entry]
         try:
             # Pivoting would mix rows, and the rounding of S would seed an infection where there is none.
-            self._lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            self._lu = splu(
+                matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            )
         except RuntimeError:
             return False
         return True
 
-    def _gmres(self, local: Floats, state: Floats, reduction: float) -> Floats | None:
-        """Adds the couplings to the correction that the factors give, with each unknown on its own scale."""
-        coupling, sizes = self._coupling, state + np.abs(local)
-        assert coupling is not None
-        scale = (sizes + _FLOOR * sizes.max(axis=0) + 1e-300).ravel()
+    def _gmres(self, coupling: Product, local: Floats, state: Floats, reduction: float) -> Floats | None:
+        """Solves  x = local + LU⁻¹·c·coupling(x),  with each unknown on its own scale."""
+        if not np.isfinite(local).all():
+            return None
 
-        # What a coupling feeds may still be empty, and has the size of what one pass brings it.
         def passed(vector: Floats) -> Floats:
             return self._lu.solve(self._c * coupling(vector.reshape(state.shape)).ravel())
 
-        if not np.isfinite(local).all():
-            return None
-        fed = np.abs(passed(local)).reshape(state.shape)
-        scale += (fed + _FLOOR * fed.max(axis=0)).ravel()
+        # What a coupling feeds may still be empty, and has the size of what one pass brings it.
+        sizes = state + np.abs(local) + np.abs(passed(local)).reshape(state.shape)
+        scale = (sizes + _FLOOR * sizes.max(axis=0) + 1e-300).ravel()
         matrix = LinearOperator((state.size,) * 2, lambda v: v - passed(v * scale) / scale, dtype=float)
         right = local.ravel() / scale
-        found, failed = gmres(
-            matrix, right, right, rtol=_TIGHTER * reduction, restart=_MOST_ITERATIONS, maxiter=2
-        )
+        found, failed = gmres(matrix, right, right, rtol=_TIGHTER * reduction, restart=_RESTART, maxiter=2)
         return None if failed else (found * scale).reshape(state.shape)

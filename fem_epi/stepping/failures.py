@@ -65,13 +65,14 @@ def require_forward_diffusion(system: System, t: float, state: Floats) -> None:
     """Checks again the terms that change with time or the state."""
     if not system.changing_terms:
         return
-    system.coefficients(t)
+    system.coefficients(t)  # which is collective, like the next line
+    warned = system.ill_posed_at_start
     probe = Probe(partial(system.evaluate, t=t, state=state), lambda node: _where(system, t, node))
     try:
         with system.comm.together():
             for term in system.changing_terms:
                 term.require_sound(probe)
-            if not system.ill_posed_at_start and (found := ill_posed(system.case, probe)):
+            if not warned and (found := ill_posed(system.case, probe)):
                 raise InputError(found)
     except InputError as error:
         raise SolverError(str(error)) from None

@@ -11,7 +11,13 @@ _MOST_ITERATIONS = 4
 _REFRESH_EVERY = 12  # steps
 # An old Jacobian shrinks corrections by its stiffness, and would hide that a fast reaction has stopped.
 _STIFF = 10.0
-_FAST = 0.02  # a contraction that is trusted for three times as many steps
+_NEW_STEP = 0.05  # the relative change of c that calls for a new Jacobian
+_LEFT = 0.1  # the error that the iterations may leave, as a share of the step's tolerance
+_FIRST_REDUCTION, _LATER_REDUCTION = 0.1, 0.25  # of the residual, by a linear solve
+_MEMORY = 0.3  # a contraction is believed to improve no faster than this, as in CVODE
+# The steps for which a measured contraction holds: with an old Jacobian, an exact one, and a fast exact one.
+_OLD_HOLDS, _EXACT_HOLDS, _FAST_HOLDS = 4, 12, 36
+_FAST, _LONGER = 0.02, 1.5  # a fast contraction; and the growth of c that voids any
 
 
 class Equation(NamedTuple):
@@ -58,7 +64,7 @@ class Newton:
         """In place. The last update, with the sizes of all added up; None if the iterations fail."""
         refresh = self._begin(equation, order)
         # What a linear solve leaves is amplified 2^(order+1) times by the next predictions.
-        reduction, previous, moved = min(0.1, 2.0**-order), math.inf, 0.0
+        reduction, previous, moved = min(_FIRST_REDUCTION, 2.0**-order), math.inf, 0.0
         for iteration in range(_MOST_ITERATIONS):
             self.counts.newton_iterations += 1
             correction = self.corrector.correction(equation, state, refresh, reduction)
@@ -68,17 +74,15 @@ class Newton:
             if not update.size < math.inf:
                 return None
             if iteration:
-                remembered = 0.3 * self._contraction * (iteration > 1)
-                self._contraction, self._since_measured = (
-                    min(1.0, max(update.change / previous, remembered)),
-                    0,
-                )
-            if update.change * self._contraction <= 0.1 * tolerance:
+                remembered = _MEMORY * self._contraction if iteration > 1 else 0.0
+                self._contraction = min(1.0, max(update.change / previous, remembered))
+                self._since_measured = 0
+            if update.change * self._contraction <= _LEFT * tolerance:
                 return update._replace(size=moved + update.change) if iteration else update
             if update.change > 2 * previous:
                 return None
             moved += update.change if iteration else update.size
-            previous, reduction, refresh = update.change, 0.25, iteration == 1
+            previous, reduction, refresh = update.change, _LATER_REDUCTION, iteration == 1
         return None
 
     def _begin(self, equation: Equation, order: int) -> bool:
@@ -87,13 +91,17 @@ class Newton:
         self._since_measured += 1
         c, decay = equation.c, 0.0 if equation.decay is None else float(equation.decay.sum())
         moved = abs(c - self._c) / c + c * abs(decay - self._decay)
-        if self.corrector.exact_jacobian:
-            trusted = _REFRESH_EVERY * (3 if self._contraction < _FAST else 1) * (c <= 1.5 * self._c)
-        else:  # an old Jacobian leaves an error too, which the next predictions amplify
-            trusted = _REFRESH_EVERY // 3 * (self._contraction + moved < 2.0 ** -(order + 3))
-        if self._since_measured >= trusted:
+        if self._since_measured >= self._contraction_holds(c, moved, order):
             self._contraction = 1.0
         stale = self._since_refresh >= _REFRESH_EVERY or self.corrector.stiffness > _STIFF
-        if refresh := stale or moved > 0.05:
+        if refresh := stale or moved > _NEW_STEP:
             self._since_refresh, self._c, self._decay = 0, c, decay
         return refresh
+
+    def _contraction_holds(self, c: float, moved: float, order: int) -> int:
+        if not self.corrector.exact_jacobian:
+            # An old Jacobian leaves an error too, which the next predictions amplify.
+            return _OLD_HOLDS if self._contraction + moved < 2.0 ** -(order + 3) else 0
+        if c > _LONGER * self._c:
+            return 0
+        return _FAST_HOLDS if self._contraction < _FAST else _EXACT_HOLDS
