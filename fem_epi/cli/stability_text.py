@@ -53,8 +53,8 @@ def _on_reproduction(result: Stability) -> Iterator[str]:
     text = f"{name} = {rounded(result.R0, result.R0_doubt, 7)}"
     if result.R0 and (formula := result.formula) and len(formula.text) <= _LONGEST_FORMULA:
         where = ", ".join(f"{name} = {value:.6g}" for name, value in formula.where.items())
-        text += f" = {formula.text}" + (f", with the disease-free {where}" if where else "")
-    yield text + (", for the whole domain; -o FILE.vtu maps the risk." if result.spatial else "")
+        text += f", which is {formula.text}" + (f" with the disease-free {where}" if where else "")
+    yield text + (", for the whole domain; -o FILE.vtu maps the risk." if result.spatial else ".")
     ranked = sorted(result.elasticities.items(), key=lambda item: -round(abs(item[1]), 3))
     if changes := [f"{name} {round(value, 3):+g}%" for name, value in ranked if abs(value) > _NEGLIGIBLE]:
         yield f"A parameter that rises by 1% changes it by: {first_few(changes, _MOST_LISTED)}."

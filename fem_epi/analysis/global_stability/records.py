@@ -102,6 +102,10 @@ class FunctionalRecord:
         return constants | {f"m_{name}": m for name, m in ((weights and weights["M"]) or {}).items()}
 
 
+def _excess(ratio: float) -> str:
+    return f"by {100 * (ratio - 1):.2g}%" if ratio < 2 else "more than twice over"
+
+
 class BoundsRecord:
     def __init__(self, setting: Setting, integrals: Integrals, tolerance: float) -> None:
         self.integrals, self.tolerance, self.names = integrals, tolerance, setting.case.compartments
@@ -139,8 +143,8 @@ class BoundsRecord:
             for text, ratio, t in zip(texts, self.memory["ratios"], self.memory["times"], strict=True)
         ]
         warnings = [
-            f"The bound {check['bound']}, which the equations guarantee, was exceeded by "
-            f"{100 * (check['largest_ratio'] - 1):.2g}% at t = {check['t']:g}. "
+            f"The bound {check['bound']}, which the equations guarantee, was exceeded "
+            f"{_excess(check['largest_ratio'])} at t = {check['t']:g}. "
             "Use a finer mesh or a smaller time.tolerance."
             for check in checks
             if not check["holds"]

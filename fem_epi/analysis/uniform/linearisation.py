@@ -1,9 +1,9 @@
 """A case about its constant states: its reactions at one time, and the growth of each mode."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from fem_epi.analysis.delays.characteristic import Characteristic
-from fem_epi.analysis.delays.linearisation import linearised
 from fem_epi.analysis.delays.stages import StandIn
 from fem_epi.analysis.delays.stand_in import stand_in
 from fem_epi.analysis.equilibria.finding import Root
@@ -15,6 +15,9 @@ from fem_epi.case.case import Case
 from fem_epi.errors import InputError
 from fem_epi.model.expressions import names_in
 from fem_epi.model.program import Program
+
+if TYPE_CHECKING:
+    from fem_epi.analysis.delays.characteristic import Characteristic
 
 _STEEP = 1e-24  # how far inside the boundary an infinite slope is taken
 
@@ -43,6 +46,9 @@ class Linearisation:
         diffusion = self._diffusion(root.state) if moving else np.zeros((kinetics.size, kinetics.size))
         neutral = root.dimension if root.infection == 0 else len(kinetics.laws)
         if self.case.couplings:
+            from fem_epi.analysis.delays.characteristic import Characteristic
+            from fem_epi.analysis.delays.linearisation import linearised
+
             local, parts = linearised(self.case, self.t, state)
             return _Coupled(Characteristic(local, parts, diffusion, neutral + self._held))
         jacobian, gross = kinetics.jacobian(state), kinetics.gross_jacobian(state)
@@ -69,7 +75,7 @@ class Linearisation:
 class _Coupled(Dispersion):
     """With couplings, a mode's rates are the roots of its characteristic equation."""
 
-    def __init__(self, characteristic: Characteristic) -> None:
+    def __init__(self, characteristic: "Characteristic") -> None:
         self._characteristic, self.neutral = characteristic, characteristic.neutral
         self.jacobian, self.diffusion = characteristic.jacobian, characteristic.diffusion
 
