@@ -7,10 +7,12 @@ import numpy as np
 from fem_epi.analysis.reproduction.invasion import absent_strains
 from fem_epi.analysis.reproduction.next_generation import split, whole_cycle
 from fem_epi.analysis.results import Equilibrium, Stability
-from fem_epi.analysis.spatial.analysis import analyse_spatial
+from fem_epi.analysis.spatial.analysis import analyse_spatial, spatial_R0
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.reproduction import principal
-from fem_epi.analysis.uniform.kinetics import exponent_names, with_fixed_exponents
+from fem_epi.analysis.uniform.kinetics import differentiable, exponent_names
+from fem_epi.analysis.uniform.populations import Domains
+from fem_epi.analysis.uniform.zero_boundary import zero_boundary
 from fem_epi.case.case import Case
 from fem_epi.case.couplings import as_local
 from fem_epi.errors import SolverError
@@ -21,12 +23,7 @@ from fem_epi.model.program import Program
 _ABSENT = 1e-9  # of the largest density; a search leaves a trace of what has died out
 
 
-def differentiable(case: Case) -> Case:
-    """The case with numbers for its exponents, so that slopes at zero infection come out right."""
-    return replace(case, model=with_fixed_exponents(case.model, case.parameters.constants))
-
-
-def analyse_in_space(case: Case, at: float, explained: bool) -> Stability:
+def analyse_in_space(case: Case, k: int, at: float, domains: Domains, explained: bool) -> Stability:
     fixed, case = exponent_names(case.model), differentiable(case)
     found = analyse_spatial(case, at, with_elasticities=explained)
     result = Stability(
@@ -41,10 +38,18 @@ def analyse_in_space(case: Case, at: float, explained: bool) -> Stability:
         notes=found.notes,
         spatial=found,
     )
+    if (held := zero_boundary(case, at, domains)) is not None:
+        result = held.laid_over(result, k)
     if not explained or result.R0 is None or result.disease_free is None:
         return result
     result = replace(result, R0_cycle=_whole_cycle(case, at, result.disease_free, result.R0))
     return result._each_replaced(lambda each: _with_invasion(case, at, each, result))
+
+
+def R0_in_space(case: Case, at: float) -> float | None:
+    held = zero_boundary(case, at, Domains(case.mesh))
+    found = held and held.R0()
+    return found[0] if found else spatial_R0(differentiable(case), at)
 
 
 def _whole_cycle(case: Case, at: float, free: Equilibrium, number: float) -> float | None:

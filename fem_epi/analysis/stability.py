@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.analysis.results import Stability
-from fem_epi.analysis.spatial.analysis import needs_spatial_analysis, spatial_R0
-from fem_epi.analysis.spatial_route import analyse_in_space, differentiable
 from fem_epi.analysis.uniform.analysis import analyse_constant, constant_R0
+from fem_epi.analysis.uniform.kinetics import differentiable
 from fem_epi.analysis.uniform.linearisation import Linearisation
 from fem_epi.analysis.uniform.populations import Domains
 from fem_epi.analysis.uniform.routing import has_modes, keeps_constants
@@ -39,7 +38,9 @@ def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = T
     acting = acting_part(case)
     try:
         if _is_spatial(acting, at):
-            result = analyse_in_space(acting, at, explained)
+            from fem_epi.analysis.spatial_route import analyse_in_space
+
+            result = analyse_in_space(acting, k, at, domains, explained)
         else:
             result = analyse_constant(acting, k, at, domains, explained)
     except np.linalg.LinAlgError as error:
@@ -65,7 +66,9 @@ def reproduction_number(case: Case, at: float = 0.0) -> float | None:
     """The R0 of `stability`, without the search for endemic states or any verdict."""
     acting = acting_part(case)
     if _is_spatial(acting, at):
-        return spatial_R0(differentiable(acting), at)
+        from fem_epi.analysis.spatial_route import R0_in_space
+
+        return R0_in_space(acting, at)
     return constant_R0(acting, at)
 
 
@@ -104,8 +107,10 @@ def _with_switches(result: Stability, acting: Case) -> Stability:
 
 
 def _is_spatial(case: Case, at: float) -> bool:
+    if case.mesh is None:
+        return False
+    from fem_epi.analysis.spatial.analysis import needs_spatial_analysis
+
     if not (keeps_constants(case) and has_modes(case)):
         return True
-    if case.symbol is not None and case.symbol.tensor is not None:
-        return True
-    return needs_spatial_analysis(Linearisation(case, at).local if case.couplings else case, at)
+    return needs_spatial_analysis(Linearisation(case, at).local, at)

@@ -36,6 +36,36 @@ def test_cross_diffusion_keeps_the_per_mode_check(d_S, cross, band):
     assert upper.unstable_modes == tuple(j for j in range(9) if band[0] < (j * math.pi / 10) ** 2 < band[1])
 
 
+def test_a_shared_tensor_keeps_the_per_mode_check_on_its_own_eigenvalues():
+    diffusion = {name: {"tensor": [[4 * d, 0], [0, d]]} for name, d in (("S", 6), ("I", 1))}
+    domain = {"rectangle": [[0, 0], [5, 1]], "cells": [20, 4]}
+    upper = stability(case(TURING, {"beta": 35}, None, diffusion, domain=domain), k=3).equilibria[-1]
+    waves = 4 * (np.arange(3) * math.pi / 5) ** 2
+    rates = np.linalg.eigvals(upper.jacobian - waves[:, None, None] * np.diag([6, 1])).real.max(axis=1)
+    assert [mode.growth for mode in upper.modes] == pytest.approx(rates, rel=1e-4)
+    assert upper.unstable_modes == (1,)  # without the tensor, modes 1 and 2 would grow
+
+
+@pytest.mark.parametrize(("length", "verdicts"), [(1, ["unstable", "stable"]), (0.5, ["stable"])])
+def test_a_hostile_boundary_is_judged_on_the_modes_that_vanish_there(length, verdicts):
+    hostile = case(STILL_HOSTS, {}, {"S": 1, "I": 0.1}, {"S": 0, "I": 0.1}, length, boundary=HOSTILE)
+    result, waves = stability(hostile, k=3), (np.arange(1, 4) * math.pi / length) ** 2
+    assert [result.R0, reproduction_number(hostile)] == pytest.approx(
+        2 * [3 / (1 + 0.1 * waves[0])], rel=1e-7
+    )
+    assert [mode.growth for mode in result.disease_free.modes] == pytest.approx(2 - 0.1 * waves, rel=1e-5)
+    assert [each.verdict for each in result.equilibria] == verdicts
+    assert result.disease_free.growth == pytest.approx(2 - 0.1 * waves[0], rel=1e-6)
+    assert all(np.ptp(each.profile[:, 1]) > 0 for each in result.equilibria[1:])
+
+
+@pytest.mark.slow
+def test_the_critical_size_under_a_hostile_boundary():
+    hostile = case(STILL_HOSTS, {}, {"S": 1, "I": 0.1}, {"S": 0, "I": 0.1}, 1, boundary=HOSTILE)
+    (found,) = sweep(hostile, "domain.length", [0.3, 0.5, 1]).thresholds
+    assert (found.kind, found.value) == ("R0=1", pytest.approx(math.pi * math.sqrt(0.1 / 2), rel=1e-7))
+
+
 def test_cross_diffusion_that_runs_backwards_is_called_ill_posed():
     cross = {"S": {"I": "20*S*I"}, "I": {"S": "20*S*I"}}
     crossed = case(TURING, {"beta": 35}, {"S": 1}, length=1, cross_diffusion=cross)

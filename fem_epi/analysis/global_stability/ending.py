@@ -153,14 +153,8 @@ def _stability(setting: Setting, linearisation: Linearisation, end: _End, integr
             "stability": word if case.plain and len(set(case.diffusion)) == 1 else "undecided",
             "growth": growth,
         }
-    neumann = case.symbol is not None and case.symbol.tensor is None
-    if (
-        end.near
-        and neumann
-        and len(case.mesh.points) <= _SMALL_MESH
-        and np.isclose(case.mesh.measure, integrals.measure)
-    ):
-        judged = judge(linearisation, root, Domains(case.mesh)[None], k=0)
+    if end.near and len(case.mesh.points) <= _SMALL_MESH and np.isclose(case.mesh.measure, integrals.measure):
+        judged = judge(linearisation, root, Domains(case.mesh).of(case), k=0)
         if judged.verdict == "unstable":
             return {"stability": "unstable", "growth": judged.growth}
         if judged.verdict == judged.well_mixed:

@@ -40,7 +40,11 @@ class Reproduction:
     def matrices(self) -> tuple[Floats, Floats]:
         return self.split.matrices(self.kinetics.named(self.state))
 
-    def of_modes(self, eigenvalues: Floats, diffusion: Floats) -> Floats:
+    def of_modes(self, case: Case, eigenvalues: Floats, diffusion: Floats) -> Floats:
+        """Empty unless infection acts here and now, and no gradient of the uninfected moves it."""
+        carrying = self.kinetics.infected
+        if self.value is None or case.couplings or diffusion[carrying][:, ~carrying].any():
+            return np.zeros(0)
         (new, transitions), infected = self.matrices, self.kinetics.model.infected_indices
         spread = diffusion[np.ix_(infected, infected)]
         return np.array([spectral_radius(new, transitions + value * spread) for value in eigenvalues])

@@ -41,11 +41,12 @@ def branch(each: Equilibrium) -> Branch:
 
 
 def character(each: Equilibrium) -> Character:
+    if each.profile is not None:
+        growing = 2 if each.instability in ("oscillatory", "wave") else int(each.verdict == "unstable")
+        return Character(branch(each), growing, False, False)
     if each.well_mixed != "unstable":
         patterned = bool(each.unstable_modes) or each.verdict == "unstable"
         return Character(branch(each), 0, bool(each.unstable_bands), patterned)
-    if each.jacobian is None:
-        return Character(branch(each), 2 if each.instability == "oscillatory" else 1, False, False)
     rates = _rates(each)
     return Character(
         branch(each), max(1, int((rates.real > 1e-13 * np.abs(rates).max()).sum())), False, False
@@ -130,7 +131,7 @@ def _turn(value: float, before: Equilibrium, after: Equilibrium) -> Threshold:
 
 def _period(each: Equilibrium) -> float | None:
     """Of the eigenvalues that have just crossed: None if they are real, 0 if it is not known."""
-    if each.jacobian is None:
+    if each.profile is not None:
         return 0.0
     rates = _rates(each)
     critical = rates[np.argmin(np.abs(rates.real))]

@@ -36,7 +36,7 @@ def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: 
     (main, numbers), equilibria, disease_free = ranked[0], [], None
     for group, _ in ranked:
         for root in group.found.roots:
-            judged = judge(linearisation, root, domains[group.piece], k)
+            judged = judge(linearisation, root, domains.of(case, group.piece), k)
             equilibria.append(
                 replace(judged, piece=group.piece, invasion=_invasion(numbers, judged) if k else {})
             )
@@ -58,7 +58,7 @@ def analyse_constant(case: Case, k: int, t: float, domains: Domains, explained: 
         local = remarks.local_numbers(case, numbers)
         notes += remarks.on_population(case, main, numbers, local)
         result = replace(result, initial_R=float(local.max()) if len(local) else None)
-    if (domain := domains[main.piece]) is not None:
+    if (domain := domains.of(case, main.piece)) is not None:
         notes += domain.lowest(k).warnings
     return _with_reproduction(linearisation.case, replace(result, notes=tuple(notes)), numbers)
 
@@ -92,16 +92,13 @@ def _with_reproduction(case: Case, result: Stability, numbers: Reproduction) -> 
     free = result.disease_free
     if numbers.value is None or free is None or free.diffusion_matrix is None:
         return result
-    # A mode's own number needs infection that acts here and now, and that no one else's gradient moves.
-    infected = numbers.kinetics.infected
-    apart = case.couplings or free.diffusion_matrix[infected][:, ~infected].any()
-    eigenvalues = np.array([] if apart else [mode.eigenvalue for mode in free.modes])
+    eigenvalues = np.array([mode.eigenvalue for mode in free.modes])
     return replace(
         result,
         formula=formula(numbers),
         elasticities=numbers.elasticities(case),
         R0_cycle=whole_cycle(numbers.value, *numbers.matrices),
-        R_modes=numbers.of_modes(eigenvalues, free.diffusion_matrix),
+        R_modes=numbers.of_modes(case, eigenvalues, free.diffusion_matrix),
     )
 
 

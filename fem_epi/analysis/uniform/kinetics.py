@@ -9,6 +9,7 @@ import sympy
 
 from fem_epi.analysis.uniform.switches import switches
 from fem_epi.arrays import Floats, Indices
+from fem_epi.case.case import Case
 from fem_epi.model.arithmetic import number, power
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import Model
@@ -121,6 +122,11 @@ def kernels(matrix: Floats, sizes: Floats) -> tuple[Floats, Floats]:
 def exponent_names(model: Model) -> frozenset[str]:
     """The parameters that stand in an exponent of a compartment."""
     return names_in(*(node.exp for node in _free_powers(model)))
+
+
+def differentiable(case: Case) -> Case:
+    """The case with numbers for its exponents, so that slopes at zero infection come out right."""
+    return replace(case, model=with_fixed_exponents(case.model, case.parameters.constants))
 
 
 def with_fixed_exponents(model: Model, values: Mapping[str, float]) -> Model:

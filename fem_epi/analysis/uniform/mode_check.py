@@ -7,7 +7,6 @@ import numpy as np
 
 from fem_epi.analysis.equilibria.finding import Root
 from fem_epi.analysis.results import Equilibrium, Mode, Verdict
-from fem_epi.analysis.spectrum.bands import weyl_count
 from fem_epi.analysis.spectrum.eigenpairs import BandContents, Laplacian, eigenvalues_in_band
 from fem_epi.analysis.uniform.dispersion import Dispersion
 from fem_epi.analysis.uniform.kinetics import Kinetics, scales
@@ -71,9 +70,9 @@ def _on_a_jump(kinetics: Kinetics, root: Root) -> Equilibrium:
 
 
 def _table(dispersion: Dispersion, domain: Laplacian | None, k: int) -> tuple[Mode, ...]:
-    if domain is None or k == 0:
+    if domain is None or (k == 0 and domain.zeros):
         return (dispersion.mode(0, 0.0, 0.0),)
-    pairs = domain.lowest(k)
+    pairs = domain.lowest(max(k, 1))
     rows = enumerate(zip(pairs.eigenvalues, pairs.errors, strict=True))
     return tuple(dispersion.mode(index, float(value), float(error)) for index, (value, error) in rows)
 
@@ -81,22 +80,28 @@ def _table(dispersion: Dispersion, domain: Laplacian | None, k: int) -> tuple[Mo
 def _on_domain(
     equilibrium: Equilibrium, dispersion: Dispersion, domain: Laplacian, listing: bool
 ) -> Equilibrium:
+    mixed = equilibrium.well_mixed
+    if not domain.zeros:  # a fixed boundary allows no uniform disturbance
+        lowest = float(domain.lowest(1).eigenvalues[0])
+        base: Verdict = "stable" if dispersion.sign(lowest) else "marginal"
+        equilibrium = replace(equilibrium, well_mixed=base, growth=dispersion.growth(lowest))
     decided = equilibrium.well_mixed == "unstable"
     contents = [_contents(band, equilibrium, domain, listing) for band in dispersion.bands]
-    zeros = range(domain.mesh.components if decided else 0)
-    inside = sorted({*zeros, *(i for each in contents for i in each.modes if i >= domain.mesh.components)})
+    zeros = range(domain.zeros if decided else 0)
+    inside = sorted({*zeros, *(i for each in contents for i in each.modes if i >= domain.zeros)})
     beyond = [e.value for each in contents for e in each.nearest if e.index in each.modes]
     values = [*(mode.eigenvalue for mode in equilibrium.modes), *beyond]
     growth = max(equilibrium.growth, *map(dispersion.growth, values))
 
     verdict: Verdict = equilibrium.well_mixed
-    instability = equilibrium.instability
+    instability = equilibrium.instability if decided else None
     notes = [] if decided else [each.note for each in contents if each.note]
     held = [band for band, each in zip(dispersion.bands, contents, strict=True) if each.holds == "yes"]
     if held and not decided:
         low, high = held[0]
         fastest = max(values, key=dispersion.growth) if growth > 0 else min((low + high) / 2, 2 * low + 1)
         verdict, instability = "unstable", "wave" if dispersion.oscillates(fastest) else "Turing"
+        instability = equilibrium.instability or instability
         growth = max(growth, dispersion.growth(fastest))
     elif not decided and any(each.holds != "no" for each in contents):
         verdict = "marginal"
@@ -115,7 +120,7 @@ def _on_domain(
         growth=growth,
         instability=instability,
         unstable_bands=dispersion.bands,
-        wavelength=_wavelength(dispersion) if listing and not decided else None,
+        wavelength=_wavelength(dispersion) if listing and mixed != "unstable" else None,
         _deciding=_deciding(equilibrium, dispersion, contents) if listing else (),
         unstable_modes=tuple(inside),
         all_unstable_modes=all(each.complete for each in contents),
@@ -168,11 +173,11 @@ def _contents(
     (low, high), decided = band, equilibrium.well_mixed == "unstable"
     shown = [mode for mode in equilibrium.modes if low < mode.eigenvalue < high]
     covered = equilibrium.modes[-1].eigenvalue > high
-    if decided and (covered or not listing or weyl_count(domain.mesh, high) > _WORTH_LISTING):
+    if decided and (covered or not listing or domain.weyl_count(high) > _WORTH_LISTING):
         modes = range(shown[0].index, shown[-1].index + 1) if shown else range(0)
         return BandContents("yes", modes, complete=covered)
     if low == 0 and not decided:
-        low = 1e-6 * min(high, domain.lowest(domain.mesh.components + 1).eigenvalues[-1])
+        low = 1e-6 * min(high, domain.lowest(domain.zeros + 1).eigenvalues[-1])
     return eigenvalues_in_band(domain, low, high)
 
 

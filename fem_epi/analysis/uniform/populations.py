@@ -7,6 +7,7 @@ import numpy as np
 from fem_epi.analysis.equilibria.finding import SECONDS, Roots, find_roots
 from fem_epi.analysis.reproduction.next_generation import without_infection
 from fem_epi.analysis.spectrum.eigenpairs import Laplacian
+from fem_epi.analysis.spectrum.medium import shared_medium
 from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
@@ -25,16 +26,20 @@ class Population:
 
 
 class Domains:
-    """The Laplacians of a mesh and of its pieces, which keep their eigenvalues from one case to the next."""
+    """The spectra of a mesh and of its pieces, which keep their eigenvalues from one case to the next."""
 
     def __init__(self, mesh: Mesh | None) -> None:
         self.mesh = mesh
         self._known: dict[int | None, Laplacian] = {}
 
-    def __getitem__(self, piece: int | None) -> Laplacian | None:
-        if self.mesh is not None and piece not in self._known:
-            self._known[piece] = Laplacian(self.mesh if piece is None else piece_mesh(self.mesh, piece))
-        return self._known.get(piece)
+    def of(self, case: Case, piece: int | None = None) -> Laplacian | None:
+        """For a case that has modes. A swept value may have changed their tensor."""
+        if self.mesh is None:
+            return None
+        medium, known = shared_medium(case, piece), self._known.get(piece)
+        if known is None or not np.array_equal(np.asarray(known.medium.tensor), np.asarray(medium.tensor)):
+            self._known[piece] = Laplacian(medium)
+        return self._known[piece]
 
 
 def depends_on_start(kinetics: Kinetics, found: Roots) -> bool:
@@ -76,8 +81,3 @@ def populations(case: Case, kinetics: Kinetics, endemic: bool = True) -> list[Po
 def _mean(densities: Floats, weights: Floats) -> Floats:
     """Exact for a uniform density, so that R0 = 1 stays exactly that."""
     return np.where(np.ptp(densities, axis=0) == 0, densities[0], weights @ densities / weights.sum())
-
-
-def piece_mesh(mesh: Mesh, piece: int) -> Mesh:
-    kept = mesh.pieces == piece
-    return Mesh(mesh.points[kept], (np.cumsum(kept) - 1)[mesh.cells[kept[mesh.cells[:, 0]]]])

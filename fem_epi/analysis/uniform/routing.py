@@ -25,6 +25,11 @@ def has_modes(case: Case) -> bool:
     gathered = (part for coupling in case.couplings for part in coupling.inputs)
     if names_in(*case.sources, *case.symbol.matrix, *gathered) & case.parameters.spatial:
         return False
+    if case.symbol.tensor is not None:
+        from fem_epi.analysis.spectrum.medium import shared_medium
+
+        if not shared_medium(case).has_spectrum:
+            return False
     # These couplings act on the modes of the plain Laplacian, and a mean also joins separate pieces.
     kinds = {coupling.kind for coupling in case.couplings}
     if "domain" in kinds and (case.mesh.components > 1 or case.symbol.zeroed):
