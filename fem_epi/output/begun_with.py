@@ -34,7 +34,8 @@ def outline_digest(case: Case) -> str | None:
 
 def as_begun(case: Case, folder: Path, summary: dict[str, Any]) -> Case:
     """What the user has changed stays changed, for the fingerprint to refuse."""
-    if case.mesh is None or not summary["outputs"] or list(summary["totals"]) != list(case.compartments):
+    mesh = case.mesh
+    if mesh is None or not summary["outputs"] or list(summary["totals"]) != list(case.compartments):
         return case
     typed, before = plain(resolved(case)), summary["case"]
     if typed["domain"] != before.get("domain"):
@@ -42,11 +43,11 @@ def as_begun(case: Case, folder: Path, summary: dict[str, Any]) -> Case:
     released = summary["checkpoint"].get("first_format", 1) == 1
     outline = outline_digest(case)
     if outline and summary["checkpoint"].get("outline", outline) == outline:
-        case = _on_stored_mesh(case, case.mesh, folder)
+        case = _on_stored_mesh(case, mesh, folder)
     elif released and "mesh" in typed["domain"]:  # version 0.1 found fewer named parts in some files
         changed = changed_items(summary["checkpoint"]["fingerprint"], fingerprint(case))
         if changed and set(changed) <= {"the mesh's regions", "the mesh's boundaries"}:
-            case = _on_stored_mesh(case, case.mesh, folder)
+            case = _on_stored_mesh(case, mesh, folder)
     initial = typed.get("initial", {})
     tabled = any(isinstance(entry, dict) and "table" in entry for entry in initial.values())
     if tabled and initial == before.get("initial") and released:
@@ -69,13 +70,12 @@ def _on_stored_mesh(case: Case, today: Mesh, folder: Path) -> Case:
 
 
 def _alike(first: Mesh, second: Mesh) -> bool:
-    def arrays(mesh: Mesh) -> dict[object, Any]:
-        groups = (mesh.regions, dict.fromkeys(mesh.boundaries, 0), mesh.point_fields, mesh.cell_fields)
-        named = {(kind, name): values for kind, group in enumerate(groups) for name, values in group.items()}
-        return {"points": mesh.points, "cells": mesh.cells, **named}
+    def arrays(mesh: Mesh) -> list[Any]:
+        groups = (mesh.regions, mesh.point_fields, mesh.cell_fields)
+        names = [sorted(group) for group in (*groups, mesh.boundaries)]
+        return [*names, mesh.points, mesh.cells, *(group[name] for group in groups for name in sorted(group))]
 
-    ours, theirs = arrays(first), arrays(second)
-    return ours.keys() == theirs.keys() and all(np.array_equal(ours[key], theirs[key]) for key in ours)
+    return all(map(np.array_equal, arrays(first), arrays(second)))
 
 
 def _with_stored_start(case: Case, folder: Path) -> Case:

@@ -22,9 +22,8 @@ class RunTables:
     def __init__(self, record: Record, folder: Path, earlier: dict[str, Any] | None) -> None:
         self.record, self.folder, self._regions = record, folder, record.integrals.regions
         on_record = (earlier or {}).get("checkpoint", {}).get("tables", {})
-        self._earlier = [
-            n for n in (INCIDENCE, REGION_INCIDENCE) if n in on_record and not (folder / n).is_symlink()
-        ]
+        present = [n for n in (INCIDENCE, REGION_INCIDENCE) if (folder / n).is_file()]
+        self._earlier = [name for name in present if name in on_record and not (folder / name).is_symlink()]
         self._tables: dict[str, GrowingTable] = {}
         for name, header in self._headers():
             path = folder / name

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from fem_epi import InputError, load_result, make_case, simulate
-from fem_epi.stepping.integrator import Integrator
+from fem_epi.case.building import build_case
 from tests.output.stored_runs import EAST, WEST, halves
 
 
@@ -68,23 +68,25 @@ def test_a_users_own_incidence_table_is_left_alone_and_ours_goes_with_its_run(tm
     assert {path.name for path in tmp_path.glob("*.csv")} == {"incidence.csv", "totals.csv"}
 
 
-def test_what_the_stepper_must_remember_comes_back_on_resuming(tmp_path, monkeypatch):
-    snapshots, handed_back = Integrator.snapshots, []
+def test_a_delay_resumes_with_its_past(tmp_path):
+    def delayed(end):
+        document = {
+            "model": {"compartments": ["U"], "equations": {"U": "past"}},
+            "couplings": {"past": {"of": "U", "delay": 1}},
+            "initial": {"U": 1},
+            "time": {"end": end, "every": 0.5, "tolerance": 1e-7},
+        }
+        return build_case(document, tmp_path)
 
-    def remembering(integrator):
-        handed_back.append({name: past.tolist() for name, past in integrator._start.memory.items()})
-        for snapshot in snapshots(integrator):
-            snapshot.memory = {"past": np.array([snapshot.t, 1 / 3])}
-            yield snapshot
-
-    monkeypatch.setattr(Integrator, "snapshots", remembering)
-    for end in (2, 2, 3):
-        simulate(outbreak(end), tmp_path, resume=True)
-    assert handed_back == [{}, {"past": [2, 1 / 3]}, {"past": [2, 1 / 3]}]
+    for end in (1.5, 1.5, 3):
+        result = simulate(delayed(end), tmp_path, resume=True)
+    assert result.totals["U"][-1] == pytest.approx(
+        1 + 3 + 2**2 / 2 + 1 / 6, rel=1e-6
+    )  # by the method of steps
     (history,) = tmp_path.glob(".*.npz")
     history.write_bytes(history.read_bytes()[:-30])
     with pytest.raises(InputError, match="damaged"):
-        simulate(outbreak(4), tmp_path, resume=True)
+        simulate(delayed(4), tmp_path, resume=True)
 
 
 @pytest.mark.parametrize(

@@ -230,3 +230,13 @@ def test_output_of_format_1_still_opens_and_resumes(cli, tmp_path):
     assert load_result(tmp_path / "stored").totals["S"][0] == pytest.approx(10)
     assert cli("run", tmp_path, "-o", tmp_path / "stored", "--resume", "--set", "time.end=4").status == 0
     _assert_same_run(tmp_path / "stored", simulate(load_case(tmp_path, {"time.end": 4})))
+
+
+def test_output_of_format_2_still_opens_and_resumes(cli, tmp_path):
+    shutil.copytree(Path(__file__).parent / "format_2", tmp_path, dirs_exist_ok=True)
+    assert load_result(tmp_path / "stored").regions["East"]["I"][0] == pytest.approx(0.025)
+    assert cli("run", tmp_path, "-o", tmp_path / "stored", "--resume", "--set", "time.end=4").status == 0
+    resumed, whole = load_result(tmp_path / "stored"), simulate(load_case(tmp_path, {"time.end": 4}))
+    assert resumed.fields["I"] == pytest.approx(whole.fields["I"], rel=1e-3)
+    for name in ("new_infections", "recoveries"):
+        assert resumed.incidence[name] == pytest.approx(whole.incidence[name], rel=2e-3)

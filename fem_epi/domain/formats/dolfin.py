@@ -55,7 +55,8 @@ def _table(parent: Element, keys: Any) -> Any:
 
 
 def _add_markers(raw: RawMesh, markers: list[tuple[str, Element]], dimension: int) -> None:
-    count, on_cells, on_sides = raw.cell_count, {}, []
+    count, on_cells = raw.cell_count, {}
+    on_sides: list[Any] = []
     for name, marker in markers:
         kind = float if marker.get("type") in ("float", "double") else np.int64
         listed, level = marker.tag == "mesh_value_collection", int(marker.attrib["dim"])

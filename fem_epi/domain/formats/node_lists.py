@@ -15,7 +15,10 @@ from fem_epi.domain.formats.common import (
     numbers,
     read_bytes,
 )
-from fem_epi.domain.raw import SIMPLICES, RawMesh
+from fem_epi.domain.raw import SIMPLICES, RawMesh, grouped
+from fem_epi.errors import InputError
+
+_SIDE_FILES = {2: (".edge", ".poly"), 3: (".face",)}
 
 
 def read_freefem(data: bytes) -> RawMesh:
@@ -34,12 +37,16 @@ def read_freefem(data: bytes) -> RawMesh:
 
 
 def read_node_and_ele(path: Path) -> RawMesh:
-    """A cell's first attribute is its region. Boundaries come from a .face, .edge or .poly file."""
-    (_, dimension, attributes, markers), rest = _header(path, ".node", (0, 3, 0, 0))
-    nodes = _rows(".node", rest, 1 + dimension + attributes + markers)
+    """A cell's first attribute is its region."""
+    (count, dimension, attributes, markers), text = _first_line(_text(path, ".node"), (0, 3, 0, 0))
+    nodes = _rows(text, count, 1 + dimension + attributes + markers, ".node")
     raw, labels = RawMesh(nodes[:, 1 : 1 + dimension]), Labels(nodes[:, 0].astype(np.int64))
-    (_, width, cell_attributes), rest = _header(path, ".ele", (0, dimension + 1, 0))
-    cells = _rows(".ele", rest, 1 + width + cell_attributes)
+    (count, width, cell_attributes), text = _first_line(_text(path, ".ele"), (0, dimension + 1, 0))
+    cells = _rows(text, count, 1 + width + cell_attributes, ".ele")
+    if width not in {2: (3, 6), 3: (3, 4, 6, 10)}.get(dimension, ()):
+        raise InputError(
+            f"cells of {width} nodes in {dimension} dimensions are not supported. Use simplices."
+        )
     shape = "tetra" if width in (4, 10) else "triangle"
     raw.add_cells(shape, labels.require(cells[:, 1 : 1 + width].astype(np.int64), "node"))
     on_points = {f"tetgen:attr{n}": nodes[:, dimension + n] for n in range(1, attributes + 1)}
@@ -47,57 +54,57 @@ def read_node_and_ele(path: Path) -> RawMesh:
     if cell_attributes and (cells[:, width + 1] % 1 == 0).all():
         on_cells["tetgen:ref"] = on_cells.pop("tetgen:attr1")
     add_arrays(raw, on_points, on_cells)
-    _add_boundaries(raw, path, labels)
+    sides = _marked_sides(path, dimension) if width == dimension + 1 else None  # at order 2 they lack nodes
+    if sides is not None:
+        corners = labels.require(sides[:, :-1], "node")
+        raw.add_labelled(sides[:, -1], raw.add_cells(SIMPLICES[dimension - 1], corners))
+    elif markers:
+        _add_marked_nodes(raw, nodes[:, 1 + dimension + attributes].astype(np.int64))
     return raw
 
 
-def _header(path: Path, suffix: str, defaults: tuple[int, ...]) -> tuple[list[int], tuple[int, bytes]]:
-    """The numbers of the first line, with defaults for those left out; and the count and text of the rows."""
-    text = re.sub(rb"#[^\n]*", b"", read_bytes(_beside(path, suffix))).replace(b",", b" ")
-    return _first_line(text, suffix, defaults)
+def _text(path: Path, suffix: str) -> bytes:
+    beside = companion(path, path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix).name)
+    return re.sub(rb"#[^\n]*", b"", read_bytes(beside)).replace(b",", b" ")
 
 
-def _first_line(text: bytes, suffix: str, defaults: tuple[int, ...]) -> tuple[list[int], tuple[int, bytes]]:
+def _first_line(text: bytes, defaults: tuple[int, ...]) -> tuple[list[int], bytes]:
+    """Its numbers, with defaults for those left out, and the text after it."""
     line, _, rest = text.lstrip().partition(b"\n")
-    given = numbers(line, np.int64, f"the first line of {suffix}").tolist()
-    header = [*given, *defaults[len(given) :]][: len(defaults)]
-    return header, (header[0], rest)
+    given = numbers(line, np.int64, "a line of counts").tolist()
+    return [*given, *defaults[len(given) :]][: len(defaults)], rest
 
 
-def _rows(suffix: str, rest: tuple[int, bytes], width: int) -> Floats:
-    count, values = rest[0], numbers(rest[1], float, f"the {suffix} file")
-    if len(values) < count * width or (len(values) > count * width and suffix in (".node", ".ele")):
-        raise damaged(
-            f"{suffix} announces {count:,} rows of {width} numbers but holds {len(values) / width:,.6g}"
+def _rows(text: bytes, count: int, width: int, suffix: str) -> Floats:
+    values = numbers(text, float, f"the {suffix} file")
+    if suffix == ".poly":  # its holes follow
+        values = values[: count * width]
+    if len(values) != count * width:
+        held = len(values) / max(width, 1)
+        raise damaged(f"{suffix} announces {count:,} rows of {width} numbers but holds {held:,.6g}")
+    return values.reshape(count, width)
+
+
+def _marked_sides(path: Path, dimension: int) -> Indices | None:
+    """Rows of a side's nodes and its marker, from the first file beside the mesh that has them."""
+    for suffix in (each for each in _SIDE_FILES[dimension] if path.with_suffix(each).is_file()):
+        (count, markers), text = _first_line(_text(path, suffix), (0, 0))
+        if suffix == ".poly" and count:  # it has nodes of its own, so it is Triangle's input
+            continue
+        if suffix == ".poly":
+            (count, markers), text = _first_line(text, (0, 0))
+        if count and markers:
+            width = len(text.lstrip().partition(b"\n")[0].split())  # TetGen may add the neighbouring cells
+            sides = _rows(text, count, width, suffix)[:, 1 : dimension + 2].astype(np.int64)
+            return sides[sides[:, dimension] != 0]
+    return None
+
+
+def _add_marked_nodes(raw: RawMesh, markers: Indices) -> None:
+    marked = np.flatnonzero(markers)
+    raw.node_sets = {str(marker): nodes for marker, nodes in grouped(markers[marked], marked).items()}
+    if len(raw.node_sets) > 1:
+        raw.warnings.append(
+            "The boundaries come from the nodes' markers, so the sides between two markers are in neither. "
+            "To have them whole, keep the .edge, .poly or .face file beside a mesh of order 1."
         )
-    return values[: count * width].reshape(count, width)
-
-
-def _beside(path: Path, suffix: str) -> Path:
-    return companion(path, path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix).name)
-
-
-def _add_boundaries(raw: RawMesh, path: Path, labels: Labels) -> None:
-    dimension = raw.blocks[0].dimension if raw.blocks else 0
-    suffixes = [
-        each
-        for each in {2: (".edge", ".poly"), 3: (".face",)}.get(dimension, ())
-        if path.with_suffix(each).is_file()
-    ]
-    if not suffixes:
-        return
-    (count, markers), rest = _header(path, suffixes[0], (0, 0))
-    if suffixes[0] == ".poly":
-        if count:  # it has nodes of its own, so it is Triangle's input and not this mesh's segments
-            return
-        (count, markers), rest = _first_line(rest[1], ".poly", (0, 0))
-    if not (count and markers):
-        return
-    if raw.blocks[0].nodes.shape[1] > dimension + 1:
-        raw.warnings.append(f"The markers in {path.stem}{suffixes[0]} are not read for a mesh of order 2.")
-        return
-    width = len(rest[1].lstrip().partition(b"\n")[0].split())  # TetGen may add the neighbouring cells
-    rows: Indices = _rows(suffixes[0], rest, width).astype(np.int64)
-    rows = rows[rows[:, dimension + 1] != 0]
-    sides = raw.add_cells(SIMPLICES[dimension - 1], labels.require(rows[:, 1 : dimension + 1], "node"))
-    raw.add_labelled(rows[:, dimension + 1], sides)

@@ -155,7 +155,7 @@ def from_mesh(source: Mesh) -> RawMesh:
 
 
 def _by_component(fields: dict[str, Floats]) -> dict[str, Floats]:
-    scalars = {}
+    scalars: dict[str, Floats] = {}
     for name, given in fields.items():
         values = np.array(given, float)
         if values.ndim == 2 and values.shape[1] <= 3:

@@ -46,6 +46,14 @@ def test_triangle(tmp_path, first, suffix, opening):
     assert (mesh.point_fields["tetgen_attr1"] == mesh.points[:, 0] / 2).all()
 
 
+def test_triangle_with_only_its_nodes_marked(tmp_path):
+    (tmp_path / "a.ele").write_text("4 3 1\n" + lines(range(4), CELLS, TAGS))
+    for markers, boundaries in (([3] * 6, {"3": 8}), ([1, 1, 1, 2, 2, 2], {"1": 3, "2": 3})):
+        (tmp_path / "a.node").write_text("6 2 0 1\n" + lines(range(6), POINTS, markers))
+        assert_strip(mesh := read_mesh(tmp_path / "a.node"), boundaries)
+        assert ("in neither" in said(mesh)) == (len(boundaries) > 1)
+
+
 def test_tetgen_with_real_attributes_and_faces(tmp_path):
     (tmp_path / "a.node").write_text("5 3 0 0\n1 0 0 0\n2 1 0 0\n3 0 1 0\n4 0 0 1\n5 1 1 1\n")
     (tmp_path / "a.ele").write_text("2 4 1\n1 1 2 3 4 1.5\n2 2 3 4 5 2.5\n")
