@@ -60,7 +60,7 @@ def execute(arguments: argparse.Namespace, engine: Callable[..., "Result"] | Non
 def _describe(result: "Result") -> None:
     """Checks that passed are left to summary.json."""
     from fem_epi.presentation.figures.labels import Labels
-    from fem_epi.presentation.sentences import error_estimate, number, what_happened
+    from fem_epi.presentation.sentences import error_estimate, number, percent, what_happened
 
     summary, labels = result.summary, Labels.of(result)
     print(f"{summary['title']}: reached {labels.moment(summary['t'])} in {summary['solver']['steps']} steps.")
@@ -74,11 +74,14 @@ def _describe(result: "Result") -> None:
     for sentence in (*what_happened(result, labels), *_exchanges(summary), *_findings(summary)):
         print(sentence)
     if estimate := summary.get("error_estimate"):
-        print(error_estimate(estimate), "The largest relative differences from a finer run:")
+        print(error_estimate(estimate))
+        if estimate["time"] > summary["case"]["time"]["tolerance"]:
+            print("The steps missed the tolerance. Lower time.tolerance.")
+        print("The largest differences from a finer run:")
         differences = (estimate["densities"], estimate["totals"])
         print_table(
             ["", "densities", "totals"],
-            ([name, *(f"{each[name]:.2g}" for each in differences)] for name in result.compartments),
+            ([name, *(percent(each[name], 2) for each in differences)] for name in result.compartments),
         )
 
 

@@ -15,15 +15,17 @@ OWN_FONT = str(Path(matplotlib.get_data_path()) / "fonts" / "ttf" / "DejaVuSans.
 _NO_LETTERS = ("lastresort", "emoji")  # fonts of boxes, and of bitmaps that cannot be scaled
 
 
-def use_installed_fonts(figure: Figure) -> None:
-    for label, letters in _unusual(figure).items():
-        found = filter(None, map(font_with, sorted(letters)))
-        label.set_fontfamily(list(dict.fromkeys([*label.get_fontfamily(), *map(_family, found)])))
-
-
-def undrawable(figure: Figure) -> set[str]:
-    """The letters in it that no installed font has."""
-    return {letter for letters in _unusual(figure).values() for letter in letters if not font_with(letter)}
+def use_installed_fonts(figure: Figure) -> set[str]:
+    """Returns the letters in it that no font has."""
+    own, boxes = _codes(OWN_FONT), set()
+    for label in figure.findobj(Text):
+        letters = sorted(
+            letter for letter in set(label.get_text()) if letter > " " and ord(letter) not in own
+        )
+        boxes |= {letter for letter in letters if not font_with(letter)}
+        if families := [_family(path) for path in map(font_with, letters) if path]:
+            label.set_fontfamily(list(dict.fromkeys([*label.get_fontfamily(), *families])))
+    return boxes
 
 
 def font_warnings(letters: Iterable[str]) -> list[str]:
@@ -39,16 +41,6 @@ def font_with(letters: str) -> str | None:
     if wanted <= _codes(OWN_FONT):
         return OWN_FONT
     return next((path for path in _installed() if wanted <= _codes(path)), None)
-
-
-def _unusual(figure: Figure) -> dict[Text, set[str]]:
-    labels = (label for label in figure.findobj(Text) if not label.get_text().isascii())
-    own = _codes(OWN_FONT)
-    return {
-        label: lack
-        for label in labels
-        if (lack := {c for c in label.get_text() if c > " " and ord(c) not in own})
-    }
 
 
 @cache

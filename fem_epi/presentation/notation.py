@@ -71,13 +71,13 @@ def _diffusion(name: str, entry: Any) -> Iterator[Phrase]:
         return
     symbols = {"rate": "d", "tensor": "D", "relative_to": "rho"}
     values = {key: _value(table[key], f"{symbol}_{name}") for key, symbol in symbols.items() if key in table}
-    factors = " ".join(f"{{{key}}}" for key in values)
+    factors = "".join(f"{{{key}}} " for key in values if key != "rate" or _number(table[key]) != 1)
     if "relative_to" in table:
-        template, meaning = f"∇·({factors} ∇({{u}}/{{relative_to}}))", "mixing that keeps a density in place"
+        template, meaning = f"∇·({factors}∇({{u}}/{{relative_to}}))", "mixing that keeps a density in place"
     elif "tensor" in table:
-        template, meaning = f"∇·({factors} ∇{{u}})", "diffusion that depends on the direction"
+        template, meaning = f"∇·({factors}∇{{u}})", "diffusion that depends on the direction"
     else:  # a coefficient that may vary stays inside the divergence
-        template, meaning = "{rate} Δ{u}" if _number(table["rate"]) else "∇·({rate} ∇{u})", "diffusion"
+        template, meaning = factors + "Δ{u}" if _number(table["rate"]) else "∇·({rate} ∇{u})", "diffusion"
     yield Phrase(name, template, {"u": name, **values}, meaning)
 
 

@@ -1,4 +1,4 @@
-"""A run in words, as `run` closes and as its report opens."""
+"""A run in words and round numbers."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -19,8 +19,8 @@ def number(value: float | None, digits: int = 4) -> str:
     return text.replace("-", "−")
 
 
-def percent(share: float | None) -> str:
-    return "–" if share is None else f"{number(100 * share, 3)}%"
+def percent(share: float | None, digits: int = 3) -> str:
+    return "–" if share is None else f"{number(100 * share, digits)}%"
 
 
 def what_happened(result: Result, labels: Labels) -> Iterator[str]:
@@ -50,8 +50,7 @@ def _peak(whole: Course, subject: str, with_share: bool, labels: Labels) -> str:
 
 def error_estimate(estimate: Mapping[str, Any]) -> str:
     """A released run has no parts."""
-    sources = {"time": "time stepping", "mesh": "the mesh"}
-    parts = [
-        f"{estimate[key]:.2g} from {words}" for key, words in sources.items() if estimate.get(key) is not None
-    ]
-    return f"The relative error is about {estimate['error']:.2g}{': ' * bool(parts)}{', '.join(parts)}."
+    sources = {"time": "the time steps", "mesh": "the mesh"}
+    given = [key for key in sources if estimate.get(key) is not None]
+    parts = ", ".join(f"{percent(estimate[key], 2)} from {sources[key]}" for key in given)
+    return f"The error is about {percent(estimate['error'], 2)}{parts and ': '}{parts}."

@@ -48,15 +48,20 @@ def literal(text: str) -> str:
 
 def rendered(figure: Figure, kind: str) -> bytes:
     """The figure as the bytes of a "png", "svg" or "pdf" file."""
+    use_installed_fonts(figure)
+    return saved(figure, kind)
+
+
+def saved(figure: Figure, kind: str) -> bytes:
+    """Likewise, with the fonts that it has."""
     metadata: dict[str, dict[str, Any]] = {
         "png": {"Software": CREATOR},
         "svg": {"Creator": CREATOR, "Date": None},
         "pdf": {"Creator": CREATOR, "CreationDate": None},
     }
     stream = io.BytesIO()
-    use_installed_fonts(figure)
     with warnings.catch_warnings():
-        # A crowded layout is plain to see, and `fonts.undrawable` finds the letters that no font has.
+        # A crowded layout is plain to see, and `use_installed_fonts` finds the letters that no font has.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not|constrained_layout")
         figure.savefig(stream, format=kind, metadata=metadata[kind])
     return stream.getvalue()

@@ -36,8 +36,10 @@ def test_run_closes_with_the_peak_and_the_final_size(cli, tmp_path, no_figures):
     assert np.datetime64(date) == np.datetime64("2020-02-23") + int(float(day))
     assert "drift" not in printed and printed.splitlines()[-1].split()[:2] == ["fem-epi", "report"]
 
-    times, numbers = analysed(result := load_result(tmp_path / "output"), tmp_path, None).effective
-    assert numbers == pytest.approx(np.interp(times, result.times, result.totals["S"]) / 400)
+    found = analysed(result := load_result(tmp_path / "output"), tmp_path, None)
+    assert found.effective == pytest.approx(
+        np.interp(found.frames.times, result.times, result.totals["S"]) / 400
+    )
     assert cli("report", tmp_path, "--at", "2020-03-01").status == 0
     assert f"a case causes {escaped / 400:.3f} more on average: too few" in page_text(tmp_path / "output")
 
@@ -75,9 +77,9 @@ def test_each_district_has_its_arrival_and_attack_rate():
 
 def test_the_parts_of_an_error_are_given_apart():
     assert error_estimate({"error": 0.03, "time": 0.01, "mesh": 0.02}).endswith(
-        "0.03: 0.01 from time stepping, 0.02 from the mesh."
+        "3%: 1% from the time steps, 2% from the mesh."
     )
-    assert error_estimate({"error": 0.03}).endswith("about 0.03.")
+    assert error_estimate({"error": 0.03}).endswith("about 3%.")
 
 
 def test_a_run_stored_by_the_first_release_gets_a_report(cli, tmp_path, only_svg):

@@ -1,4 +1,4 @@
-"""The growth rate of J − λD against λ, with this domain's eigenvalues on the curve."""
+"""The growth rate of a mode against its eigenvalue λ, with this domain's eigenvalues on the curve."""
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -15,26 +15,34 @@ def dispersion_curve(equilibrium: Equilibrium) -> tuple[Floats, Floats]:
 
     Modes that decay far faster than the first ones are left out: they would flatten all else.
     """
-    assert equilibrium.jacobian is not None and equilibrium.diffusion is not None
     floor = -8 * max(abs(equilibrium.modes[0].growth), *(mode.growth for mode in equilibrium.modes))
     modes = [mode.eigenvalue for mode in equilibrium.modes if mode.index < 5 or mode.growth >= floor]
     edges = [edge for band in equilibrium.unstable_bands for edge in band if np.isfinite(edge)]
-    end = max(1.05 * max(modes), 1.3 * max(edges, default=0)) or 1.0
-    values = np.unique([*np.linspace(0, end, 200), *np.geomspace(1e-6 * end, end, 200), *modes, *edges])
-    matrices = equilibrium.jacobian - values[:, None, None] * np.diag(equilibrium.diffusion)
-    return values, np.linalg.eigvals(matrices).real.max(axis=1)
+    end = max(1.05 * max(modes), 1.3 * max(edges, default=0)) or _balance(equilibrium)
+    values = np.unique([*np.linspace(0, end, 80), *np.geomspace(1e-5 * end, end, 80), *modes, *edges])
+    return values, np.array([equilibrium.growth_at(value) for value in values])
+
+
+def _balance(equilibrium: Equilibrium) -> float:
+    """The λ at which diffusion is as fast as the reactions."""
+    assert equilibrium.jacobian is not None and equilibrium.diffusion_matrix is not None
+    reacting, moving = np.abs(equilibrium.jacobian).max(), np.abs(equilibrium.diffusion_matrix).max()
+    return float(reacting / moving) if reacting and moving else 1.0
 
 
 def dispersion(equilibrium: Equilibrium, number: int, labels: Labels) -> Drawing:
     values, rates = dispersion_curve(equilibrium)
-    shown = [mode for mode in equilibrium.modes if mode.eigenvalue <= values[-1]]
-    modes = np.array([(mode.eigenvalue, mode.growth) for mode in shown])
+    listed = equilibrium.modes if len(equilibrium.modes) > 1 else ()
+    shown = [mode for mode in listed if mode.eigenvalue <= values[-1]]
+    modes = np.array([(mode.eigenvalue, mode.growth) for mode in shown]).reshape(-1, 2)
     growing = np.isin([mode.index for mode in shown], equilibrium.unstable_modes)
     owner = "this domain" if equilibrium.piece is None else f"piece {equilibrium.piece} of the domain"
     caption = (
         f"Equilibrium {number} ({equilibrium.kind}, {equilibrium.verdict}): how fast a disturbance of each "
-        f"shape grows. Dots are the lowest {len(modes)} eigenvalues of {owner}; the verdict covers all."
+        "shape grows. The larger λ is, the finer the shape."
     )
+    if shown:
+        caption += f" Dots are the lowest {len(modes)} eigenvalues of {owner}; the verdict covers all."
     with styled_figure(*SMALL) as figure:
         axes = figure.subplots()
         keys: dict[str, Artist] = {}
@@ -49,9 +57,10 @@ def dispersion(equilibrium: Equilibrium, number: int, labels: Labels) -> Drawing
         ):
             if chosen.any():
                 keys[label] = axes.plot(*modes[chosen].T, "o", color=colour, markersize=4, clip_on=False)[0]
-        if 0 < 5 * modes[-1, 0] < values[-1]:  # the dots would merge at the left
+        if shown and 0 < 5 * modes[-1, 0] < values[-1]:  # the dots would merge at the left
             axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(modes[modes[:, 0] > 0, 0].min())))
             caption += " The axis of λ is logarithmic, except next to 0."
         axes.set(xlim=(0, values[-1]), xlabel=text(labels.eigenvalue), ylabel=text(labels.growth))
-        legend(figure, keys, 3)
+        if keys:
+            legend(figure, keys, 3)
         return finished(figure, f"dispersion_{number}", caption)

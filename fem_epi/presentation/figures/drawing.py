@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter
 
 from fem_epi.arrays import Floats
 from fem_epi.presentation.figures.labels import Labels
-from fem_epi.presentation.fonts import undrawable
-from fem_epi.presentation.style import literal, rendered
+from fem_epi.presentation.fonts import use_installed_fonts
+from fem_epi.presentation.style import literal, saved
 from fem_epi.tables.dates import Calendar
 
 KINDS = ("png", "svg", "pdf")
@@ -37,11 +37,11 @@ class Drawing:
 
 def finished(figure: Figure, name: str, caption: str) -> Drawing:
     """Call it inside the figure's `styled_figure` block."""
-    files = {}
+    files, boxes = {}, use_installed_fonts(figure)
     for kind in KINDS:
-        files[kind] = rendered(figure, kind)
+        files[kind] = saved(figure, kind)
         figure.set_layout_engine("none")  # the first layout serves all
-    return Drawing(name, caption, files, undrawable(figure))
+    return Drawing(name, caption, files, boxes)
 
 
 def text(words: str, longest: int = _LONGEST_LABEL) -> str:

@@ -13,7 +13,6 @@ from fem_epi.output.result import Result
 from fem_epi.presentation.outcome import people, summed
 
 COLOUR_MAP = "viridis"
-MOST_FRAMES = 151
 _DECADES = 4  # whole ones under the peak of a log scale
 _MOST_VALUES = 30_000_000  # read from disk and held at once
 _FEWEST_FRAMES = 7
@@ -81,19 +80,14 @@ class Frames:
     values: dict[str, Floats]
 
 
-def frame_steps(result: Result, most: int) -> Indices:
+def read_frames(result: Result, names: Sequence[str], most: int) -> Frames:
     """At most `most` outputs, fewer on a large mesh. The first, the last and the peak are among them."""
-    unknowns = len(result.compartments) * (len(result.mesh.points) if result.mesh else 1)
-    steps = evenly(len(result.times), min(most, max(_FEWEST_FRAMES, _MOST_VALUES // unknowns)))
+    nodes = len(result.mesh.points) if result.mesh else 1
+    affordable = _MOST_VALUES // (nodes * len(result.compartments))
+    steps = evenly(len(result.times), min(most, max(_FEWEST_FRAMES, affordable)))
     peak = int(summed(result.totals, people(result).infected).argmax())
     if peak not in steps and len(steps) > 2:
         steps[1 + np.argmin(np.abs(steps[1:-1] - peak))] = peak
-    return steps
-
-
-def read_frames(result: Result, names: Sequence[str], most: int) -> Frames:
-    assert result.mesh is not None
-    nodes, steps = len(result.mesh.points), frame_steps(result, most)
     values: dict[str, Floats] = {name: np.empty((len(steps), nodes)) for name in names}
     for row, step in enumerate(steps):
         state = result.state(int(step))

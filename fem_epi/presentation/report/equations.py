@@ -92,6 +92,8 @@ def _entry(value: Any, show: Printer, divided: str = "") -> str:
     if isinstance(value, list):
         rows = [row if isinstance(row, list) else [row] for row in value]
         return matrix([[_entry(cell, show) for cell in row] for row in rows])
+    if isinstance(value, float) and value >= 1e-4:  # as typed, and not as a fraction
+        return tag("mn", notation.written(value))
     expression = parse(value, "")
     signed_or_summed = expression.is_Add or expression.could_extract_minus_sign()
     bare = expression.is_Symbol if divided else not signed_or_summed

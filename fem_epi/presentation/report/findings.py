@@ -17,10 +17,12 @@ from fem_epi.analysis.wording.last_day import last_day
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.output.result import Result
-from fem_epi.presentation.figures.frames import MOST_FRAMES, frame_steps
+from fem_epi.presentation.figures.frames import Frames, read_frames
 from fem_epi.presentation.report.stored_case import stored_case
 
 _MODES, _MOST_MODES = 20, 80
+_MOST_FRAMES = 151
+_LARGE = 5000  # nodes, from which finding the modes takes longer than drawing all the figures
 
 
 @dataclass
@@ -29,14 +31,15 @@ class Findings:
 
     Attributes:
         missing: why `local`, or else `overall`, is None.
-        effective: some output times, and the effective reproduction number at each.
+        effective: the effective reproduction number at each of the `frames`.
         later: what the infection is doing at the end of the run.
         overall: the global assessment.
     """
 
+    frames: Frames
     missing: str = ""
     case: Case | None = None
-    effective: tuple[Floats, Floats] | None = None
+    effective: Floats | None = None
     later: str = ""
     local: Stability | None = None
     overall: dict[str, Any] | None = None
@@ -44,14 +47,15 @@ class Findings:
 
 def analysed(result: Result, folder: Path, at: float | None) -> Findings:
     """`folder` is the case's. Stability is analysed at the time `at`, and with None not at all."""
-    found = Findings()
+    found = Findings(read_frames(result, result.compartments, _MOST_FRAMES))
     with _noting_failure(found):
         found.case = stored_case(result, folder)
     if (case := found.case) is None:
         return found
     with _noting_failure(found):
-        found.effective = _effective(result, case)
-        found.later = last_day(case, float(result.times[-1]), result.final) if found.effective else ""
+        found.effective = _effective(found.frames, case)
+        if found.effective is not None:
+            found.later = last_day(case, float(result.times[-1]), result.final)
     if at is not None:
         with _noting_failure(found):
             found.local = _local(case, at)
@@ -70,18 +74,24 @@ def _noting_failure(found: Findings) -> Iterator[None]:
         found.missing = "there is too little memory here for this mesh."
 
 
-def _effective(result: Result, case: Case) -> tuple[Floats, Floats] | None:
+def _effective(frames: Frames, case: Case) -> Floats | None:
     if not case.model.infected:
         return None
-    number, steps = EffectiveNumber(case), frame_steps(result, MOST_FRAMES)
-    values = np.array([number(float(result.times[step]), result.state(int(step))) for step in steps], float)
-    return (result.times[steps], values) if (values > 0).any() else None
+    number, states = EffectiveNumber(case), map(np.column_stack, zip(*frames.values.values(), strict=True))
+    values = np.array(
+        [number(t, state) for t, state in zip(frames.times.tolist(), states, strict=True)], float
+    )
+    return values if (values > 0).any() else None
 
 
 def _local(case: Case, at: float) -> Stability:
-    domains = Domains(case.mesh)
-    local = analyse(case, _MODES, at, domains)
-    return analyse(case, count, at, domains) if (count := _modes_to_show(local)) > _MODES else local
+    """On a large mesh, modes are found only where they bear on a verdict."""
+    domains, count = Domains(case.mesh), 0 if case.plain and len(case.initial) > _LARGE else _MODES
+    local = analyse(case, count, at, domains)
+    if not count and any(each.unstable_bands and each.well_mixed != "unstable" for each in local.equilibria):
+        local = analyse(case, count := _MODES, at, domains)
+    wanted = _modes_to_show(local)
+    return analyse(case, wanted, at, domains) if wanted > _MODES else local
 
 
 def _modes_to_show(local: Stability) -> int:

@@ -17,7 +17,7 @@ from fem_epi.presentation.figures.curves import (
 )
 from fem_epi.presentation.figures.dispersion import dispersion
 from fem_epi.presentation.figures.drawing import Drawing
-from fem_epi.presentation.figures.frames import MOST_FRAMES, read_frames
+from fem_epi.presentation.figures.frames import Frames
 from fem_epi.presentation.figures.labels import Labels, infected
 from fem_epi.presentation.figures.maps import Atlas
 from fem_epi.presentation.figures.panels import is_interval, panels_of
@@ -38,14 +38,14 @@ class Gallery:
 
 def draw(result: Result, findings: Findings, labels: Labels, mapped: str) -> Gallery:
     """The slider opens on the compartment `mapped`, which also gets the figure of maps."""
-    local, animation = findings.local, None
+    local, effective, animation = findings.local, findings.effective, None
     # Equilibria of frozen coefficients say nothing about a path along which they change.
     equilibria = local.equilibria if local and not local.frozen else ()
     sections = {
         "curves": [
             *time_series(result, labels),
             *incidence(result, labels),
-            *([effective_number(*findings.effective, labels)] if findings.effective else []),
+            *([] if effective is None else [effective_number(findings.frames.times, effective, labels)]),
             *phase_planes(result, labels, findings.case, equilibria),
         ],
         "districts": list(district_waves(result, labels)),
@@ -53,17 +53,18 @@ def draw(result: Result, findings: Findings, labels: Labels, mapped: str) -> Gal
         "dispersion": list(_dispersions(local, labels)) if local and result.mesh else [],
     }
     if result.mesh is not None:
-        spatial, animation = _in_space(result, result.mesh, local, labels, mapped)
+        spatial, animation = _in_space(result, result.mesh, findings, labels, mapped)
         sections |= spatial
     taken: set[str] = set()
     return Gallery({key: [_named(each, taken) for each in part] for key, part in sections.items()}, animation)
 
 
 def _in_space(
-    result: Result, mesh: Mesh, local: Stability | None, labels: Labels, mapped: str
+    result: Result, mesh: Mesh, findings: Findings, labels: Labels, mapped: str
 ) -> tuple[dict[str, list[Drawing]], dict[str, Any]]:
     order = list(dict.fromkeys([mapped, *infected(result), *result.compartments]))
-    frames = read_frames(result, order[:_MOST_MAPPED], MOST_FRAMES)
+    local, read = findings.local, findings.frames
+    frames = Frames(read.times, {name: read.values[name] for name in order[:_MOST_MAPPED]})
     risk = local.spatial.risk if local and local.spatial else None
     if is_interval(mesh):
         names = [name for name in result.compartments if name in frames.values and len(frames.times) > 1]

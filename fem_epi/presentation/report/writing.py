@@ -23,7 +23,7 @@ from fem_epi.presentation.report.districts import districts
 from fem_epi.presentation.report.findings import Findings
 from fem_epi.presentation.report.gallery import Gallery, draw
 from fem_epi.presentation.report.stored_case import Difference
-from fem_epi.presentation.sentences import error_estimate, number, percent, what_happened
+from fem_epi.presentation.sentences import error_estimate, number, percent
 
 _HERE = Path(__file__).parent
 
@@ -76,7 +76,7 @@ def _context(result: Result, findings: Findings, labels: Labels, gallery: Galler
         "infected": infected(result),
         "followed": sum_name(people(result).infected),
         "people": people(result),
-        "happened": " ".join(what_happened(result, labels)),
+        "strains": {strain for each in local.equilibria for strain in each.invasion} if local else (),
         "arrival": round(1 / ARRIVAL),
         "whole": course(result),
         "districts": districts(result),

@@ -55,3 +55,20 @@ def test_the_dispersion_curve_of_an_outbreak_is_its_growth_less_diffusion():
     band = values <= 1.4
     assert values[-1] > 1.4 and (rates[~band] < 1e-9).all()
     assert rates[band] == pytest.approx(0.7 - 0.5 * values[band], abs=1e-9)
+
+
+def test_the_dispersion_curve_takes_cross_diffusion_and_a_range():
+    flows = ["-> S: 1 - S", "S -> I: 3*S*near", "I ->: I"]
+    case = make_case(
+        {"compartments": ["S", "I"], "infected": ["I"], "flows": flows},
+        domain={"interval": [0, 10], "cells": 20},
+        diffusion={"S": 1, "I": 0.5},
+        cross_diffusion={"S": {"I": "2*S"}},
+        couplings={"near": {"of": "I", "range": 2}},
+        initial={"S": 1},
+    )
+    values, rates = dispersion_curve(stability(case).equilibria[-1])  # at S = 1/3, I = 2/3
+    for value, rate in zip(values, rates, strict=True):
+        felt = 1 / (1 + 4 * value)
+        matrix = np.array([[-3, -felt], [2, felt - 1]]) - value * np.array([[1, 2 / 3], [0, 0.5]])
+        assert rate == pytest.approx(np.linalg.eigvals(matrix).real.max(), abs=1e-7)
