@@ -97,8 +97,8 @@ def _exchanges(summary: dict[str, Any]) -> Iterator[str]:
 
     balance = summary["balance"]
     if crossed := balance["boundary"]:
-        way = "came in" if crossed > 0 else "left"
-        yield f"On balance, {number(abs(crossed))} {way} across the boundary."
+        way = "came in" if crossed > 0 else "went out"
+        yield f"On balance, {number(abs(crossed))} {way} across the boundary, all compartments together."
     if abs(balance["imbalance"]) > summary["case"]["time"]["tolerance"]:
         yield f"{abs(balance['imbalance']):.1e} of the population is unaccounted for. Lower time.tolerance."
 

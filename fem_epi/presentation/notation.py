@@ -111,7 +111,7 @@ def boundary_conditions(case: Mapping[str, Any]) -> Iterator[Phrase]:
                 yield Phrase(part, "{u} = {g}", values, "held at this value")
             elif keys.get("outflow"):
                 yield Phrase(
-                    part, "outflow of {u}", {"u": name}, "the flow carries it out, and diffusion not"
+                    part, "outflow of {u}", {"u": name}, "the flow carries it out; none diffuses out"
                 )
             else:
                 flux = 0 if "outflow" in keys else entry
