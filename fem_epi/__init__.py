@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from fem_epi.domain.reading import read_mesh
     from fem_epi.domain.regions.meshing import mesh_region
     from fem_epi.errors import InputError, SolverError
+    from fem_epi.fitting.fit import fit
+    from fem_epi.fitting.result import Fit
     from fem_epi.output.result import Result, load_result
     from fem_epi.simulation import simulate
 
@@ -27,6 +29,8 @@ _HOMES = {
     "stability": "analysis.stability",
     "Stability": "analysis.results",
     "Equilibrium": "analysis.results",
+    "fit": "fitting.fit",
+    "Fit": "fitting.result",
     "load_result": "output.result",
     "Result": "output.result",
     "simulate": "simulation",
@@ -48,12 +52,14 @@ __all__ = [
     "Case",
     "Eigenpairs",
     "Equilibrium",
+    "Fit",
     "InputError",
     "Mesh",
     "Result",
     "SolverError",
     "Stability",
     "Sweep",
+    "fit",
     "load_case",
     "load_result",
     "make_case",

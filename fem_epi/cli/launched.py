@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from fem_epi import limits
-from fem_epi.cli import run
+from fem_epi.cli import fit, run
 from fem_epi.cli.common import print_warnings
 from fem_epi.errors import InputError
 from fem_epi.parallel.launch import SWITCH, Launch
@@ -26,12 +26,12 @@ def execute(arguments: argparse.Namespace, launch: Launch, reported: Reported) -
     from fem_epi.parallel.start import connect
 
     alone = partial(arguments.execute, arguments)
-    if arguments.execute is not run.execute:
+    if arguments.execute not in (run.execute, fit.execute):
         if launch.rank == 0 and launch.size > 1:
             print_warnings(
                 [
-                    f"Only `run` uses MPI, so one of the {launch.size} ranks does this and the others stop. "
-                    f"Set {SWITCH}=0 if each process has a task of its own."
+                    f"Only `run` and `fit` use MPI, so one of the {launch.size} ranks does this and the "
+                    f"others stop. Set {SWITCH}=0 if each process has a task of its own."
                 ]
             )
         return reported(alone) if launch.rank == 0 else 0
@@ -73,6 +73,9 @@ def _take_part(arguments: argparse.Namespace, ranks: "Ranks") -> None:
             "the ranks were given different cases, folders or --set flags, but they share one run. "
             f"Give all the same, or set {SWITCH}=0 so that each runs its own."
         )
+    if arguments.execute is fit.execute:
+        fit.take_part(arguments, ranks)
+        return
     from fem_epi.parallel.simulation import follow, lead
 
     if ranks.first:

@@ -23,6 +23,7 @@ COMMANDS: tuple[str, ...] = (
     "eigen",
     "stability",
     "sweep",
+    "fit",
     "mesh",
     "report",
     "view",

@@ -1,0 +1,108 @@
+"""Fit parameters to reported data, with intervals and a forecast."""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fem_epi.cli.common import add_case_arguments, print_json, print_table, print_warnings
+from fem_epi.errors import InputError, located
+
+if TYPE_CHECKING:
+    from fem_epi.fitting.result import Fit
+    from fem_epi.fitting.workers import Workers
+    from fem_epi.parallel.ranks import Ranks
+
+EXAMPLE = "fem-epi fit school --profile"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: CASE/fit")
+    parser.add_argument("--profile", action="store_true", help="take the intervals from likelihood profiles")
+    parser.add_argument("--sample", action="store_true", help="draw from the posterior")
+    parser.add_argument("--backtest", action="store_true", help="refit at earlier dates, and score forecasts")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the random numbers; default: 0")
+    parser.add_argument("--resume", action="store_true", help="reuse the solves of an earlier fit")
+
+
+def execute(arguments: argparse.Namespace, workers: "Workers | None" = None) -> None:
+    """`workers` take the place of this machine's cores."""
+    from fem_epi.case.loading import case_file, load_case
+    from fem_epi.fitting.fit import Options, Plan
+    from fem_epi.fitting.folder import FIT_FILES, NAMES, PAGE, stored_files
+    from fem_epi.fitting.journal import Journal
+    from fem_epi.fitting.solves import Solves
+    from fem_epi.output.folder import locked
+    from fem_epi.presentation.fit.page import presented_files
+
+    options = Options(arguments.profile, arguments.sample, arguments.backtest, arguments.seed)
+    case = load_case(arguments.case, arguments.overrides)
+    with located(case_file(arguments.case)):
+        plan = Plan(case)
+    print_warnings([*case.warnings, *plan.notes])
+    folder = arguments.output or case.folder / "fit"
+    if not arguments.output and folder.is_symlink():  # a stranger's case must not choose where we write
+        raise InputError(f"{folder}: is a link to another place. Name the output folder with -o.")
+    FIT_FILES.require_free(folder, NAMES)
+    with ExitStack() as stack:
+        stack.enter_context(locked(folder))
+        journal = stack.enter_context(Journal(folder, plan.fingerprint(), arguments.resume))
+        try:
+            with workers or plan.workers() as chosen, _progress() as progress:
+                fit = plan.carried_out(options, Solves(chosen, journal, progress))
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(f"The solves so far are in {folder}; go on with --resume.") from None
+        FIT_FILES.write(folder, stored_files(fit, folder) | presented_files(fit))
+    if arguments.json:
+        print_json(fit.summary)
+    else:
+        _describe(fit)
+        print(f"\nOpen {folder / PAGE}. The folder is also the fitted case, for `run` and `stability`.")
+
+
+def take_part(arguments: argparse.Namespace, ranks: "Ranks") -> None:
+    """Under mpiexec."""
+    from fem_epi.parallel.fitting import FirstRank, follow
+
+    if ranks.first:
+        execute(arguments, FirstRank(ranks))
+    else:
+        follow(ranks)
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[str, int, int], None]]:
+    """The bar is that of the current round of solves. It appears only on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda *_: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    stage = TextColumn("{task.description}", markup=False)
+    columns = BarColumn(20), MofNCompleteColumn(), "solves", TimeElapsedColumn(), stage
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False, transient=True) as bar:
+        task = bar.add_task("preparing", total=None)
+        yield lambda text, done, total: bar.update(task, description=text, completed=done, total=total)
+
+
+def _describe(fit: "Fit") -> None:
+    from fem_epi.cli.stability_text import say
+    from fem_epi.presentation.fit import words
+
+    summary = fit.summary
+    print(summary["headline"])
+    say(words.quality(summary))
+    print()
+    print_table(*words.estimates(summary))
+    for sentence in words.remarks(fit):
+        say(sentence, hang="  ")
+    if summary["backtest"]:
+        print()
+        say(words.backtest_caption(fit))
+        print_table(*words.backtest(summary))
+    for warning in summary["warnings"]:
+        say(f"Warning: {warning}", hang="  ")

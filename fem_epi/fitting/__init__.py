@@ -1,0 +1,1 @@
+"""Fitting a case's parameters to reported data. Start reading at fit.py."""

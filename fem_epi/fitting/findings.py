@@ -1,0 +1,180 @@
+"""Gathers what is known about an optimum, with a warning wherever it should not be trusted."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fem_epi.case.building import vary
+from fem_epi.case.case import Case
+from fem_epi.errors import SolverError
+from fem_epi.fitting import intervals, undetermined
+from fem_epi.fitting.backtest import Backtest, Forecast, scores
+from fem_epi.fitting.bands import Bands, Predictions
+from fem_epi.fitting.curvature import curvature_at
+from fem_epi.fitting.doubts import doubts, rivals
+from fem_epi.fitting.noise import POISSON
+from fem_epi.fitting.problem import Problem
+from fem_epi.fitting.profiles import Profile, profile_of_noise, profile_of_unknown
+from fem_epi.fitting.result import FORMAT, Curves, Fit, r_squared
+from fem_epi.fitting.rows import Rows
+from fem_epi.fitting.sampling import TRUSTED, Draws, sample
+from fem_epi.fitting.search import Found
+from fem_epi.fitting.undetermined import listed
+
+_BETTER = 0.1  # a gain in log-likelihood which shows that the search stopped short
+
+
+class Findings:
+    def __init__(self, problem: Problem, found: Found, notes: list[str]) -> None:
+        self._problem, self._found, self._best, self._notes = problem, found, found.best, notes
+        self._curvature = curvature_at(problem, found.best)
+        self._converged, self._warnings = found.best.converged, doubts(problem, found.best, self._curvature)
+        self._profiles, self._noise_profiles = dict[int, Profile](), dict[str, Profile]()
+        self._draws: Draws | None = None
+        self._backtest: tuple[Rows, list[Forecast]] | None = None
+        self._entries: dict[str, Any] = {"R0": None, "drift": {}, "posterior": None, "backtest": None}
+
+    def add_profiles(self) -> None:
+        problem, around = self._problem, (self._problem, self._best, self._curvature)
+        for index, name in enumerate(problem.unknowns.names):
+            problem.solves.stage = f"profile of {name} ({index + 1} of {len(problem.unknowns)})"
+            self._profiles[index] = self._checked(name, profile_of_unknown(*around, index))
+        for group in (group for group in problem.noise.groups if group.kind != POISSON):
+            problem.solves.stage = f"profile of the noise's {group.name}"
+            self._noise_profiles[group.name] = self._checked(group.name, profile_of_noise(*around, group))
+
+    def _checked(self, name: str, profile: Profile) -> Profile:
+        if min(profile.drops) < -_BETTER:
+            self._converged = False
+            self._warnings.append(
+                f"The profile of {name} found a fit better by {-min(profile.drops):.3g} in log-likelihood. "
+                "Start nearer to its lowest point, or raise fit.starts."
+            )
+        elif not profile.reliable:
+            self._warnings.append(
+                f"The profile of {name} did not converge, so its interval may be too narrow."
+            )
+        return profile
+
+    def add_draws(self, random: np.random.Generator) -> None:
+        problem, normal = self._problem, self._curvature.posterior
+        if normal.flat.size:
+            flat = np.array(problem.unknowns.names)[np.isinf(normal.errors)]
+            self._warnings.append(
+                f"No draws were made: nothing limits {listed(flat)}, so there is no posterior. Give a prior."
+            )
+            return
+        problem.solves.stage = "sampling"
+        self._draws = sample(problem, self._best, self._curvature, random)
+        self._entries["posterior"] = intervals.posterior_entry(problem, self._draws)
+        if self._draws.effective < TRUSTED:
+            self._warnings.append(
+                f"The draws are worth only {self._draws.effective:.0f} independent ones, too few to trust. "
+                "The posterior is far from normal: free fewer parameters, give priors, or use --profile."
+            )
+
+    def add_basic_number(self) -> None:
+        self._problem.solves.stage = "R0"
+        self._entries["R0"] = intervals.basic_number_entry(self._problem, self._best, self._curvature)
+
+    def add_bands(self, data: Rows, random: np.random.Generator) -> None:
+        problem, best = self._problem, self._best
+        draws = self._draws if self._draws and self._draws.effective >= TRUSTED else None
+        predictions = Predictions(problem, best, self._curvature, draws, random)
+        rows = data.continued(problem.case.require_time().end)
+        fitted = rows.seen_by(problem.rows.end.max())
+        columns = np.full((4, len(rows)), math.nan)
+        columns[:, fitted] = *vars(predictions.about_fit()).values(), problem.noise.working(best.means)[0]
+        if not fitted.all():
+            problem.solves.stage = "forecast"
+            try:
+                bands, self._entries["drift"] = predictions.forecast(rows[~fitted])
+                columns[:3, ~fitted] = list(vars(bands).values())
+            except SolverError as error:
+                self._warnings.append(f"There is no forecast, since too many of its runs fail: {error}")
+        regions = list(problem.case.mesh.regions) if problem.case.mesh else []
+        self._curves = Curves(rows, fitted, Bands(*columns[:3]), columns[3], regions)
+
+    def add_backtest(self, backtest: Backtest, starts: int, random: np.random.Generator) -> None:
+        try:
+            forecasts = backtest.forecasts(starts, random)
+        except SolverError as error:
+            self._warnings.append(f"There is no backtest, since one of its forecasts fails: {error}")
+            return
+        self._backtest = backtest.rows, forecasts
+        if stuck := {each.origin for each in forecasts if not each.converged}:
+            self._warnings.append(f"{len(stuck)} of the backtest's refits did not converge; all are scored.")
+        self._entries["backtest"] = {
+            "origins": backtest.origins.tolist(),
+            "period": backtest.period,
+            "scores": scores(forecasts, backtest.rows),
+        }
+
+    def fit(self, case: Case, seed: int) -> Fit:
+        problem, best, unknowns = self._problem, self._best, self._problem.unknowns
+        around = problem, best, self._curvature
+        bounds = undetermined.on_bounds(problem, best)
+        vague, reasons = self._undetermined(bounds)
+        ties = zip(problem.priors.ties, best.spreads.tolist(), strict=True)
+        summary = {
+            "format": FORMAT,
+            "headline": self._headline(bounds, vague),
+            "converged": self._converged,
+            "log_likelihood": -problem.noise.cost(best.means),
+            "r_squared": r_squared(problem.rows.value, best.means),
+            "undetermined": vague,
+            "on_bound": [unknowns.names[index] for index in bounds],
+            "parameters": intervals.parameter_entries(*around, self._profiles),
+            "noise": intervals.noise_entries(*around, self._noise_profiles),
+            "spreads": {tie.name: spread for tie, spread in ties},
+            **self._entries,
+            "curves": self._curve_entries(),
+            "rows": len(problem.rows),
+            "solves": problem.solves.count,
+            "seed": int(seed),
+            "warnings": [*reasons, *self._warnings],
+            "notes": self._notes,
+        }
+        fitted, draws = vary(case, {"parameters": unknowns.fitted_parameters(best.point)}), self._draws
+        columns = draws and dict(zip(unknowns.names, unknowns.values(draws.points).T, strict=True))
+        return Fit(fitted, summary, self._curves, columns, draws and draws.weights, self._backtest)
+
+    def _undetermined(self, bounds: dict[int, float]) -> tuple[list[str], list[str]]:
+        """The names, and sentences that explain them."""
+        problem, best, names = self._problem, self._best, np.array(self._problem.unknowns.names)
+        faded = [
+            index for index, bound in bounds.items() if bound == 0 and problem.unknowns.logarithmic[index]
+        ]
+        vague = np.setdiff1d(undetermined.vague(problem, best, self._curvature.from_data), faded).astype(int)
+        sentences = undetermined.explained(problem, best, self._curvature, vague)
+        wide = [
+            index
+            for index, profile in self._profiles.items()
+            if problem.unknowns.logarithmic[index] and np.ptp(profile.interval) > 2 * math.log(10)
+        ]
+        if wide := sorted({*wide} - {*vague, *faded}):
+            sentences.append(f"By their profiles, the data leave {listed(names[wide])} open a hundredfold.")
+        torn, told = rivals(problem, self._found, self._curvature)
+        return names[sorted({*vague, *wide, *torn})].tolist(), sentences + told
+
+    def _headline(self, bounds: dict[int, float], vague: list[str]) -> str:
+        names = self._problem.unknowns.names
+        ends = listed([f"{names[index]} = {bound:g}" for index, bound in bounds.items()] or [""])
+        if not self._converged:
+            opening = "The fit did not converge, so its values and intervals cannot be trusted"
+            return f"{opening}; it ended on a bound: {ends}." if bounds else f"{opening}."
+        opening = f"The fit ended on a bound: {ends}" if bounds else "The fit converged"
+        return f"{opening}, but the data do not determine {listed(vague)}." if vague else f"{opening}."
+
+    def _curve_entries(self) -> list[dict[str, Any]]:
+        rows, means = self._problem.rows, self._best.means
+        return [
+            {
+                "series": rows.all_series[series].name,
+                "region": self._curves.place(region) or None,
+                "rows": len(own),
+                "r_squared": r_squared(rows.value[own], means[own]),
+            }
+            for (series, region), own in rows.curves().items()
+        ]

@@ -1,0 +1,133 @@
+"""A fit from start to finish: the search, then all that is asked about its uncertainty."""
+
+import math
+import numbers
+import zlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fem_epi.case.building import vary
+from fem_epi.case.case import Case
+from fem_epi.errors import InputError
+from fem_epi.fitting.backtest import Backtest
+from fem_epi.fitting.data import read_data
+from fem_epi.fitting.ensemble import Ensemble
+from fem_epi.fitting.findings import Findings
+from fem_epi.fitting.priors import Priors
+from fem_epi.fitting.problem import WELL_MIXED_ACCURACY, Problem
+from fem_epi.fitting.result import Fit
+from fem_epi.fitting.search import Found, search
+from fem_epi.fitting.settings import read_settings
+from fem_epi.fitting.solves import Solves
+from fem_epi.fitting.tasks import Means, attempt
+from fem_epi.fitting.unknowns import Unknowns
+from fem_epi.fitting.workers import Workers, local_workers
+from fem_epi.output.fingerprint import fingerprint
+
+_CHECK_TOLERANCE, _AGREEMENT = 1e-5, 1e-3  # of the stepper against the ensemble
+
+
+@dataclass(frozen=True)
+class Options:
+    profile: bool = False
+    sample: bool = False
+    backtest: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.seed, numbers.Integral) or self.seed < 0:
+            raise InputError(f"seed: must be a whole number, 0 or more, not {self.seed!r}.")
+
+    def random(self, purpose: str) -> np.random.Generator:
+        """Each purpose has its own numbers, so that asking for one does not change another."""
+        return np.random.default_rng([self.seed, zlib.crc32(purpose.encode())])
+
+
+def fit(
+    case: Case, *, profile: bool = False, sample: bool = False, backtest: bool = False, seed: int = 0
+) -> Fit:
+    """Fit a case to the data of its [fit] table, as `fem-epi fit` does, but write nothing.
+
+    Raises InputError for bad input, and SolverError if the case cannot be solved where the fit starts.
+    """
+    options, plan = Options(profile, sample, backtest, seed), Plan(case)
+    with plan.workers() as workers:
+        return plan.carried_out(options, Solves(workers))
+
+
+class Plan:
+    """A case's [fit] table and data, read and checked."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.settings = case, read_settings(case)
+        self.unknowns = Unknowns(case, self.settings)
+        self.priors = Priors(self.unknowns, self.settings)
+        self.rows, self.notes = read_data(case, self.settings)
+
+    def workers(self) -> Workers:
+        return local_workers(self.case.mesh is not None, len(self.unknowns))
+
+    def fingerprint(self) -> dict[str, Any]:
+        """All on which a solve depends, but the values of the unknowns."""
+        rows, time = self.rows, self.case.require_time()
+        layout = np.array([rows.series, rows.region, np.nan_to_num(rows.begin, nan=-1), rows.end, rows.value])
+        return fingerprint(self.case) | {
+            "time": [time.end, time.tolerance],
+            "initial": str(self.case.document.get("initial")),
+            "counts": str(self.case.document.get("counts")),
+            "fit.free": self.unknowns.names,
+            "fit.until": str(self.settings.until),
+            "fit.bounds": str(self.unknowns.bounds.tolist()),
+            "fit.data": [
+                zlib.crc32(layout.tobytes()),
+                *(str(each["observed"]) for each in self.settings.data),
+            ],
+        }
+
+    def carried_out(self, options: Options, solves: Solves) -> Fit:
+        everything = self._problem(solves)
+        if options.backtest:
+            Backtest(everything)  # refuses too few data now, rather than after the fit
+        found = self._search(everything, options)
+        if everything.engine is Ensemble and not _stepper_agrees(
+            everything.up_to(self.settings.until), found
+        ):
+            everything = replace(everything, name="stepper", engine=Means)
+            found = self._search(everything, options)
+        findings = Findings(everything.up_to(self.settings.until), found, self.notes)
+        if options.profile:
+            findings.add_profiles()
+        if options.sample:
+            findings.add_draws(options.random("draws"))
+        findings.add_basic_number()
+        findings.add_bands(self.rows, options.random("bands"))
+        if options.backtest:
+            findings.add_backtest(Backtest(everything), self.settings.starts, options.random("backtest"))
+        return findings.fit(self.case, options.seed)
+
+    def _problem(self, solves: Solves) -> Problem:
+        changes: dict[str, Any] = {"parameters": self.unknowns.parameters}
+        if self.case.mesh is None:
+            changes["time.tolerance"] = min(self.case.require_time().tolerance, WELL_MIXED_ACCURACY)
+        engine = Means if self.case.mesh or self.case.couplings else Ensemble
+        problem = Problem(
+            "fit", vary(self.case, changes), self.rows, self.unknowns, self.priors, solves, engine
+        )
+        return problem.up_to(math.inf)
+
+    def _search(self, everything: Problem, options: Options) -> Found:
+        everything.solves.stage = "fitting"
+        problem = everything.up_to(self.settings.until)
+        found = search(problem, self.unknowns.start, self.settings.starts, options.random("starts"))
+        return replace(found, best=replace(found.best, point=problem.carried_on(found.best.point)))
+
+
+def _stepper_agrees(problem: Problem, found: Found) -> bool:
+    time = replace(problem.case.require_time(), tolerance=_CHECK_TOLERANCE)
+    stepper = Means("check", replace(problem.case, time=time), problem.rows)
+    means = attempt(stepper, problem.unknowns.constants(found.best.point))
+    if isinstance(means, str):
+        return False
+    return bool(np.abs(means - found.best.means).max() <= _AGREEMENT * np.abs(means).max())

@@ -1,0 +1,101 @@
+"""What is optimised: the means of some rows as a function of a point, with their noise and the priors."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.errors import SolverError
+from fem_epi.fitting.ensemble import Ensemble
+from fem_epi.fitting.noise import Link, Noise
+from fem_epi.fitting.priors import Priors
+from fem_epi.fitting.rows import Rows
+from fem_epi.fitting.solves import Solves
+from fem_epi.fitting.tasks import Means, Outcome
+from fem_epi.fitting.unknowns import Unknowns
+
+# So small that the solver takes the same steps at both points, whose errors then cancel.
+DIFFERENCE = 1e-5
+WELL_MIXED_ACCURACY = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`case` is the rewritten one. `name` tells its solves from those of other meshes and rows."""
+
+    name: str
+    case: Case
+    rows: Rows
+    unknowns: Unknowns
+    priors: Priors
+    solves: Solves
+    engine: type[Means] = Means
+
+    @cached_property
+    def noise(self) -> Noise:
+        return Noise(self.rows)
+
+    @cached_property
+    def link(self) -> Link:
+        return Link(self.rows, share=1e-4)
+
+    @cached_property
+    def acting(self) -> list[int]:
+        return self.unknowns.acting(before=max(self.rows.end.max(), np.finfo(float).tiny))
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error of the means."""
+        return self.case.require_time().tolerance if self.case.mesh else WELL_MIXED_ACCURACY
+
+    @cached_property
+    def _task(self) -> Means:
+        return self.engine(self.name, self.case, self.rows)
+
+    def up_to(self, time: float) -> Self:
+        return replace(self, name=f"{self.name} to {time!r}", rows=self.rows[self.rows.seen_by(time)])
+
+    def carried_on(self, point: Floats) -> Floats:
+        """With each step that begins after the last row at the value of the step before it."""
+        point, last = point.copy(), self.rows.end.max()
+        for index, each in enumerate(self.unknowns):
+            if each.begin >= last and each.previous is not None:
+                point[index] = point[each.previous]
+            elif each.begin >= last and each.common is not None:
+                before = self.unknowns[each.common].previous
+                point[index] = point[index if before is None else before + index - each.common]
+        return np.clip(point, self.unknowns.lower, self.unknowns.upper)
+
+    def means(self, points: Iterable[Floats], detail: str = "") -> list[Outcome]:
+        return self.solves(self._task, list(map(self.unknowns.constants, points)), detail)
+
+    def slopes(self, point: Floats, means: Floats, wanted: Sequence[int], detail: str = "") -> Floats:
+        """(rows, unknowns): those of the link of the means, by differences."""
+        if self.engine is Ensemble and (central := self._central(point, wanted, detail)) is not None:
+            return central
+        steps = np.diag(np.where(point + DIFFERENCE <= self.unknowns.upper, DIFFERENCE, -DIFFERENCE))
+        slopes = np.zeros((len(means), len(point)))
+        for index, moved in zip(wanted, self.means(point + steps[wanted], detail), strict=True):
+            if isinstance(moved, str):  # the edge of where the case makes sense
+                steps[index] *= -1
+                (moved,) = self.means([point + steps[index]], detail)
+            if isinstance(moved, str):
+                raise SolverError(f"the case fails when {self.unknowns.names[index]} changes at all: {moved}")
+            slopes[:, index] = (self.link(moved) - self.link(means)) / steps[index, index]
+        return slopes
+
+    def _central(self, point: Floats, wanted: Sequence[int], detail: str) -> Floats | None:
+        """Both sides, where they cost no more than one; None if the case fails at either."""
+        steps, limits = DIFFERENCE * np.eye(len(point))[wanted], (self.unknowns.lower, self.unknowns.upper)
+        above, below = np.clip(point + steps, *limits), np.clip(point - steps, *limits)
+        outcomes = self.means([*above, *below], detail)
+        if any(isinstance(outcome, str) for outcome in outcomes):
+            return None
+        high, low = self.link(np.reshape(outcomes, (2, len(wanted), len(self.rows))))
+        slopes = np.zeros((len(self.rows), len(point)))
+        slopes[:, wanted] = (high - low).T / (above - below).sum(axis=1)
+        return slopes

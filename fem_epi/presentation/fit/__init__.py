@@ -1,0 +1,1 @@
+"""The page, figures and printed words of a fit."""

@@ -1,0 +1,102 @@
+"""A fit's tables and sentences, which the terminal and the page share."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from fem_epi.fitting.result import Fit
+
+Summary = Mapping[str, Any]
+TextTable = tuple[list[str], list[list[str]]]  # the header, and the rows
+
+
+def figure(value: float | None, digits: int = 4) -> str:
+    if value is None or math.isinf(value):
+        return "-" if value is None else f"{value}"
+    return f"{value:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def moment(fit: Fit, t: float) -> str:
+    calendar = fit.case.require_time().calendar
+    return calendar.texts([t])[0] if calendar.start else f"t = {t:g}"
+
+
+def quality(summary: Summary) -> str:
+    text = f"{len(summary['parameters'])} free, {summary['rows']:,} rows: "
+    text += f"log-likelihood {summary['log_likelihood']:.3f}, R² {figure(summary['r_squared'], 3)}"
+    scored = [curve for curve in summary["curves"] if curve["r_squared"] is not None]
+    if len(scored) < 2:
+        return f"{text}."
+    worst = min(scored, key=lambda curve: curve["r_squared"])
+    return f"{text}; the lowest is {worst['r_squared']:.2f}, for {worst['region'] or worst['series']}."
+
+
+def estimates(summary: Summary) -> TextTable:
+    posterior = summary["posterior"]["parameters"] if summary["posterior"] else {}
+    profiled = any("profile" in entry for entry in summary["parameters"].values())
+    header = ["parameter", "value", "error", "95% by profile" if profiled else "95% interval"]
+    remarks = dict.fromkeys(summary["undetermined"], "undetermined")
+    remarks |= dict.fromkeys(summary["on_bound"], "on a bound")
+    entries = {**summary["parameters"], **{f"noise {name}": e for name, e in summary["noise"].items()}}
+    entries |= {"R0 at t = 0": summary["R0"]} if summary["R0"] else {}
+    rows = []
+    for name, entry in entries.items():
+        row = [name, figure(entry["value"], 5), figure(entry["error"], 3), _span(entry["interval"])]
+        if posterior:
+            row.append(_span(posterior[name]["interval"]) if name in posterior else "")
+        rows.append([*row, remarks.get(name, "")])
+    return [*header, *["95% of the draws"] * bool(posterior), ""], rows
+
+
+def _span(interval: list[float]) -> str:
+    return " to ".join(map(figure, interval))
+
+
+def remarks(fit: Fit) -> list[str]:
+    summary = fit.summary
+    sentences = [f"The spread of {name} is {spread:.2g}." for name, spread in summary["spreads"].items()]
+    if any(math.isinf(entry["value"]) for entry in summary["noise"].values()):
+        sentences.append("An infinite size says that the counts scatter no more than Poisson's.")
+    if posterior := summary["posterior"]:
+        sentences.append(
+            f"The {posterior['draws']:,} draws are worth {posterior['effective']:,.0f} independent ones."
+        )
+    if not fit.curves.fitted.all():
+        sentences.append(_forecast(fit))
+    return sentences
+
+
+def _forecast(fit: Fit) -> str:
+    rows, drift = fit.curves.rows, fit.summary["drift"]
+    last = rows.end[fit.curves.fitted].max()
+    opening = f"After {moment(fit, last)} the bands are a forecast"
+    if not drift:
+        return f"{opening}. No fitted rate has steps to show how it drifts, so they assume that none does."
+    span = rows.end.max() - last
+    factors = [
+        f"{name} by a factor of {math.exp(math.sqrt(each * span)):.2g}" for name, each in drift.items()
+    ]
+    return f"{opening}, in which rates drift as their steps did: by its end, typically {', '.join(factors)}."
+
+
+def backtest_caption(fit: Fit) -> str:
+    origins = fit.summary["backtest"]["origins"]
+    return (
+        f"Backtest: {len(origins)} refits from {moment(fit, origins[0])} to {moment(fit, origins[-1])}. Mean "
+        "absolute errors of their forecasts, of repeating the last period, and of continuing its trend:"
+    )
+
+
+def backtest(summary: Summary) -> TextTable:
+    entry = summary["backtest"]
+    rows = [
+        [
+            score["series"],
+            f"{score['ahead'] * entry['period']:g}",
+            str(score["forecasts"]),
+            *(figure(score[name], 4) for name in ("model", "last_again", "trend")),
+            f"{score['coverage']:.0%}",
+        ]
+        for score in entry["scores"]
+    ]
+    return ["series", "time ahead", "forecasts", "model", "last again", "trend", "inside the 95% band"], rows

@@ -1,0 +1,178 @@
+"""Fits to data whose truth is known from an independent solution."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+from fem_epi import Mesh, fit, make_case
+from fem_epi.domain import shapes
+from fem_epi.fitting import search
+from fem_epi.fitting.coarse import coarsened
+from tests.builders import by_finite_differences, unstructured
+from tests.fitting.outbreaks import SIR, infections, mixed, on_islands, scattered, sir, table
+
+DAYS = np.arange(0, 61, 3)
+
+
+def values(found):
+    return {name: entry["value"] for name, entry in found.parameters.items()}
+
+
+def exact(tmp_path, *rates, **keys):
+    return table(tmp_path, zip(DAYS[1:], infections(DAYS, *rates), strict=True), **keys)
+
+
+def test_steps_a_seed_and_a_reported_share_from_two_series(tmp_path):
+    S, I, _ = sir(DAYS, lambda t: 0.5 if t < 18 else 0.25, 0.15, 4)
+    totals = zip(DAYS[1:], 0.3 * (S[0] - S[1:]), strict=True)
+    data = [
+        table(tmp_path, totals, observed="share*new_infections", cumulative=True, noise="poisson"),
+        table(tmp_path, zip(DAYS, I, strict=True), name="ill.csv", observed="I", noise="normal"),
+    ]
+    parameters = {"beta": {"times": [0, 18], "values": [0.4, 0.4]}, "share": "odds/(1 + odds)", "odds": 1}
+    found = fit(mixed(data, ["beta", "gamma", "seed", "odds"], parameters))
+    assert found.converged
+    truth = {"beta[1]": 0.5, "beta[2]": 0.25, "gamma": 0.15, "seed": 4, "odds": 3 / 7}
+    assert values(found) == pytest.approx(truth, rel=1e-4)
+    assert found.case.document["parameters"]["beta"]["values"] == pytest.approx([0.5, 0.25], rel=1e-4)
+
+
+def test_the_time_of_a_switch_and_a_negative_parameter(tmp_path):
+    data = exact(tmp_path, lambda t: 0.5 if t < 18 else 0.3, noise="normal")
+    parameters = {"beta": "0.5 + change*(t > day)", "change": -0.1, "day": 15}
+    found = fit(mixed(data, ["change", "day"], parameters, bounds={"change": [-0.5, math.inf]}, starts=1))
+    assert values(found) == pytest.approx({"change": -0.2, "day": 18}, rel=1e-4)
+
+
+def test_a_factor_that_only_multiplies_beta_is_undetermined(tmp_path):
+    counts = scattered(infections(DAYS, 0.5), 50, np.random.default_rng(0))
+    data = table(tmp_path, zip(DAYS[1:], counts, strict=True), noise="normal")
+    plain = fit(mixed(data))
+    found = fit(
+        mixed(data, ["b", "k", "gamma"], {"beta": "b*k", "b": 0.2, "k": 2}), profile=True, sample=True
+    )
+    assert found.undetermined == ["b", "k"]
+    assert "only b*k" in found.warnings[0]
+    assert "No draws" in found.warnings[1]
+    assert found.parameters["k"]["interval"] == [0, math.inf]
+    assert values(found)["b"] * values(found)["k"] == pytest.approx(values(plain)["beta"], rel=1e-4)
+    assert found.summary["R0"]["interval"] == pytest.approx(plain.summary["R0"]["interval"], rel=1e-3)
+
+
+def test_a_prior_gives_its_own_range_to_what_the_data_leave_open(tmp_path):
+    data = exact(tmp_path, 0.5, noise="poisson")
+    found = fit(mixed(data, ["b", "k"], {"beta": "b*k", "b": 0.2, "k": 1}, prior={"k": [2, 8]}))
+    assert found.parameters["k"]["interval"] == pytest.approx([2, 8], rel=1e-3)
+    assert values(found)["b"] == pytest.approx(0.5 / 4, rel=1e-3)
+    assert found.undetermined == ["b", "k"]
+    assert "rests on the prior" in found.warnings[0]
+
+
+def test_a_bound_is_in_the_first_line(tmp_path):
+    found = fit(mixed(exact(tmp_path, 0.5), bounds={"beta": [0, 0.45]}))
+    assert found.summary["headline"] == "The fit ended on a bound: beta = 0.45."
+    assert found.parameters["beta"]["interval"][1] == 0.45
+
+
+def test_a_rate_that_the_data_push_to_zero_is_on_its_bound(tmp_path):
+    case = mixed(exact(tmp_path, 0.45, noise="poisson"), ["extra"], {"beta": "0.5 + extra", "extra": 0.1})
+    assert fit(case).summary["headline"] == "The fit ended on a bound: extra = 0."
+
+
+def test_points_at_which_the_case_fails_are_stepped_back_from(tmp_path):
+    case = mixed(exact(tmp_path, 0.5), ["q"], {"beta": "0.55 - sqrt(1 - q)", "q": 0.9})
+    assert values(fit(case))["q"] == pytest.approx(1 - 0.05**2, rel=1e-5)
+
+
+def test_a_fit_that_is_cut_short_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr("fem_epi.fitting.scoring._MOST_ROUNDS", 1)
+    found = fit(mixed(exact(tmp_path, 0.9), starts=1))
+    assert not found.converged
+    assert found.summary["headline"].startswith("The fit did not converge")
+
+
+def test_a_second_optimum_is_told(tmp_path):
+    parameters = {"beta": "0.3 + 0.2*log(q)^2/0.25", "q": 1.5}
+    found = fit(mixed(exact(tmp_path, 0.5, noise="poisson"), ["q"], parameters, starts=5))
+    assert found.undetermined == ["q"]
+    assert "Another start" in found.warnings[0]
+
+
+def test_a_random_walk_has_the_optimum_of_its_penalised_likelihood(tmp_path):
+    days = np.arange(0, 25, 4)
+    counts = np.random.default_rng(1).poisson(infections(days, lambda t: 0.5 - t / 100))
+
+    def cost(logs):
+        means = infections(days, lambda t: math.exp(logs[int(t // 8)]))
+        return np.sum(np.diff(logs) ** 2) / (2 * 0.05**2) - stats.poisson.logpmf(counts, means).sum()
+
+    expected = np.exp(
+        optimize.minimize(cost, np.log([0.4] * 3), method="SLSQP", bounds=[(-2, 0)] * 3, tol=1e-9).x
+    )
+    data = table(tmp_path, zip(days[1:], counts, strict=True), noise="poisson")
+    steps = {"beta": {"times": [0, 8, 16], "values": [0.4] * 3}}
+    found = fit(mixed(data, ["beta"], steps, time={"end": 24}, random_walk={"beta": 0.05}))
+    assert list(values(found).values()) == pytest.approx(expected, rel=1e-4)
+
+
+def test_regions_are_pooled_and_one_without_data_takes_the_common_value(tmp_path):
+    truth, days = {"A": 0.35, "B": 0.5, "C": 0.6}, DAYS[:8]
+    rows = [
+        (t, name, n) for name in truth for t, n in zip(days[1:], infections(days, truth[name]), strict=True)
+    ]
+    data = table(tmp_path, rows, "t,place,n", name_column="place", noise="poisson")
+    found = fit(on_islands([*truth, "D"], data, by_region=["beta"], time={"end": 21}, starts=1))
+    common = stats.gmean(list(truth.values()))
+    expected = {"beta": common, "beta[D]": common} | {f"beta[{name}]": rate for name, rate in truth.items()}
+    assert values(found) == pytest.approx(expected, rel=3e-3)
+    assert found.parameters["beta[D]"]["error"] > 10 * found.parameters["beta[B]"]["error"]
+
+
+def test_diffusion_is_found_by_way_of_a_coarser_mesh(tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "LARGE", 30)
+    x, times = np.linspace(0, 10, 61), np.arange(0, 13, 3.0)
+    start = np.column_stack([np.full(61, 1e4), 50 * np.exp(-(x**2)), 0 * x])
+
+    def reactions(t, S, I, R):
+        return -0.6 * S * I / 1e4, 0.6 * S * I / 1e4 - 0.2 * I, 0.2 * I
+
+    ill = by_finite_differences(reactions, [0, 0.7, 0], start, 10, times)[1:, :, 1]
+    parts = {"near": slice(0, 19), "far": slice(18, 61)}
+    rows = [
+        (t, n, np.trapezoid(u[p], x[p]))
+        for n, p in parts.items()
+        for t, u in zip(times[1:], ill, strict=True)
+    ]
+    line = shapes.interval((0, 10), 60)
+    case = make_case(
+        SIR,
+        domain=Mesh(line.points, line.cells, {"near": np.arange(18), "far": np.arange(18, 60)}),
+        parameters={"beta": 0.4, "gamma": 0.2, "d": 0.2},
+        diffusion={"S": 0, "I": "d", "R": 0},
+        initial={"S": 1e4, "I": "50*exp(-x^2)"},
+        time={"end": 12},
+        fit={
+            "free": ["beta", "d"],
+            "starts": 1,
+            "data": table(tmp_path, rows, "t,place,n", name_column="place", observed="I", noise="normal"),
+        },
+    )
+    solved = []
+    monkeypatch.setattr(search, "coarsened", lambda *asked: solved.append(coarsened(*asked)) or solved[0])
+    found = fit(case)
+    assert len(solved[0].points) < 20
+    assert found.converged
+    assert values(found) == pytest.approx({"beta": 0.6, "d": 0.7}, rel=3e-3)
+
+
+@pytest.mark.parametrize(("dimension", "size"), [(2, 0.03), (3, 0.07)])
+def test_a_coarse_mesh_keeps_the_domain_and_its_people(dimension, size):
+    mesh = unstructured(dimension, size)
+    left = np.flatnonzero(mesh.points[mesh.cells, 0].mean(axis=1) < 0.5)
+    fine = Mesh(mesh.points, mesh.cells, {"left": left}, point_fields={"people": 1 + mesh.points[:, 0]})
+    coarse = coarsened(fine, len(mesh.points) // 6)
+    assert len(coarse.points) < len(mesh.points) / 3
+    assert coarse.node_measures @ coarse.point_fields["people"] == pytest.approx(1.5, rel=0.1)
+    assert coarse.cell_measures[coarse.regions["left"]].sum() == pytest.approx(0.5, rel=0.15)

@@ -1,0 +1,129 @@
+"""Intervals, draws and forecasts, against quadrature and against data simulated from a known truth."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from fem_epi import InputError, fit, load_case, make_case
+from tests.builders import by_finite_differences
+from tests.fitting.outbreaks import SCHOOL, SIR, infections, mixed, scattered, table
+
+DECAY = {"compartments": ["I"], "flows": ["I -> : gamma*I"]}
+
+
+def decaying(data, gamma=0.1, end=20, **settings):
+    parameters = {"gamma": gamma, "seed": 30}
+    settings = {"free": ["gamma", "seed"], "data": data | {"observed": "I"}, "starts": 1} | settings
+    return make_case(DECAY, parameters=parameters, initial={"I": "seed"}, time={"end": end}, fit=settings)
+
+
+def test_draws_agree_with_quadrature_of_a_skewed_posterior(tmp_path):
+    times, counts = np.array([2, 5, 9, 14]), np.array([9, 8, 2, 3])
+    data = table(tmp_path, zip(times, counts, strict=True), noise="poisson")
+    posterior = fit(decaying(data, end=14, prior={"gamma": [0.01, 1]}), sample=True).summary["posterior"]
+
+    gamma, seed = np.meshgrid(np.geomspace(1e-3, 2, 800), np.geomspace(1, 200, 800), indexing="ij")
+    density = stats.poisson.pmf(counts, seed[..., None] * np.exp(-gamma[..., None] * times)).prod(axis=-1)
+    density *= stats.norm.pdf(np.log(gamma), math.log(0.1), math.log(10) / 1.96)
+    assert posterior["effective"] > 800
+    for name, grid, axis in (("gamma", gamma[:, 0], 1), ("seed", seed[0], 0)):
+        entry, below = posterior["parameters"][name], np.cumsum(density.sum(axis)) / density.sum()
+        assert np.interp(entry["median"], grid, below) == pytest.approx(0.5, abs=0.04)
+        assert np.interp(entry["interval"], grid, below) == pytest.approx([0.025, 0.975], abs=0.013)
+
+
+def test_the_same_seed_gives_the_same_fit():
+    first, again, other = (fit(load_case(SCHOOL), seed=seed) for seed in (3, 3, 4))
+    assert first.summary == again.summary
+    assert np.array_equal(first.curves.bands.high, again.curves.bands.high)
+    assert not np.array_equal(first.curves.bands.high, other.curves.bands.high)
+
+
+def test_a_forecast_widens_as_a_random_walk_of_the_rate_would(tmp_path):
+    """I = seed·exp(−∫gamma). After steps of 0.1 and 0.2, log gamma gains a variance of log(2)²/10 a day."""
+    times = np.arange(1, 21)
+    ill = 1e9 * np.exp(-0.1 * times - 0.1 * np.maximum(times - 10, 0))
+    data = table(tmp_path, zip(times, ill, strict=True), noise="poisson")
+    found = fit(decaying(data, {"times": [0, 10, 22], "values": [0.15, 0.15, 5]}, end=24))
+    assert found.undetermined == ["gamma[3]"]
+    assert found.parameters["gamma[3]"]["value"] == pytest.approx(0.2, rel=1e-4)
+    bands = found.curves.bands
+    assert bands.middle[-1] == pytest.approx(ill[-1] * math.exp(-0.8), rel=1e-3)
+    walks = np.cumsum(np.random.default_rng(0).normal(0, math.log(2) / 10**0.5, (10**5, 4)), axis=1)
+    expected = np.quantile(0.2 * np.exp(walks).sum(axis=1), [0.975, 0.025])
+    assert np.log(ill[-1] / np.array([bands.low[-1], bands.high[-1]])) == pytest.approx(expected, rel=0.15)
+
+
+def test_a_backtest_sees_no_later_data(tmp_path):
+    times = np.arange(1, 13)
+    ill = 1e6 * np.exp(-0.1 * times) * np.where(times > 10, 3, 1)
+    found = fit(
+        decaying(table(tmp_path, zip(times, ill, strict=True), noise="poisson"), end=12), backtest=True
+    )
+    rows, forecasts = found.backtest
+    assert {each.ahead for each in forecasts} == {1, 2}
+    for each in forecasts:
+        unbroken = 1e6 * math.exp(-0.1 * rows.end[each.row])
+        assert (each.model, each.trend) == pytest.approx((unbroken, unbroken), rel=1e-4)
+        assert each.last_again == pytest.approx(1e6 * math.exp(-0.1 * each.origin))
+    first = found.summary["backtest"]["scores"][0]
+    assert first["coverage"] == 4 / 5
+    assert first["model"] == pytest.approx(2e6 * math.exp(-1.1) / 5, rel=1e-3)
+
+
+def test_a_backtest_needs_some_rows(tmp_path):
+    with pytest.raises(InputError, match="at least 5"):
+        fit(decaying(table(tmp_path, [(1, 9), (2, 8), (3, 7), (4, 5)])), backtest=True)
+
+
+def covers(entry, truth):
+    return entry["interval"][0] <= truth <= entry["interval"][1]
+
+
+@pytest.mark.slow
+def test_intervals_and_bands_cover_the_truth_in_200_simulated_outbreaks(tmp_path):
+    random, days, covered = np.random.default_rng(0), np.arange(0, 61, 3), []
+    for _ in range(200):
+        beta, gamma = random.uniform(0.35, 0.6), random.uniform(0.12, 0.22)
+        means = infections(days, beta, gamma)
+        counts, fresh = (scattered(means, 15, random) for _ in range(2))
+        found = fit(mixed(table(tmp_path, zip(days[1:], counts, strict=True)), starts=1))
+        assert found.converged
+        entries, bands = [*found.parameters.values(), found.summary["R0"]], found.curves.bands
+        inside = np.mean((bands.low <= fresh) & (fresh <= bands.high))
+        covered.append([*map(covers, entries, (beta, gamma, beta / gamma)), inside])
+    shares = np.mean(covered, axis=0)
+    print(shares)
+    assert ((shares >= 0.9) & (shares <= 0.98)).all()
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_truth_on_a_mesh(tmp_path):
+    x, times, random = np.linspace(0, 10, 21), np.arange(0, 25, 2.0), np.random.default_rng(0)
+    start = np.column_stack([np.full(21, 1e4), 50 * np.exp(-(x**2)), 0 * x])
+
+    def reactions(t, S, I, R):
+        return -0.9 * S * I / 1e4, 0.9 * S * I / 1e4 - 0.2 * I, 0.2 * I
+
+    left = np.trapezoid(by_finite_differences(reactions, [0, 0.3, 0], start, 10, times)[..., 0], x)
+    covered = []
+    for _ in range(30):
+        counts = scattered(-np.diff(left), 50, random)
+        case = make_case(
+            SIR,
+            domain={"interval": [0, 10], "cells": 20},
+            parameters={"beta": 0.8, "gamma": 0.2, "d": 0.4},
+            diffusion={"S": 0, "I": "d", "R": 0},
+            initial={"S": 1e4, "I": "50*exp(-x^2)"},
+            time={"end": 24},
+            fit={
+                "free": ["beta", "d"],
+                "starts": 1,
+                "data": table(tmp_path, zip(times[1:], counts, strict=True)),
+            },
+        )
+        covered += map(covers, fit(case).parameters.values(), (0.9, 0.3))
+    print(np.mean(covered))
+    assert 0.9 <= np.mean(covered) <= 0.99
