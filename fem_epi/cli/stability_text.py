@@ -9,7 +9,7 @@ from typing import Any
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED
 from fem_epi.analysis.results import Equilibrium, Mode, Piece, Stability
 from fem_epi.analysis.wording.figures import first_few, rounded, runs
-from fem_epi.analysis.wording.headline import described
+from fem_epi.analysis.wording.headline import burns_out, described
 from fem_epi.analysis.wording.remarks import in_short
 from fem_epi.case.case import Case
 from fem_epi.cli.common import print_table
@@ -17,7 +17,7 @@ from fem_epi.cli.common import print_table
 _MOST_LISTED = 12  # densities or elasticities
 _MOST_HURWITZ = 6  # columns
 _LONGEST_FORMULA = 200  # characters
-_NEGLIGIBLE = 5e-4  # an elasticity
+_NEGLIGIBLE = 5e-4  # an elasticity, or a relative error
 _INDENT = "     "
 
 
@@ -51,6 +51,8 @@ def _on_reproduction(result: Stability) -> Iterator[str]:
         return
     name = f"With the rates frozen at t = {result.at:g}, R0" if result.periodic else "R0"
     text = f"{name} = {rounded(result.R0, result.R0_doubt, 7)}"
+    if result.spatial and (result.spatial.R0_error or 0) > _NEGLIGIBLE * result.R0:
+        text += f" ± {result.spatial.R0_error:.1g}"
     if result.R0 and (formula := result.formula) and len(formula.text) <= _LONGEST_FORMULA:
         where = ", ".join(f"{name} = {value:.6g}" for name, value in formula.where.items())
         text += f", which is {formula.text}" + (f" with the disease-free {where}" if where else "")
@@ -90,6 +92,8 @@ def _on_pieces(result: Stability) -> Iterator[str]:
 
 def census(result: Stability) -> str:
     frozen = " of the frozen rates" if result.periodic else ""
+    if burns_out(result):
+        return f"Steady states{frozen}. Nobody enters and the infected leave for good, so none is endemic."
     if result.spatial is not None:
         return f"Steady states{frozen}, from a numerical search; there may be more."
     how = "The list is complete" if result.complete else "They come from a search; there may be more"

@@ -53,9 +53,10 @@ def test_a_hostile_boundary_is_judged_on_the_modes_that_vanish_there(length, ver
     assert [result.R0, reproduction_number(hostile)] == pytest.approx(
         2 * [3 / (1 + 0.1 * waves[0])], rel=1e-7
     )
-    assert [mode.growth for mode in result.disease_free.modes] == pytest.approx(2 - 0.1 * waves, rel=1e-5)
+    rates = np.maximum(2 - 0.1 * waves, -1)  # the hosts return at the rate 1 in every mode
+    assert [mode.growth for mode in result.disease_free.modes] == pytest.approx(rates, rel=1e-5)
     assert [each.verdict for each in result.equilibria] == verdicts
-    assert result.disease_free.growth == pytest.approx(2 - 0.1 * waves[0], rel=1e-6)
+    assert result.disease_free.growth == pytest.approx(rates[0], rel=1e-6)
     assert all(np.ptp(each.profile[:, 1]) > 0 for each in result.equilibria[1:])
 
 

@@ -13,6 +13,7 @@ import sympy
 
 from fem_epi.analysis.uniform.dispersion import growth_sign
 from fem_epi.analysis.uniform.switches import without_guards
+from fem_epi.analysis.wording.figures import first_few
 from fem_epi.arrays import Floats
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import Model, derivatives
@@ -102,29 +103,34 @@ def with_infected(model: Model, infected: tuple[str, ...]) -> Model:
 
 
 def mend(model: Model) -> str:
-    """How to state the new infections, with a gain of this model's own as the example."""
-    gains = [(model.infected[i], _inferred(model, index)) for i, index in enumerate(model.infected_indices)]
-    gains += [
-        (model.compartments[index], term)
-        for index in model.infected_indices
-        for term in terms(model.reactions[index])
-        if _is_gain(term, model)
-    ]
-    name, rate = next((gain for gain in gains if gain[1] != 0), (model.infected[0], "..."))
-    text = str(rate) if len(str(rate)) <= _LONGEST_EXAMPLE else "..."
-    return f'state them in [model], as in new_infections = {{ {name} = "{text}" }}'
+    """How to state the new infections, with this model's own gains as the example."""
+    indices = dict(zip(model.infected, model.infected_indices, strict=True))
+    rates = {name: _inferred(model, index) for name, index in indices.items()}
+    if all(rate == 0 for rate in rates.values()):
+        gains = (term for term in terms(model.reactions[model.infected_indices[0]]) if _is_gain(term, model))
+        rates[model.infected[0]] = next(gains, sympy.Symbol("..."))
+    return _stated(rates)
+
+
+def _stated(rates: Mapping[str, sympy.Expr]) -> str:
+    texts = {name: str(rate) for name, rate in rates.items() if rate != 0}
+    texts = {name: text if len(text) <= _LONGEST_EXAMPLE else "..." for name, text in texts.items()}
+    entries = (f'{name} = "{text}"' for name, text in texts.items())
+    return f"state them in [model], as in new_infections = {{ {first_few(entries, 4)} }}"
 
 
 def _inflow_notes(model: Model) -> tuple[str, ...]:
     inflows = [
-        f"{flow.rate} into {flow.target}"
+        flow
         for flow in model.flows
         if flow.source is None and flow.target in model.infected and names_in(flow.rate) & {*model.infected}
     ]
     if not inflows:
         return ()
-    listed = "; ".join(inflows)
-    return (f"R0 does not count the inflow of {listed} as new infections. If it should, {mend(model)}.",)
+    rates = dict(zip(model.infected, model.new_infections or (), strict=True))
+    counted = {name: sum((f.rate for f in inflows if f.target == name), rate) for name, rate in rates.items()}
+    listed = "; ".join(f"{flow.rate} into {flow.target}" for flow in inflows)
+    return (f"R0 does not count the inflow of {listed} as new infections. If it should, {_stated(counted)}.",)
 
 
 def _inferred(model: Model, index: int) -> sympy.Expr:

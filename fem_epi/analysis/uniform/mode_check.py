@@ -140,6 +140,7 @@ def _deciding(
     shapes = [mode for mode in modes if mode.eigenvalue > 0] or modes
     fastest = max(shapes, key=lambda mode: float(f"{mode.growth:.4g}"))
     turns = {mode for a, b in pairwise(modes) if (a.growth > 0) != (b.growth > 0) for mode in (a, b)}
+    turns = {m for m in turns if m.growth > 0 or any(abs(m.index - other.index) == 1 for other in turns)}
     return tuple(sorted({modes[0], fastest, *turns}, key=lambda mode: mode.index))
 
 

@@ -108,7 +108,12 @@ def _several(equilibria: list[Equilibrium], stem: str) -> str:
 
 
 def _none(what: str, result: Stability) -> str:
-    return f"there is no {what}" if result.complete else f"no {what} was found"
+    return f"there is no {what}" if result.complete or burns_out(result) else f"no {what} was found"
+
+
+def burns_out(result: Stability) -> bool:
+    """Whether the spatial analysis has shown, without a search, that no steady state is endemic."""
+    return any(note.startswith("Nobody enters") for note in result.notes)
 
 
 def _count(number: int) -> str:

@@ -19,6 +19,7 @@ _ROUTINE = (
     "R0 refers to the initial population",
     "Coefficients vary in time",
     "The mesh is too coarse for mode",
+    "Nobody enters",
 )
 
 
