@@ -11,6 +11,7 @@ from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.reproduction import principal
 from fem_epi.arrays import Floats
 from fem_epi.case.building import build_case
+from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.refine import refine
 from fem_epi.errors import InputError, SolverError
@@ -24,12 +25,11 @@ def extrapolated(frozen: Frozen, by_piece: Floats) -> tuple[Floats, float | None
     The estimate is the change between the meshes. That is generous for smooth coefficients, and
     about right for one that jumps inside a cell.
     """
-    case, mesh = frozen.case, frozen.mesh
+    mesh = frozen.mesh
     if len(mesh.points) > _MOST_NODES[mesh.dimension] or not 0 < by_piece.max() < np.inf:
         return by_piece, None
     try:
-        document = {key: _refined(entry, mesh) for key, entry in case.document.items() if key != "domain"}
-        finer = Frozen(build_case(document, case.folder, refine(mesh), case.model), frozen.t)
+        finer = Frozen(on_finer_mesh(frozen.case), frozen.t)
         state = disease_free_state(finer)
         if state is None:
             return by_piece, None
@@ -39,6 +39,12 @@ def extrapolated(frozen: Frozen, by_piece: Floats) -> tuple[Floats, float | None
     if not np.isfinite(fine).all():
         return by_piece, None
     return np.maximum(fine + (fine - by_piece) / 3, 0), abs(float(fine.max() - by_piece.max()))
+
+
+def on_finer_mesh(case: Case) -> Case:
+    assert case.mesh is not None
+    document = {key: _refined(entry, case.mesh) for key, entry in case.document.items() if key != "domain"}
+    return build_case(document, case.folder, refine(case.mesh), case.model)
 
 
 def _refined(entry: Any, mesh: Mesh) -> Any:

@@ -98,11 +98,11 @@ class Problem:
 
 
 def arnoldi(
-    apply: Callable[[Any], Any], start: Any, weights: Any
+    apply: Callable[[Any], Any], start: Any, weights: Any, enough: float = 0.0
 ) -> tuple[Any, Any, Callable[[int], Any], float]:
     """Ritz values, their residuals, a way to get their vectors, and `Run.log_lengths`.
 
-    The inner product is that of `weights`.
+    The inner product is that of `weights`. It ends early once the largest has a relative residual `enough`.
     """
     steps, roots = min(_STEPS, len(start)), np.sqrt(weights)
     basis = np.zeros((steps + 1, len(start)), start.dtype)
@@ -119,6 +119,10 @@ def arnoldi(
             raise Singular("the iteration overflowed")
         if length <= _EXHAUSTED * np.abs(projected[:, step]).max():
             break
+        if enough:
+            values, mixes = np.linalg.eig(projected[: step + 1, : step + 1])
+            if length * abs(mixes[-1, np.argmax(np.abs(values))]) < enough * np.abs(values).max():
+                break
         basis[step + 1] = image / length
     values, mixes = np.linalg.eig(projected[: step + 1, : step + 1])
     logs = float(np.log(np.abs(projected.diagonal(-1)[: step + 1]) + 1e-300).sum())

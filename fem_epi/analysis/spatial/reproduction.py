@@ -49,7 +49,7 @@ def operators(frozen: Frozen, state: Floats) -> tuple[Operator, Operator]:
 def principal(frozen: Frozen, state: Floats, with_left: bool = False) -> Principal:
     new, transitions = operators(frozen, state)
     steep = (
-        _infection_slopes(frozen, state, np.inf).max(axis=(1, 2)) > BOUNDLESS
+        infection_slopes(frozen, state, np.inf).max(axis=(1, 2)) > BOUNDLESS
     )  # as a root of the infected is
     pieces = frozen.by_piece(new.layout)
     values, right = np.zeros(len(pieces)), np.zeros(new.layout.size)
@@ -78,11 +78,11 @@ def principal(frozen: Frozen, state: Floats, with_left: bool = False) -> Princip
 
 def is_negative(frozen: Frozen, state: Floats) -> bool:
     """Whether new infections have a negative rate somewhere, so that no eigenvalue need be principal."""
-    blocks = _infection_slopes(frozen, state, 0.0)
+    blocks = infection_slopes(frozen, state, 0.0)
     return bool(blocks.min() < -1e-12 * np.abs(blocks).max())
 
 
-def _infection_slopes(frozen: Frozen, state: Floats, infinite: float) -> Floats:
+def infection_slopes(frozen: Frozen, state: Floats, infinite: float) -> Floats:
     return frozen.slopes(frozen.as_local(new_infections(frozen)), state, infinite=infinite)[
         :, :, frozen.infected
     ]

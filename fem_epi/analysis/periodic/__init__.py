@@ -1,0 +1,1 @@
+"""The threshold of an infection whose rates repeat, as with the seasons."""
