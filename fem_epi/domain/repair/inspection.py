@@ -86,7 +86,7 @@ def shape_warnings(mesh: Mesh, folds: int) -> Iterator[str]:
             f"Cells overlap at {counted(folds, 'side')}: the mesh is folded over itself there, and that part "
             "of the domain counts twice. Untangle it or remesh."
         )
-    if mesh.components > 1:
+    if mesh.components > 1 and not mesh.crs:  # on a real region they are islands
         smallest = np.bincount(mesh.pieces[mesh.cells[:, 0]], mesh.cell_measures).min() / mesh.measure
         yield (
             f"The mesh has {mesh.components:,} separate pieces, the smallest {100 * smallest:.2g}% of it, "

@@ -104,3 +104,10 @@ def test_mistakes_by_hand(parts, cause):
 def test_something_else():
     with pytest.raises(InputError, match="dict is not a mesh"):
         as_mesh({})
+
+
+@pytest.mark.parametrize("crs", [None, "+proj=laea +units=km"])
+def test_separate_pieces_are_no_fault_on_a_real_region(crs):
+    points, cells = triangles(1)
+    islands = Mesh(np.vstack([points, points + np.array([2, 0, 0])]), np.vstack([cells, cells + 4]), crs=crs)
+    assert ("separate pieces" in said(as_mesh(islands))) == (crs is None)

@@ -105,10 +105,10 @@ def test_only_entries_unused_for_a_month_are_pruned(own_cache):
         age(own_cache / name, old)
     loaded()
     assert [(own_cache / name).exists() for name in days] == [False, True, False, True]
-    age(next(own_cache.rglob("k.py")).parent, 40)
+    age(entry := next(own_cache.rglob("k.py")).parent, 40)
     loaded()
     prune_cache(own_cache / "kernels", "*")
-    assert loaded()
+    assert entry.exists()
 
 
 def test_a_kernel_is_keyed_on_what_it_reads_and_nothing_else():
