@@ -27,6 +27,7 @@ _OPTIONS: dict[str, float] = {
 }
 _SHORTEST_SPLIT = 0.5  # of the size at that place
 _MOST_ROUNDS = 30
+_GRAIN = 2.0**-16  # of the size. Rounded points compress to half, and every stored step repeats them.
 
 
 def triangulate(borders: Borders, size: float) -> tuple[Floats, Indices, Indices]:
@@ -54,7 +55,9 @@ def triangulate(borders: Borders, size: float) -> tuple[Floats, Indices, Indices
         raise SolverError("Gmsh's triangles do not fill the outline. Try another size.")
     cells[areas < 0] = cells[areas < 0, ::-1]
     labels = labels.repeat([len(block) // 3 for block in blocks])
-    return _make_delaunay(*_with_own_nodes(points, cells, labels), borders)
+    grain = 2.0 ** np.floor(np.log2(min(_GRAIN * size, _GRAIN**0.5 * borders.lengths.min())))
+    points = np.round(points / grain) * grain
+    return _in_z_order(*_make_delaunay(*_with_own_nodes(points, cells, labels), borders))
 
 
 def smallest_angles(points: Floats, cells: Indices) -> Floats:
@@ -107,6 +110,18 @@ def _grade_near_short_edges(gmsh: Any, borders: Borders, size: float) -> None:
         smallest = field.add("Min")
         field.setNumbers(smallest, "FieldsList", limits)
         field.setAsBackgroundMesh(smallest)
+
+
+def _in_z_order(points: Floats, cells: Indices, labels: Indices) -> tuple[Floats, Indices, Indices]:
+    """Neighbours get near numbers, which compress well and suit the processor's cache."""
+    grid = ((points - points.min(axis=0)) / np.ptp(points, axis=0).max() * (2**16 - 1)).astype(np.int64)
+    keys = sum((grid[:, axis] >> bit & 1) << (2 * bit + axis) for bit in range(16) for axis in (0, 1))
+    order = np.argsort(keys, kind="stable")
+    cells = np.argsort(order)[cells]
+    lowest_first = (cells.argmin(axis=1)[:, None] + np.arange(3)) % 3
+    cells = np.take_along_axis(cells, lowest_first, axis=1)
+    rows = np.lexsort(cells.T[::-1])
+    return points[order], cells[rows], labels[rows]
 
 
 def _cotangents(points: Floats, cells: Indices) -> Floats:

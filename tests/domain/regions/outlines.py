@@ -9,7 +9,7 @@ import shapely
 
 EARTH = pyproj.Geod(ellps="WGS84")
 WEST, EAST = shapely.box(9, 45, 9.5, 45.5), shapely.box(9.5, 45, 10, 45.5)
-PEOPLE = {"Forlì": 1_000_000, "Est": 500}
+PEOPLE = {"Forlì": 550_000, "Est": 450_500}
 
 
 def write_geojson(path, shapes, crs=None, **columns):

@@ -41,8 +41,8 @@ def test_a_change_to_a_sidecar_a_table_an_option_or_the_algorithm_meshes_again(
     path, table = write_with_gdal(tmp_path / "a.shp"), tmp_path / "t.csv"
     options = {"name_field": "name", "fields": ["cases"], "table": table}
     for count in (5, 6):
-        table.write_text(f"name,cases\nEst,{count}\n")
-        assert total(cached_region_mesh(path, 12, **options), "cases") == pytest.approx(count)
+        table.write_text(f"name,cases\nEst,{count}\nForli,5\n")
+        assert total(cached_region_mesh(path, 12, **options), "cases") == pytest.approx(count + 5)
     path.with_suffix(".prj").write_text(
         write_with_gdal(tmp_path / "b.shp", "EPSG:32633").with_suffix(".prj").read_text()
     )

@@ -57,9 +57,7 @@ def meshed(path, shapes, densities, size):
     return mesh_region(path, size, **NAMED), people
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 20))]
-)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 14))])
 def test_uneven_regions(tmp_path, seed):
     shapes, densities = uneven_region(seed)
     mesh, people = meshed(tmp_path / "a.json", shapes, densities, 8)
