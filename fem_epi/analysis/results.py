@@ -9,6 +9,7 @@ import numpy as np
 from fem_epi.arrays import Floats
 
 if TYPE_CHECKING:
+    from fem_epi.analysis.periodic.threshold import Periodic
     from fem_epi.analysis.speed.spreading import Speed
     from fem_epi.analysis.uniform.dispersion import Dispersion
 
@@ -130,6 +131,7 @@ class Stability:
             settled or evened out.
         complete: True if `equilibria` is known to hold every constant one, False if it came from a search.
         at: the time at which the coefficients were taken; `frozen` if they vary in time.
+        periodic: `period`, `R0` and `growth` if the coefficients repeat. All else is for frozen ones.
         front: the front that spreads into the disease-free state, with its width and crossing time.
         spatial: the analysis behind all this if the steady states vary in space, else None.
     """
@@ -149,8 +151,13 @@ class Stability:
     notes: tuple[str, ...] = ()
     spatial: Any = None
     R0_cycle: float | None = None
-    periodic: Any = None
+    periodic: "Periodic | None" = None
     front: "Speed | None" = None
+
+    @property
+    def leading_R0(self) -> float | None:
+        """The one that decides: the periodic R0 if the coefficients repeat."""
+        return self.R0 if self.periodic is None else self.periodic.R0
 
     @property
     def speed(self) -> float | None:

@@ -3,6 +3,7 @@
 import math
 import numbers
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from fem_epi.analysis.wording.headline import summary
 from fem_epi.case.case import Case
 from fem_epi.errors import InputError, SolverError
 from fem_epi.model.expressions import names_in
+
+if TYPE_CHECKING:
+    from fem_epi.analysis.periodic.threshold import Periodic
 
 
 def stability(case: Case, k: int = 20, at: float = 0.0) -> Stability:
@@ -55,10 +59,13 @@ def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = T
     result = replace(with_tallies(result, case, at), at=float(at), frozen=frozen)
     if frozen:
         note = (
-            f"Coefficients vary in time. The verdict is for their values frozen at t = {at:g} (--at gives "
-            "another time), and need not hold while they change."
+            "Coefficients vary in time. R0, the equilibria and their verdicts are for their values frozen at "
+            f"t = {at:g} (--at gives another time), and need not hold while they change."
         )
-        result = replace(result, notes=(note, *result.notes))
+        periodic = seasons(case)
+        result = replace(
+            result, periodic=periodic, notes=(note, *(periodic.notes if periodic else ()), *result.notes)
+        )
     return replace(result, summary=summary(result, bool(case.model.infected)))
 
 
@@ -70,6 +77,13 @@ def reproduction_number(case: Case, at: float = 0.0) -> float | None:
 
         return R0_in_space(acting, at)
     return constant_R0(acting, at)
+
+
+def seasons(case: Case, with_R0: bool = True) -> "Periodic | None":
+    """None unless the coefficients repeat."""
+    from fem_epi.analysis.periodic.threshold import periodic_threshold
+
+    return periodic_threshold(differentiable(acting_part(case)), with_R0)
 
 
 def _in_agreement(result: Stability) -> Stability:

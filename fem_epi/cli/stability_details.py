@@ -6,7 +6,7 @@ from fem_epi.analysis.results import Equilibrium, Stability
 from fem_epi.analysis.wording.headline import described
 from fem_epi.case.case import Case
 from fem_epi.cli.common import print_table
-from fem_epi.cli.stability_text import answers, census, on_bands, on_invasion, print_modes, say
+from fem_epi.cli.stability_text import answers, census, on_bands, on_invasion, on_seasons, print_modes, say
 
 _MOST_PIECES = 10
 
@@ -14,6 +14,8 @@ _MOST_PIECES = 10
 def print_details(case: Case, result: Stability) -> None:
     print(result.summary)
     print()
+    for line in on_seasons(result):
+        say(f"{line} All that follows is for the rates frozen at t = {result.at:g}.", hang="  ")
     _print_reproduction(result)
     for line in answers(result):
         say(line, "  ", "  ")

@@ -29,21 +29,32 @@ def say(text: str, indent: str = "", hang: str = "") -> None:
 def print_stability(case: Case, result: Stability, overall: dict[str, Any], all_modes: bool) -> None:
     """`overall` is the global assessment. Unless `all_modes`, the tables hold only those that decide."""
     print(result.summary, end="\n\n")
-    if lines := [*_on_reproduction(result), *answers(result), *_on_pieces(result)]:
-        for line in lines:
-            say(line, hang="  ")
-        print()
-    say(census(result))
-    leading = result.disease_free and result.disease_free.piece
-    for number, (each, report) in enumerate(zip(result.equilibria, overall["equilibria"], strict=True), 1):
-        if each.piece == leading:
-            _print_equilibrium(number, each, case, result, all_modes)
-            for line in _on_global(each, report):
-                say(line, _INDENT)
+    lines = list(on_seasons(result))
+    if result.periodic is None or all_modes:
+        lines += [*_on_reproduction(result), *answers(result), *_on_pieces(result)]
+    elif result.R0 is not None:
+        lines.append(
+            f"The rates of t = {result.at:g} alone would give R0 = {result.R0:.3g}, which is no threshold."
+        )
+    for line in lines:
+        say(line, hang="  ")
+    if result.periodic is None or all_modes:
+        print(end="\n" * bool(lines))
+        _print_equilibria(case, result, overall, all_modes)
     print()
     for note in filter(None, map(in_short, result.notes)):
         say(f"Note: {note}", hang="  ")
     print("--details prints every mode, check and note." + " --at takes another time." * result.frozen)
+
+
+def on_seasons(result: Stability) -> Iterator[str]:
+    if (periodic := result.periodic) is None or periodic.growth is None:
+        return
+    number = "" if periodic.R0 is None else f"Periodic R0 = {rounded(periodic.R0, periodic.error, 6)}. "
+    change = (
+        f"exp({periodic.growth * periodic.period:.3g}) each period, a growth rate of {periodic.growth:.3g}"
+    )
+    yield number + ("" if periodic.verdict == "marginal" else f"A rare infection is multiplied by {change}.")
 
 
 def _on_reproduction(result: Stability) -> Iterator[str]:
@@ -100,6 +111,16 @@ def census(result: Stability) -> str:
     if any(each.family for each in result.equilibria):
         how += ", with one state standing for each continuum"
     return f"Constant equilibria{frozen}. {how}."
+
+
+def _print_equilibria(case: Case, result: Stability, overall: dict[str, Any], all_modes: bool) -> None:
+    say(census(result))
+    leading = result.disease_free and result.disease_free.piece
+    for number, (each, report) in enumerate(zip(result.equilibria, overall["equilibria"], strict=True), 1):
+        if each.piece == leading:
+            _print_equilibrium(number, each, case, result, all_modes)
+            for line in _on_global(each, report):
+                say(line, _INDENT)
 
 
 def _print_equilibrium(

@@ -9,6 +9,7 @@ from fem_epi.cli.common import add_case_arguments, print_json, print_table, prin
 from fem_epi.cli.stability import add_time_argument
 
 if TYPE_CHECKING:
+    from fem_epi.analysis.results import Stability
     from fem_epi.analysis.sweeps.sweep import Sweep
 
 EXAMPLE = "fem-epi sweep hiv u1=0:1:21"
@@ -87,12 +88,13 @@ def _status(text: str) -> None:
 
 
 def _report(result: "Sweep") -> dict[str, Any]:
-    from fem_epi.analysis.wording.json_document import equilibrium_report
+    from fem_epi.analysis.wording.json_document import equilibrium_report, periodic_report
 
     points = [
         {
             "value": value,
             "R0": point.R0,
+            "periodic": periodic_report(point),
             "equilibria": [equilibrium_report(each) for each in point.equilibria],
             "complete": point.complete,
         }
@@ -111,17 +113,30 @@ def _print(result: "Sweep") -> None:
         ends = f"{result.points[0][0]:g} to {result.points[-1][0]:g}"
         print(f"No threshold was found as {result.name} goes from {ends}.")
     print()
-    rows = []
-    for value, point in result.points[:: 1 + (len(result.points) - 1) // _MOST_ROWS]:
-        verdicts = [
-            ", ".join(
-                each.verdict + (f" ({each.instability})" if each.instability not in (None, "uniform") else "")
-                for each in point.equilibria
-                if each.kind == kind
-            )
-            for kind in ("disease-free", "endemic")
+    shown = result.points[:: 1 + (len(result.points) - 1) // _MOST_ROWS]
+    if any(point.periodic for _, point in shown):
+        rows = [
+            (value, _number(p), p.periodic.verdict if p.periodic else _verdicts(p)[0]) for value, p in shown
         ]
-        rows.append((value, "-" if point.R0 is None else point.R0, *(text or "none" for text in verdicts)))
-    print_table((result.name, "R0", "disease-free", "endemic"), rows)
+        print_table((result.name, "periodic R0", "disease-free"), rows)
+    else:
+        columns = (result.name, "R0", "disease-free", "endemic")
+        print_table(columns, [(value, _number(point), *_verdicts(point)) for value, point in shown])
     for note in result.notes:
         say(f"Note: {note}", hang="  ")
+
+
+def _number(point: "Stability") -> str:
+    from fem_epi.analysis.wording.figures import rounded
+
+    error = point.periodic.error if point.periodic else point.R0_doubt
+    return "-" if point.leading_R0 is None else rounded(point.leading_R0, error, 7)
+
+
+def _verdicts(point: "Stability") -> list[str]:
+    """Of the disease-free states, and of the endemic ones."""
+    found: dict[str, list[str]] = {"disease-free": [], "endemic": []}
+    for each in point.equilibria:
+        how = "" if each.instability in (None, "uniform") else f" ({each.instability})"
+        found[each.kind].append(each.verdict + how)
+    return [", ".join(verdicts) or "none" for verdicts in found.values()]

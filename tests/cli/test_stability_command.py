@@ -88,3 +88,27 @@ def test_the_states_are_written_for_paraview(cli, folder, beta):
 def test_bad_flags_exit_2_with_one_line(cli, folder, flags):
     outcome = cli("stability", folder, *flags)
     assert (outcome.status, outcome.out, outcome.err.count("\n")) == (2, "", 1)
+
+
+SEASONS = """
+model = "sis"
+parameters = { beta = "b0*(1 + 0.5*cos(2*pi*t/365))", b0 = 0.08, gamma = 0.1 }
+initial = { S = 0.999, I = 0.001 }
+"""
+
+
+def test_the_periodic_R0_leads_the_verdict_and_R0_keeps_its_meaning(cli, tmp_path):
+    (tmp_path / "case.toml").write_text(SEASONS)
+    printed = cli("stability", tmp_path).out
+    assert "stable (periodic R0 = 0.8), so a few cases die out" in printed.splitlines()[0]
+    assert "exp(-7.3)" in printed and "outbreak" not in printed
+    document = cli("stability", tmp_path, "--json").json
+    found = [document["R0"], *(document["periodic"][key] for key in ("period", "R0", "growth"))]
+    assert found == pytest.approx([1.2, 365, 0.8, -0.02])
+
+
+@pytest.mark.slow
+def test_sweep_finds_the_threshold_of_the_periodic_R0(cli, tmp_path):
+    (tmp_path / "case.toml").write_text(SEASONS)
+    (found,) = cli("sweep", tmp_path, "b0=0.02:0.2:5", "--json").json["thresholds"]
+    assert (found["kind"], found["value"]) == ("R0=1", pytest.approx(0.1, rel=1e-7))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.analysis.results import Stability
-from fem_epi.analysis.stability import analyse, reproduction_number
+from fem_epi.analysis.stability import analyse, reproduction_number, seasons
 from fem_epi.analysis.uniform.populations import Domains
 from fem_epi.case.building import vary
 from fem_epi.case.case import Case
@@ -20,6 +20,7 @@ _TABLES = ("diffusion", "cross_diffusion", "boundary", "couplings", "define")
 _NUMBERS = ("rate", "fixed", "range", "delay")  # the entries of a term or a coupling that can be swept
 _NO_NUMBERS = ("tensor", "relative_to", "outflow", "of")  # a table with one of these is a term or a coupling
 _LARGEST_R0 = 1e6
+_ROUNDING = 1e-14
 
 
 def swept_key(case: Case, name: str) -> str:
@@ -84,12 +85,21 @@ class Path:
                 self.known[value] = analyse(case, k, self.time, domains, explained=False)
         return self.known[value]
 
+    @property
+    def periodic(self) -> bool:
+        return any(result.periodic is not None for result in self.known.values())
+
     def excess(self, value: float, alone: bool = False) -> float:
-        """Of R0 over 1, bounded; NaN where R0 is not defined. `alone` spares the search for steady states."""
-        if alone and value not in self.known:
-            number = reproduction_number(self.varied(value), self.time)
+        """Of the R0 that decides over 1, bounded; NaN where it is not defined.
+
+        `alone` spares all else. Under seasons it gives the growth over a period, which has the same sign.
+        """
+        if not alone or value in self.known:
+            number = self.at(value).leading_R0
+        elif self.periodic and (found := seasons(self.varied(value), with_R0=False)) is not None:
+            return math.nan if found.growth is None else found.growth * found.period
         else:
-            number = self.at(value).R0
+            number = reproduction_number(self.varied(value), self.time)
         if number is None:
             return math.nan
-        return 0.0 if abs(number - 1) < 1e-14 else min(number, _LARGEST_R0) - 1
+        return 0.0 if abs(number - 1) < _ROUNDING else min(number, _LARGEST_R0) - 1

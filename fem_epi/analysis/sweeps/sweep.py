@@ -55,24 +55,23 @@ def swept(path: Path, name: str, values: list[float]) -> Sweep:
     points = tuple((value, path.at(value, k=1)) for value in values)
     spatial = any(result.spatial is not None for _, result in points)
     scan = sorted({*values, *(() if spatial else _scan(min(values), max(values), len(values)))})
-    thresholds = list(_crossings_of_one(path, scan))
-    finder = _Finder(path, scan, [each.value for each in thresholds if each.kind == R0_ONE], spatial)
-    thresholds += finder.thresholds()
-    if not spatial:
+    thresholds = list(_crossings_of_one(path, scan, alone=spatial or path.periodic))
+    notes = [*_on_replacement(path.case, path.key), *_shared_notes(points)]
+    if path.periodic:
+        notes.append(
+            "The coefficients repeat, so the only thresholds looked for are those of the periodic R0."
+        )
+    else:
+        finder = _Finder(path, scan, [each.value for each in thresholds if each.kind == R0_ONE], spatial)
+        thresholds += finder.thresholds()
+        notes += finder.notes()
+    if not (spatial or path.periodic):
         _fill_in(path)
-    notes = [*_on_replacement(path.case, path.key), *dict.fromkeys(_shared_notes(points))]
-    if not spatial and not all(result.complete for _, result in points):
-        notes.append("The equilibria come from a numerical search; there may be more.")
-    if finder.gave_up:
-        notes.append("The verdicts change too often to locate every change. Sweep a narrower range.")
-    beside = ", or lie between the same two as R0 = 1," if spatial else ""
-    notes.append(
-        f"{len(scan)} values were examined. Changes that undo each other between two{beside} are missed."
-    )
+    notes.append(f"{len(scan)} values were examined. Changes that undo each other between two are missed.")
     if path.key == LENGTH:
         thresholds = [_as_size(each) for each in thresholds]
     ordered = tuple(sorted(thresholds, key=lambda threshold: threshold.value))
-    return Sweep(name, points, tuple(sorted(path.known.items())), ordered, tuple(notes))
+    return Sweep(name, points, tuple(sorted(path.known.items())), ordered, tuple(dict.fromkeys(notes)))
 
 
 def _as_size(threshold: Threshold) -> Threshold:
@@ -128,18 +127,15 @@ def _scan(low: float, high: float, count: int) -> list[float]:
     return extra + (np.geomspace(low, high, _SCAN // 2)[1:-1].tolist() if 0 < 50 * low < high else [])
 
 
-def _crossings_of_one(path: Path, scan: list[float]) -> Iterator[Threshold]:
-    excess = [path.excess(value) for value in scan]
+def _crossings_of_one(path: Path, scan: list[float], alone: bool) -> Iterator[Threshold]:
+    excess, width = [path.excess(value, alone) for value in scan], _WIDTH if alone else 1e-14
     for index, (value, here) in enumerate(zip(scan, excess, strict=True)):
         around = excess[max(index - 1, 0) : index + 2]
         if here == 0 and any(around):
             yield _at_one(path, value, rising=around[-1] > around[0])
         elif here * around[-1] < 0:
-            alone = all(path.at(end).spatial is not None for end in scan[index : index + 2])
-            root = brentq(
-                path.excess, value, scan[index + 1], (alone,), 1e-300, 1e-9 if alone else 1e-14, disp=False
-            )
-            yield _jump(path, float(root), alone) or _at_one(path, float(root), rising=here < 0)
+            root = float(brentq(path.excess, value, scan[index + 1], (alone,), 1e-300, width, disp=False))
+            yield _jump(path, root, alone) or _at_one(path, root, rising=here < 0)
 
 
 def _jump(path: Path, value: float, alone: bool) -> Threshold | None:
@@ -155,6 +151,11 @@ def _jump(path: Path, value: float, alone: bool) -> Threshold | None:
 def _at_one(path: Path, value: float, rising: bool) -> Threshold:
     free = path.known[value].disease_free if value in path.known else None
     below, above = ("die out", "start an outbreak")[:: 1 if rising else -1]
+    if path.periodic:
+        below, above = ("die out", "grow")[:: 1 if rising else -1]
+        return Threshold(
+            value, R0_ONE, f"over the seasons a few cases {below} below it, and {above} above it"
+        )
     return Threshold(
         value, R0_ONE, f"a few cases {below} below it, and {above} above it", free.state if free else None
     )
@@ -167,7 +168,7 @@ class _Finder:
         self._path, self._scan, self._ones, self._spatial = path, scan, ones, spatial
         self._floor = 1e-4 * min(b - a for a, b in pairwise(scan))
         self._exact = all(path.at(value).complete for value in scan)
-        self._left, self.gave_up = _MOST_BISECTIONS[spatial], False
+        self._left, self._gave_up = _MOST_BISECTIONS[spatial], False
 
     def thresholds(self) -> Iterator[Threshold]:
         brackets: list[tuple[float, float]] = []
@@ -178,6 +179,14 @@ class _Finder:
         for low, high in brackets:
             if low != self._scan[0] and high != self._scan[-1]:  # an end such as mu = 0 is another model
                 yield from changes((low + high) / 2, self._path.at(low), self._path.at(high))
+
+    def notes(self) -> Iterator[str]:
+        if self._spatial and self._ones:
+            yield "R0 = 1 hides any other change between the same two values."
+        if not (self._spatial or self._exact):
+            yield "The equilibria come from a numerical search; there may be more."
+        if self._gave_up:
+            yield "The verdicts change too often to locate every change. Sweep a narrower range."
 
     def _intervals(self) -> Iterator[tuple[float, float]]:
         """Those of the scan, less what is already explained by R0 = 1."""
@@ -208,4 +217,4 @@ class _Finder:
             yield from self._narrowed(low, middle)
             yield from self._narrowed(middle, high)
         else:
-            self.gave_up = True
+            self._gave_up = True

@@ -12,6 +12,23 @@ _COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight",
 
 
 def summary(result: Stability, has_infected: bool) -> str:
+    if (periodic := result.periodic) is None:
+        return _of_equilibria(result, has_infected)
+    opening = f"Under rates that repeat every {periodic.period:.6g}"
+    if periodic.growth is None:
+        return f"{opening}, it is not known whether a few cases die out: no periodic R0 could be found."
+    number = ""
+    if periodic.R0 is not None:
+        number = f" (periodic R0 = {_shown(periodic.R0, periodic.error, periodic.verdict == 'marginal')})"
+    outcome = {
+        "stable": "so a few cases die out over the seasons",
+        "unstable": "so a few cases grow from one period to the next",
+        "marginal": "so the linear analysis cannot decide",
+    }[periodic.verdict]
+    return f"{opening}, the disease-free state is {periodic.verdict}{number}, {outcome}."
+
+
+def _of_equilibria(result: Stability, has_infected: bool) -> str:
     free = result.disease_free
     shown = [each for each in result.equilibria if free is None or each.piece == free.piece]
     endemic = [each for each in shown if each.kind == "endemic"]

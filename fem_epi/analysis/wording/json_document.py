@@ -14,6 +14,7 @@ def stability_report(result: Stability) -> dict[str, Any]:
         "R0_cycle": result.R0_cycle,
         "R0_formula": result.formula and asdict(result.formula),
         "R0_error": result.spatial and result.spatial.R0_error,
+        "periodic": periodic_report(result),
         "speed": result.speed,
         "front": result.front and asdict(result.front),
         "elasticities": result.elasticities,
@@ -27,6 +28,11 @@ def stability_report(result: Stability) -> dict[str, Any]:
         "frozen": result.frozen,
         "notes": result.notes,
     }
+
+
+def periodic_report(result: Stability) -> dict[str, Any] | None:
+    keys = ("period", "R0", "growth", "error", "verdict")
+    return result.periodic and {key: getattr(result.periodic, key) for key in keys}
 
 
 def equilibrium_report(equilibrium: Equilibrium) -> dict[str, Any]:
