@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.analysis.reproduction.invasion import absent_strains
-from fem_epi.analysis.reproduction.next_generation import split, whole_cycle
+from fem_epi.analysis.reproduction.next_generation import split
+from fem_epi.analysis.reproduction.radius import whole_cycle
 from fem_epi.analysis.results import Equilibrium, Stability
 from fem_epi.analysis.spatial.analysis import analyse_spatial, spatial_R0
 from fem_epi.analysis.spatial.frozen import Frozen

@@ -69,7 +69,7 @@ class _End:
 def describe_ending(
     setting: Setting, state: Floats, integrals: Integrals, peak: float
 ) -> tuple[Report, list[str]]:
-    """`peak` is the largest total of the infected at any output."""
+    """`peak` is the largest total of the infected at any output; infinite if it is not known."""
     totals = integrals.integrate(state)
     cases = float(totals[setting.model.infected_indices].sum())
     left = cases / max(peak, cases) if cases > 0 else 0.0
@@ -84,7 +84,9 @@ def describe_ending(
     relative = gaps / _scales(found, mean)
     index = int(np.argmin(np.round((relative**2).sum(axis=1), 12)))
     end = _End(search.kinetics, mean, found[index], gaps[index], relative[index], left)
-    report = _report(setting, end, peak > 0) | _stability(setting, search.linearisation, end, integrals)
+    report = _report(setting, end, 0 < peak < np.inf) | _stability(
+        setting, search.linearisation, end, integrals
+    )
     if not setting.settled:
         report["sentence"] += " The coefficients go on changing, so this says nothing of what follows."
         return report, []
@@ -116,12 +118,12 @@ def _named(setting: Setting, end: _End) -> str:
     return f"the {'disease-free' if end.healthy else 'endemic'} equilibrium{densities}{frozen}"
 
 
-def _report(setting: Setting, end: _End, ever_infected: bool) -> Report:
+def _report(setting: Setting, end: _End, has_peak: bool) -> Report:
     if end.near:
         words = f"it ended near {_named(setting, end)}, off by at most {end.gaps.max():.2g} in density"
     else:
         words = "it ended near no constant equilibrium"
-        words += f", with the infection at {100 * end.left:.3g}% of its peak" if ever_infected else ""
+        words += f", with the infection at {100 * end.left:.3g}% of its recorded peak" if has_peak else ""
     return stated(OBSERVED, words) | {
         "near": end.near,
         "kind": "disease-free" if end.healthy else "endemic",

@@ -1,13 +1,15 @@
 """The observer that gives a run its Lyapunov column, its bounds and its nearest equilibrium."""
 
+import math
 from copy import deepcopy
 from typing import Any
 
 from fem_epi.analysis.global_stability.functionals import Candidate, prepare
-from fem_epi.analysis.global_stability.records import ZERO, BoundsRecord, FunctionalRecord
+from fem_epi.analysis.global_stability.records import BoundsRecord, FunctionalRecord
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED, Report, stated
-from fem_epi.analysis.reproduction.next_generation import spectral_radius, split
+from fem_epi.analysis.reproduction.next_generation import split
+from fem_epi.analysis.reproduction.radius import spectral_radius
 from fem_epi.analysis.uniform.tallies import acting_part
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
@@ -54,8 +56,9 @@ class RunMonitor:
         return plain({"peak": self._peak, "bounds": self._bounds.memory, "functional": functional})
 
     def restore(self, saved: dict[str, Any]) -> None:
-        # The first format noted only whether there had been any infection.
-        self._peak = max(self._peak, saved["peak"] if "peak" in saved else ZERO * saved["infected"])
+        # The first format noted only whether there had been any infection. An unknown peak is infinite.
+        peak = saved["peak"] if "peak" in saved else None if saved["infected"] else 0.0
+        self._peak = math.inf if peak is None else peak
         self._bounds.memory = deepcopy(saved["bounds"])
         if self._functional and saved["functional"]:
             self._functional.memory = dict(saved["functional"])

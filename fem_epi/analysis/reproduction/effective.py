@@ -3,8 +3,9 @@
 import numpy as np
 
 from fem_epi.analysis.delays.stand_in import stand_in
-from fem_epi.analysis.reproduction.next_generation import spectral_radius, split
+from fem_epi.analysis.reproduction.next_generation import split
 from fem_epi.analysis.reproduction.numbers import with_hidden_infected
+from fem_epi.analysis.reproduction.radius import spectral_radius
 from fem_epi.analysis.uniform.kinetics import with_fixed_exponents
 from fem_epi.analysis.uniform.switches import without_guards
 from fem_epi.arrays import Floats

@@ -11,7 +11,6 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sympy
 
-from fem_epi.analysis.uniform.dispersion import growth_sign
 from fem_epi.analysis.uniform.switches import without_guards
 from fem_epi.analysis.wording.figures import first_few
 from fem_epi.arrays import Floats
@@ -20,8 +19,6 @@ from fem_epi.model.model import Model, derivatives
 from fem_epi.model.program import Program, Value, evaluate
 from fem_epi.model.structure import terms
 
-_ROUNDING = 1e-13
-_SAME_MODULUS = 1e-9
 _LONGEST_EXAMPLE = 60  # characters
 
 
@@ -184,44 +181,6 @@ def _is_gain(term: sympy.Expr, model: Model) -> bool:
     """The sign for small densities and small parameters, so that 1 - u and 1 - I/K count as positive."""
     values = {name: 1e-3 if name in model.compartments else 0.1 for name in names_in(term)}
     return bool(evaluate(term, values) > 0)
-
-
-def spectral_radius(new: Floats, transitions: Floats) -> float:
-    """ρ(F V⁻¹). It is infinite if infection sustains itself among people who never stop being infected."""
-    if not (np.isfinite(new).all() and np.isfinite(transitions).all()):
-        return np.inf
-    if _empties(transitions):
-        return float(np.abs(np.linalg.eigvals(np.linalg.solve(transitions, new))).max())
-    # A last stage that infects nobody may have no way out. R0 is then the limit as its way out closes.
-    infectious = np.abs(new).sum(axis=0) > 0
-    for _ in range(len(new)):
-        infectious |= np.abs(transitions[infectious]).sum(axis=0) > 0
-    if infectious.all():
-        return np.inf
-    kept = np.ix_(infectious, infectious)
-    return spectral_radius(new[kept], transitions[kept]) if infectious.any() else 0.0
-
-
-def whole_cycle(number: float, new: Floats, transitions: Floats) -> float | None:
-    """R0 to the power of the hosts that infection must pass through in turn; None if there is one.
-
-    F V⁻¹ then has that many eigenvalues of the largest modulus, evenly spaced on their circle.
-    """
-    if not (0 < number < np.inf and np.isfinite(new).all() and np.isfinite(transitions).all()):
-        return None
-    values = np.linalg.eigvals(new @ np.linalg.pinv(transitions))
-    largest = values[np.abs(values) > (1 - _SAME_MODULUS) * np.abs(values).max()]
-    hosts = len(np.unique(np.round(largest / np.abs(largest), 3)))
-    return number**hosts if hosts > 1 else None
-
-
-def _empties(transitions: Floats) -> bool:
-    """Whether every stage is left in the end, however far the stages' rates differ."""
-    leaving = np.diag(transitions)
-    if (leaving > 0).all() and (transitions <= np.diag(leaving)).all():
-        onward = np.eye(len(leaving)) - transitions / leaving  # the chances of each next stage
-        return bool(np.abs(np.linalg.eigvals(onward)).max() < 1 - _ROUNDING)
-    return growth_sign(-transitions) < 0
 
 
 def without_infection(model: Model, states: Floats, laws: Floats) -> Floats:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_epi.analysis.equilibria.disease_free import relaxed
-from fem_epi.analysis.reproduction.next_generation import Split, mend, spectral_radius, split, with_infected
+from fem_epi.analysis.reproduction.next_generation import Split, mend, split, with_infected
+from fem_epi.analysis.reproduction.radius import spectral_radius
 from fem_epi.analysis.uniform.dispersion import growth_sign
 from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.arrays import Floats, Mask

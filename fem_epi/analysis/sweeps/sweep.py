@@ -58,6 +58,7 @@ def swept(path: Path, name: str, values: list[float]) -> Sweep:
     thresholds = list(_crossings_of_one(path, scan, alone=spatial or path.periodic))
     notes = [*_on_replacement(path.case, path.key), *_shared_notes(points)]
     if path.periodic:
+        notes = [note for note in notes if not note.startswith("Coefficients vary in time")]
         notes.append(
             "The coefficients repeat, so the only thresholds looked for are those of the periodic R0."
         )

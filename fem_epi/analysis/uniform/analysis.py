@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_epi.analysis.reproduction.formula import formula
 from fem_epi.analysis.reproduction.invasion import absent_strains
-from fem_epi.analysis.reproduction.next_generation import whole_cycle
 from fem_epi.analysis.reproduction.numbers import Reproduction, invasion_number, reproduction
+from fem_epi.analysis.reproduction.radius import whole_cycle
 from fem_epi.analysis.results import Equilibrium, Piece, Stability
 from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.analysis.uniform.linearisation import Linearisation
