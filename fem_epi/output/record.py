@@ -1,7 +1,9 @@
 """What is noted at each output time, and the summary that it adds up to."""
 
+import datetime
 import platform
 from dataclasses import asdict
+from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -58,9 +60,8 @@ class Record:
         self.counted = tuple(counted_rates(case))
         time = case.require_time()
         self._calendar, self.dated = time.calendar, time.start is not None
-        self._within_a_day = [t for t in time.outputs if self.dated and "T" in self._calendar.texts([t])[0]][
-            :1
-        ]
+        within_a_day = (t for t in time.outputs if self._calendar.date(t).time() != datetime.time())
+        self._with_clock = list(islice(within_a_day, 1)) if self.dated else []
         self.latest = Snapshot(0.0, case.initial)
         self.outputs = 0
         self.entries: dict[str, Any] = {}
@@ -80,7 +81,7 @@ class Record:
 
     def date(self, t: float) -> str:
         """With the time of day if any output needs it, so that a column is written in one way."""
-        return self._calendar.texts([t, *self._within_a_day])[0]
+        return self._calendar.texts([t, *self._with_clock])[0]
 
     def _counted(self, snapshot: Snapshot) -> Floats:
         nobody = np.zeros((1 + len(self.integrals.regions), len(self.counted)))
