@@ -3,6 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -112,13 +113,13 @@ def _as_list(table: Table, place: Callable[[str], str]) -> list[Trip]:
 
 def _as_matrix(table: Table, place: Callable[[str], str]) -> list[Trip]:
     """Each row is an origin. An empty cell is 0."""
-    origins, trips = list(map(place, table.texts(0))), []
-    for position, head in list(enumerate(table.header))[1:]:
-        counts = np.nan_to_num(table.numbers(position, blanks=True)).tolist()
-        if min(counts) < 0:
-            raise InputError(f"column '{head}': the count {min(counts):g} is negative. Give 0 or more.")
-        trips += [(origin, place(head), count) for origin, count in zip(origins, counts, strict=True)]
-    return trips
+    heads = table.header[1:]
+    cells = [(line, row[0], *pair) for line, row in table.rows for pair in zip(heads, row[1:], strict=True)]
+    cells = [cell for cell in cells if cell[3] not in ("", "-")]
+    # As one column, since all cells share a decimal mark. A cell's place is its line and its head.
+    column = [(f"{line}, under '{head}'", [text]) for line, _, head, text in cells]
+    counts = replace(table, header=["count"], rows=column).counts(0).tolist()  # type: ignore[arg-type]
+    return [(place(cell[1]), place(cell[2]), count) for cell, count in zip(cells, counts, strict=True)]
 
 
 def _column(table: Table, words: Sequence[str]) -> int | None:
@@ -133,7 +134,10 @@ def _outside(trips: list[Trip], known: list[str]) -> list[str]:
 
 
 def _require_no_misspelling(trips: list[Trip], known: list[str], left_out: Sequence[str]) -> None:
-    """A place that the mesh lacks lies outside it, unless its trips are ones that a region is missing."""
+    """A place that the mesh lacks lies outside it, unless it has trips that a region is missing.
+
+    An unknown origin that no one goes to is a mistake too, unless the table covers more than the mesh.
+    """
     pairs, outside = {trip[:2] for trip in trips}, _outside(trips, known)
     origins, destinations = map(set, zip(*pairs, strict=True)) if pairs else (set(), set())
     if not any(map(set(known).issuperset, pairs)):
@@ -141,8 +145,9 @@ def _require_no_misspelling(trips: list[Trip], known: list[str], left_out: Seque
             f"has no trip between regions of the mesh. It names {unmatched(outside, known)}. Use the "
             "mesh's names, which `fem-epi mesh` lists."
         )
+    covers_more = origins.issuperset(known) and (origins & destinations).intersection(outside)
     for place in (place for place in outside if place not in left_out):
-        stray = place not in destinations and not origins.issuperset(known)
+        stray = place not in destinations and not covers_more
         if stray or any(_fills_a_gap(place, region, pairs) for region in _alike(place, known)):
             raise InputError(
                 f"the mesh has no region {unmatched([place], known)}. Correct the name, or if the place "

@@ -10,7 +10,9 @@ import sympy
 from fem_epi.arrays import Floats
 from fem_epi.case.timeline import SAME_TIME
 from fem_epi.model.expressions import names_in
+from fem_epi.model.model import Model
 from fem_epi.model.program import Program, evaluate
+from fem_epi.model.structure import terms
 
 Kind = Literal["here", "range", "kernel", "domain", "region", "commuting"]
 Constants = Mapping[str, float]
@@ -92,6 +94,24 @@ def as_local(expression: sympy.Expr, couplings: Sequence[Coupling]) -> sympy.Exp
     for coupling in reversed(couplings):
         expression = expression.xreplace({sympy.Symbol(coupling.name): coupling.local})
     return expression
+
+
+def delayed_losses(
+    model: Model, couplings: Sequence[Coupling], constants: Constants
+) -> dict[int, tuple[str, float]]:
+    """The compartments that lose a delayed value even when empty, each with a name and lag of one.
+
+    Such a compartment is the difference of two long sums, and keeps the errors of both.
+    """
+    found = {}
+    for index, (own, reaction) in enumerate(zip(model.symbols, model.reactions, strict=True)):
+        losses = [
+            term for term in terms(reaction.xreplace({own: sympy.S.Zero})) if term.as_coeff_Mul()[0] < 0
+        ]
+        for coupling in couplings:
+            if coupling.lag(constants) and coupling.name in names_in(*losses):
+                found[index] = coupling.name, coupling.lag(constants)
+    return found
 
 
 def total_lags(couplings: Sequence[Coupling], constants: Constants) -> set[float]:

@@ -1,5 +1,6 @@
 """From the [couplings] table to checked Couplings."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import sympy
 
 from fem_epi.case.couplings.commuting import read_trips, separate_regions
-from fem_epi.case.couplings.coupling import DISTANCE, Coupling
+from fem_epi.case.couplings.coupling import DISTANCE, Coupling, as_local, delayed_losses
 from fem_epi.case.couplings.kernels import check_kernel
 from fem_epi.case.names import require_known
 from fem_epi.case.parameters import Parameters
@@ -37,7 +38,35 @@ def read_couplings(
     ordered: dict[str, Coupling] = {}
     for name in found:
         _add_in_order(name, found, ordered, ())
-    return tuple(ordered.values()), reader.warnings
+    couplings = tuple(ordered.values())
+    return couplings, [*reader.warnings, *_on_fixed_periods(model, couplings, parameters)]
+
+
+def _on_fixed_periods(model: Model, couplings: Sequence[Coupling], parameters: Parameters) -> Iterator[str]:
+    for index, (name, _) in delayed_losses(model, couplings, parameters.constants).items():
+        own = model.symbols[index]
+        if as_local(sympy.Symbol(name), couplings).xreplace({own: sympy.S.Zero}) == 0:
+            yield (
+                f"couplings.{name}: {own} is what entered it less what left after the delay, so it is right "
+                "only to about time.tolerance times its peak. A wave that follows a deeper trough needs a "
+                "smaller tolerance."
+            )
+
+
+def in_use(
+    couplings: Sequence[Coupling], expressions: Iterable[sympy.Expr]
+) -> tuple[tuple[Coupling, ...], list[str]]:
+    """Those that the expressions need, and a warning for each other."""
+    needed = set(names_in(*expressions))
+    for coupling in reversed(couplings):
+        if coupling.name in needed:
+            needed |= names_in(*coupling.inputs)
+    return tuple(each for each in couplings if each.name in needed), [
+        f"couplings.{each.name} has no effect: no reaction or count uses it. Put it in a flow, or for a "
+        "built-in model in a definition under [define]."
+        for each in couplings
+        if each.name not in needed
+    ]
 
 
 def _add_in_order(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 
 from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import Mesh
@@ -36,7 +36,7 @@ class Screening(Gathering):
             factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
             self._solve = factors.solve
         else:
-            self._solve = _by_multigrid(matrix.tocsr())
+            self._solve = _by_iteration(matrix.tocsr())
 
     def __call__(self, field: Floats) -> Floats:
         return self._comm.own(self._solve(self._comm.joined(self._mass * field)))
@@ -60,14 +60,9 @@ def _whole_stiffness(system: "System", mesh: Mesh, nodes: int) -> sparse.csr_arr
     return sparse.csr_array((comm.joined(entries.data), (rows, columns)), (nodes, nodes))
 
 
-def _by_multigrid(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
-    """For meshes whose factors would not fit. Each piece is solved on its own scale."""
-    import pyamg
-
-    indexed = sparse.csr_matrix(
-        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
-    )
-    hierarchy = pyamg.ruge_stuben_solver(indexed)
+def _by_iteration(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
+    """Conjugate gradients, for meshes whose factors would not fit. Each piece is solved on its own scale."""
+    diagonal = sparse.diags_array(1 / matrix.diagonal())
     count, pieces = connected_components(matrix, directed=False)
 
     def largest(field: Floats) -> Floats:
@@ -76,7 +71,7 @@ def _by_multigrid(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
     def solve(load: Floats) -> Floats:
         scale = largest(load)
         scaled = np.divide(load, scale, out=np.zeros_like(load), where=scale > 0)
-        found, failed = hierarchy.solve(scaled, tol=_RESIDUAL, maxiter=300, accel="cg", return_info=True)
+        found, failed = cg(matrix, scaled, rtol=_RESIDUAL, M=diagonal)
         if failed and np.isfinite(load).all():
             raise SolverError(
                 "couplings: the equation of `range` was not solved. Mend the mesh's flat cells."
