@@ -3,7 +3,6 @@
 A face is the set of compartments that are present; all others are empty.
 """
 
-from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,7 +32,7 @@ def faces(
 ) -> Iterator[Mask]:
     """All faces but those that feed a compartment outside them or cannot hold the conserved `totals`.
 
-    None holds a compartment that is `empty`. About the smallest come first.
+    None holds a compartment that is `empty`. The disease-free ones come first.
     """
     samples = 10 ** np.random.default_rng(0).uniform(-1, 1, (4, kinetics.size))
     alone = np.eye(kinetics.size, dtype=bool)
@@ -47,17 +46,20 @@ def faces(
             face = face | fed
         return face
 
-    waiting = deque([closure(np.zeros(kinetics.size, bool))])
-    seen = {waiting[0].tobytes()}
+    # Each compartment is tried as absent and then as present, with all that follows from either.
+    waiting = [(np.zeros(kinetics.size, bool), empty)]
     while waiting:
-        if ((face := waiting.popleft()) & empty).any():
+        present, absent = waiting.pop()
+        absent = signs.empty_without(absent)
+        choices = needs & ~absent
+        present = closure(present | choices[choices.sum(axis=1) == 1].any(axis=0))
+        if (present & absent).any() or not choices.any(axis=1).all():
             continue
-        if not len(unmet := needs[~needs[:, face].any(axis=1)]):
-            yield face
-        for added in alone[(unmet[0] if len(unmet) else ~face) & ~empty]:
-            if (larger := closure(face | added)).tobytes() not in seen:
-                seen.add(larger.tobytes())
-                (waiting.appendleft if len(unmet) else waiting.append)(larger)
+        if (undecided := ~(present | absent)).any():
+            chosen = alone[np.argmax(undecided * (1 + kinetics.infected))]
+            waiting += [(present | chosen, absent), (present, absent | chosen)]
+        else:
+            yield present
 
 
 def _only_gains(kinetics: Kinetics, index: int, budget: Budget) -> bool:

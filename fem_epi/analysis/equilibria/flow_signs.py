@@ -39,6 +39,7 @@ class FlowSigns:
         self._multiples = np.array([_is_multiple(part, self._model) for part in self.parts], bool).reshape(
             len(self.parts), kinetics.size
         )
+        self._single = np.array([part.is_Symbol for part in self.parts], bool)
 
     def only_gains(self, index: int) -> bool:
         """Whether nothing can be taken from this compartment while it is empty."""
@@ -54,14 +55,18 @@ class FlowSigns:
     @cached_property
     def empty(self) -> Mask:
         """The compartments that no equilibrium holds."""
-        empty, zero = np.zeros(len(self._model.compartments), bool), np.zeros(len(self.parts), bool)
+        return self.empty_without(np.zeros(len(self._model.compartments), bool))
+
+    def empty_without(self, absent: Mask) -> Mask:
+        """The same, for the equilibria in which these are absent."""
+        empty, zero = absent.copy(), self._multiples[:, absent].any(axis=1)
         while True:
             live = np.where(zero, 0.0, self._coefficients)
             signed = ((live == 0) | self._positive).all(axis=1)
             one_way = signed & ((live >= 0).all(axis=1) | (live <= 0).all(axis=1))
             if not (found := live[one_way].any(axis=0)).any():
                 return empty
-            empty |= np.isin(self._model.compartments, [str(self.parts[i]) for i in np.flatnonzero(found)])
+            empty |= self._multiples[found & self._single].any(axis=0)
             zero |= found | self._multiples[:, empty].any(axis=1)
 
 
