@@ -46,7 +46,7 @@ class Stopwatch:
         return timed
 
 
-def _last_snapshot(case: fem_epi.Case) -> Snapshot:
+def last_snapshot(case: fem_epi.Case) -> Snapshot:
     with Integrator(case, Snapshot(0.0, case.initial)) as integrator:
         return deque(integrator.snapshots(), maxlen=1)[0]
 
@@ -55,9 +55,9 @@ def stepping(job: Stepping) -> None:
     """All the integrator does, its set-up included, but for assembly: the peers are given the matrices."""
     case, assembly = fem_epi.load_case(job.source), Stopwatch()
     with threadpool_limits(1, "blas"):  # as in a real run
-        _last_snapshot(case)  # compiles or loads every kernel that the timed run needs
+        last_snapshot(case)  # compiles or loads every kernel that the timed run needs
         with assembly.watching(System, "__init__"), job.timed():
-            last = _last_snapshot(case)
+            last = last_snapshot(case)
     job.seconds -= assembly.seconds
     job.cpu_seconds -= assembly.seconds
     job.finish(
