@@ -13,8 +13,8 @@ LAYERS = (
     "case",
     "fem",
     "stepping",
-    "analysis",
     "output",
+    "analysis",
     "fitting",
     "presentation",
 )

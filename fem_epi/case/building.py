@@ -11,7 +11,7 @@ import sympy
 from fem_epi import limits
 from fem_epi.case import names
 from fem_epi.case.case import Case
-from fem_epi.case.couplings import read_couplings
+from fem_epi.case.couplings import in_use, read_couplings
 from fem_epi.case.domain import read_domain
 from fem_epi.case.initial import initial_quantities, initial_state
 from fem_epi.case.overrides import Overrides, overridden
@@ -78,7 +78,8 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
     parameters.at(0.0, reader.quantities)
     initial, notes = initial_state(starts, quantities, model, parameters, folder)
     couplings, remarks = read_couplings(document.get("couplings", {}), model, parameters, folder)
-    warned, kept = (*warnings, *sources.warnings, *notes, *remarks), dict(document)
+    couplings, idle = in_use(couplings, [*model.reactions, *(model.new_infections or ()), *counts.values()])
+    warned, kept = (*warnings, *sources.warnings, *notes, *remarks, *idle), dict(document)
     case = Case(title, mesh, initial, warned, model, parameters, terms, time, kept, folder, counts, couplings)
     hold_boundaries(case)
     require_sound(case)

@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 
 from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.case.couplings import delayed_losses
 from fem_epi.case.parameters import place
 from fem_epi.case.soundness import ill_posed
 from fem_epi.case.terms.term import Probe
@@ -57,8 +59,20 @@ def require_not_drained(system: System, t: float, state: Floats, least_rate: Flo
         name, when = _named(system, t, drain)
         raise SolverError(
             f"the model drives {name} negative {when}: it is empty there, yet still has an outflow. "
+            + _mend_for_drain(system.case, name)
+        )
+
+
+def _mend_for_drain(case: Case, name: str) -> str:
+    losses = delayed_losses(case.model, case.couplings, case.parameters.constants)
+    if (loss := losses.get(case.compartments.index(name))) is None:
+        return (
             f"Make each outflow and outward flux vanish with {name}, say by a factor {name}/({name} + 0.01)."
         )
+    return (
+        f"It loses {loss[0]}, so it must hold all who entered within that delay. Give couplings.{loss[0]} "
+        f"history = 0 if no one did before t = 0, let {name} stay put, and count only survivors."
+    )
 
 
 def require_forward_diffusion(system: System, t: float, state: Floats) -> None:

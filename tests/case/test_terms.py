@@ -1,10 +1,16 @@
 """Reading the terms: what is refused, what is warned of, and when the modes of one operator decide."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
+import skfem
 
-from fem_epi import InputError, make_case
-from tests.builders import SIRS
+from fem_epi import InputError, load_case, make_case
+from fem_epi.case import terms
+from fem_epi.fem.system import System
+from tests.builders import SIRS, SMALL_CASE, write_case
 
 SQUARE = {"rectangle": [[0, 0], [1, 1]], "cells": [3, 3]}
 ZERO, OUT = {"fixed": 0}, {"outflow": True}
@@ -92,3 +98,29 @@ def test_cross_diffusion_and_a_shared_tensor_or_zero_boundary_keep_the_modes():
 )
 def test_no_other_term_passes_for_the_modes_of_one_operator(tables):
     assert _case(**tables).symbol is None
+
+
+@pytest.fixture
+def shear(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    (tmp_path / "shear.py").write_text(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], encoding="utf-8")
+    monkeypatch.setattr(terms, "__path__", [*terms.__path__, str(tmp_path)])
+    terms.sections.cache_clear()
+    yield
+    terms.sections.cache_clear()
+
+
+def test_the_architecture_pages_new_term_is_one_file(shear, tmp_path, cli):
+    square = "interval = [0, 10]\ncells = 40", "rectangle = [[0, 0], [1, 1]]\ncells = [4, 4]"
+    folder = write_case(tmp_path / "case", SMALL_CASE + "[shear]\nI = 0.05\n", square)
+    case, plain = load_case(folder), load_case(folder, {"shear.I": 0})
+    grid = skfem.MeshTri(case.mesh.points.T[:2], case.mesh.cells.T)
+    matrix = skfem.BilinearForm(lambda u, v, _: u.grad[0] * v.grad[1]).assemble(
+        skfem.Basis(grid, grid.elem())
+    )
+    state = np.random.default_rng(0).random(case.initial.shape)
+    added = (System(case).rate(0, state) - System(plain).rate(0, state))[:, 1]
+    assert added == pytest.approx(-0.05 * matrix @ state[:, 1] / case.mesh.node_measures)
+    assert cli("run", folder).status == 0
+    assert "shear.I" in cli("run", folder, "--resume", "--set", "shear.I=0.06").err
+    assert "cannot use t" in cli("run", folder, "--overwrite", "--set", "shear.I=t/100").err

@@ -205,12 +205,13 @@ every = 1
 [model]
 compartments = ["S", "I", "R"]
 infected = ["I"]
-flows = ["S -> I: S*(0.3*near + 0.1*level)", "I -> R: 0.3*I", "R -> S: 0.2*R*past/(past + 0.1)"]
+flows = ["S -> I: S*(0.3*near + 0.05*level + 0.05*met)", "I -> R: 0.3*I", "R -> S: 0.2*R*past/(past + 0.1)"]
 [domain]
 mesh = "mesh.vtu"
 [couplings]
 near = { of = "I", range = 0.5 }
 level = { of = "I", over = "domain" }
+met = { of = "I", among = "S + I + R", commuting = "trips.csv" }
 past = { of = "I", delay = 1.5 }
 [diffusion]
 S = 0.1
@@ -273,6 +274,7 @@ def write_case(parent, name):
     folder = parent / name
     folder.mkdir()
     (folder / "case.toml").write_text(CASES[name])
+    (folder / "trips.csv").write_text("from,to,count\nMiddle,Middle,9\nMiddle,East,1\nEast,East,4\n")
     if "mesh.vtu" in CASES[name]:
         write_mesh(rough_cube() if name == "spike" else islands(), folder / "mesh.vtu")
     return folder

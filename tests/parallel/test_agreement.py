@@ -129,3 +129,10 @@ def test_a_preconditioner_that_petsc_lacks_is_bad_input(cases):
     outcome = mpiexec(2, "run", cases["stiff"], "-o", cases["stiff"] / "x", PETSC_OPTIONS="-pc_type magic")
     assert outcome.status == 2
     assert "PETSC_OPTIONS" in outcome.err and "magic" in outcome.err
+
+
+def test_a_kernel_is_refused_by_name(cases):
+    kernel = 'couplings.near={ of = "I", kernel = "exp(-r)" }'
+    outcome = mpiexec(2, "run", cases["couplings"], "-o", cases["couplings"] / "x", "--set", kernel)
+    assert outcome.status == 2
+    assert "couplings.near" in outcome.err and "kernel" in outcome.err

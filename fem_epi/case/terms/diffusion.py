@@ -82,7 +82,7 @@ class Diffusion(Term):
         return fixed, mobility
 
     def flux(self, edge: Edge) -> Flux | None:
-        if self.has_fixed_shape(_changing(edge)):
+        if self.has_fixed_shape(edge.changing):
             return None
         weight, (here, there) = self._weight(edge), edge.ends(sympy.Symbol(self.compartment))
         if self.density is not None:
@@ -99,11 +99,11 @@ class Diffusion(Term):
         return positive(self._weight(edge)) * 2 * lesser(own, other) / (own + other)
 
     def _weight(self, edge: Edge) -> sympy.Expr:
-        fixed, mobility = self.factors(edge.parameters, changing := _changing(edge))
+        fixed, mobility = self.factors(edge.parameters, edge.changing)
         if self.tensor is None:
             return edge.weight(Form(weighted_laplace, 0, ((fixed,),))) * edge.mean(mobility)
         tensor, axes = sympy.Matrix(self.tensor), len(self.tensor)
-        if names_in(*tensor).isdisjoint(changing):
+        if names_in(*tensor).isdisjoint(edge.changing):
             return edge.weight(tensor_form(fixed * tensor)) * edge.mean(mobility)
         weight = ZERO
         for a, b in zip(*np.triu_indices(axes), strict=True):
@@ -123,10 +123,6 @@ class Diffusion(Term):
 
 def tensor_form(tensor: sympy.Matrix) -> Form:
     return Form(tensor_laplace, tensor.rows, tuple(map(tuple, tensor.tolist())))
-
-
-def _changing(edge: Edge) -> frozenset[str]:
-    return edge.parameters.temporal | set(edge.compartments)
 
 
 def require_positive(probe: Probe, coefficient: sympy.Expr, key: str) -> None:

@@ -41,12 +41,14 @@ class Edge:
 
     Attributes:
         terms: all those of the same compartment.
+        changing: the names whose values change during a run.
         nodal: what the symbols `here[k]` and `there[k]` are at the two ends.
         entries: what the symbols `weights[k]` are.
     """
 
     def __init__(self, terms: list[Term], parameters: Parameters, compartments: tuple[str, ...]) -> None:
         self.terms, self.parameters, self.compartments = terms, parameters, compartments
+        self.changing = parameters.temporal | set(compartments)
         self.nodal: list[sympy.Expr | Slope] = []
         self.entries: list[Entry] = []
 

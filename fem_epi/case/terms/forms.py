@@ -1,15 +1,13 @@
 """`make_case(forms=...)`: a user's own bilinear form, on the left side of a compartment's weak equation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import skfem
-import sympy
 
 from fem_epi.case.quantities import require_mesh
-from fem_epi.case.terms.edge import Edge, Flux
-from fem_epi.case.terms.term import Form, Reader, Term
+from fem_epi.case.terms.linear import LinearTerm
+from fem_epi.case.terms.term import Form, Reader
 from fem_epi.errors import InputError
 from fem_epi.toml_tables import as_table, shown
 
@@ -17,17 +15,7 @@ SECTION = "forms"
 _ORDER = 2  # scikit-fem's own choice for linear elements
 
 
-@dataclass(frozen=True, eq=False)
-class UserForm(Term):
-    form: Form
-
-    balance = "outflow"
-
-    def flux(self, edge: Edge) -> Flux:
-        """-(A·u)_i = -Σ_j A_ij·(u_j - u_i) - (Σ_j A_ij)·u_i,  which holds for any linear term."""
-        here, there = edge.ends(sympy.Symbol(self.compartment))
-        return Flux(-edge.entry(self.form, "ij") * (there - here) - edge.entry(self.form, "sum") * here)
-
+class UserForm(LinearTerm):
     def cautions(self) -> Iterator[str]:
         name = self.compartment
         yield (
