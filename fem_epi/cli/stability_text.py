@@ -17,7 +17,7 @@ from fem_epi.cli.common import print_table
 _MOST_LISTED = 12  # densities or elasticities
 _MOST_HURWITZ = 6  # columns
 _LONGEST_FORMULA = 200  # characters
-_NEGLIGIBLE = 5e-4  # an elasticity, or a relative error
+_NEGLIGIBLE = 5e-4  # a relative error
 _INDENT = "     "
 
 
@@ -64,12 +64,16 @@ def _on_reproduction(result: Stability) -> Iterator[str]:
     text = f"{name} = {rounded(result.R0, result.R0_doubt, 7)}"
     if result.spatial and (result.spatial.R0_error or 0) > _NEGLIGIBLE * result.R0:
         text += f" ± {result.spatial.R0_error:.1g}"
-    if result.R0 and (formula := result.formula) and len(formula.text) <= _LONGEST_FORMULA:
+    formula = result.formula
+    if formula and len(formula.text) <= _LONGEST_FORMULA and any(map(str.isalpha, formula.text)):
         where = ", ".join(f"{name} = {value:.6g}" for name, value in formula.where.items())
         text += f", which is {formula.text}" + (f" with the disease-free {where}" if where else "")
     yield text + (", for the whole domain; -o FILE.vtu maps the risk." if result.spatial else ".")
     ranked = sorted(result.elasticities.items(), key=lambda item: -round(abs(item[1]), 3))
-    if changes := [f"{name} {round(value, 3):+g}%" for name, value in ranked if abs(value) > _NEGLIGIBLE]:
+    decimals = 2 if result.spatial else 3
+    if changes := [
+        f"{name} {round(value, decimals):+g}%" for name, value in ranked if round(value, decimals)
+    ]:
         yield f"A parameter that rises by 1% changes it by: {first_few(changes, _MOST_LISTED)}."
 
 
@@ -127,7 +131,8 @@ def _print_equilibrium(
     number: int, each: Equilibrium, case: Case, result: Stability, all_modes: bool
 ) -> None:
     place = "" if each.piece is None else f" on piece {each.piece}"
-    say(f"{number}. {each.kind.capitalize()}{place}, {described(each)}: {_state(each)}", "  ", "   ")
+    kind = each.kind.capitalize() if case.model.infected else "Equilibrium"
+    say(f"{number}. {kind}{place}, {described(each)}: {_state(each)}", "  ", "   ")
     lines = [_on_growth(case, each)]
     if len(each.invasion) > 1 or each is not result.disease_free:
         lines.append(on_invasion(each))
