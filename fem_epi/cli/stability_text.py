@@ -134,7 +134,7 @@ def _print_equilibrium(
     kind = each.kind.capitalize() if case.model.infected else "Equilibrium"
     say(f"{number}. {kind}{place}, {described(each)}: {_state(each)}", "  ", "   ")
     lines = [_on_growth(case, each)]
-    if len(each.invasion) > 1 or each is not result.disease_free:
+    if len(each.invasion) > 1 or each.kind == "endemic":
         lines.append(on_invasion(each))
     idle = ("Eigenvalue", "The band") if each.verdict == "unstable" else ()  # these cannot change the verdict
     lines += [f"Note: {note}" for note in each.notes if not note.startswith(idle)]

@@ -133,3 +133,10 @@ def test_a_run_that_rests_on_a_state_that_its_delay_unsettles_is_warned():
     resting = case(LOGISTIC, {"r": 2}, {"u": 1}, couplings=couplings, time={"end": 3})
     ending = simulate(resting).summary["final_state"]
     assert (ending["stability"], ending["growth"]) == ("unstable", pytest.approx(lambertw(-2).real))
+
+
+@pytest.mark.slow
+def test_a_longer_delay_is_no_threshold_for_a_state_that_is_unstable_already():
+    table = model("S I", "I", "-> S: 0.01*(1 - S)", "-> I: 3*S*past/(1 + 1000*past)", "I ->: I")
+    delayed = case(table, {"tau": 1}, {"S": 1}, couplings={"past": {"of": "I", "delay": "tau"}})
+    assert sweep(delayed, "tau", [0, 8]).thresholds == ()

@@ -178,7 +178,7 @@ class _Finder:
                 low = brackets.pop()[0]
             brackets.append((low, high))
         for low, high in brackets:
-            if low != self._scan[0] and high != self._scan[-1]:  # an end such as mu = 0 is another model
+            if not self._at_an_end(low, high):
                 yield from changes((low + high) / 2, self._path.at(low), self._path.at(high))
 
     def notes(self) -> Iterator[str]:
@@ -199,6 +199,11 @@ class _Finder:
         edges = [edge for gap in gaps for edge in gap if self._scan[0] < edge < self._scan[-1]]
         outside = [value for value in self._scan if not any(low < value < high for low, high in gaps)]
         yield from (pair for pair in pairwise(sorted({*edges, *outside})) if not self._holds_one(*pair))
+
+    def _at_an_end(self, low: float, high: float) -> bool:
+        """An end such as mu = 0 is another model, which is no threshold."""
+        (first, second), (before, last) = self._scan[:2], self._scan[-2:]
+        return low - first <= _WIDTH * (second - first) or last - high <= _WIDTH * (last - before)
 
     def _holds_one(self, low: float, high: float) -> bool:
         return any(low <= one <= high for one in self._ones)

@@ -47,6 +47,8 @@ def character(each: Equilibrium) -> Character:
     if each.well_mixed != "unstable":
         patterned = bool(each.unstable_modes) or each.verdict == "unstable"
         return Character(branch(each), 0, bool(each.unstable_bands), patterned)
+    if np.isnan(each.modes[0].trace):  # a delay sends ever more roots across, which change no verdict
+        return Character(branch(each), 2, False, False)
     rates = _rates(each)
     return Character(
         branch(each), max(1, int((rates.real > 1e-13 * np.abs(rates).max()).sum())), False, False

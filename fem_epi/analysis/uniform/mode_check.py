@@ -26,7 +26,7 @@ _ILL_POSED = (
 
 
 def judge(linearisation: Linearisation, root: Root, domain: Laplacian | None, k: int) -> Equilibrium:
-    """With k = 0 no eigenvalue is computed unless the verdict needs it."""
+    """With k = 0 no eigenvalue or band is computed unless the verdict needs it."""
     if (kinetics := linearisation.kinetics).jumps(root.state):
         return _on_a_jump(kinetics, root)
     dispersion = linearisation.about(root)
@@ -48,7 +48,7 @@ def judge(linearisation: Linearisation, root: Root, domain: Laplacian | None, k:
         _dispersion=dispersion,
         family=root.family,
     )
-    if domain is not None:
+    if domain is not None and (k or not (unstable and domain.zeros)):
         equilibrium = _on_domain(equilibrium, dispersion, domain, listing=k > 0)
     if equilibrium.verdict == "stable" and dispersion.doubts:
         equilibrium = replace(equilibrium, verdict="marginal", notes=(*equilibrium.notes, *dispersion.doubts))
