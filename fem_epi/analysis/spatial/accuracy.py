@@ -16,7 +16,10 @@ from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.refine import refine
 from fem_epi.errors import InputError, SolverError
 
-_MOST_NODES = {1: 20_000, 2: 8_000, 3: 2_000}  # of a mesh that is refined, by dimension
+# By dimension, the most nodes of a mesh that is refined: always, and when the verdict could hang on it.
+_MOST_NODES = {1: 20_000, 2: 8_000, 3: 2_000}
+_MOST_NODES_NEAR_ONE = {1: 500_000, 2: 60_000, 3: 12_000}
+_NEAR_ONE = 1.25  # a factor
 
 
 def extrapolated(frozen: Frozen, by_piece: Floats) -> tuple[Floats, float | None]:
@@ -25,8 +28,9 @@ def extrapolated(frozen: Frozen, by_piece: Floats) -> tuple[Floats, float | None
     The estimate is the change between the meshes. That is generous for smooth coefficients, and
     about right for one that jumps inside a cell.
     """
-    mesh = frozen.mesh
-    if len(mesh.points) > _MOST_NODES[mesh.dimension] or not 0 < by_piece.max() < np.inf:
+    mesh, R0 = frozen.mesh, by_piece.max()
+    most = _MOST_NODES_NEAR_ONE if 1 / _NEAR_ONE < R0 < _NEAR_ONE else _MOST_NODES
+    if len(mesh.points) > most[mesh.dimension] or not 0 < R0 < np.inf:
         return by_piece, None
     try:
         finer = Frozen(on_finer_mesh(frozen.case), frozen.t)

@@ -16,7 +16,7 @@ from fem_epi.analysis.spatial.disease_free import disease_free_state, imports_in
 from fem_epi.analysis.spatial.elasticity import elasticities
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.growth import rightmost
-from fem_epi.analysis.spatial.reproduction import is_negative, operators, principal
+from fem_epi.analysis.spatial.reproduction import is_negative, is_washed_out, operators, principal
 from fem_epi.analysis.spatial.search import Search, Steady
 from fem_epi.analysis.spatial.verdicts import judged, undecided, with_threshold
 from fem_epi.analysis.uniform.switches import ON_A_JUMP
@@ -142,6 +142,11 @@ def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> Spa
         notes.append("R0 is that of this mesh. To see its error, compare with --set domain.refine=1.")
     if found.right is None and 0 < value < np.inf:
         notes.append("The flow is too strong for a risk map: the eigenfunction spans too many powers of ten.")
+    if value < 1 and is_washed_out(frozen, state):
+        notes.append(
+            "R0 tells whether infection holds on in place. Here it can grow while the flow carries it "
+            "along, so a few cases may cause an outbreak downstream before they are washed away."
+        )
     if np.isinf(value):
         notes.append(
             "R0 is infinite: the infected never stop being infectious, or multiply without what counts as "
@@ -211,7 +216,7 @@ def _steady_states(case: Case, frozen: Frozen, free: Floats | None) -> tuple[lis
     else:
         found, note = _searched(frozen, start)
     whole = Frozen(case, frozen.t)
-    return [Steady(each.state, delayed_growth(whole, each.state)) for each in found], note
+    return [replace(each, growth=delayed_growth(whole, each.state)) for each in found], note
 
 
 def _searched(frozen: Frozen, start: Steady | None) -> tuple[list[Steady], str]:

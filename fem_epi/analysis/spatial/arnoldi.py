@@ -53,9 +53,11 @@ class Problem:
     zero: float = 0.0
     runs: list[Run] = field(default_factory=list)
 
-    def outermost(self, solve: Solve) -> Ritz:
+    def outermost(self, solve: Solve, enough: float) -> Ritz:
         """A first estimate, where the rightmost eigenvalue is also the largest. `solve` inverts B."""
-        values, errors, vector, _ = arnoldi(lambda x: solve(self.A @ x), self.start, self.A.layout.weights)
+        values, errors, vector, _ = arnoldi(
+            lambda x: solve(self.A @ x), self.start, self.A.layout.weights, enough
+        )
         best = int(np.argmax(values.real))
         return Ritz(values[best], errors[best], vector(best))
 

@@ -45,7 +45,7 @@ def numerical_range(operator: Operator, dissipates: bool) -> tuple[float, float]
     reactions, edges = (local + local.T) / 2, (movement + movement.T) / 2
     growth = _right_ends(reactions) + _right_ends(edges)
     if dissipates:
-        symmetric = edges - edges.multiply(abs(movement - movement.T) > 8 * EPSILON * abs(edges))
+        symmetric = edges - edges.multiply(abs(movement - movement.T) > 32 * EPSILON * abs(edges))
         growth += symmetric.sum(axis=1) - _right_ends(symmetric)
     rounding = 8 * EPSILON * (abs(reactions) + abs(edges)).sum(axis=1)
     distant = _distant_norm(operator)

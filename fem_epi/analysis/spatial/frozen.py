@@ -99,6 +99,11 @@ class Frozen:
         changing = {*self.case.compartments, *self.case.parameters.temporal}
         return not self.system.fluxes and not names_in(*self.case.diffusion) & changing
 
+    def resting_density(self, layout: Layout) -> Floats | None:
+        """At those unknowns, the density that `relative_to` leaves in place; None if there is none."""
+        density = self.system.transport.density
+        return None if density is None else layout.gathered(np.broadcast_to(density, self.case.initial.shape))
+
     def drifts(self, layout: Layout) -> bool:
         """Whether more than diffusion moves any of those unknowns."""
         return any(flux.row in layout.columns for flux in self.system.fluxes)

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from fem_epi.analysis.results import Verdict
 from fem_epi.analysis.spatial.arnoldi import Ritz
-from fem_epi.analysis.spatial.exclusion import Box
+from fem_epi.analysis.spatial.exclusion import Box, numerical_range
 from fem_epi.analysis.spatial.frozen import BOUNDLESS, Frozen
 from fem_epi.analysis.spatial.linear import solver
 from fem_epi.analysis.spatial.operators import EPSILON, Operator, node_blocks
@@ -92,13 +92,21 @@ def _of_part(frozen: Frozen, state: Floats, operator: Operator, known: Growth) -
         found = _against_a_flow(operator, Growth(), zero)
         if np.isfinite(found.value):
             return found
-    search = Rightmost(_balanced(operator), zero, frozen.dissipates, Ritz(known.value, known.error))
+    balanced = _balanced(operator)
+    search = Rightmost(balanced, zero, _bounds(frozen, balanced), Ritz(known.value, known.error))
     found = Growth(doubt=_left_out(search.unsearched), is_rightmost=search.is_complete)
     if search.best:
         found = replace(found, value=complex(search.best.value), error=float(search.best.error) + zero)
     if drifts and (found.doubt or (search.best and not is_well_conditioned(search.problem, search.best))):
         return _against_a_flow(frozen.upwinded(operator, state), found, zero)
     return found
+
+
+def _bounds(frozen: Frozen, operator: Operator) -> Floats:
+    """Diffusion relative to a density is symmetric in units of that density's root, which bound it better."""
+    density = frozen.resting_density(operator.layout)
+    forms = [operator] if density is None else [operator, operator.in_units(np.sqrt(density))]
+    return np.min([numerical_range(each, frozen.dissipates) for each in forms], axis=0)
 
 
 def _against_a_flow(operator: Operator, rough: Growth, zero: float) -> Growth:
@@ -124,13 +132,15 @@ def _left_out(box: Box | None) -> str:
 
 def _all_eigenvalues(operator: Operator, zero: float) -> Any:
     """None if they would cost too much, or rounding would blur them by more than `zero`."""
-    if operator.distant is not None:
-        return None
-    if not operator.movement.count_nonzero():
+    size, distant = operator.layout.size, operator.distant
+    if distant is None and not operator.movement.count_nonzero():
         return np.linalg.eigvals(node_blocks(operator.local, operator.layout)[0]).ravel()
-    if operator.layout.size > MOST_DENSE or 10 * EPSILON * abs(operator.matrix.diagonal()).max() > zero:
+    if size > MOST_DENSE or 10 * EPSILON * abs(operator.matrix.diagonal()).max() > zero:
         return None
-    return linalg.eigvals(operator.matrix.toarray(), overwrite_a=True)
+    matrix = operator.matrix.toarray()
+    if distant is not None:
+        matrix += np.column_stack([distant @ unit for unit in np.eye(size)])
+    return linalg.eigvals(matrix, overwrite_a=True)
 
 
 def _balanced(operator: Operator) -> Operator:

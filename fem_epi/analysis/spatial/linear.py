@@ -20,6 +20,8 @@ Effort = Literal["full", "rough", "try"]
 _TOLERANCES = {"full": 1e-10, "rough": 1e-4, "try": 1e-3}
 _RESTARTS = {"full": 4, "rough": 2, "try": 1}
 _STEPS = 40  # of GMRES between restarts
+_COUPLED_BASIS = 10_000_000  # numbers; couplings are not preconditioned, and get as many steps as fit in it
+_MOST_STEPS = 300
 _STALLED = 1e-7  # a relative error at which GMRES may stall, and its answer is still taken
 
 
@@ -80,6 +82,8 @@ class _Iterative:
     def __init__(self, operator: Operator, inverse: Solve, exact: bool, effort: Effort) -> None:
         self._operator, self._inverse, self._restarts = operator, inverse, _RESTARTS[effort]
         self._tolerance = _TOLERANCES["full" if operator.is_stiff and exact else effort]
+        affordable = 0 if operator.distant is None else _COUPLED_BASIS // operator.layout.size
+        self._steps = int(np.clip(affordable, _STEPS, _MOST_STEPS))
         fits = operator.layout.size <= 2 * _LARGE[operator.layout.dimension]
         self._can_factor = fits and not exact and effort != "try"
 
@@ -99,7 +103,7 @@ class _Iterative:
         for _ in range(self._restarts):
             wanted = self._tolerance * np.linalg.norm(solution)
             change, failed = gmres(
-                product, residual, rtol=self._tolerance, atol=wanted, restart=_STEPS, maxiter=1
+                product, residual, rtol=self._tolerance, atol=wanted, restart=self._steps, maxiter=1
             )
             solution += change
             if not failed:

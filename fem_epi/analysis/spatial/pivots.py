@@ -14,6 +14,7 @@ from fem_epi.analysis.spatial.linear import Singular, is_factorable
 from fem_epi.analysis.spatial.operators import EPSILON, Operator
 
 _SHARP = 1e-7  # the relative error that bisection leaves
+_BESIDE = 1e-3  # how far from an eigenvalue, relatively, the adjoint's is looked for
 _ILL_CONDITIONED = 1e6
 _MOST_DOUBLINGS = 60
 
@@ -21,12 +22,13 @@ _MOST_DOUBLINGS = 60
 def is_well_conditioned(problem: Problem, found: Ritz) -> bool:
     """Whether the adjoint problem has the same eigenvalue, with an eigenvector that is not orthogonal."""
     adjoint = Problem(problem.A.adjoint(), problem.B.adjoint(), problem.start, problem.zero)
-    distance = 2 * found.error + _SHARP * abs(found.value)
+    distance = 2 * found.error + _BESIDE * abs(found.value)
     try:
         left = adjoint.near(found.value + distance)
+        left = left and adjoint.sharpened(left, _BESIDE**2)
     except Singular:
         return False
-    if left is None or abs(left.value - found.value) > distance + 2 * left.error:
+    if left is None or abs(left.value - found.value) > distance / 10 + 2 * (left.error + found.error):
         return False
     weights = problem.A.layout.weights
     sizes = [np.sqrt(weights @ np.abs(vector) ** 2) for vector in (left.vector, found.vector)]

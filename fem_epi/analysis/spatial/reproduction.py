@@ -82,6 +82,14 @@ def is_negative(frozen: Frozen, state: Floats) -> bool:
     return bool(blocks.min() < -1e-12 * np.abs(blocks).max())
 
 
+def is_washed_out(frozen: Frozen, state: Floats) -> bool:
+    """Whether a flow carries the infected, who would multiply somewhere if they stayed."""
+    if not any(term.carries and term.compartment in frozen.case.model.infected for term in frozen.case.terms):
+        return False
+    blocks = frozen.slopes(frozen.as_local(frozen.case.model.reactions), state)
+    return bool(np.linalg.eigvals(blocks[:, frozen.infected][:, :, frozen.infected]).real.max() > 0)
+
+
 def infection_slopes(frozen: Frozen, state: Floats, infinite: float) -> Floats:
     return frozen.slopes(frozen.as_local(new_infections(frozen)), state, infinite=infinite)[
         :, :, frozen.infected
@@ -108,7 +116,7 @@ def _perron(
             if checked:
                 raise Singular("a flow hides the signs")
             return np.inf, 0.0  # the infected multiply without any new infection
-        found = problem.sharpened(problem.outermost(solve), _SOUGHT)
+        found = problem.sharpened(problem.outermost(solve, _SOUGHT / 10), _SOUGHT)
     except Singular as error:
         raise SolverError(f"R0 could not be computed ({error}). Try a coarser mesh.") from error
     if found is None or found.error > _ACCEPTED * found.value.real:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from fem_epi.analysis.spatial.arnoldi import Problem, Ritz
-from fem_epi.analysis.spatial.exclusion import Box, Unsearched, numerical_range
+from fem_epi.analysis.spatial.exclusion import Box, Unsearched
 from fem_epi.analysis.spatial.linear import Singular
 from fem_epi.analysis.spatial.operators import Operator
+from fem_epi.arrays import Floats
 
 MOST_SHARP = 12_000  # unknowns, above which factors are dear and three digits of a growth rate must do
 _NEAR, _FAR = 1e-2, 3.0  # of the reactions' pace: the range of the first shift
@@ -19,17 +20,19 @@ _RATE_WORK, _RATE_SHIFTS = 150_000, (1, 30)
 class Rightmost:
     """Shift-invert Arnoldi, until no place is left to the right of 0, and then of the best value found.
 
+    `bounds` are those on the real and the imaginary parts of all eigenvalues.
+
     Attributes:
         best: the rightmost eigenvalue found, if any beats `known`, which other operators have given.
         unsearched: where one with a positive real part could not be ruled out.
         is_complete: whether none can lie to the right of `best` and `known`.
     """
 
-    def __init__(self, operator: Operator, zero: float, dissipates: bool, known: Ritz) -> None:
+    def __init__(self, operator: Operator, zero: float, bounds: Floats, known: Ritz) -> None:
         layout = operator.layout
         start = np.random.default_rng(0).standard_normal(layout.size) / np.sqrt(layout.weights)
         self.problem = Problem(operator, operator.diagonal_operator(), start, zero)
-        self._right, self._top = numerical_range(operator, dissipates)
+        self._right, self._top = map(float, bounds)
         self._tolerance = 1e-3 if layout.size > MOST_SHARP and layout.dimension > 1 else 1e-5
         self._size, self._known = layout.size, known
         self.best: Ritz | None = None

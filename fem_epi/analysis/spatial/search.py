@@ -1,7 +1,7 @@
 """The search for steady states with infection in them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -24,6 +24,7 @@ _MOST_STATES = 8
 class Steady:
     state: Floats
     growth: Growth
+    family: bool = False  # whether it stands for a continuum
 
     @property
     def unstable(self) -> bool:
@@ -134,6 +135,17 @@ class Search:
         scale = np.where(peaks > _TRACE * peaks.max(), peaks, 1e-2 * peaks.max()) + 1e-290
         return float((np.abs(state - known) / scale).max())
 
+    def _are_joined(self, one: Floats, other: Floats) -> bool:
+        """Whether the state midway is steady too, as on a continuum."""
+        middle = (one + other) / 2
+        try:
+            change = self._settler.linearised(middle, self._settler.longest_step(middle))(
+                self.frozen.rate(middle)
+            )
+        except Singular:
+            return False
+        return self._distance(middle + change, middle) < _SAME * self._distance(one, middle)
+
     def _keep(self, state: Floats | None) -> None:
         if state is None:
             return
@@ -144,6 +156,10 @@ class Search:
         if not is_infected(self.frozen, state):
             state[:, self.frozen.infected] = 0.0
             if self.disease_free is not None and len(self.frozen.laws):  # one of its continuum
+                return
+        for index, known in enumerate(self.found):
+            if known is not self.disease_free and self._are_joined(state, known.state):
+                self.found[index] = replace(known, family=True)
                 return
         self.found.append(Steady(state, rightmost(self.frozen, state)))
 

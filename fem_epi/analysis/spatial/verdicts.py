@@ -26,6 +26,7 @@ def judged(frozen: Frozen, steady: Steady) -> Equilibrium:
         if verdict == "unstable" and abs(growth.value.imag) > growth.error
         else None,
         neutral=len(frozen.laws) * frozen.mesh.components,
+        family=steady.family,
         profile=steady.state,
         notes=tuple(_on_growth(growth)),
     )

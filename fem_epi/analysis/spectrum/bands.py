@@ -141,10 +141,6 @@ def _reach(laplacian: Laplacian, start: _End, high: float) -> int:
     return max([*counts, laplacian.zeros])
 
 
-def weyl_count(mesh: Mesh, value: float) -> float:
-    return Laplacian(mesh).weyl_count(value)
-
-
 def _by_weyl(laplacian: Laplacian, low: float, high: float) -> BandContents:
     mesh, first, last = laplacian.mesh, laplacian.weyl_count(low), laplacian.weyl_count(high)
     beyond = f"The band starts near mode {first:.3g}, beyond what can be computed on this mesh"

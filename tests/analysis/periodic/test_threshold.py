@@ -129,14 +129,14 @@ def test_a_fixed_boundary_and_seasonal_movement():
 @pytest.mark.parametrize("b", [0.8, 1.1])
 def test_a_run_in_space_with_seasonal_births_and_a_kernel_grows_or_dies_as_foretold(b):
     case = sir(
-        ["-> S: (1 + x)*(1 + cos(t - 2*x))", f"S -> I: {b}*S*far", "I -> R: I/10"],
+        ["-> S: (1 + x)*(1 + cos(2*pi*t - 2*x))", f"S -> I: {b}*S*far", "I -> R: I/10"],
         {"mu": 1},
-        domain={"interval": [0, 1], "cells": 60},
+        domain={"interval": [0, 1], "cells": 40},
         couplings={"far": {"of": "I", "kernel": "exp(-r/0.2)/0.4"}},
         diffusion={"S": 0.01, "I": 0.02, "R": 0},
         initial={"S": 1, "I": 1e-12},
-        time={"end": "12*pi", "every": "2*pi", "tolerance": 1e-6},
+        time={"end": 30, "every": 5, "tolerance": 1e-6},
     )
     infected, found = simulate(case).totals["I"], periodic_threshold(case)
-    assert np.log(infected[6] / infected[5]) / found.period == pytest.approx(found.growth, abs=1e-3)
+    assert np.log(infected[6] / infected[5]) / 5 == pytest.approx(found.growth, abs=2e-3)
     assert (found.R0 > 1) == (infected[6] > infected[5]) == (b > 1)

@@ -37,8 +37,29 @@ def kinetics(random, kind):
             return jacobian, diffusion
 
 
+def other_terms(random, mesh, diffusion):
+    """Tables with two of the terms that are not scalar diffusion."""
+    axes, length, name = mesh.dimension, np.ptp(mesh.points[:, 0]), "uvw"[np.argmax(diffusion)]
+    rate, root = diffusion.max(), np.eye(axes) + 0.3 * random.standard_normal((axes, axes))
+    choices = [
+        {"advection": {name: (random.uniform(-8, 8, axes) * rate / length).tolist()}},
+        {"boundary": {"all": {name: {"fixed": 1}}}},
+        {"diffusion": {name: {"rate": rate, "tensor": (root @ root.T).tolist()}}},
+        {"diffusion": {name: {"rate": rate, "relative_to": f"exp(4*x/{length})"}}},
+        {"cross_diffusion": {name: {"uvw"[np.argmin(diffusion)]: f"{rate * random.uniform(-1, 1)}*{name}"}}},
+        {"couplings": {"near": {"of": "v", "range": length * random.uniform(0.02, 0.3)}}},
+    ]
+    first, second = random.choice(choices, 2, replace=False)
+    return first | second
+
+
 def spectrum(case):
-    return np.linalg.eigvals(System(case).jacobian(0.0, case.initial).toarray())
+    system, state = System(case), case.initial
+    matrix = system.jacobian(0.0, state).toarray()
+    if product := system.coupling_product(0.0, state):
+        matrix += np.column_stack([product(unit.reshape(state.shape)).ravel() for unit in np.eye(state.size)])
+    free = np.ones(state.size, bool) if system.fixed is None else ~system.fixed.ravel()
+    return np.linalg.eigvals(matrix[free][:, free])
 
 
 def near_its_threshold(seed):
@@ -52,12 +73,16 @@ def near_its_threshold(seed):
         shape = np.cos(mesh.points @ random.standard_normal(3) / 3) + 3 * random.standard_normal() * town
         parameters[f"a{i}{j}"] = entry * (1 + unevenness * shape)
     equations = {u: f"a{i}0*u + a{i}1*v + a{i}2*w - loss*{u}" for i, u in enumerate("uvw")}
+    tables = other_terms(random, mesh, diffusion) if seed % 3 == 2 else {}
+    tables["diffusion"] = dict(zip("uvw", diffusion, strict=True)) | tables.get("diffusion", {})
+    if "couplings" in tables:
+        equations["u"] = equations["u"].replace("*v", "*near")
     case = make_case(
         {"compartments": list("uvw"), "equations": equations},
         domain=mesh,
         parameters=parameters,
-        diffusion=dict(zip("uvw", diffusion, strict=True)),
         initial=dict.fromkeys("uvw", 1),
+        **tables,
     )
     rate = random.choice([-1, 1]) * 10 ** random.uniform(-4, -0.5)
     return vary(case, {"parameters.loss": spectrum(case).real.max() - rate}), rate

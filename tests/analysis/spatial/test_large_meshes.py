@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 from fem_epi import load_case, make_case, stability
-from fem_epi.analysis.spatial import growth, rightmost
+from fem_epi.analysis.spatial import accuracy, growth, rightmost
 from fem_epi.analysis.spatial.analysis import analyse_spatial
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.cli.stability_text import print_stability
 from fem_epi.domain.mesh import Mesh
 from fem_epi.files import shipped_folder
+from tests.analysis.spatial.test_terms import HOSTILE, sis
 
 ALGERIA = shipped_folder() / "cases/hiv-algeria"
 
@@ -65,3 +66,15 @@ def test_the_printout_of_many_pieces_withholds_no_steady_state(capsys):
     print_stability(case, found)
     assert len(found.pieces) == 12
     assert "equilibria of pieces" not in capsys.readouterr().out
+
+
+def test_a_large_mesh_is_refined_when_the_verdict_could_hang_on_it(monkeypatch):
+    monkeypatch.setitem(accuracy._MOST_NODES, 1, 0)
+    # The true R0 is beta/(1 + π²/10), and 8 cells give 0.6% more.
+    near, far = (
+        analyse_spatial(sis({"interval": [0, 1], "cells": 8}, force=f"{beta}*I", boundary=HOSTILE))
+        for beta in (1.98, 3)
+    )
+    assert (near.R0 < 1, near.disease_free.verdict) == (True, "marginal")
+    assert far.R0_error is None
+    assert "that of this mesh" in far.notes[0]

@@ -162,6 +162,18 @@ def closed(incidence):
     return make_case(model, domain=domain, diffusion={"S": 1, "I": 1}, initial=initial)
 
 
+def test_a_continuum_of_steady_states_is_listed_once():
+    flows = ["S -> I: S*B", "I -> R: I", "B ->: B"]  # everyone ends in R, and stays where that happens
+    case = make_case(
+        {"compartments": ["S", "I", "R", "B"], "infected": ["I", "B"], "flows": flows},
+        domain={"interval": [0, 1], "cells": 20},
+        diffusion={"S": 0.1, "I": 1, "R": 0, "B": 1},
+        boundary={"left": {"B": {"fixed": 1}}},
+        initial={"S": 1},
+    )
+    assert [each.family for each in analyse_spatial(case).equilibria] == [True]
+
+
 def test_the_saddle_of_a_backward_bifurcation():
     found = analyse_spatial(closed("(0.6 + 0.02*x)*S*I*(1 + 8*I)"))
     assert found.R0 < 1

@@ -9,6 +9,8 @@ from skfem.helpers import dot, grad
 
 from fem_epi import Mesh, make_case
 from fem_epi.analysis.spatial.analysis import analyse_spatial, spatial_R0
+from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.spatial.growth import rightmost
 from fem_epi.domain import shapes
 
 LINE = {"interval": [0, 1], "cells": 60}
@@ -66,13 +68,18 @@ def test_advection(boundary, expected):
 def test_a_long_river_washes_out_what_grows_as_it_is_carried(speed, verdict):
     # The eigenfunction spans 70 powers of ten or more.
     river = {"interval": [0, 40], "cells": 800}
-    found = analyse_spatial(sis(river, advection={"I": [speed]}, boundary=HOSTILE), with_elasticities=False)
-    loss = 1 + speed**2 / 0.4 + 0.1 * (np.pi / 40) ** 2
-    assert pytest.approx(3 / loss, rel=1e-4) == found.R0
-    assert found.disease_free.verdict == verdict
+    case = sis(river, advection={"I": [speed]}, boundary=HOSTILE)
+    assert spatial_R0(case) == pytest.approx(3 / (1 + speed**2 / 0.4 + 0.1 * (np.pi / 40) ** 2), rel=1e-4)
+    found = rightmost(Frozen(case, 0.0), case.initial * [1, 0])
+    assert found.verdict == verdict
     up, down = 0.1 / 0.05**2 + speed / 0.1, 0.1 / 0.05**2 - speed / 0.1  # the mesh's tridiagonal matrix
     rate = 2 - up - down + 2 * np.sqrt(up * down) * np.cos(np.pi / 800)
-    assert found.disease_free.growth == pytest.approx(rate, rel=1e-6)
+    assert found.value == pytest.approx(rate, rel=1e-6)
+
+
+def test_an_outbreak_downstream_is_foretold():
+    found = analyse_spatial(sis(advection={"I": [1]}, boundary=HOSTILE), with_elasticities=False)
+    assert (verdicts(found), "outbreak downstream" in found.notes[0]) == (["stable"], True)
 
 
 def test_a_tensor():
