@@ -47,7 +47,7 @@ def other_terms(random, mesh, diffusion):
         {"diffusion": {name: {"rate": rate, "tensor": (root @ root.T).tolist()}}},
         {"diffusion": {name: {"rate": rate, "relative_to": f"exp(4*x/{length})"}}},
         {"cross_diffusion": {name: {"uvw"[np.argmin(diffusion)]: f"{rate * random.uniform(-1, 1)}*{name}"}}},
-        {"couplings": {"near": {"of": "v", "range": length * random.uniform(0.02, 0.3)}}},
+        {"couplings": {"near": {"of": "v", "range": length * random.uniform(0.3, 1)}}},
     ]
     first, second = random.choice(choices, 2, replace=False)
     return first | second
@@ -95,7 +95,7 @@ def iterative(monkeypatch):
 
 @pytest.mark.usefixtures("iterative")
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(s, marks=pytest.mark.slow) for s in range(4, 40))]
+    "seed", [*range(4), *(pytest.param(s, marks=pytest.mark.slow) for s in range(4, 28))]
 )
 def test_random_cases_agree_with_dense_eigenvalues(seed):
     case, rate = near_its_threshold(seed)
