@@ -32,7 +32,7 @@ def stability_report(result: Stability) -> dict[str, Any]:
 
 def periodic_report(result: Stability) -> dict[str, Any] | None:
     keys = ("period", "R0", "growth", "error", "verdict")
-    return result.periodic and {key: getattr(result.periodic, key) for key in keys}
+    return None if result.periodic is None else {key: getattr(result.periodic, key) for key in keys}
 
 
 def equilibrium_report(equilibrium: Equilibrium) -> dict[str, Any]:
