@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.arrays import Floats, Indices, Mask
-from fem_epi.case.couplings import as_local
+from fem_epi.case.couplings import as_local, delayed_losses
 from fem_epi.fem.system import System
 from fem_epi.model.structure import amplifying_groups, reservoirs
 from fem_epi.stepping.growth import Growth
@@ -17,6 +17,7 @@ from fem_epi.stepping.growth import Growth
 EDGE = 1e-3  # below this share of its maximum, a density's error counts against that share
 NEGLIGIBLE = 1e-9  # of a compartment's peak, or of the rest of its strain
 EXTINCT = 1e-80  # of an infection's peak: it is followed this far down, because it can grow back
+_DIFFERENCE = 0.1  # of its peak: the errors of a compartment that a delay empties count against this
 _SMALLEST = 1e-300
 
 _EARLY_STEPS = 50
@@ -35,7 +36,7 @@ _FRONT_FOLDINGS = 60.0, 1500.0
 
 
 def step_tolerance(
-    tolerance: float, steps_taken: int, cheap_steps: bool, foldings: float, movement: float
+    tolerance: float, steps_taken: int, strict: bool, foldings: float, movement: float
 ) -> float:
     """Errors of steps add up, so the n-th gets  budget·tolerance / (50 + n).
 
@@ -46,7 +47,7 @@ def step_tolerance(
     step, because an instability would magnify both alike.
     """
     fading = _FADING_FOLDINGS / max(foldings, _FADING_FOLDINGS)
-    budget = tolerance * (_STRICT if cheap_steps else max(_LENIENT * fading, _STRICT))
+    budget = tolerance * (_STRICT if strict else max(_LENIENT * fading, _STRICT))
     share = budget / (_EARLY_STEPS + steps_taken)
     beside_movement = max(_SHARE_OF_MOVEMENT * budget * movement, _AT_REST)
     return max(min(share, beside_movement), _ROUNDING)
@@ -110,6 +111,10 @@ class Scales:
         width = peaks.shape[1]
         self._followed_far = np.isin(np.arange(width), [*self.amplifying, *reservoirs(model)])
         self._depth = np.where(self._followed_far, EXTINCT, NEGLIGIBLE)
+        self.delayed_losses = delayed_losses(
+            system.case.model, self._couplings, system.case.parameters.constants
+        )
+        self._depth[list(self.delayed_losses)] = _DIFFERENCE
         self._same_group = np.zeros((width, width))
         for group in self.groups:
             self._same_group[np.ix_(group, group)] = 1.0
@@ -154,6 +159,7 @@ class Scales:
         if not dead.any():
             return None
         self.lost[dead.any(axis=1) & np.isnan(self.lost)] = t
+        dead[:, list(self.delayed_losses)] = False  # their past goes on draining them
         self._empty_floor[dead] = NEGLIGIBLE * self.peaks[dead] + _SMALLEST
         self.peaks[dead] = self.maxima[dead] = 0
         return dead

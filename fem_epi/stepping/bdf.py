@@ -37,10 +37,6 @@ class Bdf:
         self.origin, self.times, self.control = 0.0, [0.0], Control(0.0)
         self.layer_time, self.last_order = 0.0, 1
 
-    @property
-    def step_tolerance(self) -> float:
-        return self.stepper.step_tolerance
-
     def start(self, origin: float, t: float, span: float) -> None:
         """From the stepper's state, with the coefficients of `t`."""
         stepper, vectors, state = self.stepper, self.vectors, self.stepper.state
@@ -88,7 +84,8 @@ class Bdf:
     def _renew_tolerance(self) -> None:
         stepper = self.stepper
         movement = max(self._speed, self.decay.fastest) * horizon(self._last_step, stepper.reaction_time)
-        stepper.renew_tolerance(movement, not stepper.corrector.exact_jacobian, self._concentration)
+        cheap_steps = not stepper.corrector.exact_jacobian
+        stepper.renew_tolerance(movement, cheap_steps, self._concentration)
 
     def _solve(self, to: float, t: float) -> tuple[float, Floats]:
         """Fills in the trial solution. Returns its error as a share of the allowed, and its maxima."""

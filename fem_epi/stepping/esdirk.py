@@ -37,7 +37,11 @@ EMBEDDED = np.array([
     61727 / 225920,
 ])  # fmt: skip
 ORDER = 4
-_SAFETY = 3.0
+_SAFETY = 5.0  # the embedded estimate understates the error on u' = λu, λ < 0, by up to this
+# It is also nearly blind to a kink early in the step. At a node that switches, the distance from the
+# trapezoidal rule is the estimate, which exceeds the error wherever the kink lies.
+_TRAPEZOID = np.array([1 / 2, 0, 0, 0, 0, 1 / 2])
+_LASTING = 3.0  # divides the tolerance where nodes switch, since those errors never fade
 _AIM, _MOST_GROWTH, _MOST_SHRINKING = 0.5, 4.0, 0.1
 _GUESS_FROM = 3  # earlier stages' slopes
 
@@ -133,7 +137,8 @@ class Esdirk:
         self._combine(stepper.slots, [1.0, step], t, stepper.scratch)
         self._weigh(self.vectors.copy_positive(stepper.scratch, stepper.trial))
         change = self.vectors.norm(np.subtract(stepper.scratch, stepper.state, out=stepper.scratch))
-        stepper.renew_tolerance(change / step * horizon(step, stepper.reaction_time), cheap_steps=False)
+        movement = change / step * horizon(step, stepper.reaction_time)
+        stepper.renew_tolerance(movement, False, 1.0 if self._accumulated is None else _LASTING)
         stepper.newton.doubt()
 
     def _weigh(self, maxima: Floats) -> None:
@@ -151,7 +156,9 @@ class Esdirk:
             self._weigh(maxima)
         integrals = self._combine(slots, weights.tolist(), t, stepper.base)
         switches.add(-c * switched, stepper.base, integrals)
-        update = stepper.newton.solve(Equation(t, c, stepper.base), stepper.trial, 5, stepper.step_tolerance)
+        update = stepper.newton.solve(
+            Equation(t, c, stepper.base), stepper.trial, ORDER + 1, stepper.step_tolerance
+        )
         if update is not None:
             slope, flows = stepper.history[slots[stage + 1]], stepper.flows(t, stepper.trial)
             stepper.integrals[slots[-1]] = integrals + c * flows
@@ -165,6 +172,9 @@ class Esdirk:
         stepper, slots, error = self.stepper, self.stepper.slots, self.stepper.scratch
         weights = _SAFETY * step * (A[-1] - EMBEDDED)
         self.vectors.combine(stepper.history, slots[1:-1], weights.tolist(), error)
+        if len(nodes := self._switches.nodes):
+            slopes = stepper.history[np.ix_(slots[1:-1], nodes)]
+            error[nodes] = np.tensordot(step * (A[-1] - _TRAPEZOID), slopes, 1)
         if stepper.system.fixed is not None:  # they are exact, but their first slope was taken as 0
             error[stepper.system.fixed] = 0
         integrals = stepper.integrals[slots]

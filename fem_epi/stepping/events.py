@@ -8,6 +8,8 @@ from fem_epi.case.timeline import SAME_TIME, Timeline, distinct
 from fem_epi.fem.system import System
 from fem_epi.stepping.incidence import counted_rates
 
+_SWEEP_SWITCHES, _SWEEP_WINDOW = 10, 1 / 50  # so many within this share of the run
+
 
 class Events:
     """A step must end at a stop. It may pass the others, which are switches of single nodes' reactions.
@@ -40,8 +42,11 @@ class Events:
     def after(self, t: float) -> float:
         return _first_after(self.times, t)
 
-    def is_stop(self, t: float) -> bool:
-        return _first_after(self.stops, t * (1 - 8 * SAME_TIME)) <= t * (1 + 4 * SAME_TIME)
+    def is_sweeping(self, t: float) -> bool:
+        """Whether many switches of nodes lie just ahead."""
+        window = [t, t + _SWEEP_WINDOW * self.times[-1]]
+        events, stops = (np.ptp(np.searchsorted(times, window)) for times in (self.times, self.stops))
+        return bool(events - stops >= _SWEEP_SWITCHES)
 
     def second_landmark(self, t: float) -> float:
         """A step that ends by then cannot hide a smooth pulse."""

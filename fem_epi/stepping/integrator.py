@@ -27,8 +27,8 @@ from fem_epi.stepping.watch import Watch
 
 # The most unknowns, by dimension, for which sparse LU beats compiling and iterating.
 DIRECT_UNKNOWNS = {0: np.inf, 1: 10_000, 2: 4000, 3: 1500}
-# The one-step method serves while the next stop, or the next node's switch, is within so many of its steps.
-_STEPS_TO_STOP, _STEPS_TO_SWITCH = 4, 40
+_CROWDED = 6  # steps of the one-step method, which cost about as much as a start of the multistep one
+_SWEEPING = 100  # the same in a sweep, whose errors only the one-step method sums node by node
 _FIRST_ONE_STEP = 1 / 200  # of the run
 _STRETCH = 1.05  # by which a step may be lengthened to land on a jump
 _SHORTEST_STEP, _SHORTEST_FIRST_STEP = 4e-15, 1e-60  # of the clock's time, and of the stretch
@@ -150,15 +150,14 @@ class Integrator(ExitStack):
             else:
                 begin, t = t, self.events.after(t)
                 yield from self._by_multistep(begin, t)
-                self.esdirk.step = min(max(2 * self.esdirk.step, self.bdf.control.step), self.time.end)
+                self.esdirk.step = min(2 * self.esdirk.step, self.time.end)  # so it is tried again in time
 
     def _is_crowded(self, t: float) -> bool:
         """Whether the next jump is too near for a multistep method to pay for its start."""
         if self._past is not None:  # delays need the multistep method's polynomials
             return False
-        jump = self.events.after(t)
-        steps = _STEPS_TO_STOP if self.events.is_stop(jump) else _STEPS_TO_SWITCH
-        return t < jump <= t + steps * min(self.esdirk.step, self.watch.longest_step(t))
+        steps = _SWEEPING if self.events.is_sweeping(t) else _CROWDED
+        return t < self.events.after(t) <= t + steps * min(self.esdirk.step, self.watch.longest_step(t))
 
     def _by_one_step(self, begin: float) -> Iterator[float]:
         self.method = esdirk = self.esdirk

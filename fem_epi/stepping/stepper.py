@@ -78,11 +78,9 @@ class Stepper:
         """The rates of the integrals, at the state that the corrector has just solved for."""
         return np.append(self.corrector.exchanges, self.incidence.rates(t, state))
 
-    def renew_tolerance(self, movement: float, cheap_steps: bool, concentration: float = 1.0) -> None:
-        aim = self.time.tolerance / concentration
-        self.step_tolerance = step_tolerance(
-            aim, self.counts.steps, cheap_steps, self.scales.foldings, movement
-        )
+    def renew_tolerance(self, movement: float, strict: bool, divisor: float = 1.0) -> None:
+        aim = self.time.tolerance / divisor
+        self.step_tolerance = step_tolerance(aim, self.counts.steps, strict, self.scales.foldings, movement)
 
     def peak(self, error: Floats) -> float:
         """What the worst node's error counts as, since a mean over the nodes would hide a small town."""

@@ -21,19 +21,19 @@ class Switches:
         self._program = Program(
             [*system.case.sources, *system.exchanges, *counted_rates(system.case).values()]
         )
-        self._times, self._any = np.zeros(0), False
+        self._times, self.nodes, self._any = np.zeros(0), np.zeros(0, int), False
 
     def find(self, events: Events, begin: float, end: float) -> None:
         """Δ is the change over the whole step, which is near enough: any Δ leaves u the same."""
         system, state = self.stepper.system, self.stepper.state
         self._any = events.has_local and events.after(begin) < end
+        self._times, self.nodes = events.switches(begin, end if self._any else begin)
         if not self._any:
             return
-        self._times, self._nodes = events.switches(begin, end)
-        before, after = (system.run(self._program, t, state, self._nodes) for t in (begin, end))
+        before, after = (system.run(self._program, t, state, self.nodes) for t in (begin, end))
         width = system.shape[1]
         self._jumps, self._exchanges, self._counts = np.hsplit(after - before, [width, width + EXCHANGES])
-        self._weights = self.stepper.incidence.weights[self._nodes].T
+        self._weights = self.stepper.incidence.weights[self.nodes].T
 
     def passed(self, t: float) -> Floats:
         return 1.0 * (t >= self._times)
@@ -46,7 +46,7 @@ class Switches:
         if not self._any:
             return
         system = self.stepper.system
-        state[self._nodes] += factors[:, None] * self._jumps
-        exchanged = (factors * system.mass[self._nodes]) @ self._exchanges
+        state[self.nodes] += factors[:, None] * self._jumps
+        exchanged = (factors * system.mass[self.nodes]) @ self._exchanges
         added = np.append(exchanged, self._weights @ (factors[:, None] * self._counts))
         integrals += system.comm.total(added)

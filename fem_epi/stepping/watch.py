@@ -45,6 +45,8 @@ class Watch:
             stepper.cut_off and not steps % _DRAIN_EVERY
         ):
             least = _DRAIN * self.time.tolerance * self.scales.maxima / self.time.end
+            for index, (_, lag) in self.scales.delayed_losses.items():  # which may run out early by its error
+                least[:, index] = self.time.tolerance * self.scales.peaks[:, index] / lag
             failures.require_not_drained(self.system, t, stepper.state, least)
         if self.scales.maxima.max() > failures.HUGE:
             raise failures.blow_up(self.system, t, stepper.state)

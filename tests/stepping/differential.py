@@ -8,6 +8,7 @@ its `add(draw, random)` changes `draw.tables`, and appends the same terms to `dr
 
 import importlib
 import sys
+import time
 from dataclasses import dataclass, field
 from itertools import pairwise, permutations
 from math import factorial
@@ -23,8 +24,8 @@ from fem_epi.stepping import integrator
 from fem_epi.stepping.integrator import Integrator, Snapshot
 
 SIDE, REGIONS, OUTPUTS = 100.0, 4, 10
-NODES_ALONG = {1: (100, 600), 2: (14, 30), 3: (5, 8)}
-FRONT_POSITIONS = 300  # of a sweep, since the reference must start again at each
+NODES_ALONG = {1: (60, 500), 2: (10, 24), 3: (4, 7)}
+FRONT_POSITIONS = 200  # of a sweep, since the reference must start again at each
 FOLLOWED = 1e-7  # of its peak: a compartment's error is relative to its own size down to this share
 SHARED_FLOWS = ["I -> R: gamma*I", "R -> S: waning*R", "S -> V: v*S"]
 FORCE = "beta*S*I/(frequency*(S + I + R + V) + 1 - frequency)"
@@ -89,7 +90,7 @@ def _empty_draw(random):
     np.add.at(measures, (cells, owner[:, None]), volumes[:, None] / (dimension + 1))
     mass = measures.sum(axis=1)
     mesh = Mesh(points, cells, regions={f"r{k}": np.flatnonzero(owner == k) for k in range(REGIONS)})
-    compartments, end = str(random.choice(list(MODELS))), float(random.integers(40, 150))
+    compartments, end = str(random.choice(list(MODELS))), float(random.integers(30, 110))
     return Draw(mesh, mass, stiffness, measures / mass[:, None], compartments, end, kinds=[f"{dimension}D"])
 
 
@@ -157,7 +158,7 @@ def _campaign(draw, random):
     period = end / 2.5 if kind == "rounds" else 4 * end
     length = min(length, period / 2)
     if rate:
-        draw.jumps += [time + k * period for time in (*start, *(start + length)) for k in range(-3, 4)]
+        draw.jumps += [t + k * period for t in (*start, *(start + length)) for k in range(-3, 4)]
     return (
         f"{rate}*(mod(t - start, {period}) < {length})",
         lambda t, now: rate * ((now - start) % period < length),
@@ -213,10 +214,10 @@ def reference(draw, start, times):
     def rate(t, flat, now):
         return sum(term(t, now, flat.reshape(start.shape)) for term in draw.rates).ravel()
 
-    edges = np.unique([0, *times, *(time for time in draw.jumps if 0 < time < draw.end)])
-    states, state = {}, start.ravel()
+    edges = np.unique([0, *times, *(t for t in draw.jumps if 0 < t < draw.end)])
+    states, state, rtol = {}, start.ravel(), 1e-4 * draw.tables["time"]["tolerance"]
     for begin, end in pairwise(edges):
-        options = {"rtol": 1e-9, "atol": 1e-30, "first_step": min(end - begin, 0.01), "t_eval": [end]}
+        options = {"rtol": rtol, "atol": 1e-30, "first_step": min(end - begin, 0.3)}
         state = solve_ivp(rate, (begin, end), state, "DOP853", args=[(begin + end) / 2], **options).y[:, -1]
         states[end] = state.reshape(start.shape)
     return np.array([states[t] for t in times])
@@ -264,6 +265,6 @@ if __name__ == "__main__":
     results = []
     for seed in range(first, first + count):
         results.append(trial(seed))
-        print(results[-1][1], flush=True)
+        print(results[-1][1], f"({time.process_time():.0f} s)", flush=True)
     print("worst:", max(results)[1])
     sys.exit(max(results)[0] > 1)

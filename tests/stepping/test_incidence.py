@@ -51,3 +51,18 @@ def test_a_solver_gives_what_a_new_case_would_whatever_it_solved_before(engine):
     assert solver.solve({"d": 0.0}).region_counts[-1, 1, 0] == 0  # nobody carries it east
     with pytest.raises(InputError, match="'bta' is not a parameter"):
         solver.solve({"bta": 1.0})
+
+
+@pytest.mark.parametrize(
+    ("rate", "integral"),
+    [
+        ("U*(mod(t, 7) < 0.01)", 0.15),
+        ("U*(1 + sin(t))", 101 - np.cos(100)),
+        ("exp(-(t - 73.3)^2*1e4)", 0.01 * np.sqrt(np.pi)),
+        ("W > 0.5", 50),
+    ],
+)
+def test_a_count_is_right_where_its_rate_is_rougher_than_the_state(rate, integral):
+    model = {"compartments": ["U", "W"], "equations": {"U": "0", "W": "0.01"}}
+    case = make_case(model, initial={"U": 1}, counts={"seen": rate}, time={"end": 100})
+    assert Solver(case, [100]).solve({}).counts[-1, 0] == pytest.approx(integral, rel=1e-3)

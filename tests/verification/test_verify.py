@@ -53,6 +53,7 @@ def test_a_tampered_value_fails(cli, tmp_path, name, file, old, new, quantity):
     ]
 
 
+@pytest.mark.slow
 def test_the_compiled_solver_is_verified_too(cli, monkeypatch):
     from fem_epi.stepping.compiled.krylov import KrylovCorrector
 

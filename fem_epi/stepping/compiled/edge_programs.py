@@ -13,7 +13,7 @@ from fem_epi.fem.transport import Transport
 from fem_epi.model.program import OPERATIONS, Program
 from fem_epi.stepping.compiled.edges import edges_of
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.reactions import _load
+from fem_epi.stepping.compiled.reactions import kernel_from
 from fem_epi.stepping.compiled.team import Team
 
 _READS = {"here": "nodal[{}, node]", "there": "nodal[{}, others[edge]]", "weights": "entries[{}, edge]"}
@@ -28,7 +28,7 @@ def on_edges(team: Team, program: Program, edges: Transport, nodal: Floats, entr
 
 @lru_cache(maxsize=64)
 def _kernel(program: Program) -> Kernel:
-    return _load("\n".join(_source(program)) + "\n")
+    return kernel_from("\n".join(_source(program)) + "\n")
 
 
 def _source(program: Program) -> Iterator[str]:

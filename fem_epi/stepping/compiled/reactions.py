@@ -66,7 +66,7 @@ class CompiledIncidence(Incidence):
         super().__init__(system)
         self.team, self._spans = team, team.spans(system.shape[0])
         self._loop = NodalLoop(system, self.program)
-        self._kernel = _load("\n".join(self._source()))
+        self._kernel = kernel_from("\n".join(self._source()))
         weights = self.weights
         self._arrays = weights.indptr.astype(np.uint32), weights.indices.astype(np.uint32), weights.data
 
@@ -109,7 +109,7 @@ class Reactions:
         self.slopes = np.zeros(nodes * width**2) if any(s != 0 for s in system.mobility_derivatives) else None
         self._loop = NodalLoop(system, Program(expression for _, expression in self._stores()))
         self._spans = team.spans(nodes)
-        self._kernel = _load("\n".join(self._source()))
+        self._kernel = kernel_from("\n".join(self._source()))
 
     def evaluate(
         self, t: float, state: Floats, decay: Floats | None, sources: Floats, derivatives: bool
@@ -190,7 +190,7 @@ def _by_columns(entries: list[sympy.Expr]) -> list[sympy.Expr]:
 
 
 @cache
-def _load(source: str) -> Kernel:
+def kernel_from(source: str) -> Kernel:
     source = f"import math\nimport numpy\nfrom numpy import uint64\n\n{source}\n"
     name = f"fem_epi_model_{hashlib.sha256(source.encode()).hexdigest()[:24]}"
     sys.modules[name] = module = ModuleType(name)
