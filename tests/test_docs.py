@@ -4,9 +4,16 @@ import os
 import re
 import subprocess
 import sys
+from itertools import chain
 from pathlib import Path
 
 import pytest
+
+import fem_epi
+from fem_epi.case import tabulated
+from fem_epi.case.domain import KINDS
+from fem_epi.case.examples import examples
+from fem_epi.case.terms import sections
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -14,7 +21,13 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
 def _blocks(page):
-    return BLOCK.findall(page.read_text(encoding="utf-8"))
+    """A python block that imports nothing goes on from the one before it, as in a notebook."""
+    blocks = []
+    for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language == "python" and "import " not in text and blocks and blocks[-1][0] == "python":
+            text = blocks.pop()[1] + text
+        blocks.append((language, text))
+    return blocks
 
 
 def _run(command, folder):
@@ -45,8 +58,32 @@ def test_the_commands_and_code_of_a_page_run(page, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose)
+    targets = [(page.parent / name if name else page, anchor) for name, anchor in links]
+    assert [path.name for path, _ in targets if not path.exists()] == []
+    assert [(path.name, anchor) for path, anchor in targets if anchor and anchor not in _anchors(path)] == []
+
+
+def _anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text(encoding="utf-8")), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("python.md", fem_epi.__all__),
+        ("gallery.md", [name for name in examples() if "/" not in name]),
+        (
+            "case-reference.md",
+            [*KINDS, *chain(*KINDS.values()), *tabulated.KEYS, *sections().keys() - {"forms"}],
+        ),
+    ],
+)
+def test_a_page_of_reference_leaves_nothing_out(page, names):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    assert [name for name in names if not re.search(rf"(`|`\[|, |--from ){name}\b", text)] == []
 
 
 def test_the_readme_lists_every_page():
