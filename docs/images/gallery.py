@@ -9,26 +9,35 @@ from pathlib import Path
 
 from PIL import Image
 
-from fem_epi import load_case, load_result, simulate
+from fem_epi import fit, load_case, load_result, simulate
 from fem_epi.case.examples import examples
 from fem_epi.output.result import Result
-from fem_epi.presentation.figures.curves import time_series
 from fem_epi.presentation.figures.drawing import Drawing
 from fem_epi.presentation.figures.frames import read_frames
 from fem_epi.presentation.figures.labels import Labels, infected
 from fem_epi.presentation.figures.maps import Atlas
 from fem_epi.presentation.figures.panels import is_interval, panels_of
 from fem_epi.presentation.figures.space_time import surface
+from fem_epi.presentation.fit.figures import curves_of, data_figure
+from fem_epi.presentation.style import rendered
 
 BOX = (760, 560)  # pixels
 COLOURS = 128
 FRAMES = 151
+FITTED = ("boarding-school", "sardinia-simulated")
 
 
-def picture(result: Result) -> Drawing:
+def picture(name: str, folder: Path) -> bytes:
+    case = load_case(examples()[name])
+    if name in FITTED:
+        with data_figure(fitted := fit(case), curves_of(fitted)) as figure:
+            return rendered(figure, "png")
+    return densities(load_result(folder) if folder.exists() else simulate(case, folder)).files["png"]
+
+
+def densities(result: Result) -> Drawing:
+    assert result.mesh is not None
     labels = Labels.of(result)
-    if result.mesh is None:
-        return next(time_series(result, labels))
     name = "I" if "I" in result.compartments else infected(result)[0]
     frames = read_frames(result, [name], FRAMES)
     if is_interval(result.mesh):
@@ -38,9 +47,7 @@ def picture(result: Result) -> Drawing:
 
 runs, *names = sys.argv[1:]
 for name in names or [name for name in examples() if "/" not in name]:
-    folder = Path(runs, name)
-    result = load_result(folder) if folder.exists() else simulate(load_case(examples()[name]), folder)
-    image = Image.open(io.BytesIO(picture(result).files["png"])).convert("RGB")
+    image = Image.open(io.BytesIO(picture(name, Path(runs, name)))).convert("RGB")
     image.thumbnail(BOX, Image.Resampling.LANCZOS)
     image.quantize(COLOURS, Image.Quantize.FASTOCTREE).save(
         Path(__file__).with_name(f"{name}.png"), optimize=True

@@ -106,8 +106,8 @@ def _exchanges(summary: dict[str, Any]) -> Iterator[str]:
 def _findings(summary: dict[str, Any]) -> Iterator[str]:
     if summary.get("lyapunov", {}).get("rose"):
         yield summary["lyapunov"]["sentence"]
-    if (ending := summary.get("final_state", {})).get("status") == "observed":
-        yield ending["sentence"]
+    if summary.get("final_state", {}).get("near"):
+        yield summary["final_state"]["sentence"]
 
 
 def _what_to_open(result: "Result", folder: Path, arguments: argparse.Namespace) -> str:

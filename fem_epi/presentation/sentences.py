@@ -32,10 +32,15 @@ def what_happened(result: Result, labels: Labels) -> Iterator[str]:
         ever = f"{number(whole.attack * whole.population)} of {number(whole.population)}"
         yield f"{percent(whole.attack)} of the population were ever infected: {ever}."
     elif whole.infections:
-        share = whole.attack and percent(whole.infections / whole.population)
-        yield f"New infections came to {number(whole.infections)}" + (
-            f", as many as {share} of the population at the start." if share else "."
-        )
+        yield f"New infections came to {number(whole.infections)}{_compared(whole.infections, whole)}."
+
+
+def _compared(infections: float, whole: Course) -> str:
+    if whole.attack is None:
+        return ""
+    ratio = infections / whole.population
+    size = f"{number(ratio, 3)} times" if ratio > 1 else f"as many as {percent(ratio)} of"
+    return f", {size} the population at the start"
 
 
 def _peak(whole: Course, subject: str, with_share: bool, labels: Labels) -> str:
