@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from fem_epi.presentation.fonts import use_installed_fonts
+from fem_epi.presentation.fonts import font_warnings, use_installed_fonts
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
@@ -48,7 +48,8 @@ def literal(text: str) -> str:
 
 def rendered(figure: Figure, kind: str) -> bytes:
     """The figure as the bytes of a "png", "svg" or "pdf" file."""
-    use_installed_fonts(figure)
+    for warning in font_warnings(use_installed_fonts(figure)):
+        warnings.warn(warning, stacklevel=1)
     return saved(figure, kind)
 
 

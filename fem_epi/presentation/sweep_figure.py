@@ -43,16 +43,19 @@ class _Curve:
 def bifurcation_diagram(result: Sweep, case: Case) -> tuple[bytes, bytes]:
     """As PNG and as SVG."""
     values = np.array([value for value, _ in result.samples])
-    numbers = np.array([np.nan if point.R0 is None else point.R0 for _, point in result.samples])
+    numbers = np.array([point.leading_R0 for _, point in result.samples], float)
     with_R0 = bool((np.isfinite(numbers) & (numbers > 0)).any())
-    with styled_figure(7.0, 5.0 if with_R0 else 3.8) as figure:
-        ratios = [1, 2.4] if with_R0 else [1]
+    # Under seasons the equilibria are those of frozen rates, which the periodic threshold does not bear on.
+    periodic = with_R0 and any(point.periodic for _, point in result.samples)
+    ratios = [1, 2.4] if with_R0 and not periodic else [1]
+    with styled_figure(7.0, 2.6 + 1.2 * len(ratios)) as figure:
         panels = figure.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
         if with_R0:
             panels[0].axhline(1, color=GREY, linewidth=0.8)
             panels[0].plot(values, numbers, color="black")
-            panels[0].set_ylabel(r"$\mathcal{R}_0$")
-        handles = [*_draw_branches(panels[-1], result, case), *_draw_thresholds(list(panels), result, case)]
+            panels[0].set_ylabel("periodic " * periodic + r"$\mathcal{R}_0$")
+        handles = [] if periodic else _draw_branches(panels[-1], result, case)
+        handles += _draw_thresholds(list(panels), result, case, periodic)
         if handles:
             panels[-1].legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), handlelength=2.6)
         panels[-1].set(xlabel=literal(result.name), xlim=(values[0], values[-1]))
@@ -120,7 +123,7 @@ def _label(each: Equilibrium, case: Case) -> str:
     return label if each.piece is None or each.kind != "endemic" else f"{label}, piece {each.piece}"
 
 
-def _draw_thresholds(panels: list[Axes], result: Sweep, case: Case) -> list[Line2D]:
+def _draw_thresholds(panels: list[Axes], result: Sweep, case: Case, periodic: bool) -> list[Line2D]:
     keys: dict[str, Line2D] = {}
     for each in result.thresholds:
         for panel in panels:
@@ -128,6 +131,7 @@ def _draw_thresholds(panels: list[Axes], result: Sweep, case: Case) -> list[Line
         if each.state is None and each.kind != R0_ONE:
             continue
         height = sum(each.state[name] for name in _shown(case)) if each.state else 0.0
+        height = 1.0 if periodic else height
         alike = [other.value for other in result.thresholds if other.kind == each.kind]
         name = r"$\mathcal{R}_0 = 1$" if each.kind == R0_ONE else each.kind
         label = f"{name} at {', '.join(f'{value:.4g}' for value in alike)}" if len(alike) <= 2 else name

@@ -28,13 +28,15 @@ def write_sweep(result: Sweep, case: Case, folder: Path) -> list[Path]:
 def _points(result: Sweep, case: Case) -> str:
     """One row for each equilibrium at each value."""
     states = [f"state.{name}" if name in _COLUMNS else name for name in case.compartments]
-    rows: list[list[object]] = [[*_COLUMNS, *states]]
+    seasonal = ["periodic_R0"] * any(point.periodic for _, point in result.points)
+    rows: list[list[object]] = [[*_COLUMNS, *states, *seasonal]]
     for value, point in result.points:
+        last = [point.periodic and point.periodic.R0] * len(seasonal)
         for number, e in enumerate(point.equilibria, 1):
             verdicts = [e.kind, e.verdict, e.well_mixed, e.instability, e.growth, e.piece]
-            rows.append([value, point.R0, number, *verdicts, *e.state.values()])
+            rows.append([value, point.R0, number, *verdicts, *e.state.values(), *last])
         if not point.equilibria:
-            rows.append([value, point.R0, *[None] * (len(rows[0]) - 2)])
+            rows.append([value, point.R0, *[None] * (len(_COLUMNS) + len(states) - 2), *last])
     return "".join(map(csv_line, rows))
 
 

@@ -37,7 +37,7 @@ def test_run_closes_with_the_peak_and_the_final_size(cli, tmp_path, no_figures):
     assert "drift" not in printed and printed.splitlines()[-1].split()[:2] == ["fem-epi", "report"]
 
     found = analysed(result := load_result(tmp_path / "output"), tmp_path, None)
-    assert found.effective == pytest.approx(
+    assert found.effective.values == pytest.approx(
         np.interp(found.frames.times, result.times, result.totals["S"]) / 400
     )
     assert cli("report", tmp_path, "--at", "2020-03-01").status == 0

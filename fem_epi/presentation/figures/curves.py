@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fem_epi.analysis.reproduction.effective import EffectiveNumber
 from fem_epi.arrays import Floats
 from fem_epi.output.result import Result
 from fem_epi.presentation.figures.drawing import (
@@ -90,14 +89,14 @@ def _rates(result: Result, rates: dict[str, Floats], labels: Labels, stem: str, 
         return finished(figure, stem, f"{subject}: the mean rate from each output to the next.")
 
 
-def effective_number(times: Floats, values: Floats, labels: Labels) -> Drawing:
+def effective_number(times: Floats, values: Floats, meaning: str, labels: Labels) -> Drawing:
     with styled_figure(*SMALL) as figure:
         axes = figure.subplots()
         axes.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
         _plot(axes, times, values, False, color="black")
         _set_value_axis(axes, np.append(np.nan_to_num(values), 1), "effective reproduction number", log=False)
         set_time_axis(axes, times, labels)
-        return finished(figure, "reproduction", EffectiveNumber.meaning)
+        return finished(figure, "reproduction", meaning)
 
 
 def lyapunov_decay(result: Result, labels: Labels) -> Iterator[Drawing]:

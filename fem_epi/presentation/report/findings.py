@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,13 +25,20 @@ _MOST_FRAMES = 151
 _LARGE = 5000  # nodes, from which finding the modes takes longer than drawing all the figures
 
 
+class Effective(NamedTuple):
+    """The effective reproduction number through time."""
+
+    times: Floats
+    values: Floats
+    meaning: str
+
+
 @dataclass
 class Findings:
     """As much as could be found.
 
     Attributes:
         missing: why `local`, or else `overall`, is None.
-        effective: the effective reproduction number at each of the `frames`.
         later: what the infection is doing at the end of the run.
         overall: the global assessment.
     """
@@ -39,7 +46,7 @@ class Findings:
     frames: Frames
     missing: str = ""
     case: Case | None = None
-    effective: Floats | None = None
+    effective: Effective | None = None
     later: str = ""
     local: Stability | None = None
     overall: dict[str, Any] | None = None
@@ -74,14 +81,12 @@ def _noting_failure(found: Findings) -> Iterator[None]:
         found.missing = "there is too little memory here for this mesh."
 
 
-def _effective(frames: Frames, case: Case) -> Floats | None:
+def _effective(frames: Frames, case: Case) -> Effective | None:
     if not case.model.infected:
         return None
     number, states = EffectiveNumber(case), map(np.column_stack, zip(*frames.values.values(), strict=True))
-    values = np.array(
-        [number(t, state) for t, state in zip(frames.times.tolist(), states, strict=True)], float
-    )
-    return values if (values > 0).any() else None
+    values = np.array(list(map(number, frames.times.tolist(), states)), float)
+    return Effective(frames.times, values, number.meaning) if (values > 0).any() else None
 
 
 def _local(case: Case, at: float) -> Stability:

@@ -45,7 +45,7 @@ def draw(result: Result, findings: Findings, labels: Labels, mapped: str) -> Gal
         "curves": [
             *time_series(result, labels),
             *incidence(result, labels),
-            *([] if effective is None else [effective_number(findings.frames.times, effective, labels)]),
+            *([] if effective is None else [effective_number(*effective, labels)]),
             *phase_planes(result, labels, findings.case, equilibria),
         ],
         "districts": list(district_waves(result, labels)),
