@@ -1,6 +1,6 @@
 """Figures against time: the totals, incidence, the districts and the Lyapunov functional."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,7 @@ def incidence(result: Result, labels: Labels) -> Iterator[Drawing]:
         yield _rates(result, rates, labels, "counts", "The case's [counts]")
 
 
-def _rates(result: Result, rates: dict[str, Floats], labels: Labels, stem: str, subject: str) -> Drawing:
+def _rates(result: Result, rates: Mapping[str, Floats], labels: Labels, stem: str, subject: str) -> Drawing:
     shown = dict(list(rates.items())[:_MOST_CURVES])
     with styled_figure(*SMALL) as figure:
         axes = figure.subplots()
