@@ -20,7 +20,9 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def percent(share: float | None, digits: int = 3) -> str:
-    return "–" if share is None else f"{number(100 * share, digits)}%"
+    if share is None:
+        return "–"
+    return "under 0.0001%" if 0 < share < 1e-6 else f"{number(100 * share, digits)}%"
 
 
 def what_happened(result: Result, labels: Labels) -> Iterator[str]:
@@ -58,4 +60,4 @@ def error_estimate(estimate: Mapping[str, Any]) -> str:
     sources = {"time": "the time steps", "mesh": "the mesh"}
     given = [key for key in sources if estimate.get(key) is not None]
     parts = ", ".join(f"{percent(estimate[key], 2)} from {sources[key]}" for key in given)
-    return f"The error is about {percent(estimate['error'], 2)}{parts and ': '}{parts}."
+    return f"The estimated error is {percent(estimate['error'], 2)}{parts and ': '}{parts}."

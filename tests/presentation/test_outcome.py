@@ -79,7 +79,7 @@ def test_the_parts_of_an_error_are_given_apart():
     assert error_estimate({"error": 0.03, "time": 0.01, "mesh": 0.02}).endswith(
         "3%: 1% from the time steps, 2% from the mesh."
     )
-    assert error_estimate({"error": 0.03}).endswith("about 3%.")
+    assert error_estimate({"error": 0.03}).endswith("is 3%.")
 
 
 def test_a_run_stored_by_the_first_release_gets_a_report(cli, tmp_path, only_svg):
