@@ -22,7 +22,6 @@ from fem_epi.domain.mesh import Mesh
 
 _CHUNK = 50_000  # cells assembled at once, which bounds scikit-fem's temporary arrays
 _MESHES = {1: skfem.MeshLine1, 2: skfem.MeshTri1, 3: skfem.MeshTet1}
-diffusion = laplace
 
 
 def laid_flat(points: Floats, cells: Indices) -> skfem.Mesh:

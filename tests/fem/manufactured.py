@@ -89,11 +89,15 @@ def problem(term, dimension):
 
 
 def error(term, mesh, tolerance=1e-5):
-    """The root mean square error of U at the end."""
+    """The L2 error of U at the end."""
     exact, sources, tables = problem(term, mesh.dimension)
     model = {"compartments": list(exact), "equations": texts(sources)}
     starts = texts({name: value.subs(t, 0) for name, value in exact.items()})
     time = {"end": END, "every": END, "tolerance": tolerance}
     result = simulate(make_case(model, domain=with_sides(mesh), initial=starts, time=time, **texts(tables)))
-    expected = sympy.lambdify([x, y, z], exact["U"].subs(t, END))(*mesh.points.T)
-    return np.sqrt(mesh.node_measures @ (result.final[:, 0] - expected) ** 2)
+    grid = (skfem.MeshTri, skfem.MeshTet)[mesh.dimension - 2](mesh.points.T[: mesh.dimension], mesh.cells.T)
+    basis = skfem.Basis(grid, grid.elem(), intorder=4)
+    expected = sympy.lambdify([x, y, z][: mesh.dimension], exact["U"].subs(t, END))(
+        *basis.global_coordinates()
+    )
+    return np.sqrt(((np.asarray(basis.interpolate(result.final[:, 0])) - expected) ** 2 * basis.dx).sum())

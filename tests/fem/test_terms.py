@@ -24,7 +24,7 @@ def _run(model=HEAT, *, end, tolerance=1e-3, **tables):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("term", TERMS)
-@pytest.mark.parametrize(("dimension", "sizes"), [(2, (24, 48, 96)), (3, (10, 16, 26))], ids=["2D", "3D"])
+@pytest.mark.parametrize(("dimension", "sizes"), [(2, (16, 32, 64)), (3, (10, 16, 26))], ids=["2D", "3D"])
 def test_second_order_on_unstructured_meshes(term, dimension, sizes):
     meshes = [unstructured(dimension, 1 / size) for size in sizes]
     errors, spacing = (
