@@ -39,11 +39,16 @@ class Formula:
     expression: sympy.Expr
 
     @cached_property
+    def _number(self) -> float | None:
+        """A table has thousands of these, which need no program."""
+        return self.expression.p / self.expression.q if self.expression.is_Rational else None
+
+    @cached_property
     def _program(self) -> Program:
         return Program([self.expression], guarded=False)
 
     def evaluate(self, values: Mapping[str, Value], on_cells: bool) -> Value:
-        return self._program(values)[0]
+        return self._program(values)[0] if self._number is None else self._number
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,7 @@ class Steps:
     parts: tuple["Quantity", ...]
 
     def evaluate(self, values: Mapping[str, Value], on_cells: bool) -> Value:
-        if np.ndim(t := values[TIME]) == 0:
+        if isinstance(t := values[TIME], float) or np.ndim(t) == 0:
             return self.parts[bisect_right(self.times, t, lo=1) - 1].evaluate(values, on_cells)
         current = np.searchsorted(self.times[1:], t, side="right")
         result = np.empty(np.shape(current))
@@ -83,12 +88,15 @@ class ByRegion:
 
     def evaluate(self, values: Mapping[str, Value], on_cells: bool) -> Value:
         found = [part.evaluate(values, on_cells) for part in self.parts]
-        numbers = np.array([0.0 if np.ndim(value) else value for value in found])
+        fields = {
+            i: value for i, value in enumerate(found) if not isinstance(value, float) and np.ndim(value)
+        }
+        numbers = np.array([0.0 if index in fields else value for index, value in enumerate(found)])
         result = numbers[self.owner] if on_cells else self._shares @ numbers
-        for index, value in enumerate(found):
-            if np.ndim(value) and on_cells:
+        for index, value in fields.items():
+            if on_cells:
                 np.copyto(result, value, where=self.owner == index)
-            elif np.ndim(value):
+            else:
                 own = slice(*self._shares.indptr[index : index + 2])
                 nodes = self._shares.indices[own]
                 result[nodes] += self._shares.data[own] * np.asarray(value)[nodes]

@@ -1,5 +1,6 @@
 """A coefficient read from a table: by time, by region, or both."""
 
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -117,9 +118,16 @@ def _series(times: Floats, values: Floats, linear: bool) -> Steps:
     parts = [arithmetic.number(value) for _, value in rows]
     if linear:
         for at, ((start, value), (end, later)) in enumerate(pairwise(rows)):
-            slope = arithmetic.number((later - value) / (end - start))
-            parts[at] += sympy.Mul(slope, sympy.Symbol(TIME) - arithmetic.number(start), evaluate=False)
+            if later != value:
+                slope = arithmetic.number((later - value) / (end - start))
+                rise = sympy.Mul(slope, _since(start), evaluate=False)
+                parts[at] = sympy.Add(parts[at], rise, evaluate=False)
     return Steps(tuple(time for time, _ in rows), tuple(map(Formula, parts)))
+
+
+@lru_cache(maxsize=4096)
+def _since(start: float) -> sympy.Expr:
+    return sympy.Symbol(TIME) - arithmetic.number(start)
 
 
 def _by_region(joined: Join, rows: _Rows, mesh: Mesh, default: Quantity | None) -> ByRegion:
