@@ -164,7 +164,8 @@ def _table_census(path: Path, districts: Districts, options: Options) -> Census:
     joined = join(
         table, places, name_column=options.name_column, id_column=options.id_column, besides=besides
     )
-    shapes, numbers, keys = districts.footprints, np.arange(len(names)), names
+    numbers: Indices = np.arange(len(names))
+    shapes, keys = districts.footprints, names
     if joined.by_code and by_code:
         shapes, numbers, keys = districts.flat.footprints, districts.numbers, codes
     group, areas = np.unique(keys, return_inverse=True)[1], shapely.area(shapes).clip(1e-300)

@@ -21,7 +21,7 @@ def decoded(attributes: Attributes, options: Options) -> tuple[Attributes, list[
         field = (options.name_field or "")[:10].casefold()
         names = _words(v for key, values in attributes.items() if key.casefold() == field for v in values)
         encoding = code_page(words, names, options)
-        notes = [f"The shapefile has no .cpg file, and its text was read as {encoding}. Check the names."]
+        notes = [assumed(encoding)]
     return {
         _text(key, encoding): [_text(v, encoding) for v in values] for key, values in attributes.items()
     }, notes
@@ -38,6 +38,12 @@ def code_page(words: list[bytes], names: list[bytes], options: Options) -> str:
     raise InputError(
         "its names are in a legacy encoding, and it does not say which. "
         f"State it with {option('encoding')}.{encodings.likely_readings(names)}"
+    )
+
+
+def assumed(encoding: str) -> str:
+    return (
+        f"The text is not UTF-8, and was read as {encoding}. If names look wrong, set {option('encoding')}."
     )
 
 

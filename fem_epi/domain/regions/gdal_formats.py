@@ -24,7 +24,8 @@ from fem_epi.errors import InputError
 
 SHAPEFILE_MARK = b"\x00\x00\x27\x0a"
 _LANGUAGE_BYTE = 29  # of a .dbf file
-_NO_LANGUAGE = (b"", b"\x00", b"\x57")  # the last is "ANSI", which programs write whatever the text
+# None, or a mark for Windows-1252, which programs write whatever the text is.
+_NO_LANGUAGE = (b"", b"\x00", b"\x03", b"\x57", b"\x58", b"\x59")
 GEOPACKAGE_MARK = b"SQLite format 3\x00"
 
 

@@ -98,8 +98,8 @@ def build_mesh(path: Path, options: Options) -> Mesh:
     mesh, dropped = cells.mesh, cells.hosts(districts.footprints) if options.name_field else {}
     names = districts.names
     if options.name_field:
-        regions = {names[n]: np.flatnonzero(cells.districts == n) for n in np.unique(cells.districts)}
-        mesh = replace(mesh, regions=regions)
+        kept = np.unique(cells.districts)
+        mesh = replace(mesh, regions={names[n]: np.flatnonzero(cells.districts == n) for n in kept})
     warnings = [*districts.warnings, *(warning for census in censuses for warning in census.warnings)]
     warnings += notes.cautions(mesh, parted) + notes.dropped_islands(parted, censuses)
     warnings += notes.dropped_districts(dropped, districts, censuses)

@@ -48,7 +48,7 @@ def cut(edges: Floats, owners: Indices, shape: tuple[int, int]) -> Pieces:
     near = (edges[:, :, 1].max(axis=1) > 0) & (edges[:, :, 1].min(axis=1) < shape[0])
     starts, spans, owners = edges[near, 0], edges[near, 1] - edges[near, 0], owners[near]
     every = np.arange(len(starts))
-    cuts = [(every, np.zeros(len(every))), (every, np.ones(len(every)))]
+    cuts: list[tuple[Indices, Floats]] = [(every, np.zeros(len(every))), (every, np.ones(len(every)))]
     cuts += [_crossings(starts[:, axis], spans[:, axis], shape[1 - axis]) for axis in (0, 1)]
     edge, along = (np.concatenate(part) for part in zip(*cuts, strict=True))
     order = np.lexsort((along, edge))

@@ -55,7 +55,7 @@ class Population:
         np.maximum.at(largest, zone, errors)
         return np.bincount(node, errors > _MARKED * largest[zone]) > 0
 
-    def warnings(self, field: str, names: Sequence[str]) -> list[str]:
+    def warnings(self, field: str, names: list[str]) -> list[str]:
         held, smaller = self.held, f"A smaller {option('size')} helps."
         too_dense = self.zones.areas @ (self.density > DENSITY_BOUND * self.peaks) > 0
         faults = {

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 
-from fem_epi.domain.regions.code_pages import code_page
+from fem_epi.domain.regions.code_pages import assumed, code_page
 from fem_epi.domain.regions.features import MOST_BYTES, Features, choose_layer
 from fem_epi.domain.regions.gdal_formats import (
     GEOPACKAGE_MARK,
@@ -74,8 +74,7 @@ def _read_text_format(path: Path, options: Options) -> Features:
         return parse(encodings.decoded(data, encoding), options)
     words = [word for word in re.findall(rb'"([^"]*)"', data) if not word.isascii()]
     encoding = code_page(words, words, options)
-    note = f"The file is not UTF-8, so it was read as {encoding}. Check the names."
-    return replace(parse(data.decode(encoding, "replace"), options), repairs=[note])
+    return replace(parse(data.decode(encoding, "replace"), options), repairs=[assumed(encoding)])
 
 
 def _head(path: Path) -> bytes:

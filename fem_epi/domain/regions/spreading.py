@@ -75,7 +75,8 @@ def polygon_shares(
     cell, polygon, overlap = _overlaps(cells, shapes, np.flatnonzero(whole < 0), districts)
     # A cell that reaches past the true coast or border is filled by the polygons that it does meet,
     # or else by the nearest one.
-    found = [(cell, polygon, overlap * measures[cell] / np.bincount(cell, overlap, len(measures))[cell])]
+    filled = overlap * measures[cell] / np.bincount(cell, overlap, len(measures))[cell]
+    found: list[tuple[Indices, Indices, Floats]] = [(cell, polygon, filled)]
     beyond = np.setdiff1d(np.flatnonzero(whole < 0), cell)
     for district in np.unique(cells.districts[beyond]):
         own, these = np.flatnonzero(districts == district), beyond[cells.districts[beyond] == district]
