@@ -66,7 +66,8 @@ class _Group:
     ) -> None:
         self._grid, self._tolerance = grid, tolerance
         self._pairs = [(new.restricted(kept), transitions.restricted(kept)) for new, transitions in pairs]
-        self._layout, self._vector = self._pairs[0][0].layout, np.ones(len(kept))
+        self._layout = self._pairs[0][0].layout
+        self._vector: Floats = np.ones(len(kept))
         self.recurs = any((new @ self._vector).any() for new, _ in self._pairs)
         self._reach = (tolerance / 1e-4) ** 0.2  # a rate times a step, whose fifth power sets the error
 

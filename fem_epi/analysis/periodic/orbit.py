@@ -82,7 +82,7 @@ def _leap(system: System, grid: Grid, states: list[Floats], change: Floats) -> F
     """
     case, period = system.case, grid.period
     moments = zip(grid.lengths, grid.middles, states, strict=True)
-    blocks = sum(length * system.blocks("source_derivatives", t, state) for length, t, state in moments)
+    blocks = np.sum([length * system.blocks("source_derivatives", t, u) for length, t, u in moments], axis=0)
     free = np.isin(case.compartments, case.model.infected, invert=True)
     growth = np.linalg.eigvals(blocks[:, free][:, :, free]).real.max(initial=0)
     nodes, columns = np.divmod(np.arange(change.size), change.shape[1])

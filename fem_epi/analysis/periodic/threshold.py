@@ -74,9 +74,10 @@ def _estimated(case: Case, grid: Grid, with_R0: bool) -> tuple[Estimate, list[st
     for coupling in case.couplings:
         if coupling.lag(case.parameters.constants):
             raise Undefined(f"it depends on the delay of {coupling.name}, which it is not computed with")
+    notes: list[str] = []
     if parts := well_mixed_parts(case):
         found = [_well_mixed(part, grid, with_R0) for part in parts]
-        estimate, notes = max(found, key=lambda each: np.nan_to_num(each.values[::-1]).tolist()), []
+        estimate = max(found, key=lambda each: np.nan_to_num(each.values[::-1]).tolist())
     else:
         estimate, notes = _in_space(case, grid, with_R0)
     if not grid.follows:

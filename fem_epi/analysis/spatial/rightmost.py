@@ -10,6 +10,7 @@ from fem_epi.arrays import Floats
 
 MOST_SHARP = 12_000  # unknowns, above which factors are dear and three digits of a growth rate must do
 _NEAR, _FAR = 1e-2, 3.0  # of the reactions' pace: the range of the first shift
+_SURE = 0.01  # the relative error above which a growing Ritz value is only a hint
 _SLACK = 1e-3  # the share by which an eigenvalue that was missed may exceed the growth rate found
 
 # The shifts that a problem may take: so many unknowns factored in all, but within these numbers.
@@ -93,6 +94,7 @@ class Rightmost:
             return False
         if found and self._leader.least < found.least <= self._right:
             found = self.problem.sharpened(found, self._tolerance)
-            if found and self._leader.least < found.least <= self._right:
+            is_hint = found and found.least > 0 and found.error > _SURE * found.least
+            if found and not is_hint and self._leader.least < found.least <= self._right:
                 self.best = found
         return True

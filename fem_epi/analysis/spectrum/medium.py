@@ -52,7 +52,7 @@ class Medium:
     @cached_property
     def closed_pieces(self) -> Indices:
         """Those with no fixed facet, each of which has the eigenvalue 0."""
-        held = [] if self.facets is None else self.mesh.pieces[self.facets]
+        held = np.zeros(0, int) if self.facets is None else self.mesh.pieces[self.facets]
         return np.setdiff1d(np.arange(self.mesh.components), held)
 
     def on_cells(self, kept: Mask) -> tuple["Medium", Indices]:

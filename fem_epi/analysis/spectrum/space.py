@@ -109,7 +109,7 @@ def _on_facets(cells: Indices, corners: int, facets: Indices | None) -> Mask:
     if facets is None:
         return np.zeros(parts.shape[:2], bool)
     held = {part for facet in facets.tolist() for part in combinations(sorted(facet), corners)}
-    found = np.isin(parts, facets).all(axis=2)
+    found = np.asarray(np.isin(parts, facets).all(axis=2))
     found[found] = [tuple(part) in held for part in parts[found].tolist()]
     return found
 

@@ -3,6 +3,8 @@ import pytest
 from scipy.special import i0
 
 from fem_epi import make_case, simulate
+from fem_epi.analysis.periodic import in_space as floquet
+from fem_epi.analysis.periodic import threshold
 from fem_epi.analysis.periodic.threshold import periodic_threshold
 
 LINE = {"interval": [0, 1], "cells": 24}
@@ -125,14 +127,25 @@ def test_a_fixed_boundary_and_seasonal_movement():
     assert (found.R0, found.growth) == pytest.approx((3 / loss, 3 - loss), rel=2e-5)
 
 
+def test_the_savings_for_a_large_mesh_keep_three_digits(monkeypatch):
+    monkeypatch.setattr(threshold, "_MOST_SHARP", 0)
+    monkeypatch.setattr(threshold, "_MOST_REFINED", 0)
+    monkeypatch.setattr(floquet, "_KEPT_UNKNOWNS", 0)
+    beta = "0.3*(1 + 0.6*cos(2*pi*t/365))"
+    found = periodic_threshold(in_space(beta, 0.01, gamma=0.1, boundary={"all": {"I": {"fixed": 0}}}))
+    loss = 0.1 + 0.01 * (48 * np.sin(np.pi / 48)) ** 2  # with the mesh's own eigenvalue
+    assert (found.R0, found.growth) == pytest.approx((0.3 / loss, 0.3 - loss), rel=1e-3)
+    assert "that of this mesh" in found.notes[0]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("b", [0.8, 1.1])
-def test_a_run_in_space_with_seasonal_births_and_a_kernel_grows_or_dies_as_foretold(b):
+@pytest.mark.parametrize(("b", "met"), [(0.5, "I"), (1.1, "far")])
+def test_a_run_in_space_with_seasonal_births_grows_or_dies_as_foretold(b, met):
     case = sir(
-        ["-> S: (1 + x)*(1 + cos(2*pi*t - 2*x))", f"S -> I: {b}*S*far", "I -> R: I/10"],
+        ["-> S: (1 + x)*(1 + cos(2*pi*t - 2*x))", f"S -> I: {b}*S*{met}", "I -> R: I/10"],
         {"mu": 1},
         domain={"interval": [0, 1], "cells": 40},
-        couplings={"far": {"of": "I", "kernel": "exp(-r/0.2)/0.4"}},
+        couplings={"far": {"of": "I", "kernel": "exp(-r/0.2)/0.4"}} if met == "far" else {},
         diffusion={"S": 0.01, "I": 0.02, "R": 0},
         initial={"S": 1, "I": 1e-12},
         time={"end": 30, "every": 5, "tolerance": 1e-6},
