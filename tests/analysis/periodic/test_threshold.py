@@ -59,6 +59,7 @@ def test_a_run_grows_or_dies_as_foretold(b):
     assert (found.R0 > 1) == (infected[4] > infected[3]) == (b > 13)
 
 
+@pytest.mark.slow
 def test_half_of_the_susceptible_are_vaccinated_at_once():
     pulse = "where(mod(t, 2) < 1e-7, log(2)/1e-7, 0)"
     flows = ["-> S: mu", "S -> I: 1800*S*I", "I -> R: 100*I", "S -> R: v*S"]
@@ -67,12 +68,14 @@ def test_half_of_the_susceptible_are_vaccinated_at_once():
     assert pytest.approx(1800 * mean / 100.02, rel=1e-6) == found.R0
 
 
+@pytest.mark.slow
 def test_slow_seasonal_births_with_no_initial_data():
     flows = ["-> S: 5*mu*(1 + cos(t))", "S -> I: (1 + sin(t))*S*I", "I -> R: I"]
     found = periodic_threshold(sir(flows, {"mu": 1e-4}))
     assert pytest.approx(5 * (1 + 1e-4 / (2 + 2e-8)) / 1.0001, rel=1e-7) == found.R0
 
 
+@pytest.mark.slow
 def test_a_seasonal_population_that_grows_from_a_few():
     flows = ["-> S: (1.1 + 0.5*cos(t))*S - S^2/40", "S -> I: S*I", "I -> R: I"]
     found = periodic_threshold(sir(flows, {"mu": 1}, initial={"S": 1e-4}))
@@ -119,6 +122,7 @@ def test_even_rates_on_a_mesh_are_well_mixed():
     assert pytest.approx(0.9912016724, abs=1e-7) == found.R0
 
 
+@pytest.mark.slow
 def test_a_fixed_boundary_and_seasonal_movement():
     found = periodic_threshold(
         in_space("3 + cos(t)", "0.1 + sin(t)/20", boundary={"all": {"I": {"fixed": 0}}})
@@ -127,6 +131,7 @@ def test_a_fixed_boundary_and_seasonal_movement():
     assert (found.R0, found.growth) == pytest.approx((3 / loss, 3 - loss), rel=2e-5)
 
 
+@pytest.mark.slow
 def test_the_savings_for_a_large_mesh_keep_three_digits(monkeypatch):
     monkeypatch.setattr(threshold, "_MOST_SHARP", 0)
     monkeypatch.setattr(threshold, "_MOST_REFINED", 0)

@@ -122,6 +122,7 @@ def test_a_wave_of_a_length_that_no_sample_would_try():
 
 
 @pytest.mark.usefixtures("iterative")
+@pytest.mark.slow
 def test_a_search_that_cannot_be_afforded_is_marginal_and_says_where(monkeypatch):
     case = waves(5.1, [12, 6])
     assert stability(case).equilibria[0].verdict == "stable"

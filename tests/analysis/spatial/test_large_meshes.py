@@ -68,6 +68,7 @@ def test_the_printout_of_many_pieces_withholds_no_steady_state(capsys):
     assert "equilibria of pieces" not in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_large_mesh_is_refined_when_the_verdict_could_hang_on_it(monkeypatch):
     monkeypatch.setitem(accuracy._MOST_NODES, 1, 0)
     # The true R0 is beta/(1 + π²/10), and 8 cells give 0.6% more.

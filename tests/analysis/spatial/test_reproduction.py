@@ -134,6 +134,7 @@ def test_fast_diffusion_averages_the_rates(d_S, d_I):
     assert endemic.densities.sum() == pytest.approx(1, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_slow_diffusion_leaves_the_best_place():
     found = analyse_spatial(allen(1e-8, {"interval": [0, 1], "cells": 1000}))
     assert pytest.approx(1.8 / 1.1, rel=3e-4) == found.R0

@@ -162,6 +162,7 @@ def closed(incidence):
     return make_case(model, domain=domain, diffusion={"S": 1, "I": 1}, initial=initial)
 
 
+@pytest.mark.slow
 def test_a_continuum_of_steady_states_is_listed_once():
     flows = ["S -> I: S*B", "I -> R: I", "B ->: B"]  # everyone ends in R, and stays where that happens
     case = make_case(

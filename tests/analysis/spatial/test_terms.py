@@ -65,6 +65,7 @@ def test_advection(boundary, expected):
 
 
 @pytest.mark.parametrize(("speed", "verdict"), [(0.8, "unstable"), (1, "stable")])
+@pytest.mark.slow
 def test_a_long_river_washes_out_what_grows_as_it_is_carried(speed, verdict):
     # The eigenfunction spans 70 powers of ten or more.
     river = {"interval": [0, 40], "cells": 800}
@@ -77,6 +78,7 @@ def test_a_long_river_washes_out_what_grows_as_it_is_carried(speed, verdict):
     assert found.value == pytest.approx(rate, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_outbreak_downstream_is_foretold():
     found = analyse_spatial(sis(advection={"I": [1]}, boundary=HOSTILE), with_elasticities=False)
     assert (verdicts(found), "outbreak downstream" in found.notes[0]) == (["stable"], True)
@@ -88,6 +90,7 @@ def test_a_tensor():
 
 
 @pytest.mark.parametrize("rate", [1e3, 1e8])
+@pytest.mark.slow
 def test_people_who_mix_fast_in_proportion_to_a_density(rate):
     moves = {"rate": rate, "relative_to": "exp(3*x)"}
     case = make_case(
@@ -104,6 +107,7 @@ def test_people_who_mix_fast_in_proportion_to_a_density(rate):
 
 
 @pytest.mark.parametrize(("length", "verdict"), [(2, "stable"), (3, "unstable")])
+@pytest.mark.slow
 def test_cross_diffusion_with_a_band_of_growing_modes(length, verdict):
     flows = ["-> S: 1", "S -> I: 35*S*I^2", "S ->: S", "I ->: 2.8*I"]
     case = make_case(
@@ -118,12 +122,14 @@ def test_cross_diffusion_with_a_band_of_growing_modes(length, verdict):
     assert even.verdict == verdict  # the band is from 0.24 to 1.85
 
 
+@pytest.mark.slow
 def test_a_form_from_python():
     form = skfem.BilinearForm(lambda u, v, _: 0.1 * dot(grad(u), grad(v)) + 0.5 * grad(u)[0] * v)
     found = analyse_spatial(sis(d=0, forms={"I": form}, boundary=HOSTILE))
     assert (pytest.approx(1.1485625716, rel=1e-6), ["unstable", "stable"]) == (found.R0, verdicts(found))
 
 
+@pytest.mark.slow
 def test_a_kernel():
     far = {"of": "I", "kernel": "exp(-r/reach)/0.4"}
     found = analyse_spatial(
@@ -143,6 +149,7 @@ def test_equations_count_a_coupling_among_the_new_infections():
     assert spatial_R0(case) == pytest.approx(1.6546030249, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_pieces_that_commuters_join_have_one_r0(tmp_path):
     one = shapes.interval((0, 1), 4)
     points = np.vstack([one.points + np.array([2 * piece, 0, 0]) for piece in range(3)])
@@ -161,6 +168,7 @@ def test_pieces_that_commuters_join_have_one_r0(tmp_path):
 
 
 @pytest.mark.parametrize("beta", [1.5, 3])
+@pytest.mark.slow
 def test_a_delay_is_judged_only_where_its_feedback_is_positive(beta):
     case = sis(force=f"{beta}*past", couplings={"past": {"of": "I", "delay": 2}}, boundary=HOSTILE)
     found, loss = analyse_spatial(case), 1 + 0.1 * np.pi**2
@@ -172,6 +180,7 @@ def test_a_delay_is_judged_only_where_its_feedback_is_positive(beta):
     assert all("delay of past was not judged" in each.notes[-1] for each in endemic)
 
 
+@pytest.mark.slow
 def test_a_latent_stage_that_a_delay_empties():
     flows = ["-> S: 1", "S -> E: beta*S*I", "E -> I: exp(-1/2)*past", "S ->: S", "E ->: E", "I ->: 1.1*I"]
     case = make_case(
