@@ -111,10 +111,8 @@ def _coarse_mesh(case: Case, mesh: Mesh, times: list[float]) -> list[str]:
 
 
 def _mean_edges(mesh: Mesh) -> Floats:
-    edges = list(combinations(mesh.cells.T, 2))
-    return sum(np.linalg.norm(mesh.points[one] - mesh.points[other], axis=1) for one, other in edges) / len(
-        edges
-    )
+    edges = combinations(mesh.cells.T, 2)
+    return np.mean([np.linalg.norm(mesh.points[one] - mesh.points[other], axis=1) for one, other in edges], 0)
 
 
 def _front_widths(case: Case, times: list[float]) -> Floats:

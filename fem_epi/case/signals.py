@@ -137,7 +137,9 @@ class Signal:
         return np.asarray(self._bounds(Spans(places, times, times)).low)
 
     def _bounds(self, spans: Spans) -> Bounds:
-        return Bounds(*np.broadcast_arrays(*self._of(self._formula, spans), spans.place)[:3])
+        return Bounds._make(
+            np.broadcast_to(part, len(spans.place)) for part in self._of(self._formula, spans)
+        )
 
     def _named(self, name: str, spans: Spans) -> Bounds:
         if name == TIME:
@@ -156,7 +158,7 @@ class Signal:
         if isinstance(quantity, Field):
             values = self._arrays[quantity][spans.place]
             return Bounds(values, values)
-        total = Bounds(*np.zeros((2, len(spans.place))), np.zeros(len(spans.place), bool))
+        total = Bounds._make(np.zeros(len(spans.place), kind) for kind in (float, float, bool))
         for part, share in self._mixture(quantity, spans):
             here = np.flatnonzero(share)
             low, high, may_jump = self._of(part, spans.only(here))

@@ -42,6 +42,8 @@ _SAFETY = 5.0  # the embedded estimate understates the error on u' = λu, λ < 0
 # trapezoidal rule is the estimate, which exceeds the error wherever the kink lies.
 _TRAPEZOID = np.array([1 / 2, 0, 0, 0, 0, 1 / 2])
 _LASTING = 3.0  # divides the tolerance where nodes switch, since those errors never fade
+_FADING_ALLOWED = 20.0  # times the tolerance, for an error that dies within a step
+_ROUGHLY = 0.1  # the reduction of a residual that an estimate needs
 _AIM, _MOST_GROWTH, _MOST_SHRINKING = 0.5, 4.0, 0.1
 _GUESS_FROM = 3  # earlier stages' slopes
 
@@ -156,9 +158,8 @@ class Esdirk:
             self._weigh(maxima)
         integrals = self._combine(slots, weights.tolist(), t, stepper.base)
         switches.add(-c * switched, stepper.base, integrals)
-        update = stepper.newton.solve(
-            Equation(t, c, stepper.base), stepper.trial, ORDER + 1, stepper.step_tolerance
-        )
+        self._equation = Equation(t, c, stepper.base)
+        update = stepper.newton.solve(self._equation, stepper.trial, ORDER + 1, stepper.step_tolerance)
         if update is not None:
             slope, flows = stepper.history[slots[stage + 1]], stepper.flows(t, stepper.trial)
             stepper.integrals[slots[-1]] = integrals + c * flows
@@ -173,15 +174,34 @@ class Esdirk:
         weights = _SAFETY * step * (A[-1] - EMBEDDED)
         self.vectors.combine(stepper.history, slots[1:-1], weights.tolist(), error)
         if len(nodes := self._switches.nodes):
-            slopes = stepper.history[np.ix_(slots[1:-1], nodes)]
+            slopes = stepper.history[:, nodes][slots[1:-1]]
             error[nodes] = np.tensordot(step * (A[-1] - _TRAPEZOID), slopes, 1)
         if stepper.system.fixed is not None:  # they are exact, but their first slope was taken as 0
             error[stepper.system.fixed] = 0
         integrals = stepper.integrals[slots]
         miscount = stepper.count_error(weights @ integrals[1:-1], integrals[-1], integrals[-2])
-        size = max(self._added(error, update.cut_off), miscount)
+        size = self._added(error, update.cut_off)
+        if self._accumulated is None and size > _AIM * stepper.step_tolerance:
+            size = max(size / _FADING_ALLOWED, min(size, self._lasting(error, update.cut_off)))
+        size = max(size, miscount)
         share = stepper.settle(update, size / stepper.step_tolerance)
         return share, self.vectors.copy_positive(stepper.trial, stepper.trial)
+
+    def _lasting(self, error: Floats, cut_off: float) -> float:
+        """The size of the part of `error` that outlives a step, which is about (1 − c·J)⁻⁴·error.
+
+        A jump that differs by district starts short waves along the borders. Their error dies with them,
+        and so does not add up. At the solution, a change of the base is corrected by (1 − c·J)⁻¹ times it.
+        """
+        stepper, (t, c, base, _) = self.stepper, self._equation
+        for _ in range(round(1 / GAMMA)):
+            damped = stepper.corrector.correction(
+                Equation(t, c, base + error), stepper.trial, False, _ROUGHLY
+            )
+            if damped is None:
+                return math.inf
+            error = damped.copy()
+        return self._added(error, cut_off)
 
     def _added(self, error: Floats, cut_off: float) -> float:
         """What a step's error adds to the run's.

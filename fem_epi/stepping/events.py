@@ -22,8 +22,9 @@ class Events:
     def __init__(self, system: System, end: float) -> None:
         case, self._comm = system.case, system.comm
         nodal = Timeline(case.parameters, [*case.sources, *counted_rates(case).values()], end)
-        elsewhere = [*(term for term in case.terms if term.source == 0), *case.couplings]
-        others = Timeline(case.parameters, [e for each in elsewhere for e in each.expressions], end)
+        in_terms = [part for term in case.terms if term.source == 0 for part in term.expressions]
+        in_couplings = [part for coupling in case.couplings for part in coupling.expressions]
+        others = Timeline(case.parameters, [*in_terms, *in_couplings], end)
         with self._comm.together():
             landmarks = np.append(nodal.landmarks, others.landmarks)
             own = others.local_switches[0], nodal.local_switches[0], landmarks
@@ -61,7 +62,7 @@ class Events:
             passed = self._between(begin, limit)
             repeats = self._when[passed][self._previous[passed] > begin]
             limit = -self._comm.largest(-repeats.min(initial=limit))
-        last = np.searchsorted(self.times, limit * (1 + SAME_TIME), side="right") - 1
+        last = int(np.searchsorted(self.times, limit * (1 + SAME_TIME), side="right")) - 1
         return max(float(self.times[max(last, 0)]), self.after(t))
 
     def switches(self, begin: float, end: float) -> tuple[Floats, Indices]:
@@ -75,7 +76,8 @@ class Events:
 
 
 def _first_after(times: Floats, t: float) -> float:
-    return float(times[min(np.searchsorted(times, t * (1 + 4 * SAME_TIME), side="right"), len(times) - 1)])
+    index = int(np.searchsorted(times, t * (1 + 4 * SAME_TIME), side="right"))
+    return float(times[min(index, len(times) - 1)])
 
 
 def _by_node(system: System, times: Floats, mesh_nodes: Indices) -> tuple[Floats, Indices, Floats]:

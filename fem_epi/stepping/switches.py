@@ -21,7 +21,7 @@ class Switches:
         self._program = Program(
             [*system.case.sources, *system.exchanges, *counted_rates(system.case).values()]
         )
-        self._times, self.nodes, self._any = np.zeros(0), np.zeros(0, int), False
+        self._any = False
 
     def find(self, events: Events, begin: float, end: float) -> None:
         """Δ is the change over the whole step, which is near enough: any Δ leaves u the same."""

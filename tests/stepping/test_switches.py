@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from fem_epi import make_case, simulate
 from fem_epi.case import signals
 from fem_epi.stepping import esdirk
-from tests.builders import interval
+from tests.builders import by_finite_differences, interval, largest_error
 from tests.stepping.test_incidence import districts
 
 
@@ -103,3 +103,23 @@ def test_the_one_step_method_meets_its_order_conditions():
     assert trees @ a[-1] == pytest.approx(1 / densities, rel=1e-13)
     assert trees[:4] @ esdirk.EMBEDDED == pytest.approx(1 / densities[:4], rel=1e-13)
     assert trees[:4] @ esdirk.dense_weights(0.3) == pytest.approx(0.3**orders / densities[:4], rel=1e-12)
+
+
+@pytest.mark.slow
+def test_daily_rates_that_differ_by_district_take_a_few_steps_a_day():
+    days, cells, diffusion = np.arange(40), 80, np.array([0, 0.01, 0])
+    rates = 0.25 * (1 + 0.05 * np.random.default_rng(0).normal(size=(len(days), cells + 1)))
+    tables = {"diffusion": dict(zip("SIR", diffusion, strict=True)), "time": {"end": 40, "every": 1}}
+    parameters = {"beta": {"times": days.tolist(), "values": list(rates)}, "gamma": 1 / 7}
+    case = make_case(
+        "sir", domain=interval(1, cells), parameters=parameters, initial={"S": 1, "I": 1e-4}, **tables
+    )
+    result, expected = simulate(case), [case.initial]
+    for beta in rates:
+
+        def reactions(t, S, I, R, beta=beta):
+            return -beta * S * I, beta * S * I - I / 7, I / 7
+
+        expected.append(by_finite_differences(reactions, diffusion, expected[-1], 1, [1.0])[0])
+    assert largest_error(result, np.array(expected)) < 1e-3
+    assert result.summary["solver"]["steps"] < 5 * len(days)
