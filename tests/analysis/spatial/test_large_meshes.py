@@ -5,7 +5,7 @@ from fem_epi import load_case, make_case, stability
 from fem_epi.analysis.spatial import accuracy, growth, rightmost
 from fem_epi.analysis.spatial.analysis import analyse_spatial
 from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.cli.stability_text import print_stability
+from fem_epi.cli.stability_details import print_details
 from fem_epi.domain.mesh import Mesh
 from fem_epi.files import shipped_folder
 from tests.analysis.spatial.test_terms import HOSTILE, sis
@@ -48,7 +48,7 @@ def test_hiv_in_algeria(capsys):
     means = endemic.densities
     assert means.sum() + 0.3 / 0.02 * means[3] == pytest.approx(people, rel=1e-7)
     np.testing.assert_allclose(means[1:] / means[1], stays / stays[0], rtol=1e-7)
-    print_stability(case, found)
+    print_details(case, found)
     assert "cut short" in capsys.readouterr().out
 
 
@@ -63,7 +63,7 @@ def test_the_printout_of_many_pieces_withholds_no_steady_state(capsys):
         initial={"S": 1},
     )
     found = stability(case)
-    print_stability(case, found)
+    print_details(case, found)
     assert len(found.pieces) == 12
     assert "equilibria of pieces" not in capsys.readouterr().out
 
