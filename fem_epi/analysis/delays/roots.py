@@ -6,7 +6,7 @@ matrix serves for any window of the plane. Windows are laid upward until a bound
 """
 
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import BarycentricInterpolator
 from scipy.sparse.csgraph import connected_components
 
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
 
 Roots = NDArray[np.complexfloating[Any, Any]]
 
@@ -38,13 +38,18 @@ class Found(NamedTuple):
 def characteristic_roots(instant: Floats, delayed: Mapping[float, Floats], zero: float = 0.0) -> Found:
     """`delayed` has B for each τ. Roots below `zero` in size do not count as the rightmost."""
     links = sum(map(np.abs, delayed.values()), np.abs(instant))
-    count, labels = connected_components(links != 0, connection="strong")
-    blocks = [np.ix_(labels == label, labels == label) for label in range(count)]
     found = [
         _Equation(instant[block], {lag: b[block] for lag, b in delayed.items() if b[block].any()}).roots(zero)
-        for block in blocks
+        for block in _blocks(tuple(map(tuple, (links != 0).tolist())))
     ]
     return Found(np.concatenate([each.roots for each in found]), all(each.complete for each in found))
+
+
+@lru_cache(maxsize=64)
+def _blocks(links: tuple[tuple[bool, ...], ...]) -> list[tuple[Indices, ...]]:
+    """The sets of compartments that all feed each other, which share out the roots."""
+    count, labels = connected_components(np.array(links), connection="strong")
+    return [np.ix_(labels == label, labels == label) for label in range(count)]
 
 
 class _Equation:
@@ -134,6 +139,7 @@ def _cardinal() -> BarycentricInterpolator:
     return BarycentricInterpolator(points, np.eye(_POINTS + 1), wi=weights)
 
 
+@lru_cache(maxsize=64)
 def _interpolation(back: float) -> Floats:
     return _cardinal()(-back)
 
