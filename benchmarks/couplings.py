@@ -24,6 +24,7 @@ from fem_epi.stepping.integrator import Integrator, Snapshot
 
 T = TypeVar("T")
 DEMO = shipped_folder() / "cases/lombardy-outbreak"
+END = 60  # days, by which the outbreak fills the region
 TOLERANCE = 1e-3
 DIRECT_ROWS = 100  # from which the time and the error of the direct sum are taken
 KERNELS: dict[str, Profile] = {
@@ -44,9 +45,9 @@ def timed(work: Callable[..., T], *arguments: Any) -> tuple[T, float]:
 def demo_with(coupling: dict[str, Any] | None) -> Case:
     """The coupling takes the place of the infectious share."""
     if coupling is None:
-        return load_case(DEMO, {"time.end": 100})
+        return load_case(DEMO, {"time.end": END})
     flows = ["S -> E: beta*S*share", "E -> I: sigma*E", "I -> R: gamma*I"]
-    return load_case(DEMO, {"time.end": 100, "model.flows": flows, "couplings": {"share": coupling}})
+    return load_case(DEMO, {"time.end": END, "model.flows": flows, "couplings": {"share": coupling}})
 
 
 def stepping(case: Case) -> tuple[int, float]:

@@ -167,7 +167,9 @@ class _Evaluation:
             return []
         arguments, share = self._arguments(link, then)
         fading = math.exp(-growth * link.lag)
-        terms = [_Term(gather, []) for gather in link.gather.slopes(self._inputs(link, arguments))]
+        is_linear = len(link.inputs.outputs) == 1
+        gathers = [link.gather] if is_linear else link.gather.slopes(self._inputs(link, arguments))
+        terms = [_Term(gather, []) for gather in gathers]
         for (index, read), raw in zip(link.pairs, link.slopes(arguments), strict=True):
             slope = fading * np.where(np.isfinite(raw), raw, 0.0)  # as in System.blocks
             if read not in self.links:

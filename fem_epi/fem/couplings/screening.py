@@ -1,17 +1,18 @@
 """`range`: w - range²·Δw = g with no flux, which averages g along the land."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import cg, splu
+from scipy.sparse.linalg import cg
 
 from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import SolverError
 from fem_epi.fem.couplings.gathering import Gathering
+from fem_epi.fem.couplings.substitution import Solve, factored
 from fem_epi.fem.forms import stiffness
 
 if TYPE_CHECKING:
@@ -31,12 +32,8 @@ class Screening(Gathering):
         matrix = (
             sparse.diags_array(masses) + length**2 * _whole_stiffness(system, mesh, len(masses))
         ).tocsc()
-        if len(masses) <= _MOST_FACTORED[mesh.dimension]:
-            # Without pivoting a tiny value keeps its digits, so rounding seeds nothing far away.
-            factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-            self._solve = factors.solve
-        else:
-            self._solve = _by_iteration(matrix.tocsr())
+        fits = len(masses) <= _MOST_FACTORED[mesh.dimension]
+        self._solve = factored(matrix) if fits else _by_iteration(matrix.tocsr())
 
     def __call__(self, field: Floats) -> Floats:
         return self._comm.own(self._solve(self._comm.joined(self._mass * field)))
@@ -60,7 +57,7 @@ def _whole_stiffness(system: "System", mesh: Mesh, nodes: int) -> sparse.csr_arr
     return sparse.csr_array((comm.joined(entries.data), (rows, columns)), (nodes, nodes))
 
 
-def _by_iteration(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
+def _by_iteration(matrix: sparse.csr_array) -> Solve:
     """Conjugate gradients, for meshes whose factors would not fit. Each piece is solved on its own scale."""
     diagonal = sparse.diags_array(1 / matrix.diagonal())
     count, pieces = connected_components(matrix, directed=False)
