@@ -24,7 +24,7 @@ from fem_epi.stepping.integrator import Integrator, Snapshot
 
 T = TypeVar("T")
 DEMO = shipped_folder() / "cases/lombardy-outbreak"
-END = 60  # days, by which the outbreak fills the region
+END = 50.0  # days, when contacts are cut
 TOLERANCE = 1e-3
 DIRECT_ROWS = 100  # from which the time and the error of the direct sum are taken
 KERNELS: dict[str, Profile] = {
@@ -45,15 +45,18 @@ def timed(work: Callable[..., T], *arguments: Any) -> tuple[T, float]:
 def demo_with(coupling: dict[str, Any] | None) -> Case:
     """The coupling takes the place of the infectious share."""
     if coupling is None:
-        return load_case(DEMO, {"time.end": END})
+        return load_case(DEMO)
     flows = ["S -> E: beta*S*share", "E -> I: sigma*E", "I -> R: gamma*I"]
-    return load_case(DEMO, {"time.end": END, "model.flows": flows, "couplings": {"share": coupling}})
+    return load_case(DEMO, {"model.flows": flows, "couplings": {"share": coupling}})
 
 
 def stepping(case: Case) -> tuple[int, float]:
+    """After the first day, which holds the set-up and any compiling."""
     with Integrator(case, Snapshot(0.0, case.initial)) as integrator:
-        (last,), seconds = timed(list, integrator.snapshots([case.require_time().end]))
-    return last.counts.steps, seconds
+        snapshots = integrator.snapshots([1.0, END])
+        first = next(snapshots)
+        last, seconds = timed(next, snapshots)
+    return last.counts.steps - first.counts.steps, seconds
 
 
 def write_trips(path: Path) -> None:
@@ -77,8 +80,7 @@ def steps_table(folder: Path) -> None:
     print("| Coupling | Steps | CPU ms a step | Ratio |\n|---|---|---|---|")
     plain = 0.0
     for name, coupling in couplings.items():
-        case = demo_with(coupling)
-        steps, seconds = min((stepping(case) for _ in range(2)), key=lambda run: run[1])  # one may compile
+        steps, seconds = stepping(demo_with(coupling))
         plain = plain or seconds / steps
         print(
             f"| `{name}` | {steps} | {1e3 * seconds / steps:.1f} | {seconds / steps / plain:.1f} |",

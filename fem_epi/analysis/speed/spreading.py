@@ -1,54 +1,25 @@
 """The linear spreading speed of a case: one number, one for each direction, or a range over its places."""
 
-import itertools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
 
+from fem_epi.analysis.speed.geometry import directions, extent, longest_way
 from fem_epi.analysis.speed.leading_edge import Front, LeadingEdge, NoSpeed
 from fem_epi.analysis.speed.places import Places
+from fem_epi.analysis.speed.results import Heading, in_words
+from fem_epi.analysis.speed.results import Speed as Speed
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
-from fem_epi.model.expressions import SPACE, names_in
+from fem_epi.model.expressions import names_in
 
 _MOST_PLACES = 150  # at which a speed is worked out
 _SHARES = (0.1, 0.5, 0.9)  # of the area
 _UNEVEN = 1.1  # a ratio of speeds that is worth a word
 _NEGLIGIBLE = 1e-9
-
-
-@dataclass(frozen=True)
-class Heading:
-    """A plane front that faces `direction`. Its speed is negative if a flow pushes it back."""
-
-    name: str
-    direction: tuple[float, ...]
-    speed: float
-    width: float
-    crossing_time: float | None
-
-
-@dataclass(frozen=True)
-class Speed:
-    """If the speed varies in space, `local` is set, and the other numbers are those of the median place.
-
-    Attributes:
-        speed: in the fastest direction.
-        width: the distance in which the front's leading edge falls by the factor e.
-        crossing_time: to go `distance`, the longest straight way across a piece of the domain.
-        directions: empty if the speed is the same in all.
-        local: the speeds that a tenth and nine tenths of the area lie below, where the infection can grow.
-    """
-
-    speed: float
-    width: float
-    distance: float
-    crossing_time: float | None
-    directions: tuple[Heading, ...] = ()
-    local: tuple[float, float] | None = None
-    sentence: str = ""
+_FIRST_TURN, _LAST_TURN = 0.3, 1e-4  # radians, in the search for the fastest direction
 
 
 def spreading_speed(case: Case, t: float, state: Floats) -> Speed | str:
@@ -59,7 +30,7 @@ def spreading_speed(case: Case, t: float, state: Floats) -> Speed | str:
         found = _fastest(Places(case, case.mesh, t, state), case.mesh)
     except NoSpeed as reason:
         return str(reason)
-    sentence = _sentence(found, case.time.unit if case.time else "")
+    sentence = in_words(found, case.time.unit if case.time else "")
     if names_in(*case.expressions) & case.parameters.temporal:
         sentence += f" It holds for the rates of t = {t:g}."
     return replace(found, sentence=sentence + ("" if found.local else _on_the_start(case, case.mesh, t)))
@@ -92,7 +63,7 @@ def _thinned(edges: list[tuple[LeadingEdge, float]]) -> list[tuple[LeadingEdge, 
 
 
 def _of_strain(edges: list[tuple[LeadingEdge, float]], mesh: Mesh, varies: bool) -> Speed:
-    axes, (distance, along) = edges[0][0].velocity.shape[1], _longest_way(mesh)
+    axes, (distance, along) = edges[0][0].velocity.shape[1], longest_way(mesh)
     if not any(_moves(edge) for edge, _ in edges):
         raise NoSpeed("The infected stay where they are and reach no one elsewhere, so no front spreads.")
     if all(_is_isotropic(edge) for edge, _ in edges):
@@ -103,7 +74,7 @@ def _of_strain(edges: list[tuple[LeadingEdge, float]], mesh: Mesh, varies: bool)
         raise NoSpeed(
             "With a flow or a tensor on a curved domain, the speed has no fixed directions to go by."
         )
-    named = _directions(axes, diagonals=axes == 2 and not varies)
+    named = directions(axes, diagonals=axes == 2 and not varies)
     fronts = {name: _fronts(edges, direction, distance) for name, direction in named.items()}
     headings = [_heading(name, named[name], fronts[name][1], mesh) for name in named]
     best = max(headings, key=lambda heading: heading.speed)
@@ -112,7 +83,7 @@ def _of_strain(edges: list[tuple[LeadingEdge, float]], mesh: Mesh, varies: bool)
         best = _refined(edges[0][0], best, mesh)
     local = (low.speed, high.speed) if varies else None
     return Speed(
-        best.speed, best.width, _extent(mesh, best.direction), best.crossing_time, tuple(headings), local
+        best.speed, best.width, extent(mesh, best.direction), best.crossing_time, tuple(headings), local
     )
 
 
@@ -137,20 +108,9 @@ def _is_isotropic(edge: LeadingEdge) -> bool:
     return not edge.velocity.any() and np.allclose(edge.diffusion, plain, rtol=_NEGLIGIBLE, atol=0)
 
 
-def _directions(axes: int, diagonals: bool) -> dict[str, Floats]:
-    found = {}
-    for signs in sorted(itertools.product((1, -1, 0), repeat=axes), key=np.count_nonzero)[1:]:
-        if diagonals or np.count_nonzero(signs) == 1:
-            name = "".join(
-                f"{'+' if sign > 0 else '-'}{x}" for sign, x in zip(signs, SPACE, strict=False) if sign
-            )
-            found[name] = np.array(signs) / np.linalg.norm(signs)
-    return found
-
-
 def _heading(name: str, direction: Floats, front: Front, mesh: Mesh) -> Heading:
     unit = tuple(direction.tolist())
-    return Heading(name, unit, *front, _time(_extent(mesh, unit), front.speed))
+    return Heading(name, unit, *front, _time(extent(mesh, unit), front.speed))
 
 
 def _refined(edge: LeadingEdge, best: Heading, mesh: Mesh) -> Heading:
@@ -163,36 +123,13 @@ def _refined(edge: LeadingEdge, best: Heading, mesh: Mesh) -> Heading:
     def turned(by: Floats) -> Floats:
         return (start + by @ sideways) / np.hypot(1, np.linalg.norm(by))
 
-    simplex = 0.3 * np.eye(len(start), len(sideways), -1)
-    options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": np.inf}
-    by = minimize(
-        lambda by: -edge.front(turned(by), best.width).speed,
-        simplex[0],
-        method="Nelder-Mead",
-        options=options,
-    ).x
+    def slowness(by: Floats) -> float:
+        return -edge.front(turned(by), best.width).speed
+
+    simplex = _FIRST_TURN * np.eye(len(start), len(sideways), -1)
+    options = {"initial_simplex": simplex, "xatol": _LAST_TURN, "fatol": np.inf}
+    by = minimize(slowness, simplex[0], method="Nelder-Mead", options=options).x
     return _heading(best.name, turned(by), edge.front(turned(by), best.width), mesh)
-
-
-def _extent(mesh: Mesh, direction: tuple[float, ...]) -> float:
-    """Of the piece that reaches farthest that way."""
-    heights = mesh.points[:, : len(direction)] @ direction
-    top, bottom = np.full(mesh.components, -np.inf), np.full(mesh.components, np.inf)
-    np.maximum.at(top, mesh.pieces, heights)
-    np.minimum.at(bottom, mesh.pieces, heights)
-    return float((top - bottom).max())
-
-
-def _longest_way(mesh: Mesh) -> tuple[float, Floats]:
-    """Across the largest piece, by going to the farthest node again and again."""
-    points = mesh.points[mesh.pieces == np.argmax(np.bincount(mesh.pieces, mesh.node_measures))]
-    ways = []
-    for end in points[[*points.argmin(axis=0), *points.argmax(axis=0)]]:
-        for _ in range(3):
-            start, end = end, points[np.argmax(((points - end) ** 2).sum(axis=1))]
-        ways.append(end - start)
-    way = max(ways, key=np.linalg.norm)
-    return float(np.linalg.norm(way)), way / np.linalg.norm(way)
 
 
 def _time(distance: float, speed: float) -> float | None:
@@ -211,28 +148,3 @@ def _on_the_start(case: Case, mesh: Mesh, t: float) -> str:
     if local is None or local[1] < _UNEVEN * local[0]:
         return ""
     return f" On the uneven population of the start, it is mostly between {local[0]:.2g} and {local[1]:.2g}."
-
-
-def _sentence(found: Speed, unit: str) -> str:
-    digits, about = (2, "about ") if found.local else (4, "")
-    per = f" per {unit.removesuffix('s')}" if unit else ""
-    text = f"Spreading speed: {about}{_rounded(found.speed, digits)}{per}"
-    if found.directions:
-        axes = (each for each in found.directions if np.count_nonzero(each.direction) == 1)
-        text += f" at most ({', '.join(f'{_rounded(h.speed, digits)} towards {h.name}' for h in axes)})"
-    if found.local:
-        low, high = (_rounded(speed, digits) for speed in found.local)
-        text += f"; it varies with place, mostly from {low} to {high} where the infection can grow"
-    text += (
-        f". The front's edge is {_rounded(found.width, 2)} wide"
-        if found.width > _NEGLIGIBLE * found.distance
-        else ". The front is sharp"
-    )
-    if found.crossing_time is not None:
-        time = f"{_rounded(found.crossing_time, 2)} {unit}".strip()
-        text += f", and crosses the domain ({_rounded(found.distance, 3)} long) in about {time}"
-    return f"{text}. This is the linear speed, which a pushed front can exceed."
-
-
-def _rounded(value: float, digits: int) -> str:
-    return f"{float(f'{value:.{digits}g}'):g}"
