@@ -34,7 +34,7 @@ def stand_in(case: Case) -> StandIn:
     gaps = [_gap(staged, law) for law in false]
     if None in gaps or not gaps:
         return StandIn(local, held, (*notes, PATH_DEPENDENT) if gaps else notes)
-    pace = 1 / delayed(case)[0].delay  # type: ignore[operator]
+    pace = 1 / number(max(coupling.lag(case.parameters.constants) for coupling in delayed(case)) or 1.0)
     pulls = _exact(_moves(local, np.vstack([true, false]))[:, len(true) :]) * sympy.Matrix(gaps) * pace
     reactions = tuple(rate + pull for rate, pull in zip(local.model.reactions, pulls, strict=True))
     model = replace(local.model, flows=(), reactions=reactions)

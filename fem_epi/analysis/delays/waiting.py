@@ -19,7 +19,8 @@ _HISTORY_POINTS = 40
 
 
 def delayed(case: Case) -> list[Coupling]:
-    return [coupling for coupling in case.couplings if coupling.lag(case.parameters.constants)]
+    """Also by 0, so that a sweep from there finds the limit."""
+    return [coupling for coupling in case.couplings if coupling.delay is not None]
 
 
 def here_and_now(case: Case, expression: sympy.Expr) -> sympy.Expr:

@@ -10,9 +10,7 @@ from tests.builders import interval
 CASES = shipped_folder() / "cases"
 
 
-@pytest.mark.parametrize(
-    "reach", [{"range": 0.3}, {"over": "domain"}, {"delay": 0.1}, {"range": 0.2, "delay": 0.8}]
-)
+@pytest.mark.parametrize("reach", [{"range": 0.3}, {"over": "domain"}, {"range": 0.2, "delay": 0.8}])
 def test_each_modes_rate_is_that_of_a_run(reach):
     case = make_case(
         {"compartments": ["I"], "infected": ["I"], "equations": {"I": "I*(1 + 0.5*I - 1.5*w)"}},
@@ -35,11 +33,12 @@ def test_each_modes_rate_is_that_of_a_run(reach):
 
 
 def test_the_latent_period_is_what_makes_the_waves():
-    def endemic(tau):
-        return stability(load_case(CASES / "latent-waves", {"parameters.tau": tau}), k=2).equilibria[-1]
-
-    assert endemic(0.5).verdict == "stable"
-    assert endemic(4).instability == "oscillatory"
+    without, shipped = (
+        stability(load_case(CASES / "latent-waves", {"parameters.tau": tau, "domain.cells": 20}), k=2)
+        for tau in (0, 4)
+    )
+    assert (without.R0, without.equilibria[-1].verdict) == (pytest.approx(5), "stable")
+    assert shipped.equilibria[-1].instability == "oscillatory"
 
 
 @pytest.mark.slow

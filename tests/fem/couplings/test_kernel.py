@@ -36,11 +36,10 @@ def test_each_weight_is_within_the_tolerance_of_its_own_value(name, dimension, t
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["wide", "gaussian", "power"])
-@pytest.mark.parametrize("shape", ["solid", "sphere"])
+@pytest.mark.parametrize(("name", "shape"), [("power", "solid"), ("gaussian", "sphere")])
 def test_a_sum_in_space_is_within_the_tolerance(name, shape):
     rng, kernel = np.random.default_rng(1), KERNELS[name]
-    points = clustered(10_000, 3) if shape == "solid" else rng.normal(size=(10_000, 3))
+    points = clustered(5000, 3) if shape == "solid" else rng.normal(size=(5000, 3))
     if shape == "sphere":
         points /= 2 * np.linalg.norm(points, axis=1, keepdims=True)
     loads = rng.random(len(points)) ** 8

@@ -111,6 +111,7 @@ def test_commuting_matches_a_patch_model(tmp_path, engine):
     require_patch_model(names, counts, np.array([1e5, 3e3, 4e4, 2e6]), tmp_path / "trips.csv")
 
 
+@pytest.mark.slow
 def test_lombardys_commuters_match_a_patch_model():
     table = Path(require(os.environ.get("FEM_EPI_DATA"), "FEM_EPI_DATA"), "lombardy_commuting_2011.csv")
     rows = list(csv.reader(table.read_text(encoding="utf-8").splitlines()))[1:]
