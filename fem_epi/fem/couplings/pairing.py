@@ -14,6 +14,8 @@ from fem_epi.fem.couplings.boxes import DEPTH, Boxes, in_batches, members_in_pai
 from fem_epi.fem.couplings.expansions import Basis
 
 TAIL = 1e-6  # below this share of the kernel's peak, an error counts against that share
+# Of the largest weight between two boxes. They have too many neighbours in 3D to keep a steep tail's digits.
+_SLACK_IN_SPACE = 0.02
 _FEW = 32  # pairs of points, which are summed directly
 _BATCH = 2_000_000  # pairs
 _ENTRY_BYTES = 12
@@ -82,10 +84,8 @@ class Pairing:
         return self._expansions[key]
 
     def _allowed(self, values: Floats) -> Floats:
-        """In space, a box has too many neighbours to give each weight of the tail all its digits."""
-        if self._basis.dimension == 3:
-            values = np.sqrt(np.maximum(values, 0) * self._table.max())
-        return self._tolerance * values + self._floor
+        slack = _SLACK_IN_SPACE * values.max() if self._basis.dimension == 3 else 0.0
+        return self._tolerance * (values + slack) + self._floor
 
     def _add_near(self, rows: Indices, columns: Indices) -> None:
         values = self._profile(np.sqrt(sum((axis[rows] - axis[columns]) ** 2 for axis in self._axes)))
