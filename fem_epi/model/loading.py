@@ -46,12 +46,12 @@ def load_model(entry: Any, folder: Path = Path(), define: Table | None = None) -
         require_format(document)
         if "model" not in document:
             raise InputError("no [model] table. Start the file with the line [model].")
-        table = _without_aliases(document["model"]) if path.parent == LIBRARY else document["model"]
+        table = without_aliases(document["model"]) if path.parent == LIBRARY else document["model"]
         model = build_model(table, path.stem)
     return build_model(model.table, model.name, define) if define else model
 
 
-def _without_aliases(table: Table) -> Table:
+def without_aliases(table: Table) -> Table:
     """A built-in model's I_met is the infection that the susceptible meet, which is I unless a case says so.
 
     Until one does, the name stays free, and stored runs and reports show the model in its plain form.
@@ -66,7 +66,7 @@ def _with_aliases(table: Table, name: str, define: Table) -> Table:
         return table
     written = read_toml(model_path(name))["model"]
     return (
-        written if _without_aliases(written) == table and define.keys() & written.get("define", {}) else table
+        written if without_aliases(written) == table and define.keys() & written.get("define", {}) else table
     )
 
 
