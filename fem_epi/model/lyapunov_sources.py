@@ -6,7 +6,7 @@ The test is by content. A copy of a built-in model passes under any name, and an
 from functools import cache
 
 from fem_epi.model.expressions import names_in, words_in
-from fem_epi.model.loading import LIBRARY
+from fem_epi.model.loading import LIBRARY, without_aliases
 from fem_epi.model.lyapunov import formula_words, supplied_names
 from fem_epi.model.model import Model
 from fem_epi.toml_tables import Table, read_toml
@@ -45,4 +45,5 @@ def _definition_fault(model: Model, original: Table) -> str | None:
 
 @cache
 def _library() -> list[Table]:
-    return [read_toml(path)["model"] for path in sorted(LIBRARY.glob("*.toml"))]
+    written = [read_toml(path)["model"] for path in sorted(LIBRARY.glob("*.toml"))]
+    return [*written, *map(without_aliases, written)]

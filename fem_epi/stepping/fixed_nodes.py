@@ -24,7 +24,7 @@ class FixedNodes:
         """Takes the fixed unknowns out of `residual`, and returns the people who enter at them."""
         entering = -self._weights[self.places // residual.shape[1]] @ residual.flat[self.places]
         residual.flat[self.places] = 0
-        self._lacking = (self._weights @ residual) @ self._compartments
+        self._lacking = float((self._weights @ residual) @ self._compartments)
         return float(self._system.comm.total(entering))
 
     def complete(self, correction: Floats, to_held: Floats) -> float:

@@ -143,7 +143,10 @@ def test_jumps_are_found_in_steps_and_in_formulas():
 def test_every_example_can_be_copied_and_is_sound(cli, tmp_path, name):
     assert cli("new", tmp_path / "copy", "--from", name).status == 0
     warnings = cli("check", tmp_path / "copy", "--json").json["warnings"]
-    assert warnings == list(load_case(tmp_path / "copy").mesh.warnings)  # such as islets that were dropped
+    if name in ("lombardy-2020", "sardinia-simulated"):  # coarse on purpose, since a fit takes many runs
+        assert "too coarse for the epidemic front" in warnings.pop()
+    mesh = load_case(tmp_path / "copy").mesh
+    assert warnings == list(mesh.warnings if mesh else ())  # such as islets that were dropped
 
 
 @settings(max_examples=150)
