@@ -88,7 +88,7 @@ class Characteristic:
             return 0
         typical = self._rate / (np.abs(self.diffusion).max() or self._rate / self._scales.max() or 1.0)
         probes = (self._roots(factor * typical) for factor in (0.7310585786, 2.6854520011))
-        return min(self.neutral, *(np.count_nonzero(np.abs(s) <= _ZERO * self._rate) for s in probes))
+        return min(self.neutral, *(int((np.abs(s) <= _ZERO * self._rate).sum()) for s in probes))
 
     @cached_property
     def bands(self) -> tuple[tuple[float, float], ...]:

@@ -23,13 +23,14 @@ _POINTS = 24  # which give about ten digits within a window
 _HEIGHT = 16.0
 _DEPTH = 8.0  # how far a window reaches to the left
 _MOST_WINDOWS = 200
+_WINDOWS_FOR_DECAY = 6  # above these, only roots that grow are looked for
 _MOST_MOVES = 8
 _NEARLY = 0.999  # fast diffusion lines up many roots of almost the same decay; any of them will do
 _SEAM = 0.0137  # moves the borders between windows off round numbers
 
 
 class Found(NamedTuple):
-    """`complete` if no root to the right of the rightmost, or of the imaginary axis, can be missing."""
+    """`complete` if no root to the right of the imaginary axis can be missing."""
 
     roots: Roots
     complete: bool
@@ -64,7 +65,8 @@ class _Equation:
         complete = False
         for window in range(1, _MOST_WINDOWS):
             edge = min(roots.real[np.abs(roots) > zero].max(initial=centre - _DEPTH / self.span), 0.0)
-            if complete := self._none_beyond(_NEARLY * edge, (window - 0.5) * _HEIGHT / self.span):
+            edge = _NEARLY * edge if window <= _WINDOWS_FOR_DECAY else 0.0
+            if complete := self._none_beyond(edge, (window - 0.5) * _HEIGHT / self.span):
                 break
             above = self._window(complex(centre, window * _HEIGHT / self.span))
             roots = np.concatenate([roots, above, above.conj()])
@@ -88,7 +90,7 @@ class _Equation:
 
     def _window(self, centre: complex) -> Roots:
         """The unknowns are the state now, and the delayed compartments at the other points."""
-        size, read = len(self.instant), np.flatnonzero(sum(map(np.abs, self.delayed.values())).any(axis=0))  # type: ignore[union-attr]
+        size, read = len(self.instant), np.flatnonzero(np.any(list(self.delayed.values()), axis=(0, 1)))
         history = np.zeros((_POINTS + 1, len(read)), int)
         history[0], history[1:] = read, size + np.arange(_POINTS * len(read)).reshape(_POINTS, -1)
         matrix = np.zeros((size + _POINTS * len(read),) * 2, type(centre))

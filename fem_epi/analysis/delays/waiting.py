@@ -48,7 +48,7 @@ def waiting_at_start(case: Case, rate: sympy.Expr) -> float:
             mean = mean_at_start(case, coupling.local)
         else:
             given = replace(coupling, of=coupling.history).local
-            mean = weights @ [mean_at_start(case, given, lag * (node - 1) / 2) for node in nodes] / 2
+            mean = float(weights @ [mean_at_start(case, given, lag * (node - 1) / 2) for node in nodes]) / 2
         total -= float(evaluate(gain, constants)) * lag * mean
     return total
 

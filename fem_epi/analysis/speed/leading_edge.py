@@ -83,7 +83,7 @@ class LeadingEdge:
         return Front(least, 1 / steepness)
 
 
-def _rightmost(instant: Floats, delayed: dict[float, Floats]) -> complex:
+def _rightmost(instant: Floats, delayed: Mapping[float, Floats]) -> complex:
     gains = [instant - np.diag(instant.diagonal()), *delayed.values()]
     if not delayed or min(gain.min() for gain in gains) < 0:
         roots = characteristic_roots(instant, delayed).roots if delayed else np.linalg.eigvals(instant)

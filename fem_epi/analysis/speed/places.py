@@ -46,8 +46,8 @@ class Places:
         gains = {name: transform(0.0) for name, transform in self._kernels.items()}
         self._local, self._parts = linearised_with(case, values, gains)
         self._diffusion, self._velocity = self._movement(values)
-        links = sum((np.abs(part.matrix) for part in self._parts), np.abs(self._local))
-        links = links.any(axis=0) | self._diffusion.any(axis=(0, 3, 4))
+        sizes = sum((np.abs(part.matrix) for part in self._parts), np.abs(self._local))
+        links = sizes.any(axis=0) | self._diffusion.any(axis=(0, 3, 4))
         labels = connected_components(links, connection="strong")[1]
         self.strains = [np.flatnonzero(labels == label) for label in set(labels[case.model.infected_indices])]
 

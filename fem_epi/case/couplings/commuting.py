@@ -190,7 +190,7 @@ def _on_staying(counts: Floats, regions: Sequence[str]) -> list[str]:
     travels, notes = counts.sum(axis=1) > 0, []
     if idle := [name for name, moving in zip(regions, travels, strict=True) if not moving]:
         notes.append(f"no trips start in {_listed(idle)}, so people there stay at home.")
-    if away := [regions[index] for index in np.flatnonzero(travels & (counts.diagonal() == 0))]:
+    if away := [regions[index] for index in np.flatnonzero(travels & (counts.diagonal() == 0)).tolist()]:
         notes.append(
             f"no trip stays inside {_listed(away)}, so everyone there meets others only elsewhere. If some "
             "stay at home, add them as trips from the region to itself."

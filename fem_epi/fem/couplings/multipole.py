@@ -1,7 +1,7 @@
 """The matrix kernel(|x_i - x_j|) as a fast multipole method that works for any kernel.
 
-Between boxes that are far apart beside their size, the kernel is a polynomial. Each pair's weight is kept
-within the tolerance of its own value, down to the kernel's far tail, which is dropped. So unlike the
+Between boxes that are far apart beside their size, the kernel is a polynomial. Its errors shrink with
+the weights, down to the kernel's far tail, which is dropped. So unlike the
 rounding of an FFT, no error of a large source reaches places that the source itself does not.
 """
 

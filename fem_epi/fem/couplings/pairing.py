@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +15,8 @@ from fem_epi.fem.couplings.boxes import DEPTH, Boxes, in_batches, members_in_pai
 from fem_epi.fem.couplings.expansions import Basis
 
 TAIL = 1e-6  # below this share of the kernel's peak, an error counts against that share
-# Of the largest weight between two boxes. They have too many neighbours in 3D to keep a steep tail's digits.
-_SLACK_IN_SPACE = 0.02
+_SLACK = 0.02  # of the largest weight between two boxes
+_LIGHT = 9.0  # the ratio is 8 for an exponential, and 2.8 for a Gaussian
 _FEW = 32  # pairs of points, which are summed directly
 _BATCH = 2_000_000  # pairs
 _ENTRY_BYTES = 12
@@ -57,7 +58,7 @@ class Pairing:
         split = matters & (terms == 0) & (pairs > _FEW) & (boxes.level < DEPTH)
         near = matters & ~far & ~split
         self.far[boxes.level].append((first[far], second[far]))
-        self._spend(2 * _ENTRY_BYTES * np.count_nonzero(far))
+        self._spend(2 * np.count_nonzero(far))
         for batch in in_batches(pairs[near], _BATCH):
             self._add_near(
                 *members_in_pairs(boxes.starts, boxes.counts, first[near][batch], second[near][batch])
@@ -84,14 +85,26 @@ class Pairing:
         return self._expansions[key]
 
     def _allowed(self, values: Floats) -> Floats:
-        slack = _SLACK_IN_SPACE * values.max() if self._basis.dimension == 3 else 0.0
-        return self._tolerance * (values + slack) + self._floor
+        """In 3D a box has too many neighbours to give each weight of the tail all its digits."""
+        if self._basis.dimension < 3:
+            sizes = values
+        elif self._has_light_tail:
+            sizes = np.sqrt(np.maximum(values, 0) * self._table.max())
+        else:
+            sizes = values + _SLACK * values.max()
+        return self._tolerance * sizes + self._floor
+
+    @cached_property
+    def _has_light_tail(self) -> bool:
+        """As an exponential has, and a power has not: then the tail is a small part of any even sum."""
+        shares, r = np.maximum(self._table, 0) / self._table.max(), self._radii
+        return bool(np.trapezoid(np.sqrt(shares) * r**2, r) < _LIGHT * np.trapezoid(shares * r**2, r))
 
     def _add_near(self, rows: Indices, columns: Indices) -> None:
         values = self._profile(np.sqrt(sum((axis[rows] - axis[columns]) ** 2 for axis in self._axes)))
         kept = values > self._floor
         values[rows == columns] /= 2
-        self._spend(_ENTRY_BYTES * np.count_nonzero(kept))
+        self._spend(np.count_nonzero(kept))
         self._pending.append((values[kept], rows[kept], columns[kept]))
         if sum(len(values) for values, _, _ in self._pending) > 2 * _BATCH:
             self._flush()
@@ -102,8 +115,8 @@ class Pairing:
             self.near.append(sparse.csr_array((values, (rows, columns)), (self._axes.shape[1],) * 2))
             self._pending = []
 
-    def _spend(self, size: int) -> None:
-        self._room -= size
+    def _spend(self, entries: int | np.integer) -> None:
+        self._room -= _ENTRY_BYTES * int(entries)
         if self._room < 0:
             raise InputError(
                 "the kernel needs more than half of the memory here, since too many pairs of nodes must be "
