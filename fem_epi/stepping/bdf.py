@@ -19,6 +19,9 @@ from fem_epi.stepping.stepper import Stepper
 from fem_epi.stepping.vectors import Update
 
 _FIRST_STEP = 1e-3  # of the stretch, at most
+# Each start climbs from order 1, where errors have one sign and do not fade as the lenient budget expects.
+# So that budget is divided by the root of the number of starts, up to this.
+_MOST_FOR_STARTS = 4.0
 _TINY = 1e-300
 
 
@@ -31,7 +34,8 @@ class Bdf:
         layer_time: until when the smoothing of the initial data is given an allowance.
     """
 
-    def __init__(self, stepper: Stepper) -> None:
+    def __init__(self, stepper: Stepper, starts: int) -> None:
+        self._for_starts = min(math.sqrt(starts), _MOST_FOR_STARTS)
         self.stepper, self.vectors, self.scales = stepper, stepper.vectors, stepper.scales
         self.decay = Decay(self.vectors, self.scales, stepper.history)
         self.origin, self.times, self.control = 0.0, [0.0], Control(0.0)
@@ -85,7 +89,8 @@ class Bdf:
         stepper = self.stepper
         movement = max(self._speed, self.decay.fastest) * horizon(self._last_step, stepper.reaction_time)
         cheap_steps = not stepper.corrector.exact_jacobian
-        stepper.renew_tolerance(movement, cheap_steps, self._concentration)
+        divisor = self._concentration * (1.0 if cheap_steps else self._for_starts)
+        stepper.renew_tolerance(movement, cheap_steps, divisor)
 
     def _solve(self, to: float, t: float) -> tuple[float, Floats]:
         """Fills in the trial solution. Returns its error as a share of the allowed, and its maxima."""

@@ -86,7 +86,7 @@ class Integrator(ExitStack):
         self._past = None if system.couplings is None else system.couplings.history
         if self._past is not None and start.memory:
             self._past.resume(start.memory)
-        self.bdf = Bdf(self.stepper)
+        self.bdf = Bdf(self.stepper, starts=len(self.events.times))
         self.bdf.decay.allowed = self._past is None  # delays interpolate the past by plain polynomials
         self.esdirk = Esdirk(self.stepper, self.events, _FIRST_ONE_STEP * self.time.end)
         self.method: Bdf | Esdirk = self.bdf

@@ -9,7 +9,7 @@ from fem_epi.stepping.growth import largest_abscissa
 from tests.builders import by_finite_differences, interval, largest_error
 from tests.stepping.differential import trial
 
-QUICK_SEEDS = (1002, 1005)
+QUICK_SEEDS = (1022, 1023)
 SLOW_SEEDS = range(1006, 1022)
 
 
