@@ -34,7 +34,12 @@ KERNELS: dict[str, Profile] = {
     "1/(1 + r/0.01)^3": lambda r: (1 + r / 0.01) ** -3.0,
     "r < 0.05": lambda r: 1.0 * (r < 0.05),
 }
-SUMS = [(2, 25_000, "exp(-r/0.1)"), *((2, 250_000, name) for name in KERNELS), (3, 250_000, "exp(-r/0.1)")]
+SUMS = [
+    (2, 25_000, "exp(-r/0.1)"),
+    *((2, 250_000, name) for name in KERNELS),
+    (3, 250_000, "exp(-(r/0.1)^2)"),
+    (3, 250_000, "exp(-r/0.1)"),
+]
 
 
 def timed(work: Callable[..., T], *arguments: Any) -> tuple[T, float]:

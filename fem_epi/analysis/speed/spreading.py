@@ -18,6 +18,7 @@ from fem_epi.model.expressions import names_in
 _MOST_PLACES = 150  # at which a speed is worked out
 _SHARES = (0.1, 0.5, 0.9)  # of the area
 _UNEVEN = 1.1  # a ratio of speeds that is worth a word
+_ALIKE = 0.01  # speeds that differ by less are given as one
 _NEGLIGIBLE = 1e-9
 _FIRST_TURN, _LAST_TURN = 0.3, 1e-4  # radians, in the search for the fastest direction
 
@@ -43,7 +44,8 @@ def _fastest(places: Places, mesh: Mesh) -> Speed:
         growing = [(edge, share) for edge, share in edges if edge.growth(0.0, still).real > _noise(edge)]
         if growing:
             places.require_front(strain)
-            speeds.append(_of_strain(growing, mesh, varies=len(edges) > 1))
+            typical = growing if len(edges) == 1 else _typical(growing, mesh)
+            speeds.append(_of_strain(typical or growing, mesh, varies=not typical))
     if not speeds:
         raise NoSpeed("The infection does not grow, so no front spreads.")
     return max(speeds, key=lambda each: each.speed)
@@ -60,6 +62,20 @@ def _thinned(edges: list[tuple[LeadingEdge, float]]) -> list[tuple[LeadingEdge, 
     marks = (np.arange(_MOST_PLACES) + 0.5) / _MOST_PLACES
     chosen = np.searchsorted(np.cumsum([share for _, share in edges]), marks)
     return [(edges[at][0], count / _MOST_PLACES) for at, count in zip(*np.unique_counts(chosen), strict=True)]
+
+
+def _typical(edges: list[tuple[LeadingEdge, float]], mesh: Mesh) -> list[tuple[LeadingEdge, float]]:
+    """The median place, if nearly all are as fast; else none. A seed alone makes an immobile S uneven."""
+    if sum(share for _, share in edges) < _SHARES[-1]:
+        return []
+    axes = edges[0][0].velocity.shape[1]
+    isotropic = all(_is_isotropic(edge) for edge, _ in edges)
+    for direction in np.eye(axes)[: 1 if isotropic else axes]:
+        low, _, high = _fronts(edges, direction, longest_way(mesh)[0])
+        if high.speed - low.speed > _ALIKE * abs(high.speed):
+            return []
+    edges = sorted(edges, key=lambda pair: pair[0].growth(0.0, np.zeros(axes)).real)
+    return [edges[int(np.searchsorted(np.cumsum([share for _, share in edges]), 0.5))]]
 
 
 def _of_strain(edges: list[tuple[LeadingEdge, float]], mesh: Mesh, varies: bool) -> Speed:

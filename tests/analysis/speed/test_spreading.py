@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from fem_epi import make_case, simulate
+from fem_epi import make_case, simulate, stability
 from fem_epi.analysis.speed.spreading import spreading_speed
 from tests.builders import interval
 
@@ -107,6 +107,12 @@ def test_an_uneven_population_has_one_speed_if_contacts_do_not_depend_on_it():
     case = uneven("5*S*I/(S + I)")
     found = spreading_speed(case, 0.0, case.initial)
     assert (found.speed, found.local) == (pytest.approx(4), None)
+
+
+def test_a_seed_among_people_who_stay_put_leaves_one_speed():
+    tables = {"diffusion": {"S": 0, "E": 0, "I": 1}, "initial": {"S": 1, "I": "0.1*exp(-x^2)"}}
+    found = stability(make_case(SEIR, domain=interval(100, 100), **tables), k=2)
+    assert found.speed == pytest.approx(0.9524451101, rel=1e-6)
 
 
 def test_and_otherwise_a_range():
