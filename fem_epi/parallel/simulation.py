@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from fem_epi import limits
 from fem_epi.case.case import Case
 from fem_epi.case.cautions import cautions
-from fem_epi.error_estimate import compare, refined
+from fem_epi.error_estimate import Reruns, compare, refined
 from fem_epi.interrupts import Interrupts
 from fem_epi.output.folder import locked
 from fem_epi.output.record import Record
@@ -112,7 +112,7 @@ def _step(
     return store.ledger
 
 
-def _estimate_error(ledger: Ledger, finer: Case, listener: Listener) -> None:
+def _estimate_error(ledger: Ledger, finer: Reruns, listener: Listener) -> None:
     """On rank 0 alone."""
     with Interrupts() as interrupts:
 
