@@ -103,7 +103,11 @@ def _without_latent(case: Case) -> Case:
         gains = terms(model.reactions[model.compartments.index(name)] - rate)
         if name not in latent:
             new[name] = rate + sympy.Add(*(g for g in gains if names_in(g) & leaving and not _is_loss(g)))
-    return replace(case, model=replace(model, infected=tuple(new), new_infections=tuple(new.values())))
+    # The disease-free state sends the infected back along the flows, and they must not stop in this one.
+    origins = {flow.target: flow.source for flow in model.flows if flow.target in latent}
+    flows = tuple(replace(flow, source=origins.get(flow.source, flow.source)) for flow in model.flows)
+    model = replace(model, infected=tuple(new), new_infections=tuple(new.values()), flows=flows)
+    return replace(case, model=model)
 
 
 def _leaving_rate(case: Case, index: int, coupling: Coupling) -> sympy.Expr | None:

@@ -66,3 +66,16 @@ def test_the_latent_count_even_without_a_compartment():
 def test_a_total_without_an_invariant_is_said_to_depend_on_the_path():
     flows = ["S -> : beta*S*I", "-> I: beta*S*past", "I -> S: gamma*I"]
     assert analysed("SI", "I", flows, {"S": 0.99, "I": 0.01}, of="I")[1].notes == (PATH_DEPENDENT,)
+
+
+def test_the_seed_goes_back_to_the_susceptible_and_not_to_the_latent():
+    flows = ["S -> E: beta*S*I", "E -> I: past", "I -> R: 0.25*I"]
+    case = make_case(
+        {"compartments": list("SEIR"), "infected": ["E", "I"], "flows": flows},
+        domain={"interval": [0, 1], "cells": 8},
+        parameters={"beta": "0.5 + 1e-9*x"},
+        diffusion=dict.fromkeys("SEIR", 0),
+        initial={"S": 0.9, "I": 0.1},
+        couplings={"past": {"of": "beta*S*I", "delay": 2, "history": 0}},
+    )
+    assert pytest.approx(0.5 / 0.25, rel=1e-6) == stability(case).R0
