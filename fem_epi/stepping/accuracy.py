@@ -19,6 +19,7 @@ NEGLIGIBLE = 1e-9  # of a compartment's peak, or of the rest of its strain
 EXTINCT = 1e-80  # of an infection's peak: it is followed this far down, because it can grow back
 _DIFFERENCE = 0.1  # of its peak: the errors of a compartment that a delay empties count against this
 _SMALLEST = 1e-300
+_HOT_SPOT, _DEEP_EDGE = 1.5, 1e-20  # see `Scales.hidden_growth`
 
 _EARLY_STEPS = 50
 _STRICT, _LENIENT = 0.2, 2.0  # the budget for steps' errors, in tolerances
@@ -115,6 +116,7 @@ class Scales:
             system.case.model, self._couplings, system.case.parameters.constants
         )
         self._depth[list(self.delayed_losses)] = _DIFFERENCE
+        self._deep = np.zeros(width, bool)
         self._same_group = np.zeros((width, width))
         for group in self.groups:
             self._same_group[np.ix_(group, group)] = 1.0
@@ -142,7 +144,8 @@ class Scales:
         maxima = np.maximum(self.maxima, predicted_maxima)
         edge = np.where(self._followed_far, EDGE, 1.0) if plain else EDGE
         floor = np.maximum(self._depth * self.peaks, self._empty_floor)
-        return edge * maxima, floor + NEGLIGIBLE * maxima.dot(self._same_group)
+        edge, beside_group = (np.where(self._deep, _DEEP_EDGE, share) for share in (edge, NEGLIGIBLE))
+        return edge * maxima, floor + beside_group * maxima.dot(self._same_group)
 
     def accept(self, t: float, maxima: Floats) -> Mask | None:
         """Take note of a step. Returns what has just died out, if anything has."""
@@ -177,18 +180,28 @@ class Scales:
             self.foldings = max(self.foldings, _LATER_WAVES * self.growth.fastest(t, state, group) * duration)
 
     def hidden_growth(self, t: float, state: Floats) -> float:
-        """The fastest growth where an infection is present but too small to show in the error norm."""
-        rates = (
-            self.growth.fastest(t, state, group, self._faint_nodes(state, group)) for group in self.groups
-        )
-        return max(rates, default=-np.inf)
+        """The fastest growth where an infection is present but too small to show in the error norm.
 
-    def _faint_nodes(self, state: Floats, group: list[int]) -> Indices:
-        faint, pieces = np.zeros(len(state), bool), self.system.pieces if len(self.maxima) > 1 else 0
+        If that is well above the growth where it shows, as in a town ahead of the front, the outbreak there
+        is timed by the far tail. The norm then reaches down to that tail.
+        """
+        fastest = -np.inf
+        for group in self.groups:
+            faint, visible = self._faint_and_visible(state, group)
+            hidden = self.growth.fastest(t, state, group, faint)
+            seen = self.growth.fastest(t, state, group, visible)
+            self._deep[group] = hidden > max(_HOT_SPOT * seen, 0) and np.isfinite(seen)
+            fastest = max(fastest, hidden)
+        return fastest
+
+    def _faint_and_visible(self, state: Floats, group: list[int]) -> tuple[Indices, Indices]:
+        faint, visible = np.zeros((2, len(state)), bool)
+        pieces = self.system.pieces if len(self.maxima) > 1 else 0
         for member in group:
-            values = state[:, member]
-            faint |= (values > 0) & (values < EDGE * self.maxima[pieces, member])
-        return np.flatnonzero(faint)
+            values, edge = state[:, member], EDGE * self.maxima[pieces, member]
+            faint |= (values > 0) & (values < edge)
+            visible |= values > edge
+        return np.flatnonzero(faint), np.flatnonzero(visible)
 
     def regrowth(self, t: float, state: Floats) -> float | None:
         """The time at which an infection was lost, if it could now have grown again."""

@@ -10,7 +10,7 @@ from tests.builders import by_finite_differences, interval, largest_error
 from tests.stepping.differential import trial
 
 QUICK_SEEDS = (1022, 1023)
-SLOW_SEEDS = range(1006, 1022)
+SLOW_SEEDS = (*range(1006, 1018), 2017, 2081, 2127)  # the last have towns that a far tail infects
 
 
 @pytest.mark.parametrize(
