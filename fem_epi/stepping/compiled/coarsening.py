@@ -10,7 +10,7 @@ from scipy import sparse
 from fem_epi.arrays import Floats, Indices
 from fem_epi.stepping.compiled.edges import Edges, edges_of, matrix_of
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Like, at, put, rolled, zero
+from fem_epi.stepping.compiled.lanes import Row, at, put, rolled, zero
 from fem_epi.stepping.compiled.team import Team
 
 _STRONG = 0.25  # of a node's strongest edge
@@ -78,7 +78,7 @@ def _interpolate(low: int, high: int, edges: Edges, coarse: Indices, bar: Floats
 
 @Kernel
 def _multiply(
-    low: int, high: int, share: int, columns: Like, edges: Edges, down: Edges, up: Edges,
+    low: int, high: int, share: int, columns: Row, edges: Edges, down: Edges, up: Edges,
     places: Indices, counts: Indices, all_others: Indices, all_weights: Floats,
 ) -> None:  # fmt: skip
     """Each share fills arrays of its own, and stops if the next row might not fit.

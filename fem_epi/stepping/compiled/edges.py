@@ -7,7 +7,7 @@ from scipy import sparse
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.stepping.compiled.jit import inlined
-from fem_epi.stepping.compiled.lanes import Like, at, far, rolled, zero
+from fem_epi.stepping.compiled.lanes import Row, at, far, rolled, zero
 
 Edges = tuple[Indices, Indices, Floats]  # where each node's edges start, the nodes they lead to, weights
 
@@ -29,7 +29,7 @@ def matrix_of(edges: Edges, values: Any, columns: int) -> sparse.csr_array:
 
 
 @inlined
-def weighted_sum(edges: Edges, columns: Like, row: int, values: Floats, like: Like) -> Any:
+def weighted_sum(edges: Edges, columns: Row, row: int, values: Floats, like: Row) -> Any:
     """In a kernel: of the values at the far ends of a row's edges."""
     starts, others, weights = edges
     result = zero(like)

@@ -1,8 +1,12 @@
-"""The preconditioner for mild diffusion at a steady step: a modified incomplete factorisation.
+"""The preconditioner for mild diffusion at a steady step: modified incomplete LU of one level, MILU(1).
 
-It keeps the edges that eliminating a node puts between its neighbours. Further ones go on the diagonal
-instead, so the factors are exact for a smooth correction. They are found for mass and diffusion alone;
-a node's reactions then join its pivot.
+Gaussian elimination of node k from  (m_i + Σ w_ij)·x_i - Σ w_ij·x_j  adds  w_ik·w_kj / pivot_k  to the edge
+between each two of its neighbours. Edges of the first such level are kept. Further ones go on the diagonal,
+
+    pivot_i = m_i + Σ_(j later) w_ij + Σ_(k earlier) w_ik·(1 - Σ_(j later than k) w_kj / pivot_k),
+
+so that the row sums are exact, and with them a smooth correction. The factors are found for mass and
+diffusion alone; a node's reactions then join its pivot.
 """
 
 import numpy as np
@@ -12,11 +16,12 @@ from fem_epi.arrays import Floats, Indices
 from fem_epi.stepping.compiled import smoothing
 from fem_epi.stepping.compiled.edges import Edges, edges_of, matrix_of
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Like, at, greater, lanes_of, lesser, put, rolled, singles, zero
+from fem_epi.stepping.compiled.lanes import Row, at, greater, lanes_of, lesser, put, rolled, singles, zero
 from fem_epi.stepping.compiled.levels import Level
 from fem_epi.stepping.compiled.sweeps import Sweeps
 
 _SEAM_ROWS = 3
+_LEAST_PIVOT = 0.5  # as a share of unmodified ILU's, which negative weights could otherwise cancel
 
 
 class IncompleteFactors:
@@ -37,9 +42,9 @@ class IncompleteFactors:
         self._ones = (1.0,) * level.width
         self.error = np.inf
 
-    def factor(self, gain: Like) -> None:
+    def factor(self, diffusion: Row) -> None:
         level, sweeps = self.level, self._sweeps
-        given = gain, level.columns, sweeps.earlier, sweeps.later, level.mass
+        given = diffusion, level.columns, sweeps.earlier, sweeps.later, level.mass
         found = self._earlier[2], self._later[2], self._excess, level.spare
         slots = np.zeros((len(sweeps.stages[0]), level.nodes), np.uint32)
         errors = [
@@ -87,7 +92,7 @@ def _seam_fill(seams: Indices, onward: sparse.csr_array, backward: sparse.csr_ar
 
 @Kernel
 def _eliminate(
-    low: int, high: int, share: int, errors: Floats, gain: Like, columns: Like,
+    low: int, high: int, share: int, errors: Floats, diffusion: Row, columns: Row,
     earlier: Edges, later: Edges, mass: Floats, lower: Floats, upper: Floats, excess: Floats, kept: Floats,
     slots: Indices,
 ) -> None:  # fmt: skip
@@ -96,10 +101,10 @@ def _eliminate(
     `kept` is the share of a pivot that is not passed on along later edges.
     """
     starts, others, weights = later
-    g, slot, worst = lanes_of(gain), slots[share], zero(gain)
+    g, slot, worst = lanes_of(diffusion), slots[share], zero(diffusion)
     for node in range(low, high):
         first, last = starts[node], starts[node + 1]
-        onward = inward = plain = repelled = zero(gain)
+        onward = inward = plain = repelled = zero(diffusion)
         for edge in range(first, last):
             rolled()
             weight, slot[others[edge]] = g * at(weights, edge, columns), edge
@@ -112,21 +117,21 @@ def _eliminate(
             mirror = begin
             while others[mirror] != node:
                 mirror += 1
-            weight = at(upper, mirror, gain)
+            weight = at(upper, mirror, diffusion)
             put(lower, back, weight)
-            factor = weight / (mass[before] + at(excess, before, gain))
-            inward += weight * at(kept, before, gain)
+            factor = weight / (mass[before] + at(excess, before, diffusion))
+            inward += weight * at(kept, before, diffusion)
             plain += g * at(earlier[2], back, columns) - factor * weight
             for edge in range(begin, end):
                 rolled()
                 target = slot[others[edge]]
                 if first <= target and target < last and others[target] == others[edge]:
-                    put(upper, target, at(upper, target, gain) + factor * at(upper, edge, gain))
+                    put(upper, target, at(upper, target, diffusion) + factor * at(upper, edge, diffusion))
         for edge in range(first, last):
             rolled()
-            onward += at(upper, edge, gain)
+            onward += at(upper, edge, diffusion)
         # This pivot keeps the row sum, and the `plain` one the diagonal: they differ by what was dropped.
-        found = greater(0.5 * plain, inward + onward)
+        found = greater(_LEAST_PIVOT * plain, inward + onward)
         pivot = mass[node] + found
         put(excess, node, found)
         put(kept, node, 1.0 - onward / pivot)

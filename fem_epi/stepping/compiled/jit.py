@@ -16,12 +16,12 @@ import numba
 from llvmlite import binding
 
 from fem_epi.arrays import Indices
-from fem_epi.stepping.compiled import board as boards
 from fem_epi.stepping.compiled import lanes
-from fem_epi.stepping.compiled.board import NATIVE, lead, task_for
+from fem_epi.stepping.compiled import mailbox as boards
 from fem_epi.stepping.compiled.cache import cached
 from fem_epi.stepping.compiled.cache import kernel_folder as kernel_folder
 from fem_epi.stepping.compiled.dependencies import described, source_of
+from fem_epi.stepping.compiled.mailbox import NATIVE, lead, task_for
 
 # Not "nnan" or "ninf": a failed step is recognised by its NaN.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
@@ -65,13 +65,13 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, fastmath=_FAST_MATH, **_INNER)(function)
 
 
-def _entry(board: Indices, spans: Indices, *arguments: Any) -> None:
+def _entry(mailbox: Indices, spans: Indices, *arguments: Any) -> None:
     function, frame = _task(spans, arguments)
-    lead(board, len(spans), function, frame)
+    lead(mailbox, len(spans), function, frame)
 
 
 class Kernel:
-    """Calling it takes a board, the spans of the shares, and the function's arguments after its bounds."""
+    """Calling it takes a mailbox, the spans of the shares, and the function's arguments after its bounds."""
 
     def __init__(self, function: Any, fast_math: bool = True) -> None:
         self._function, self._fast_math = function, fast_math

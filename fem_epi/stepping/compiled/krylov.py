@@ -92,11 +92,11 @@ class KrylovCorrector:
             rates, exchanged = system.flux_rates(t, state)
             out += rates / self._unit
             self.exchanges += exchanged
-        gain = tuple([c * scale for scale in self._scale])
+        diffusion = tuple([c * scale for scale in self._scale])
         with_ghosts, mobility = system.comm.with_ghosts, self.reactions.mobility
         self._mobility = None if mobility is None else with_ghosts(mobility)
         potential = system.transport.potential(with_ghosts(state.ravel()))
-        self._point = gain, *self._edges, self._mobility, self.mass, c, potential
+        self._point = diffusion, *self._edges, self._mobility, self.mass, c, potential
         self.team.run(operators.residual, self._spans, *self._point, state.ravel(), base.ravel(), out.ravel())
         if self._fixed is not None:
             self.exchanges[BOUNDARY] += self._fixed.release(out) / c

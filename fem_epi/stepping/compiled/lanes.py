@@ -17,7 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from fem_epi.arrays import Floats
 
-Like = tuple[float, ...]
+Row = tuple[float, ...]  # a number for each lane
 _DOUBLE, _LANE = ir.DoubleType(), ir.IntType(32)
 _FUSED = ("contract",)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.stepping.compiled import smoothing, transfers
-from fem_epi.stepping.compiled.lanes import Like
+from fem_epi.stepping.compiled.lanes import Row
 from fem_epi.stepping.compiled.levels import Coarsening, Level
 
 _MILD = 1.0  # diffusion over mass on the diagonal, below which two sweeps remove nine tenths of the error
@@ -19,16 +19,19 @@ class Multigrid:
         self._coarsenings: list[Coarsening] = []
         self._inverses: list[Floats] = []
 
-    def prepare(self, gain: Like, c: float, blocks: Floats, thorough: bool) -> None:
+    def prepare(self, diffusion: Row, c: float, blocks: Floats, thorough: bool) -> None:
         """`blocks` is the reactions' Jacobian times the mass. `thorough` goes as deep as any node needs."""
-        self._gain, self._coarsenings, level = gain, [], self.finest
+        self._diffusion, self._coarsenings, level = diffusion, [], self.finest
         while True:
             self._invert(level, c, blocks)
-            if np.max(gain * level.stiffness[int(thorough)]) <= _MILD or (step := level.coarsening) is None:
+            if (
+                np.max(diffusion * level.stiffness[int(thorough)]) <= _MILD
+                or (step := level.coarsening) is None
+            ):
                 return
             self._coarsenings.append(step)
             level = step.level
-            self._run(transfers.restrict_blocks, level.spans, gain, step.down, blocks, level.blocks)
+            self._run(transfers.restrict_blocks, level.spans, diffusion, step.down, blocks, level.blocks)
             level.collect(blocks := level.blocks)
 
     def _invert(self, level: Level, c: float, blocks: Floats) -> None:
@@ -36,12 +39,12 @@ class Multigrid:
         if depth == len(self._inverses):
             self._inverses.append(level.new_inverse())
         arrays = level.mass, sweeps.degree, c, blocks, self._inverses[depth]
-        self._run(smoothing.invert_blocks, level.spans, self._gain, level.columns, *arrays)
+        self._run(smoothing.invert_blocks, level.spans, self._diffusion, level.columns, *arrays)
 
     def solve(self, right: Floats, out: Floats, depth: int = 0) -> None:
         level = self._coarsenings[depth - 1].level if depth else self.finest
         sweeps, inverse = level.sweeps, self._inverses[depth]
-        layout = self._gain, level.columns
+        layout = self._diffusion, level.columns
         for spans in sweeps.stages:
             self._run(smoothing.sweep_up, spans, *layout, sweeps.earlier, inverse, right, out)
         level.share(out)
@@ -59,8 +62,8 @@ class Multigrid:
         """From the next grid, for the residual in `level.spare`."""
         step = self._coarsenings[depth]
         coarse = step.level
-        self._run(transfers.restrict, coarse.spans, self._gain, step.down, level.spare, coarse.right)
+        self._run(transfers.restrict, coarse.spans, self._diffusion, step.down, level.spare, coarse.right)
         coarse.collect(coarse.right)
         self.solve(coarse.right, coarse.solution, depth + 1)
         arrays = step.up, level.node_stiffness, coarse.solution, out
-        self._run(transfers.interpolate, level.spans, self._gain, level.columns, *arrays)
+        self._run(transfers.interpolate, level.spans, self._diffusion, level.columns, *arrays)

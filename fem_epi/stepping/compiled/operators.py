@@ -1,10 +1,10 @@
 """The Newton residual and its exact Jacobian product, with one pass over the edges for all compartments:
 
-    r_i = m_i·(base_i - u_i) + c·m_i·f_i + gain·Σ_j w_ij·(mean mobility)·(p_j - p_i),
+    r_i = m_i·(base_i - u_i) + c·m_i·f_i + diffusion·Σ_j w_ij·(mean mobility)·(p_j - p_i),
 
 where the `potential` p is u over its density. They follow `fem.transport`, whose NumPy version the tests
-compare. `gain` is c times each compartment's scale; `columns` is as long as the weights are wide. A node's
-edges with a negative weight come last, from `limited` on, which is None if there are none.
+compare. `diffusion` is c times each compartment's scale; `columns` is as long as the weights are wide.
+A node's edges with a negative weight come last, from `limited` on, which is None if there are none.
 """
 
 from typing import Any
@@ -16,7 +16,7 @@ from fem_epi.fem.transport import LIMIT, Transport
 from fem_epi.stepping.compiled.edges import AHEAD, Edges, edges_of
 from fem_epi.stepping.compiled.jit import Kernel, inlined
 from fem_epi.stepping.compiled.lanes import (
-    Like,
+    Row,
     at,
     far,
     fetch,
@@ -31,7 +31,7 @@ from fem_epi.stepping.compiled.lanes import (
 )
 
 
-def edge_arguments(edges: Transport) -> tuple[Like, Edges, Indices | None, Floats | None]:
+def edge_arguments(edges: Transport) -> tuple[Row, Edges, Indices | None, Floats | None]:
     """`columns`, `edges`, `limited` and `reserve`."""
     negative, columns = (edges.weights < 0).any(axis=1), (0.0,) * edges.weights.shape[1]
     if not negative.any():
@@ -58,7 +58,7 @@ def _slopes(weight: Any, difference: Any, least: Any) -> tuple[Any, Any]:
 
 
 @inlined
-def _mean(values: Floats | None, node: int, other: int, like: Like) -> Any:
+def _mean(values: Floats | None, node: int, other: int, like: Row) -> Any:
     """On an edge; 1 without values."""
     if values is None:
         return zero(like) + 1.0
@@ -66,7 +66,7 @@ def _mean(values: Floats | None, node: int, other: int, like: Like) -> Any:
 
 
 @inlined
-def _held(potential: Any, reserve: Floats | None, node: int, like: Like) -> Any:
+def _held(potential: Any, reserve: Floats | None, node: int, like: Row) -> Any:
     """As the limiter counts it."""
     if reserve is None:
         return potential
@@ -75,73 +75,73 @@ def _held(potential: Any, reserve: Floats | None, node: int, like: Like) -> Any:
 
 @Kernel
 def residual(
-    low: int, high: int, gain: Like, columns: Like, edges: Edges, limited: Indices | None,
+    low: int, high: int, diffusion: Row, columns: Row, edges: Edges, limited: Indices | None,
     reserve: Floats | None, mobility: Floats | None, mass: Floats, c: float, potential: Floats,
     state: Floats, base: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """`out` holds m·f at first."""
     starts, others, weights = edges
     for node in range(low, high):
-        fetch(potential, node + AHEAD, gain)
-        here, flux = at(potential, node, gain), zero(gain)
+        fetch(potential, node + AHEAD, diffusion)
+        here, flux = at(potential, node, diffusion), zero(diffusion)
         plain_end = starts[node + 1] if limited is None else limited[node]
         for edge in range(starts[node], plain_end):
             rolled()
             other = others[edge]
             flux += at(weights, edge, columns) * (
-                (far(potential, other, gain) - here) * _mean(mobility, node, other, gain)
+                (far(potential, other, diffusion) - here) * _mean(mobility, node, other, diffusion)
             )
         for edge in range(plain_end, starts[node + 1]):
             rolled()
             other, weight = others[edge], at(weights, edge, columns)
-            there = far(potential, other, gain)
-            least = lesser(_held(here, reserve, node, gain), _held(there, reserve, other, gain))
+            there = far(potential, other, diffusion)
+            least = lesser(_held(here, reserve, node, diffusion), _held(there, reserve, other, diffusion))
             by_difference, by_least = _slopes(weight, there - here, least)
             difference = by_difference * (there - here) + by_least * least
-            flux += weight * (difference * _mean(mobility, node, other, gain))
-        kept = mass[node] * (at(base, node, gain) - at(state, node, gain))
-        put(out, node, kept + c * at(out, node, gain) + lanes_of(gain) * flux)
+            flux += weight * (difference * _mean(mobility, node, other, diffusion))
+        kept = mass[node] * (at(base, node, diffusion) - at(state, node, diffusion))
+        put(out, node, kept + c * at(out, node, diffusion) + lanes_of(diffusion) * flux)
 
 
 @Kernel
 def product(
-    low: int, high: int, gain: Like, columns: Like, edges: Edges, limited: Indices | None,
+    low: int, high: int, diffusion: Row, columns: Row, edges: Edges, limited: Indices | None,
     reserve: Floats | None, mobility: Floats | None, mass: Floats, c: float, potential: Floats,
     blocks: Floats, mobility_change: Floats | None, potential_change: Floats, vector: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """-∂r/∂u times `vector`, which brings about the two changes."""
     starts, others, weights = edges
     for node in range(low, high):
-        fetch(potential_change, node + AHEAD, gain)
-        own, flux = at(potential_change, node, gain), zero(gain)
+        fetch(potential_change, node + AHEAD, diffusion)
+        own, flux = at(potential_change, node, diffusion), zero(diffusion)
         plain_end = starts[node + 1] if limited is None else limited[node]
         for edge in range(starts[node], plain_end):
             rolled()
             other = others[edge]
-            change = (far(potential_change, other, gain) - own) * _mean(mobility, node, other, gain)
+            change = (far(potential_change, other, diffusion) - own) * _mean(mobility, node, other, diffusion)
             if mobility_change is not None:
-                difference = far(potential, other, gain) - at(potential, node, gain)
-                change += difference * _mean(mobility_change, node, other, gain)
+                difference = far(potential, other, diffusion) - at(potential, node, diffusion)
+                change += difference * _mean(mobility_change, node, other, diffusion)
             flux += at(weights, edge, columns) * change
         for edge in range(plain_end, starts[node + 1]):
             rolled()
-            fetch(potential, node + AHEAD, gain)
+            fetch(potential, node + AHEAD, diffusion)
             other, weight = others[edge], at(weights, edge, columns)
-            here, there = at(potential, node, gain), far(potential, other, gain)
-            first, second = _held(here, reserve, node, gain), _held(there, reserve, other, gain)
-            theirs, least = far(potential_change, other, gain), lesser(first, second)
+            here, there = at(potential, node, diffusion), far(potential, other, diffusion)
+            first, second = _held(here, reserve, node, diffusion), _held(there, reserve, other, diffusion)
+            theirs, least = far(potential_change, other, diffusion), lesser(first, second)
             by_difference, by_least = _slopes(weight, there - here, least)
             change = by_difference * (theirs - own) + by_least * if_negative(second - first, theirs, own)
-            change *= _mean(mobility, node, other, gain)
+            change *= _mean(mobility, node, other, diffusion)
             if mobility_change is not None:
                 difference = by_difference * (there - here) + by_least * least
-                change += difference * _mean(mobility_change, node, other, gain)
+                change += difference * _mean(mobility_change, node, other, diffusion)
             flux += weight * change
-        step = at(vector, node, gain)
-        put(out, node, mass[node] * step - c * times(blocks, node, step) - lanes_of(gain) * flux)
+        step = at(vector, node, diffusion)
+        put(out, node, mass[node] * step - c * times(blocks, node, step) - lanes_of(diffusion) * flux)
 
 
 @Kernel
-def block_product(low: int, high: int, like: Like, blocks: Floats, vector: Floats, out: Floats) -> None:
+def block_product(low: int, high: int, like: Row, blocks: Floats, vector: Floats, out: Floats) -> None:
     for node in range(low, high):
         put(out, node, times(blocks, node, at(vector, node, like)))

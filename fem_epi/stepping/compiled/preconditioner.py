@@ -6,13 +6,14 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.stepping.compiled.incomplete import IncompleteFactors
-from fem_epi.stepping.compiled.lanes import Like
+from fem_epi.stepping.compiled.lanes import Row
 from fem_epi.stepping.compiled.levels import Level
 from fem_epi.stepping.compiled.multigrid import Multigrid
 
 _MILD = 8.0  # diffusion over mass on the diagonal, up to which the factors beat multigrid
 _MOST_ERROR = 0.35  # of the factors, at any node
 _MOST_NEIGHBOURS = 7  # on average; tetrahedra have twice as many, and their factors would be too dense
+_REFACTOR, _STALE = 2e-3, 0.05  # changes of the step at which factors are renewed, and given up
 _HUB = 40  # neighbours of one node, whose fill grows with their square
 
 
@@ -34,15 +35,22 @@ class Preconditioner:
     def _factors(self) -> IncompleteFactors:
         return IncompleteFactors(self.level)
 
-    def prepare(self, gain: Like, c: float, blocks: Floats, steady: bool, thorough: bool) -> None:
-        """Factoring costs as much as a step, so it is only done for a `steady` gain."""
-        moved = max(abs(new - old) / (new + 1e-300) for new, old in zip(gain, self._factored, strict=True))
-        if steady and moved > 2e-3 and self._sparse and np.max(gain * self.level.stiffness[0]) <= _MILD:
-            self._factors.factor(gain)
-            self._factored, moved = gain, 0.0
-        if moved <= 0.05 and self._factors.error <= _MOST_ERROR:
+    def prepare(self, diffusion: Row, c: float, blocks: Floats, steady: bool, thorough: bool) -> None:
+        """Factoring costs as much as a step, so it is only done for a `steady` diffusion."""
+        moved = max(
+            abs(new - old) / (new + 1e-300) for new, old in zip(diffusion, self._factored, strict=True)
+        )
+        if (
+            steady
+            and moved > _REFACTOR
+            and self._sparse
+            and np.max(diffusion * self.level.stiffness[0]) <= _MILD
+        ):
+            self._factors.factor(diffusion)
+            self._factored, moved = diffusion, 0.0
+        if moved <= _STALE and self._factors.error <= _MOST_ERROR:
             self._factors.prepare(c, blocks)
             self.solve, self.error = self._factors.solve, self._factors.error + moved
         else:
-            self.multigrid.prepare(gain, c, blocks, thorough)
+            self.multigrid.prepare(diffusion, c, blocks, thorough)
             self.solve, self.error = self.multigrid.solve, np.inf

@@ -4,7 +4,7 @@ from typing import Any
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.stepping.compiled.jit import Kernel, inlined
-from fem_epi.stepping.compiled.lanes import Like, at, greater, lesser, put, tiled, zero
+from fem_epi.stepping.compiled.lanes import Row, at, greater, lesser, put, tiled, zero
 
 TERMS = 7  # of a prediction at the highest order; a lower one is padded with zeros
 
@@ -19,7 +19,7 @@ def _weight(first: Any, second: Any, shift: Any, floor: Any) -> tuple[Any, Any]:
 
 @inlined
 def _predict_nodes(
-    first: int, count: int, wide: Like, terms: Any, sizes: Any, out: Any, found: Floats
+    first: int, count: int, wide: Row, terms: Any, sizes: Any, out: Any, found: Floats
 ) -> None:
     """For `count` groups of nodes, from the number `first` on. A group's numbers fill the lanes of `wide`."""
     (states, rows, p, b), (trial, base, weights) = terms, (out[0][first:], out[1][first:], out[2][first:])
@@ -46,7 +46,7 @@ def _predict_nodes(
 
 @Kernel
 def predict(
-    low: int, high: int, share: int, found: Floats, like: Like, starts: Indices, wide: Like, scratch: Floats,
+    low: int, high: int, share: int, found: Floats, like: Row, starts: Indices, wide: Row, scratch: Floats,
     terms: Any, shifts: Floats, floors: Floats, normings: Floats, out: Any,
 ) -> None:  # fmt: skip
     """Finds the maxima, the counts of active nodes, and the weighted squares of what was negative.
@@ -71,7 +71,7 @@ def predict(
 
 @Kernel
 def weigh(
-    low: int, high: int, share: int, counts: Floats, like: Like, starts: Indices,
+    low: int, high: int, share: int, counts: Floats, like: Row, starts: Indices,
     first: Floats, second: Floats, shifts: Floats, floors: Floats, normings: Floats, weights: Floats,
 ) -> None:  # fmt: skip
     for piece in range(len(starts) - 1):

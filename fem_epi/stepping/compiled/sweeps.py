@@ -10,7 +10,7 @@ import numpy as np
 from fem_epi.arrays import Floats, Indices
 from fem_epi.stepping.compiled.edges import Edges
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Like, singles
+from fem_epi.stepping.compiled.lanes import Row, singles
 from fem_epi.stepping.compiled.team import Team
 
 
@@ -64,7 +64,7 @@ def _ranks(stages: list[Indices], others: Indices) -> Indices:
 
 @Kernel
 def _sort_edges(
-    low: int, high: int, columns: Like, edges: Edges, ranks: Indices,
+    low: int, high: int, columns: Row, edges: Edges, ranks: Indices,
     earlier: Edges, later: Edges, degree: Floats,
 ) -> None:  # fmt: skip
     starts, others, weights = edges

@@ -15,8 +15,8 @@ from numba import typeof
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.errors import InputError
-from fem_epi.stepping.compiled.board import new_board, serve
 from fem_epi.stepping.compiled.jit import Kernel, compiled
+from fem_epi.stepping.compiled.mailbox import new_mailbox, serve
 
 _LIBC: Any = ctypes.PyDLL(None) if sys.platform == "linux" else None
 _LEAST_SHARE = 3000  # nodes
@@ -36,7 +36,7 @@ class Team:
 
     def __init__(self, nodes: int) -> None:
         self.size = max(1, min(available_threads(), nodes // _LEAST_SHARE))
-        self._board = new_board(self.size)
+        self._mailbox = new_mailbox(self.size)
         self._workers: list[threading.Thread] = []
         self._asleep: list[SimpleQueue[bool]] = []
         self._bells: list[SimpleQueue[bool]] = []
@@ -69,7 +69,7 @@ class Team:
     def run(self, kernel: Kernel, spans: Indices, *arguments: Any) -> None:
         if self._asleep:
             self._wake()
-        kernel(self._board, spans, *arguments)
+        kernel(self._mailbox, spans, *arguments)
 
     def gather(self, kernel: Kernel, spans: Indices, shape: tuple[int, ...], *arguments: Any) -> Floats:
         """For a kernel that takes `share`, and then an array with a result of this shape for each share."""
@@ -80,7 +80,7 @@ class Team:
     def _work(self, server: Any, slot: int, bell: SimpleQueue[bool]) -> None:
         self._asleep.append(bell)
         while bell.get():
-            server(self._board, slot)
+            server(self._mailbox, slot)
             self._asleep.append(bell)
 
     def _wake(self) -> None:
@@ -97,4 +97,4 @@ class Team:
 
 @cache
 def _server() -> Any:
-    return compiled(serve, (typeof(new_board(1)), typeof(1)))
+    return compiled(serve, (typeof(new_mailbox(1)), typeof(1)))

@@ -3,11 +3,13 @@
 from fem_epi.arrays import Floats
 from fem_epi.stepping.compiled.edges import AHEAD, Edges, weighted_sum
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Like, at, fetch, if_negative, lanes_of, put, rolled, zero
+from fem_epi.stepping.compiled.lanes import Row, at, fetch, if_negative, lanes_of, put, rolled, zero
+
+_STIFF = 0.3  # diffusion over mass on the diagonal, below which the sweeps alone serve
 
 
 @Kernel
-def restrict(low: int, high: int, like: Like, down: Edges, fine: Floats, out: Floats) -> None:
+def restrict(low: int, high: int, like: Row, down: Edges, fine: Floats, out: Floats) -> None:
     for node in range(low, high):
         if down[0][node] < len(down[1]):
             fetch(fine, down[1][down[0][node]] + AHEAD, like)
@@ -15,7 +17,7 @@ def restrict(low: int, high: int, like: Like, down: Edges, fine: Floats, out: Fl
 
 
 @Kernel
-def restrict_blocks(low: int, high: int, like: Like, down: Edges, fine: Floats, out: Floats) -> None:
+def restrict_blocks(low: int, high: int, like: Row, down: Edges, fine: Floats, out: Floats) -> None:
     starts, others, weights = down
     for node in range(low, high):
         for q in range(len(like)):
@@ -28,13 +30,13 @@ def restrict_blocks(low: int, high: int, like: Like, down: Edges, fine: Floats, 
 
 @Kernel
 def interpolate(
-    low: int, high: int, gain: Like, columns: Like, up: Edges, stiffness: Floats, coarse: Floats, x: Floats
+    low: int, high: int, diffusion: Row, columns: Row, up: Edges, stiffness: Floats, coarse: Floats, x: Floats
 ) -> None:
     """Adds the coarse correction, but only to a compartment whose own diffusion is stiff at that node.
 
     Otherwise the grids needed for fast S would carry the error of slow I far ahead of its front.
     """
     for node in range(low, high):
-        margin = 0.3 - lanes_of(gain) * at(stiffness, node, columns)
-        correction = if_negative(margin, weighted_sum(up, (0.0,), node, coarse, gain), zero(gain))
-        put(x, node, at(x, node, gain) + correction)
+        margin = _STIFF - lanes_of(diffusion) * at(stiffness, node, columns)
+        correction = if_negative(margin, weighted_sum(up, (0.0,), node, coarse, diffusion), zero(diffusion))
+        put(x, node, at(x, node, diffusion) + correction)

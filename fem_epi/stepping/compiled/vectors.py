@@ -9,7 +9,7 @@ from fem_epi.arrays import Floats, Indices
 from fem_epi.fem.system import System
 from fem_epi.stepping.compiled import prediction
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Like, at, greater, lesser, put, rolled, total, zero
+from fem_epi.stepping.compiled.lanes import Row, at, greater, lesser, put, rolled, total, zero
 from fem_epi.stepping.compiled.reactions import CompiledIncidence
 from fem_epi.stepping.compiled.team import Team
 from fem_epi.stepping.vectors import Update, Vectors
@@ -134,7 +134,7 @@ def _products(
 
 @Kernel
 def _copy_positive(
-    low: int, high: int, share: int, maxima: Floats, like: Like, starts: Indices, state: Floats, out: Floats
+    low: int, high: int, share: int, maxima: Floats, like: Row, starts: Indices, state: Floats, out: Floats
 ) -> None:
     for piece in range(len(starts) - 1):
         largest = zero(like)
@@ -147,7 +147,7 @@ def _copy_positive(
 
 @Kernel
 def _add(
-    low: int, high: int, share: int, sums: Floats, like: Like, starts: Indices,
+    low: int, high: int, share: int, sums: Floats, like: Row, starts: Indices,
     state: Floats, correction: Floats, weights: Floats, mass: Floats,
 ) -> None:  # fmt: skip
     """Finds the signed and the positive totals, and as the first numbers of three more arrays the squares."""
@@ -172,7 +172,7 @@ def _add(
 
 
 @Kernel
-def _rescale(low: int, high: int, like: Like, starts: Indices, state: Floats, factors: Floats) -> None:
+def _rescale(low: int, high: int, like: Row, starts: Indices, state: Floats, factors: Floats) -> None:
     for piece in range(len(starts) - 1):
         factor = at(factors, piece, like)
         for node in range(max(low, starts[piece]), min(high, starts[piece + 1])):

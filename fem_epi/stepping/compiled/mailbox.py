@@ -30,14 +30,14 @@ NATIVE: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, 
 _native: Any = njit(**NATIVE)
 
 
-def new_board(threads: int) -> Indices:
+def new_mailbox(threads: int) -> Indices:
     if sys.platform == "win32":
         give_way = ctypes.windll.kernel32.SwitchToThread
     else:
         give_way = ctypes.CDLL(None).sched_yield
-    board = np.zeros(_LINE * threads, np.int64)
-    board[_GIVE_WAY] = ctypes.cast(give_way, ctypes.c_void_p).value or 0
-    return board
+    mailbox = np.zeros(_LINE * threads, np.int64)
+    mailbox[_GIVE_WAY] = ctypes.cast(give_way, ctypes.c_void_p).value or 0
+    return mailbox
 
 
 def _on_slot(result: Any, arguments: tuple[Any, ...], emit: Any) -> Any:
@@ -48,23 +48,25 @@ def _on_slot(result: Any, arguments: tuple[Any, ...], emit: Any) -> Any:
     return result(arguments[0], *[types.int64] * (len(arguments) - 1)), generate
 
 
-def _read_slot(context: Any, board: Any, slot: Any) -> Any:
-    return _on_slot(types.int64, (board, slot), lambda builder, word: builder.load_atomic(word, "acquire", 8))
+def _read_slot(context: Any, mailbox: Any, slot: Any) -> Any:
+    return _on_slot(
+        types.int64, (mailbox, slot), lambda builder, word: builder.load_atomic(word, "acquire", 8)
+    )
 
 
-def _write_slot(context: Any, board: Any, slot: Any, state: Any) -> Any:
+def _write_slot(context: Any, mailbox: Any, slot: Any, state: Any) -> Any:
     def emit(builder: Any, word: Any, state: Any) -> Any:
         builder.store_atomic(state, word, "release", 8)
         return state
 
-    return _on_slot(types.int64, (board, slot, state), emit)
+    return _on_slot(types.int64, (mailbox, slot, state), emit)
 
 
-def _take_slot(context: Any, board: Any, slot: Any) -> Any:
+def _take_slot(context: Any, mailbox: Any, slot: Any) -> Any:
     def emit(builder: Any, word: Any) -> Any:
         return builder.extract_value(builder.cmpxchg(word, _WORD(_POSTED), _WORD(_TAKEN), "acquire"), 1)
 
-    return _on_slot(types.boolean, (board, slot), emit)
+    return _on_slot(types.boolean, (mailbox, slot), emit)
 
 
 def _call_address(context: Any, function: Any, frame: Any, share: Any) -> Any:
@@ -117,39 +119,39 @@ def task_for(kernel: Any, numbered: bool) -> Any:
 
 
 @_native
-def _becomes(board: Indices, slot: int, state: int) -> bool:
+def _becomes(mailbox: Indices, slot: int, state: int) -> bool:
     for _ in range(_LOOKS):
-        if _read(board, slot) == state:
+        if _read(mailbox, slot) == state:
             return True
-    _call(board[_GIVE_WAY], 0, 0)
+    _call(mailbox[_GIVE_WAY], 0, 0)
     return False
 
 
 @_native
-def _do_if_free(board: Indices, slot: int) -> None:
-    if _take(board, slot):
-        _call(board[_FUNCTION], board[_FRAME], slot)
-        _write(board, slot, _DONE)
+def _do_if_free(mailbox: Indices, slot: int) -> None:
+    if _take(mailbox, slot):
+        _call(mailbox[_FUNCTION], mailbox[_FRAME], slot)
+        _write(mailbox, slot, _DONE)
 
 
 @_native
-def lead(board: Indices, shares: int, function: int, frame: int) -> None:
-    board[_FUNCTION], board[_FRAME] = function, frame
+def lead(mailbox: Indices, shares: int, function: int, frame: int) -> None:
+    mailbox[_FUNCTION], mailbox[_FRAME] = function, frame
     for slot in range(1, shares):
-        _write(board, slot, _POSTED)
+        _write(mailbox, slot, _POSTED)
     _call(function, frame, 0)
     for slot in range(1, shares):
-        _do_if_free(board, slot)
+        _do_if_free(mailbox, slot)
     for slot in range(1, shares):
-        while not _becomes(board, slot, np.int64(_DONE)):
+        while not _becomes(mailbox, slot, np.int64(_DONE)):
             pass
 
 
-def serve(board: Indices, slot: int) -> None:
+def serve(mailbox: Indices, slot: int) -> None:
     """A worker's part. Returns once nothing has been posted for a while."""
     idle = 0
     while idle < _PATIENCE:
         idle += 1
-        if _becomes(board, slot, np.int64(_POSTED)):
-            _do_if_free(board, slot)
+        if _becomes(mailbox, slot, np.int64(_POSTED)):
+            _do_if_free(mailbox, slot)
             idle = 0
