@@ -13,6 +13,14 @@ import sympy
 from sympy.printing.printer import Printer
 
 
+def _is_real(value: sympy.Expr) -> bool:
+    """A number that can be folded. Setting a compartment to 0 can leave one that is complex or infinite."""
+    try:
+        return bool(value.is_number) and math.isfinite(float(value))
+    except TypeError:
+        return False
+
+
 class Opaque(sympy.Function):
     """`operation` names the step of a Program that evaluates it."""
 
@@ -106,7 +114,7 @@ class Comparison(Opaque):
 
     @classmethod
     def eval(cls, left: sympy.Expr, right: sympy.Expr) -> sympy.Expr | None:
-        if left.is_number and right.is_number:
+        if _is_real(left) and _is_real(right):
             return sympy.Integer(int(bool(getattr(operator, cls.operation)(float(left), float(right)))))
         return None
 
@@ -138,7 +146,7 @@ class Where(Opaque):
 
     @classmethod
     def eval(cls, condition: sympy.Expr, yes: sympy.Expr, no: sympy.Expr) -> sympy.Expr | None:
-        if condition.is_number:
+        if _is_real(condition):
             return no if float(condition) == 0 else yes
         return yes if yes == no else None
 
@@ -152,7 +160,7 @@ class Extreme(Opaque):
 
     @classmethod
     def eval(cls, left: sympy.Expr, right: sympy.Expr) -> sympy.Expr | None:
-        if left.is_number and right.is_number:
+        if _is_real(left) and _is_real(right):
             return sorted((left, right), key=float)[cls.operation == "max"]
         return left if left == right else None
 
@@ -176,7 +184,7 @@ class Absolute(Opaque):
 
     @classmethod
     def eval(cls, value: sympy.Expr) -> sympy.Expr | None:
-        return Maximum(value, -value) if value.is_number else None
+        return Maximum(value, -value) if _is_real(value) else None
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return Maximum(self.args[0], -self.args[0]).diff(symbol)
@@ -187,7 +195,7 @@ class Floor(Opaque):
 
     @classmethod
     def eval(cls, value: sympy.Expr) -> sympy.Expr | None:
-        return sympy.Integer(math.floor(value)) if value.is_number and value.is_finite else None
+        return sympy.Integer(math.floor(value)) if _is_real(value) else None
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return sympy.S.Zero

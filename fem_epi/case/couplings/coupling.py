@@ -103,7 +103,9 @@ def delayed_losses(
 
     Such a compartment is the difference of two long sums, and keeps the errors of both.
     """
-    found = {}
+    found: dict[int, tuple[str, float]] = {}
+    if not total_lags(couplings, constants):
+        return found
     for index, (own, reaction) in enumerate(zip(model.symbols, model.reactions, strict=True)):
         losses = [
             term for term in terms(reaction.xreplace({own: sympy.S.Zero})) if term.as_coeff_Mul()[0] < 0
