@@ -14,7 +14,7 @@ from fem_epi.fem.system import System
 from fem_epi.model.structure import amplifying_groups, reservoirs
 from fem_epi.stepping.growth import Growth
 
-EDGE = 1e-3  # below this share of its maximum, a density's error counts against that share
+EDGE = 1e-6  # below this share of its maximum, a density's error counts against that share
 NEGLIGIBLE = 1e-9  # of a compartment's peak, or of the rest of its strain
 EXTINCT = 1e-80  # of an infection's peak: it is followed this far down, because it can grow back
 _DIFFERENCE = 0.1  # of its peak: the errors of a compartment that a delay empties count against this
