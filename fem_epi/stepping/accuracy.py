@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-9  # of a compartment's peak, or of the rest of its strain
 EXTINCT = 1e-80  # of an infection's peak: it is followed this far down, because it can grow back
 _DIFFERENCE = 0.1  # of its peak: the errors of a compartment that a delay empties count against this
 _SMALLEST = 1e-300
-_HOT_SPOT, _DEEP_EDGE = 1.5, 1e-20  # see `Scales.hidden_growth`
+_HOT_SPOT, DEEP_EDGE = 1.5, 1e-20  # see `Scales.hidden_growth`
 
 _EARLY_STEPS = 50
 _STRICT, _LENIENT = 0.2, 2.0  # the budget for steps' errors, in tolerances
@@ -94,6 +94,7 @@ class Scales:
 
     Attributes:
         groups: the sets of compartments that can grow back from a trace, such as a strain's.
+        deep: the compartments whose errors are at present followed down to DEEP_EDGE.
         lost: when the infection of each piece fell below EXTINCT; NaN where it has not.
         foldings: the most e-foldings that an infection has risen and fallen by so far, or is expected to.
     """
@@ -116,7 +117,7 @@ class Scales:
             system.case.model, self._couplings, system.case.parameters.constants
         )
         self._depth[list(self.delayed_losses)] = _DIFFERENCE
-        self._deep = np.zeros(width, bool)
+        self.deep = np.zeros(width, bool)
         self._same_group = np.zeros((width, width))
         for group in self.groups:
             self._same_group[np.ix_(group, group)] = 1.0
@@ -144,7 +145,7 @@ class Scales:
         maxima = np.maximum(self.maxima, predicted_maxima)
         edge = np.where(self._followed_far, EDGE, 1.0) if plain else EDGE
         floor = np.maximum(self._depth * self.peaks, self._empty_floor)
-        edge, beside_group = (np.where(self._deep, _DEEP_EDGE, share) for share in (edge, NEGLIGIBLE))
+        edge, beside_group = (np.where(self.deep, DEEP_EDGE, share) for share in (edge, NEGLIGIBLE))
         return edge * maxima, floor + beside_group * maxima.dot(self._same_group)
 
     def accept(self, t: float, maxima: Floats) -> Mask | None:
@@ -190,7 +191,7 @@ class Scales:
             faint, visible = self._faint_and_visible(state, group)
             hidden = self.growth.fastest(t, state, group, faint)
             seen = self.growth.fastest(t, state, group, visible)
-            self._deep[group] = hidden > max(_HOT_SPOT * seen, 0) and np.isfinite(seen)
+            self.deep[group] = hidden > max(_HOT_SPOT * seen, 0) and np.isfinite(seen)
             fastest = max(fastest, hidden)
         return fastest
 

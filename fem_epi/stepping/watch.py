@@ -7,6 +7,7 @@ from fem_epi.stepping.accuracy import EXTINCT, longest_step_for_growth
 from fem_epi.stepping.control import MAX_ORDER
 from fem_epi.stepping.decay import MOST_FALL
 from fem_epi.stepping.events import Events
+from fem_epi.stepping.hot_spots import DOUBT, HotSpots
 from fem_epi.stepping.stepper import Stepper
 
 _INSPECT_EVERY, _INSPECT_STEADY_EVERY, _TIME_EVERY = 4, 12, 32  # steps
@@ -26,6 +27,7 @@ class Watch:
         self.counts, self.time = stepper.counts, stepper.time
         self.warnings = tuple(dict.fromkeys([*warnings, *events.doubts]))
         self.varies = bool(self.system.names & self.system.case.parameters.temporal)
+        self._hot_spots = HotSpots(self.scales)
         self._growth, self._next_inspection, self._next_timing = 0.0, 0, 0
 
     def start(self, t: float) -> None:
@@ -65,6 +67,8 @@ class Watch:
         failures.require_forward_diffusion(self.system, t, state)
         if not any(_REGROWTH in warning for warning in self.warnings):
             self._look_for_regrowth(t)
+        if not any(DOUBT in each for each in self.warnings) and (doubt := self._hot_spots.look(t, state)):
+            self.warnings += (doubt,)
 
     def _look_for_regrowth(self, t: float) -> None:
         if (lost := self.scales.regrowth(t, self.stepper.state)) is not None:

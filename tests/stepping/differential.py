@@ -266,5 +266,6 @@ if __name__ == "__main__":
     for seed in range(first, first + count):
         results.append(trial(seed))
         print(results[-1][1], f"({time.process_time():.0f} s)", flush=True)
-    print("worst:", max(results)[1])
-    sys.exit(max(results)[0] > 1)
+    silent = max(result for result in results if "warned" not in result[1])
+    print("worst without a warning:", silent[1])
+    sys.exit(silent[0] > 1)

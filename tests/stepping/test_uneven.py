@@ -69,3 +69,13 @@ def test_a_small_town_far_ahead_of_the_front_breaks_out_on_time(engine):
         reactions, (0, 0.5, 0), expected[0, : near + 1], 200, result.times
     )
     assert largest_error(result, expected) < 1e-3
+
+
+def test_an_outbreak_from_a_trace_that_is_not_followed_is_warned_of():
+    """Nothing grows between the seed and the town, whose trace is then that of diffusion alone."""
+    initial = {"S": "0.5 + 10*(x > 38)", "I": "0.01*(x < 1)"}
+    tables = {"diffusion": {"S": 0, "I": 0.05, "R": 0}, "initial": initial, "time": {"end": 60}}
+    case = make_case("sir", domain=interval(40, 40), parameters={"beta": 0.3, "gamma": 0.2}, **tables)
+    assert any("may miss `tolerance`" in warning for warning in simulate(case).warnings)
+    near = make_case("sir", domain=interval(40, 4), parameters={"beta": 0.3, "gamma": 0.2}, **tables)
+    assert not any("may miss" in warning for warning in simulate(near).warnings)
