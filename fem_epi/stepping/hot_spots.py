@@ -47,10 +47,11 @@ class HotSpots:
 
     def _warning(self, t: float, levels: Floats) -> str:
         node = int(levels.argmax())
-        where = place(self.system.case.mesh, self.system.mesh_node(node))
+        own = place(self.system.case.mesh, self.system.mesh_node(node))
+        where = self.system.comm.at_largest(levels[node], own)
         return (
-            f"By t = {t:.4g} an outbreak began{self.system.comm.at_largest(levels[node], where)}, ahead of the "
-            f"front, from under {DEEP_EDGE:g} of the infection's maximum. Step control does not follow so faint "
-            f"a trace, so from then on the run {DOUBT}; --estimate-error measures that. Such a trace is also "
-            "far less than one person, and need not start a real outbreak."
+            f"By t = {t:.4g} an outbreak began{where}, ahead of the front, from under {DEEP_EDGE:g} of the "
+            "infection's maximum. Step control does not follow so faint a trace, so from then on the run "
+            f"{DOUBT}; --estimate-error measures that. Such a trace is also far less than one person, and "
+            "need not start a real outbreak."
         )

@@ -43,8 +43,9 @@ def test_the_latent_period_is_what_makes_the_waves():
 
 @pytest.mark.slow
 def test_travel_brings_the_outbreak_to_sardinia():
-    case = load_case(CASES / "italy-travel", {"time.every": 160})
+    """If the infected stay at home, the final size is that of R0 = 2.8 everywhere: 1 - z = exp(-2.8·z)."""
+    case = load_case(CASES / "italy-travel", {"time.end": 240, "time.every": 240, "diffusion.I": 0.1})
     cagliari = simulate(case).regions["Cagliari"]
     assert not case.warnings
     assert cagliari["I"][0] == 0
-    assert cagliari["R"][-1] > 0.8 * cagliari["S"][0]
+    assert cagliari["R"][-1] / cagliari["S"][0] == pytest.approx(0.925, abs=0.02)
