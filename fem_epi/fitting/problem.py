@@ -21,6 +21,7 @@ from fem_epi.fitting.unknowns import Unknowns
 # So small that the solver takes the same steps at both points, whose errors then cancel.
 DIFFERENCE = 1e-5
 WELL_MIXED_ACCURACY = 1e-8
+_LOOSEST = 1e-2  # tolerance, for slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,20 +74,30 @@ class Problem:
     def means(self, points: Iterable[Floats], detail: str = "") -> list[Outcome]:
         return self.solves(self._task, list(map(self.unknowns.constants, points)), detail)
 
-    def slopes(self, point: Floats, means: Floats, wanted: Sequence[int], detail: str = "") -> Floats:
+    def slopes(self, point: Floats, wanted: Sequence[int], detail: str = "") -> Floats:
         """(rows, unknowns): those of the link of the means, by differences."""
         if self.engine is Ensemble and (central := self._central(point, wanted, detail)) is not None:
             return central
         steps = np.diag(np.where(point + DIFFERENCE <= self.unknowns.upper, DIFFERENCE, -DIFFERENCE))
-        slopes = np.zeros((len(means), len(point)))
-        for index, moved in zip(wanted, self.means(point + steps[wanted], detail), strict=True):
+        means, *outcomes = self._looser.means([point, *(point + steps[wanted])], detail)
+        slopes = np.zeros((len(self.rows), len(point)))
+        for index, moved in zip(wanted, outcomes, strict=True):
             if isinstance(moved, str):  # the edge of where the case makes sense
                 steps[index] *= -1
-                (moved,) = self.means([point + steps[index]], detail)
-            if isinstance(moved, str):
-                raise SolverError(f"the case fails when {self.unknowns.names[index]} changes at all: {moved}")
+                (moved,) = self._looser.means([point + steps[index]], detail)
+            if isinstance(moved, str) or isinstance(means, str):
+                reason = means if isinstance(means, str) else moved
+                raise SolverError(f"the case fails when {self.unknowns.names[index]} changes: {reason}")
             slopes[:, index] = (self.link(moved) - self.link(means)) / steps[index, index]
         return slopes
+
+    @cached_property
+    def _looser(self) -> Self:
+        """Slopes need fewer digits than means, and take most of the solves."""
+        time = self.case.require_time()
+        tolerance = max(time.tolerance, min(10 * time.tolerance, _LOOSEST))
+        case = replace(self.case, time=replace(time, tolerance=tolerance))
+        return replace(self, name=f"slopes of {self.name}", case=case)
 
     def _central(self, point: Floats, wanted: Sequence[int], detail: str) -> Floats | None:
         """Both sides, where they cost no more than one; None if the case fails at either."""

@@ -8,18 +8,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
 from fem_epi.arrays import Floats
+from fem_epi.fitting.ensemble import Ensemble
 from fem_epi.fitting.noise import Misfit
 from fem_epi.fitting.problem import Problem
 
-_MOST_ROUNDS = 60  # of measured slopes
+_MOST_ROUNDS = 100  # of measured slopes
 _LONGEST_STEP = 2.0  # in any coordinate
-_SHORTEST_STEP = 1e-10
+_SHORT_STEP, _SHORTEST_STEP = 0.1, 1e-10
 _LEAST_DAMPING = 1e-4  # holds still what nothing determines
 _RELATIVE_DAMPING = 1e-9  # the same, where rounding in large slopes would move it
 _NEGLIGIBLE_GAIN = 0.05  # in log-likelihood: a third of a standard error
+_SOLVES_FOR_A_MISS = 12  # carried slopes are allowed one poor step for so many solves that new ones cost
 _POOR, _GOOD = 0.25, 0.7  # ratios of the gain made to that predicted
 
 
@@ -61,37 +64,54 @@ class Scoring:
     def cost(self, at: Estimate) -> float:
         return self.misfit.cost(at.means) + self.problem.priors.cost(at.point, at.spreads)
 
-    def minimised(self, at: Estimate, confirmed: bool = True) -> Estimate:
-        """Unless it must be `confirmed`, carried slopes may end the search too."""
-        radius, rounds, poor = _LONGEST_STEP, 0, at.slopes is None
-        while not self.pointless(at):
-            if poor:
-                if (rounds := rounds + 1) > _MOST_ROUNDS:
-                    break
-                at = self._measured(at)
-            at = self._adapted(at)
-            step, gain = self._step(at, _LONGEST_STEP)
-            if gain < self.enough or self._change(at, step) < 0.01 * self.problem.accuracy:
-                if at.age == 0 or not confirmed:
-                    return replace(self._tried(at, step, gain)[0] if confirmed else at, converged=True)
-                poor = True
-                continue
-            settled = gain < _NEGLIGIBLE_GAIN or self._change(at, step) < self.problem.accuracy
-            measured = at.age == 0
-            step, gain = (step, gain) if np.abs(step).max() <= radius else self._step(at, radius)
-            if measured and (radius < _SHORTEST_STEP or gain < 0.1 * self.enough):
-                return replace(at, converged=settled)  # the solver's own error is all that is left
+    def minimised(self, at: Estimate) -> Estimate:
+        if at.slopes is not None:
+            at = self._descended(at)
+        for _ in range(_MOST_ROUNDS):
+            if self.pointless(at):
+                break
+            measured = self._adapted(self._measured(at))
+            step, gain = self._step(measured, _LONGEST_STEP)
+            change = self._change(measured, step)
+            if gain < self.enough or change < 0.01 * self.problem.accuracy:
+                last = self._tried(measured, step, gain)[0] if self.held is None else measured
+                return replace(last, converged=True)
+            at = self._descended(measured)
+            made = self.cost(replace(measured, spreads=at.spreads)) - self.cost(at)
+            if made < 0.1 * self.enough or (made < self.enough and gain < _NEGLIGIBLE_GAIN):
+                # Either the solver's own error is all that is left, or the slopes mislead.
+                settled = gain < max(_NEGLIGIBLE_GAIN, 4 * self.enough) or change < self.problem.accuracy
+                return replace(at, converged=settled)
+        return replace(at, converged=False)
+
+    def approached(self, at: Estimate) -> Estimate:
+        """Near the minimum, without the last round of slopes that would confirm it."""
+        for _ in range(_MOST_ROUNDS):
+            before, at = self.cost(at), self._descended(self._measured(at))
+            promised = self._step(at, _SHORT_STEP)[1]
+            if min(promised, before - self.cost(at)) < self.enough or self.pointless(at):
+                break
+        return at
+
+    def _descended(self, at: Estimate) -> Estimate:
+        """Steps for as long as the slopes serve."""
+        cheap = self.problem.engine is Ensemble  # whose slopes cost one solve
+        patience, misses, radius = 0 if cheap else len(self.problem.acting), 0, _LONGEST_STEP
+        while not (at.age > patience or (at.age and misses > patience / _SOLVES_FOR_A_MISS)):
+            step, gain = self._step(at, radius)
+            if gain < 0.1 * self.enough or radius < _SHORTEST_STEP or self.pointless(at):
+                break
             at, ratio = self._tried(at, step, gain)
             if ratio > _GOOD:
                 radius = min(max(radius, 2 * np.abs(step).max()), _LONGEST_STEP)
-            elif ratio < _POOR and measured:
-                radius = np.abs(step).max() / 4
-            poor = at.age > 0 and (ratio < _POOR or at.age > len(self.problem.acting))
-        return replace(at, converged=False)
+            elif ratio < _POOR:
+                radius, misses = np.abs(step).max() / 3, misses + 1
+            at = self._adapted(at) if ratio > 0 else at
+        return at
 
     def _measured(self, at: Estimate) -> Estimate:
         wanted = [index for index in self.problem.acting if index != self.held]
-        slopes = self.problem.slopes(at.point, at.means, wanted, self._detail(at))
+        slopes = self.problem.slopes(at.point, wanted, self._detail(at))
         if self.held is not None and at.slopes is not None:
             slopes[:, self.held] = at.slopes[:, self.held]
         return replace(at, slopes=slopes, age=0)
@@ -112,17 +132,10 @@ class Scoring:
         moving, step = np.arange(len(at.point)) != self.held, np.zeros(len(at.point))
         if not moving.any():
             return step, 0.0
-        rotation, triangle = np.linalg.qr(matrix[:, moving])
-        target = np.concatenate([rotation.T @ residuals, step[moving]])
         room = (unknowns.lower - at.point)[moving], (unknowns.upper - at.point)[moving]
-        damping, least = _LEAST_DAMPING, _RELATIVE_DAMPING * np.sum(triangle**2, axis=0)
-        while True:
-            damped = np.vstack([triangle, np.diag(np.sqrt(damping + least))])
-            step[moving] = lsq_linear(damped, target, room, method="bvls").x
-            if (excess := np.abs(step).max() / radius) <= 1:
-                change = matrix @ step
-                return step, float(change @ (residuals - change / 2))
-            damping *= max(excess, 2.0)
+        step[moving] = _damped_solution(matrix[:, moving], residuals, room, radius)
+        change = matrix @ step
+        return step, float(change @ (residuals - change / 2))
 
     def _change(self, at: Estimate, step: Floats) -> float:
         """The typical relative change of the means; infinite if the step serves the priors."""
@@ -142,7 +155,9 @@ class Scoring:
         if isinstance(means, str):
             return at, -np.inf
         surprise = link(means) - link(at.means) - at.slopes @ step
-        slopes = at.slopes + np.outer(surprise, step) / (step @ step)
+        # Each slope takes a share by its own size, so a district still ignores what does not act on it.
+        shares = (at.slopes**2 + 1e-4 * np.mean(at.slopes**2)) * step
+        slopes = at.slopes + shares * (surprise / np.maximum(shares @ step, 1e-300))[:, None]
         trial = Estimate(point, means, at.spreads, slopes, at.age + 1)
         ratio = (self.cost(at) - self.cost(trial)) / gain
         return (trial, ratio) if ratio > 0 else (at, -np.inf)
@@ -150,15 +165,29 @@ class Scoring:
     def _adapted(self, at: Estimate) -> Estimate:
         """With the spreads that suit the point to which the next step leads."""
         priors = self.problem.priors
-        for _ in range(10 if self.adapts and priors.ties else 0):
+        for _ in range(5 if self.adapts and priors.ties else 0):
             matrix = self._system(at)[0]
-            covariance = np.linalg.pinv(matrix.T @ matrix + _LEAST_DAMPING * np.eye(len(at.point)))
+            covariance = np.linalg.pinv(matrix.T @ matrix + _LEAST_DAMPING * np.eye(len(at.point)), hermitian=True)
             ahead = at.point + self._step(at, _LONGEST_STEP)[0]
             spreads = priors.likelier_spreads(ahead, covariance, at.spreads)
-            if np.allclose(spreads, at.spreads, rtol=0.01, atol=0):
+            if np.allclose(spreads, at.spreads, rtol=0.02, atol=0):
                 break
             at = replace(at, spreads=spreads)
         return at
 
     def _detail(self, at: Estimate) -> str:
         return f", misfit {self.cost(at):.6g}"
+
+
+def _damped_solution(matrix: Floats, residuals: Floats, room: tuple[Floats, Floats], radius: float) -> Floats:
+    information, pull = matrix.T @ matrix, matrix.T @ residuals
+    damping = _LEAST_DAMPING
+    while True:
+        triangle = cholesky(information + np.diag(damping + _RELATIVE_DAMPING * np.diag(information)))
+        target = solve_triangular(triangle, pull, trans="T")
+        step = solve_triangular(triangle, target)
+        if (step < room[0]).any() or (step > room[1]).any():
+            step = lsq_linear(triangle, target, room, method="bvls").x
+        if (excess := np.abs(step).max() / radius) <= 1:
+            return step
+        damping *= max(excess, 2.0)

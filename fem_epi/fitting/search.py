@@ -16,7 +16,7 @@ from fem_epi.fitting.scoring import Estimate, Scoring
 LARGE = 5000  # nodes; below this, a solve costs little more than its overhead
 _CANDIDATES, _CHEAP_CANDIDATES = 4, 32  # random points that are tried for each further start
 _SCATTER, _CHEAP_SCATTER = 1.0, 3.0  # the widest of those about the typed start, in factors of e
-_ROUGH_GAIN = 0.5
+_ROUGH_GAIN = 2.0
 _SAME_BASIN = 2.0  # standard errors, for each unknown
 
 
@@ -30,7 +30,7 @@ class Found:
 
 def enough_for(problem: Problem) -> float:
     """The gain in log-likelihood that is not worth another round of slopes."""
-    return 0.02 if problem.case.mesh else 1e-8
+    return min(0.005 * len(problem.acting), 0.25) if problem.case.mesh else 1e-8
 
 
 def search(problem: Problem, start: Floats, starts: int, random: np.random.Generator) -> Found:
@@ -67,12 +67,12 @@ def _scoring(problem: Problem) -> Scoring:
 def _from_several(problem: Problem, start: Floats, starts: int, random: np.random.Generator) -> Found:
     scoring, rough = _scoring(problem), Scoring(problem, Rough(problem.rows), _ROUGH_GAIN)
     first, *later = _starts(problem, rough, start, starts, random)
-    best, others = scoring.minimised(rough.minimised(first, confirmed=False)), []
+    best, others = scoring.minimised(rough.approached(first)), []
     for number, at in enumerate(later):
         near = _Basin(problem, best)
         # The rough misfit has an optimum of its own, so every other start does without it.
         at = replace(at, spreads=best.spreads)
-        at = at if number % 2 else replace(rough, pointless=near).minimised(at, confirmed=False)
+        at = at if number % 2 else replace(rough, pointless=near).approached(at)
         at = replace(scoring, adapts=False, pointless=near).minimised(at)
         if near(at) and best.converged:
             continue

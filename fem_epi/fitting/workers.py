@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from itertools import repeat
 
 from threadpoolctl import threadpool_limits
@@ -18,7 +19,6 @@ from fem_epi.errors import SolverError
 from fem_epi.fitting.tasks import Constants, Outcome, Task, attempt
 
 _THREADS = "FEM_EPI_THREADS"
-_latest: dict[bytes, Task] = {}  # in a worker, the task whose solver is built
 
 
 class Workers(ExitStack):
@@ -26,7 +26,7 @@ class Workers(ExitStack):
 
     def __enter__(self) -> "Workers":
         self.enter_context(one_thread())
-        self.callback(_latest.clear)
+        self.callback(_unpickled.cache_clear)
         return self
 
     def outcomes(self, task: Task, batch: Sequence[Constants]) -> Iterator[Outcome]:
@@ -75,10 +75,12 @@ def pickled(task: Task) -> bytes:
 
 
 def attempt_pickled(packed: bytes, constants: Constants) -> Outcome:
-    if packed not in _latest:
-        _latest.clear()
-        _latest[packed] = pickle.loads(packed)
-    return attempt(_latest[packed], constants)
+    return attempt(_unpickled(packed), constants)
+
+
+@lru_cache(maxsize=2)  # a search turns from means to slopes and back, and each task keeps its solver
+def _unpickled(packed: bytes) -> Task:
+    return pickle.loads(packed)
 
 
 @contextmanager
