@@ -60,7 +60,9 @@ class Predictions:
         problem, unknowns = self.problem, self.problem.unknowns
         drift = _Drift(problem, self.best, rows)
         task = problem.engine(
-            f"forecast of {problem.name}", vary(problem.case, {"parameters": drift.parameters}), rows
+            f"forecast {rows.checksum} of {problem.name}",
+            vary(problem.case, {"parameters": drift.parameters}),
+            rows,
         )
         count = _PATHS_ON_MESH if problem.case.mesh else _PATHS
         paths = zip(self._points(count), drift.paths(count, self.random), strict=True)

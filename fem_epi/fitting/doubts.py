@@ -21,7 +21,7 @@ def doubts(problem: Problem, best: Estimate, curvature: Curvature) -> list[str]:
         found.append(
             "Start from the fitted case, or from other values; give priors; or lower time.tolerance."
         )
-    if len(residuals) * curvature.shrinkage < 1:
+    if len(residuals) * curvature.shrinkage < 0.75:
         found.append("There are no more rows than free numbers, so the fit cannot fail. Free fewer.")
     for group in (group for group in problem.noise.groups if group.kind != NORMAL):
         if missed := np.sum((group.values > 0) & (best.means[group.rows] < 1e3 * LEAST_MEAN)):

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_epi.case.building import vary
 from fem_epi.case.case import Case
+from fem_epi.case.cautions import cautions
 from fem_epi.errors import SolverError
 from fem_epi.fitting import intervals, undetermined
 from fem_epi.fitting.backtest import Backtest, Forecast, scores
@@ -53,7 +54,8 @@ class Findings:
             )
         elif not profile.reliable:
             self._warnings.append(
-                f"The profile of {name} did not converge, so its interval may be too narrow."
+                f"The profile of {name} did not converge, or met values at which the case fails. Its interval "
+                "may be too narrow."
             )
         return profile
 
@@ -68,6 +70,9 @@ class Findings:
         problem.solves.stage = "sampling"
         self._draws = sample(problem, self._best, self._curvature, random)
         self._entries["posterior"] = intervals.posterior_entry(problem, self._draws)
+        if len(vague := undetermined.vague(problem, self._best, normal)):
+            names = listed(np.array(problem.unknowns.names)[vague])
+            self._warnings.append(f"The draws may miss a long tail of {names}. Give a prior to bound it.")
         if self._draws.effective < TRUSTED:
             self._warnings.append(
                 f"The draws are worth only {self._draws.effective:.0f} independent ones, too few to trust. "
@@ -116,6 +121,7 @@ class Findings:
         around = problem, best, self._curvature
         bounds = undetermined.on_bounds(problem, best)
         vague, reasons = self._undetermined(bounds)
+        fitted = vary(case, {"parameters": unknowns.fitted_parameters(best.point)})
         ties = zip(problem.priors.ties, best.spreads.tolist(), strict=True)
         summary = {
             "format": FORMAT,
@@ -133,10 +139,10 @@ class Findings:
             "rows": len(problem.rows),
             "solves": problem.solves.count,
             "seed": int(seed),
-            "warnings": [*reasons, *self._warnings],
+            "warnings": [*reasons, *self._warnings, *cautions(fitted)],
             "notes": self._notes,
         }
-        fitted, draws = vary(case, {"parameters": unknowns.fitted_parameters(best.point)}), self._draws
+        draws = self._draws
         columns = draws and dict(zip(unknowns.names, unknowns.values(draws.points).T, strict=True))
         return Fit(fitted, summary, self._curves, columns, draws and draws.weights, self._backtest)
 
@@ -147,11 +153,14 @@ class Findings:
             index for index, bound in bounds.items() if bound == 0 and problem.unknowns.logarithmic[index]
         ]
         vague = np.setdiff1d(undetermined.vague(problem, best, self._curvature.from_data), faded).astype(int)
+        unknowns = problem.unknowns
         sentences = undetermined.explained(problem, best, self._curvature, vague)
         wide = [
             index
             for index, profile in self._profiles.items()
-            if problem.unknowns.logarithmic[index] and np.ptp(profile.interval) > 2 * math.log(10)
+            if unknowns.logarithmic[index]
+            and np.ptp(np.clip(profile.interval, unknowns.lower[index], unknowns.upper[index]))
+            > 2 * math.log(10)
         ]
         if wide := sorted({*wide} - {*vague, *faded}):
             sentences.append(f"By their profiles, the data leave {listed(names[wide])} open a hundredfold.")

@@ -26,6 +26,7 @@ from fem_epi.fitting.unknowns import Unknowns
 from fem_epi.fitting.workers import Workers, local_workers
 from fem_epi.output.fingerprint import fingerprint
 
+_STARTS, _FEW_UNKNOWNS = 3, 10
 _CHECK_TOLERANCE, _AGREEMENT = 1e-5, 1e-3  # of the stepper against the ensemble
 
 
@@ -65,25 +66,21 @@ class Plan:
         self.unknowns = Unknowns(case, self.settings)
         self.priors = Priors(self.unknowns, self.settings)
         self.rows, self.notes = read_data(case, self.settings)
+        costly = case.mesh is not None and len(self.unknowns) > _FEW_UNKNOWNS
+        self.starts = self.settings.starts or (1 if costly else _STARTS)
 
     def workers(self) -> Workers:
         return local_workers(self.case.mesh is not None, len(self.unknowns))
 
     def fingerprint(self) -> dict[str, Any]:
         """All on which a solve depends, but the values of the unknowns."""
-        rows, time = self.rows, self.case.require_time()
-        layout = np.array([rows.series, rows.region, np.nan_to_num(rows.begin, nan=-1), rows.end, rows.value])
+        time = self.case.require_time()
         return fingerprint(self.case) | {
             "time": [time.end, time.tolerance],
             "initial": str(self.case.document.get("initial")),
-            "counts": str(self.case.document.get("counts")),
             "fit.free": self.unknowns.names,
-            "fit.until": str(self.settings.until),
             "fit.bounds": str(self.unknowns.bounds.tolist()),
-            "fit.data": [
-                zlib.crc32(layout.tobytes()),
-                *(str(each["observed"]) for each in self.settings.data),
-            ],
+            "fit.data": [self.rows.checksum, *(str(each["observed"]) for each in self.settings.data)],
         }
 
     def carried_out(self, options: Options, solves: Solves) -> Fit:
@@ -104,7 +101,7 @@ class Plan:
         findings.add_basic_number()
         findings.add_bands(self.rows, options.random("bands"))
         if options.backtest:
-            findings.add_backtest(Backtest(everything), self.settings.starts, options.random("backtest"))
+            findings.add_backtest(Backtest(everything), self.starts, options.random("backtest"))
         return findings.fit(self.case, options.seed)
 
     def _problem(self, solves: Solves) -> Problem:
@@ -120,7 +117,7 @@ class Plan:
     def _search(self, everything: Problem, options: Options) -> Found:
         everything.solves.stage = "fitting"
         problem = everything.up_to(self.settings.until)
-        found = search(problem, self.unknowns.start, self.settings.starts, options.random("starts"))
+        found = search(problem, self.unknowns.start, self.starts, options.random("starts"))
         return replace(found, best=replace(found.best, point=problem.carried_on(found.best.point)))
 
 

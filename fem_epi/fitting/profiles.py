@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fem_epi.arrays import Floats
 from fem_epi.fitting.curvature import Curvature
 from fem_epi.fitting.noise import NORMAL, SIZES, Group, Noise
 from fem_epi.fitting.priors import Z95
@@ -14,7 +15,7 @@ from fem_epi.fitting.scoring import Estimate, Scoring
 from fem_epi.fitting.search import enough_for
 
 _MOST_POINTS = 14  # on each side
-_FARTHEST = 25.0  # from the estimate, in a point's coordinates; a profile still flat there has no end
+_FARTHEST = math.log(1000)  # beyond the estimate and the start; a profile still flat there has no end
 _LEAST_GAIN = 1e-4
 
 # The best fit with the coordinate held at a value, from a nearby one, and its cost; None if the case fails.
@@ -53,7 +54,9 @@ def profile_of_unknown(problem: Problem, best: Estimate, curvature: Curvature, i
         return None
 
     limits = unknowns.lower[index], unknowns.upper[index]
-    return _profile(refit, best, scoring.cost(best), best.point[index], error, limits)
+    centre, reach = best.point[index], _FARTHEST if unknowns.logarithmic[index] else 1000.0
+    far = min(centre, unknowns.start[index]) - reach, max(centre, unknowns.start[index]) + reach
+    return _profile(refit, best, scoring.cost(best), centre, error, np.clip(far, *limits))
 
 
 def profile_of_noise(problem: Problem, best: Estimate, curvature: Curvature, group: Group) -> Profile:
@@ -66,15 +69,16 @@ def profile_of_noise(problem: Problem, best: Estimate, curvature: Curvature, gro
 
     level, error = group.best_level(best.means), curvature.level_errors.get(group.name, math.inf)
     limits = (-math.inf, math.inf) if group.kind == NORMAL else (math.log(SIZES[0]), math.log(SIZES[1]))
-    return _profile(refit, best, scoring.cost(best), level, error, limits)
+    far = np.clip([level - 2 * _FARTHEST, level + 2 * _FARTHEST], *limits)
+    return _profile(refit, best, scoring.cost(best), level, error, far)
 
 
 def _profile(
-    refit: Refit, best: Estimate, least: float, centre: float, error: float, limits: tuple[float, float]
+    refit: Refit, best: Estimate, least: float, centre: float, error: float, limits: Floats
 ) -> Profile:
     drops, ends, reliable = {centre: 0.0}, [], True
     for sign, limit in zip((-1, 1), limits, strict=True):
-        walk = _Walk(min(error, 1.0), min(abs(limit - centre), _FARTHEST))
+        walk = _Walk(min(error, 1.0), abs(limit - centre))
         near = best
         while (distance := walk.next_distance()) is not None:
             found = refit(centre + sign * distance, near)
@@ -84,7 +88,8 @@ def _profile(
                 drops[centre + sign * distance] = drop
                 near = found[0] if drop < Z95**2 else near
                 reliable &= found[0].converged or drop < Z95**2 / 2
-        ends.append(limit if walk.end == math.inf else centre + sign * walk.end)
+        reliable &= walk.arrived
+        ends.append(centre + sign * walk.end)
     places = sorted(drops)
     return Profile(places, [drops[place] for place in places], (ends[0], ends[1]), reliable)
 
@@ -102,12 +107,15 @@ class _Walk:
         self._tried.append((distance, math.sqrt(2 * max(drop, 0.0))))
 
     def next_distance(self) -> float | None:
-        (distance, root), inside = self._tried[-1], self._inside[0]
-        if inside >= self._room or abs(root - Z95) < self._NEAR or len(self._tried) > _MOST_POINTS:
+        if self.arrived or len(self._tried) > _MOST_POINTS:
             return None
         if len(self._tried) == 1:
             return min(self._first, self._room)
-        return min(self.end, 3 * max(inside, distance), self._room)
+        return min(self.end, 3 * self._inside[0] or math.inf, self._room)
+
+    @property
+    def arrived(self) -> bool:
+        return self._inside[0] >= self._room or abs(self._tried[-1][1] - Z95) < self._NEAR
 
     @property
     def _inside(self) -> tuple[float, float]:

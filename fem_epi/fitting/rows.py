@@ -1,6 +1,7 @@
 """All the data of a fit as one table of periods."""
 
 import math
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -46,6 +47,11 @@ class Rows:
     def __getitem__(self, chosen: Any) -> Self:
         columns = ("series", "region", "begin", "end", "value")
         return replace(self, **{name: getattr(self, name)[chosen] for name in columns})
+
+    @property
+    def checksum(self) -> int:
+        columns = [self.series, self.region, self.begin, self.end, self.value]
+        return zlib.crc32(np.nan_to_num(np.array(columns, "<f8"), nan=-1).tobytes())
 
     def seen_by(self, time: float) -> Any:
         """A mask of the rows that have a value and end no later."""

@@ -16,13 +16,15 @@ from fem_epi.fitting.ensemble import Ensemble
 from fem_epi.fitting.noise import Misfit
 from fem_epi.fitting.problem import Problem
 
-_MOST_ROUNDS = 100  # of measured slopes
+_STRICT_ROUNDS, _MOST_ROUNDS = 10, 80  # of measured slopes
+_RIDGE_GAIN = 1e-3
 _LONGEST_STEP = 2.0  # in any coordinate
 _SHORT_STEP, _SHORTEST_STEP = 0.1, 1e-10
 _LEAST_DAMPING = 1e-4  # holds still what nothing determines
 _RELATIVE_DAMPING = 1e-9  # the same, where rounding in large slopes would move it
 _NEGLIGIBLE_GAIN = 0.05  # in log-likelihood: a third of a standard error
 _SOLVES_FOR_A_MISS = 12  # carried slopes are allowed one poor step for so many solves that new ones cost
+_LEAST_SHARE = 1e-4  # of an update, for a slope that is zero
 _POOR, _GOOD = 0.25, 0.7  # ratios of the gain made to that predicted
 
 
@@ -67,18 +69,20 @@ class Scoring:
     def minimised(self, at: Estimate) -> Estimate:
         if at.slopes is not None:
             at = self._descended(at)
-        for _ in range(_MOST_ROUNDS):
+        for number in range(_MOST_ROUNDS):
             if self.pointless(at):
                 break
+            # A search that takes long is creeping along a ridge, where more digits mean nothing.
+            enough = max(self.enough, min(self.enough * 2.0 ** (number - _STRICT_ROUNDS), _RIDGE_GAIN))
             measured = self._adapted(self._measured(at))
             step, gain = self._step(measured, _LONGEST_STEP)
             change = self._change(measured, step)
-            if gain < self.enough or change < 0.01 * self.problem.accuracy:
+            if gain < enough or change < 0.01 * self.problem.accuracy:
                 last = self._tried(measured, step, gain)[0] if self.held is None else measured
                 return replace(last, converged=True)
             at = self._descended(measured)
             made = self.cost(replace(measured, spreads=at.spreads)) - self.cost(at)
-            if made < 0.1 * self.enough or (made < self.enough and gain < _NEGLIGIBLE_GAIN):
+            if made < 0.1 * self.enough or (made < enough and gain < _NEGLIGIBLE_GAIN):
                 # Either the solver's own error is all that is left, or the slopes mislead.
                 settled = gain < max(_NEGLIGIBLE_GAIN, 4 * self.enough) or change < self.problem.accuracy
                 return replace(at, converged=settled)
@@ -128,14 +132,21 @@ class Scoring:
 
     def _step(self, at: Estimate, radius: float) -> tuple[Floats, float]:
         """Levenberg and Marquardt's step, damped until it fits the radius, and the gain that it promises."""
-        (matrix, residuals), unknowns = self._system(at), self.problem.unknowns
-        moving, step = np.arange(len(at.point)) != self.held, np.zeros(len(at.point))
-        if not moving.any():
-            return step, 0.0
-        room = (unknowns.lower - at.point)[moving], (unknowns.upper - at.point)[moving]
-        step[moving] = _damped_solution(matrix[:, moving], residuals, room, radius)
+        matrix, residuals = self._system(at)
+        step = self._solution(matrix, residuals, at.point, radius)
         change = matrix @ step
         return step, float(change @ (residuals - change / 2))
+
+    def _solution(self, matrix: Floats, residuals: Floats, point: Floats, radius: float) -> Floats:
+        unknowns, moving, step = (
+            self.problem.unknowns,
+            np.arange(len(point)) != self.held,
+            np.zeros(len(point)),
+        )
+        if moving.any() and radius > 0:
+            room = (unknowns.lower - point)[moving], (unknowns.upper - point)[moving]
+            step[moving] = _damped_solution(matrix[:, moving], residuals, room, radius)
+        return step
 
     def _change(self, at: Estimate, step: Floats) -> float:
         """The typical relative change of the means; infinite if the step serves the priors."""
@@ -146,28 +157,45 @@ class Scoring:
 
     def _tried(self, at: Estimate, step: Floats, gain: float) -> tuple[Estimate, float]:
         """The better of the two points, and the share of the promised gain that was made."""
+        if gain <= 0 or (trial := self._moved(at, step)) is None:
+            return at, -np.inf
+        if at.age == 0 and gain > self.enough and self.cost(at) - self.cost(trial) < _GOOD * gain:
+            trial = min(trial, self._moved(at, step + self._bend(at, trial)) or trial, key=self.cost)
+        ratio = (self.cost(at) - self.cost(trial)) / gain
+        return (trial, ratio) if ratio > 0 else (at, -np.inf)
+
+    def _moved(self, at: Estimate, step: Floats) -> Estimate | None:
         assert at.slopes is not None
         link, unknowns = self.problem.link, self.problem.unknowns
-        if gain <= 0:
-            return at, -np.inf
         point = np.clip(at.point + step, unknowns.lower, unknowns.upper)
         (means,) = self.problem.means([point], self._detail(at))
         if isinstance(means, str):
-            return at, -np.inf
+            return None
+        step = point - at.point
         surprise = link(means) - link(at.means) - at.slopes @ step
         # Each slope takes a share by its own size, so a district still ignores what does not act on it.
-        shares = (at.slopes**2 + 1e-4 * np.mean(at.slopes**2)) * step
-        slopes = at.slopes + shares * (surprise / np.maximum(shares @ step, 1e-300))[:, None]
-        trial = Estimate(point, means, at.spreads, slopes, at.age + 1)
-        ratio = (self.cost(at) - self.cost(trial)) / gain
-        return (trial, ratio) if ratio > 0 else (at, -np.inf)
+        shares = (at.slopes**2 + _LEAST_SHARE * np.mean(at.slopes**2)) * step
+        slopes = at.slopes + shares * (surprise / np.maximum(shares @ step, np.finfo(float).tiny))[:, None]
+        return Estimate(point, means, at.spreads, slopes, at.age + 1)
+
+    def _bend(self, at: Estimate, trial: Estimate) -> Floats:
+        """The second-order correction, which brings a straight step back to a curved valley."""
+        assert at.slopes is not None
+        link, step = self.problem.link, trial.point - at.point
+        surprise = link(trial.means) - link(at.means) - at.slopes @ step
+        matrix, residuals = self._system(at)
+        residuals[:] = 0.0
+        residuals[: len(surprise)] = -self.misfit.working(at.means)[1] * link.stretch(at.means) * surprise
+        return self._solution(matrix, residuals, trial.point, np.abs(step).max() / 2)
 
     def _adapted(self, at: Estimate) -> Estimate:
         """With the spreads that suit the point to which the next step leads."""
         priors = self.problem.priors
         for _ in range(5 if self.adapts and priors.ties else 0):
             matrix = self._system(at)[0]
-            covariance = np.linalg.pinv(matrix.T @ matrix + _LEAST_DAMPING * np.eye(len(at.point)), hermitian=True)
+            covariance = np.linalg.pinv(
+                matrix.T @ matrix + _LEAST_DAMPING * np.eye(len(at.point)), hermitian=True
+            )
             ahead = at.point + self._step(at, _LONGEST_STEP)[0]
             spreads = priors.likelier_spreads(ahead, covariance, at.spreads)
             if np.allclose(spreads, at.spreads, rtol=0.02, atol=0):

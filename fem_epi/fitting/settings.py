@@ -24,7 +24,7 @@ class Settings:
     prior: dict[str, Range]
     bounds: dict[str, Range]
     until: float
-    starts: int
+    starts: int | None
     data: list[Table]
 
 
@@ -48,7 +48,7 @@ def read_settings(case: Case) -> Settings:
         _ranges(table.get("prior", {}), "fit.prior"),
         _ranges(table.get("bounds", {}), "fit.bounds"),
         as_time(table["until"], "fit.until", case) if "until" in table else math.inf,
-        as_count(table.get("starts", 3), "fit.starts", least=1),
+        as_count(table["starts"], "fit.starts", least=1) if "starts" in table else None,
         _series(table.get("data", [])),
     )
 

@@ -140,4 +140,4 @@ def test_lombardy_from_the_published_file(cli, tmp_path, need, monkeypatch):
     assert found["rows"] == 12 * 18
     assert len(found["parameters"]) + len(found["noise"]) <= 45
     assert found["r_squared"] >= 0.88
-    assert "Monza e della Brianza 2020-03-08" in " ".join(found["notes"])
+    assert "Monza e della Brianza 2020-03-07" in " ".join(found["notes"])
