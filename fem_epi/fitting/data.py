@@ -50,7 +50,7 @@ class _Reader:
     def __init__(self, entry: Table, key: str, case: Case, until: float) -> None:
         typed = {name: required(entry, name, key, example) for name, example in _EXAMPLES.items()}
         self.time, self.until = case.require_time(), until
-        self.places = mesh_places(case.mesh) if case.mesh else Places([])
+        self.places = mesh_places(case.mesh) if case.mesh and case.mesh.regions else Places([])
         self.regions, self.by_place = list(self.places.regions), place_options(entry, key)
         self.observed = read_observed(typed["observed"], f"{key}.observed", case)
         self.column = as_text(typed["column"], f"{key}.column")
