@@ -75,11 +75,10 @@ class Backtest:
         if not simple:
             return []
         bands, _ = predictions.forecast(rows[list(simple)])
+        converged = predictions.best.converged
         return [
-            Forecast(
-                origin, ahead[row], row, rows.value[row], *model, *simple[row], predictions.best.converged
-            )
-            for row, *model in zip(simple, bands.middle, bands.low, bands.high, strict=True)
+            Forecast(origin, ahead[row], row, rows.value[row], middle, low, high, *simple[row], converged)
+            for row, middle, low, high in zip(simple, bands.middle, bands.low, bands.high, strict=True)
         ]
 
     def _simple(self, rows: Rows, seen: Indices, row: int, number: int) -> tuple[float, float]:

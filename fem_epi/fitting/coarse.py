@@ -30,7 +30,9 @@ def coarsened(mesh: Mesh, nodes: int) -> Mesh | None:
         return (np.bincount(cluster, weights * values) / np.bincount(cluster, weights))[used]
 
     cells = cells.reshape(len(kept), mesh.dimension + 1)
-    regions = {name: np.flatnonzero(np.isin(kept, own)) for name, own in mesh.regions.items()}
+    regions: dict[str, Indices] = {
+        name: np.flatnonzero(np.isin(kept, own)) for name, own in mesh.regions.items()
+    }
     boundaries = {name: _whole(number[cluster[facets]]) for name, facets in mesh.boundaries.items()}
     lost = abs(sizes[kept].sum() / mesh.measure - 1)
     if lost > _MOST_LOST or not all(map(len, [*regions.values(), *boundaries.values()])):

@@ -177,7 +177,7 @@ class _Reader:
                 "a total, choose with where = { ... }."
             )
             self._remark("another number of rows is summed at", place, distinct[repeats != usual])
-        return distinct, np.bincount(which, values)
+        return distinct, np.bincount(which, values).astype(float)
 
     def _curve(self, times: Floats, values: Floats, all_times: Floats, place: int) -> list[Period]:
         as_often = usual_spacing(times) <= usual_spacing(all_times) * (1 + SLACK)

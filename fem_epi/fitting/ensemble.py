@@ -72,7 +72,7 @@ class Ensemble(Means):
         state[:, : len(self.case.compartments)] = [case.initial[0] for case in cases]
         timeline = self._timeline(cases[0]) if self._reads_time else self._fixed_timeline
         least = _TOLERANCE / 100 * (state[state > 0].min() if state.any() else 1.0)
-        states = {0.0: state}
+        states: dict[float, Floats] = {0.0: state}
         for begin, end in pairwise([0.0, *timeline.jumps, self.times[-1]]):
             states |= self._stretch(dict(values), states[begin], (begin, end), timeline.landmarks, least)
         found = np.array([states[t] for t in self.times])

@@ -142,9 +142,10 @@ class Findings:
             "warnings": [*reasons, *self._warnings, *cautions(fitted)],
             "notes": self._notes,
         }
-        draws = self._draws
-        columns = draws and dict(zip(unknowns.names, unknowns.values(draws.points).T, strict=True))
-        return Fit(fitted, summary, self._curves, columns, draws and draws.weights, self._backtest)
+        if (draws := self._draws) is None:
+            return Fit(fitted, summary, self._curves, None, None, self._backtest)
+        columns = dict(zip(unknowns.names, unknowns.values(draws.points).T, strict=True))
+        return Fit(fitted, summary, self._curves, columns, draws.weights, self._backtest)
 
     def _undetermined(self, bounds: dict[int, float]) -> tuple[list[str], list[str]]:
         """The names, and sentences that explain them."""

@@ -106,4 +106,4 @@ def _of_rows(fit: Fit, rows: Rows, values: Mapping[str, Any]) -> str:
 
 def _csv(header: list[str], rows: Iterable[Iterable[object]]) -> str:
     cells = ([None if isinstance(v, float) and math.isnan(v) else v for v in row] for row in rows)
-    return "".join(map(csv_line, [header, *cells]))
+    return csv_line(header) + "".join(map(csv_line, cells))

@@ -13,7 +13,7 @@ from fem_epi.fitting.problem import Problem
 from fem_epi.fitting.profiles import Profile
 from fem_epi.fitting.sampling import Draws
 from fem_epi.fitting.scoring import Estimate
-from fem_epi.fitting.tasks import BasicNumber
+from fem_epi.fitting.tasks import BasicNumber, stacked
 
 Entry = dict[str, Any]
 _R0_DIFFERENCE = 1e-3  # an eigenvalue is less exact than a solve is smooth
@@ -76,11 +76,11 @@ def basic_number_entry(problem: Problem, best: Estimate, curvature: Curvature) -
         return None
     value, acting = float(number[0]), unknowns.acting(before=np.finfo(float).tiny)
     steps = np.where(best.point + _R0_DIFFERENCE <= unknowns.upper, _R0_DIFFERENCE, -_R0_DIFFERENCE)
-    moved = problem.solves(task, [unknowns.constants(point) for point in best.point + np.diag(steps)[acting]])
-    if any(isinstance(each, str) for each in moved):
+    batch = [unknowns.constants(point) for point in best.point + np.diag(steps)[acting]]
+    if (moved := stacked(problem.solves(task, batch))) is None:
         return _entry(value, math.inf, [0, math.inf])
     gradient = np.zeros(len(steps))
-    gradient[acting] = np.log(np.ravel(moved) / value) / steps[acting]
+    gradient[acting] = np.log(moved.ravel() / value) / steps[acting]
     error = curvature.posterior.error(np.where(np.abs(gradient) > _R0_ROUNDING, gradient, 0.0))
     reach = curvature.reach * error
     return _entry(value, value * error, value * np.exp([-reach, reach]) if reach < _OPEN else [0, math.inf])

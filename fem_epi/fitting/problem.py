@@ -15,7 +15,7 @@ from fem_epi.fitting.noise import Link, Noise
 from fem_epi.fitting.priors import Priors
 from fem_epi.fitting.rows import Rows
 from fem_epi.fitting.solves import Solves
-from fem_epi.fitting.tasks import Means, Outcome
+from fem_epi.fitting.tasks import Means, Outcome, stacked
 from fem_epi.fitting.unknowns import Unknowns
 
 # So small that the solver takes the same steps at both points, whose errors then cancel.
@@ -103,10 +103,9 @@ class Problem:
         """Both sides, where they cost no more than one; None if the case fails at either."""
         steps, limits = DIFFERENCE * np.eye(len(point))[wanted], (self.unknowns.lower, self.unknowns.upper)
         above, below = np.clip(point + steps, *limits), np.clip(point - steps, *limits)
-        outcomes = self.means([*above, *below], detail)
-        if any(isinstance(outcome, str) for outcome in outcomes):
+        if (means := stacked(self.means([*above, *below], detail))) is None:
             return None
-        high, low = self.link(np.reshape(outcomes, (2, len(wanted), len(self.rows))))
+        high, low = self.link(means.reshape(2, len(wanted), len(self.rows)))
         slopes = np.zeros((len(self.rows), len(point)))
         slopes[:, wanted] = (high - low).T / (above - below).sum(axis=1)
         return slopes

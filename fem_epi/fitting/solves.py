@@ -3,11 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from fem_epi.fitting.ensemble import Ensemble
 from fem_epi.fitting.journal import Journal
-from fem_epi.fitting.tasks import Constants, Outcome, Task
+from fem_epi.fitting.tasks import Constants, Outcome, Task, stacked
 from fem_epi.fitting.workers import Workers
 
 # Told the stage, and how many solves of the current batch are done, of how many.
@@ -43,6 +41,6 @@ class Solves:
         if self.journal and (stored := self.journal.get(task.name, batch)) is not None:
             return list(stored.reshape(len(batch), -1))
         outcomes = task.together(batch)
-        if self.journal and not any(isinstance(outcome, str) for outcome in outcomes):
-            self.journal.add(task.name, batch, np.ravel(outcomes))
+        if self.journal and (numbers := stacked(outcomes)) is not None:
+            self.journal.add(task.name, batch, numbers.ravel())
         return outcomes

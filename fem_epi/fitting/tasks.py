@@ -1,6 +1,6 @@
 """What a worker computes for some constants: the means of the data's rows, or R0."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -33,6 +33,12 @@ def attempt(task: Task, constants: Constants) -> Outcome:
     except (SolverError, InputError, ArithmeticError, np.linalg.LinAlgError) as error:
         return str(error)
     return numbers if np.isfinite(numbers).all() else "what is observed is NaN or infinite."
+
+
+def stacked(outcomes: Sequence[Outcome]) -> Floats | None:
+    """With a row for each outcome; None if any failed."""
+    numbers = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    return np.array(numbers) if len(numbers) == len(outcomes) else None
 
 
 @dataclass(frozen=True, eq=False)

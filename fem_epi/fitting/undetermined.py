@@ -65,7 +65,7 @@ def explained(problem: Problem, best: Estimate, curvature: Curvature, chosen: In
                 f"The data do not determine {listed(names[own])}: a tenfold change would fit about as well."
             )
         else:
-            sentence = _combination(names[own], spread[members], problem.unknowns.logarithmic[own].all())
+            sentence = _combination(names[own], spread[members], all(problem.unknowns.logarithmic[own]))
         rests = not np.isin(own, still_vague).any()
         mend = "What is shown rests on the prior." if rests else "Fix a value, give a prior, or add data."
         sentences.append(f"{sentence} {mend}")

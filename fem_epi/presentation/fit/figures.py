@@ -53,12 +53,12 @@ def _panels(count: int, height: float, columns: int = 3) -> Iterator[tuple[Figur
 @contextmanager
 def data_figure(fit: Fit, curves: list[Curve]) -> Iterator[Figure]:
     with _panels(len(curves), 4.0 if len(curves) == 1 else 2.3) as (figure, panels):
-        entries = {}
+        entries: dict[str, Any] = {}
         for axes, (title, own) in zip(panels, curves, strict=True):
             axes.set_title(title, loc="left", fontsize=10)
             entries |= _draw_curve(axes, fit, own)
             _time_axis(axes, fit)
-        figure.legend(entries.values(), entries, loc="upper center", ncols=len(entries))
+        figure.legend(list(entries.values()), list(entries), loc="upper center", ncols=len(entries))
         yield figure
 
 
