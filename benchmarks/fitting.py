@@ -25,7 +25,8 @@ def weekly(data: Path) -> list[str]:
     return [
         f'couplings.met={{ of = "I", among = "N", commuting = {trips} }}',
         'model.flows.1="S -> E: beta*contacts*S*((1 - away)*I/N + away*met)"',
-        'parameters={ away = 0.1, first = 1, seed = 1e-4, reported = 0.1, D = 0.1, sigma = "1/3", gamma = "1/5" }',
+        'parameters={ away = 0.1, first = 1, seed = 1e-4, reported = 0.1, D = 0.1, sigma = "1/3" }',
+        "parameters.gamma=0.2",
         "parameters.beta={ times = [0, 14, 28, 63], values = [0.7, 0.4, 0.17, 0.16] }",
         f"parameters.contacts={{ times = {list(range(0, 126, 7))}, values = {['first'] + [1] * 17} }}",
         'fit.free=["beta", "contacts", "seed", "away"]',

@@ -54,8 +54,8 @@ class Findings:
             )
         elif not profile.reliable:
             self._warnings.append(
-                f"The profile of {name} did not converge, or met values at which the case fails. Its interval "
-                "may be too narrow."
+                f"The profile of {name} did not converge, or met values at which the case fails. "
+                "Its interval may be too narrow."
             )
         return profile
 

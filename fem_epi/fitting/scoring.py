@@ -79,13 +79,13 @@ class Scoring:
             change = self._change(measured, step)
             if gain < enough or change < 0.01 * self.problem.accuracy:
                 last = self._tried(measured, step, gain)[0] if self.held is None else measured
-                return replace(last, converged=True)
+                return _ended(last, measured, converged=True)
             at = self._descended(measured)
             made = self.cost(replace(measured, spreads=at.spreads)) - self.cost(at)
             if made < 0.1 * self.enough or (made < enough and gain < _NEGLIGIBLE_GAIN):
                 # Either the solver's own error is all that is left, or the slopes mislead.
                 settled = gain < max(_NEGLIGIBLE_GAIN, 4 * self.enough) or change < self.problem.accuracy
-                return replace(at, converged=settled)
+                return _ended(at, measured, converged=settled)
         return replace(at, converged=False)
 
     def approached(self, at: Estimate) -> Estimate:
@@ -205,6 +205,11 @@ class Scoring:
 
     def _detail(self, at: Estimate) -> str:
         return f", misfit {self.cost(at):.6g}"
+
+
+def _ended(at: Estimate, measured: Estimate, converged: bool) -> Estimate:
+    """An update over a last, tiny step is mostly the solver's error, and would hide a flat direction."""
+    return replace(at, slopes=measured.slopes, converged=converged)
 
 
 def _damped_solution(matrix: Floats, residuals: Floats, room: tuple[Floats, Floats], radius: float) -> Floats:
