@@ -104,7 +104,7 @@ def _without_latent(case: Case) -> Case:
         if name not in latent:
             new[name] = rate + sympy.Add(*(g for g in gains if names_in(g) & leaving and not _is_loss(g)))
     # The disease-free state sends the infected back along the flows, and they must not stop in this one.
-    origins = {flow.target: flow.source for flow in model.flows if flow.target in latent}
+    origins: dict[str | None, str | None] = {f.target: f.source for f in model.flows if f.target in latent}
     flows = tuple(replace(flow, source=origins.get(flow.source, flow.source)) for flow in model.flows)
     model = replace(model, infected=tuple(new), new_infections=tuple(new.values()), flows=flows)
     return replace(case, model=model)
