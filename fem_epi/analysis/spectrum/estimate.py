@@ -6,11 +6,11 @@ mode, and over half of it beside a re-entrant corner or a slit.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from fem_epi.analysis.spectrum.pencil import MOST_FACTORED, Pencil, factored
+from fem_epi.analysis.spectrum.pencil import MOST_FACTORED, Factors, Pencil
 from fem_epi.analysis.spectrum.space import Space
 from fem_epi.arrays import Floats
 
@@ -24,6 +24,8 @@ class Estimator:
     def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
         self.space = Space(pencil.space.medium, pencil.space.degree + 1)
+        self.factorable = self.space.size <= MOST_FACTORED[pencil.mesh.dimension]
+        self._prepared: tuple[sparse.csr_array, sparse.csr_array, Factors] | None = None
 
     def errors(self, values: Floats, vectors: Floats) -> Floats:
         """For rising `values` and their M-normalised `vectors`."""
@@ -37,15 +39,25 @@ class Estimator:
         return SAFETY * np.maximum(by_place, 0) + ROUNDING * values
 
     def _drops(self, values: Floats, vectors: Floats) -> Floats:
+        if self.factorable:
+            stiffness, mass, factors = self.prepared()
+            residuals = stiffness @ vectors - mass @ (vectors * values)
+            return _dots(residuals, factors.solve(residuals))
         modes = np.pad(vectors, ((0, self.space.size - len(vectors)), (0, 0)))
         residuals = self.space.apply(1, 0, modes) - self.space.apply(0, 1, modes) * values
-        if self.space.size <= MOST_FACTORED[self.pencil.mesh.dimension]:
-            return _dots(residuals, self._factors.solve(residuals))
         return self._by_conjugate_gradients(residuals)
 
-    @cached_property
-    def _factors(self) -> Any:
-        return factored(self.space.matrix(1, self.pencil.shift))
+    def prepared(self) -> tuple[sparse.csr_array, sparse.csr_array, Factors]:
+        """The columns of K and M on which a mode lies, and the factors of K + shift·M."""
+        if self._prepared is None:
+            pencil, stiffness, mass = self.pencil, self.space.matrix(1, 0), self.space.matrix(0, 1)
+            whole = stiffness + pencil.shift * mass
+            stiffness, mass = stiffness[:, : pencil.size], mass[:, : pencil.size]
+            self._prepared = stiffness, mass, Factors(whole, self.space.elimination_order(pencil.ranks))
+        return self._prepared
+
+    def release(self) -> None:
+        self._prepared = None
 
     @cached_property
     def _added_diagonal(self) -> Floats:

@@ -1,11 +1,13 @@
 """A mesh's Laplacian, or another diffusion operator, which keeps its matrices and what it has found."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 from fem_epi import limits
 from fem_epi.analysis.spectrum import solvers
@@ -113,22 +115,37 @@ class Laplacian:
     def above(self, value: float, count: int) -> tuple[int, Floats, Floats]:
         """The index of the first eigenvalue above `value`, and up to `count` from it on, with errors."""
         first, vectors = solvers.vectors_above(self.pencil, value / self._unit, count)
-        return first, *self._measured(vectors)[:2]
+        return first, *self._measured(vectors, self._estimator)[:2]
 
-    def _measured(self, vectors: Floats) -> tuple[Floats, Floats, Floats]:
+    def _found(self, count: int) -> tuple[Floats, Floats, Floats]:
+        """`_measured` for the lowest positive eigenvalues."""
+        candidates = solvers.lowest_vectors(self.pencil, count)
+        estimator = Estimator(self.pencil)
+        if not (count and estimator.factorable and solvers.method_for(self.pencil, count) == solvers.LANCZOS):
+            *_, vectors = candidates
+            return self._measured(vectors, estimator)
+        # The errors take as long as the search, so a second thread works on them meanwhile.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as beside:
+            beside.submit(estimator.prepared)
+            try:
+                return [beside.submit(self._measured, each, estimator) for each in candidates][-1].result()
+            finally:
+                beside.submit(estimator.release)
+
+    def _measured(self, vectors: Floats, estimator: Estimator) -> tuple[Floats, Floats, Floats]:
         """Eigenvalues, errors and vectors, in rising order."""
         squares = np.ascontiguousarray((vectors * (self.pencil.mass @ vectors)).T).sum(axis=1)
         values = self.pencil.space.energies(vectors) / squares
         order = np.argsort(values, kind="stable")
         values, vectors = values[order], vectors[:, order]
-        errors = self._estimator.errors(values, vectors) if len(values) else values
+        errors = estimator.errors(values, vectors) if len(values) else values
         return values * self._unit, errors * self._unit, vectors
 
     def _solve(self, count: int) -> Eigenpairs:
         pencil, zeros = self.pencil, min(count, self.zeros)
         method = solvers.method_for(pencil, count - zeros)
         _require_memory(pencil.size, count, method if count > zeros else solvers.LANCZOS)
-        values, errors, vectors = self._measured(solvers.lowest_vectors(pencil, count - zeros))
+        values, errors, vectors = self._found(count - zeros)
         # The top of a discrete spectrum is spurious, even where the richer space happens to share a mode.
         top = slice(pencil.size // 3, None)
         errors[top] = np.maximum.accumulate(errors / values)[top] * values[top]

@@ -44,6 +44,14 @@ class Medium:
         axes = np.linalg.qr((corners[:, 1:] - corners[:, :1]).mT)[0]
         return np.linalg.eigvalsh(axes.mT @ self.tensor @ axes)
 
+    @cached_property
+    def slopes(self) -> Floats:
+        """(cells, corners, 3) each barycentric coordinate's gradient, with the corners sorted."""
+        corners = self.mesh.points[np.sort(self.mesh.cells, axis=1)]
+        axes, edges = np.linalg.qr((corners[:, 1:] - corners[:, :1]).mT)
+        slopes = np.linalg.inv(edges) @ axes.mT
+        return np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+
     @property
     def has_spectrum(self) -> bool:
         """Whether diffusion acts everywhere and in all directions. If not, the eigenvalues crowd at 0."""

@@ -8,16 +8,37 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from fem_epi.analysis.ordering import elimination_ranks
 from fem_epi.analysis.spatial.multigrid import aggregates, interpolation
 from fem_epi.analysis.spectrum.medium import Medium
 from fem_epi.analysis.spectrum.space import Space
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
 from fem_epi.errors import SolverError
 
 # By dimension, the most unknowns whose factors take a few seconds and under a gigabyte.
 MOST_FACTORED = {1: 10**7, 2: 600_000, 3: 20_000}
 _COARSEST = 1500  # unknowns
 _STRONG = 0.04  # a link's least share of the geometric mean of its ends' diagonals
+
+
+class Factors:
+    """L·D·Lᵀ of a symmetric matrix, as SuperLU's factors with pivots on the diagonal.
+
+    SciPy frees them only in the thread that made them.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, order: Indices) -> None:
+        self._order, self._places = order, np.argsort(order)
+        self._factors = _factored(matrix[order][:, order], "NATURAL")
+
+    def solve(self, loads: Floats) -> Floats:
+        # The matrix is its own transpose, with which SuperLU solves a single vector a quarter faster.
+        return self._factors.solve(loads[self._order], "T" if loads.ndim == 1 else "N")[self._places]
+
+    def negative_pivots(self) -> int | None:
+        """None if a pivot had to leave the diagonal."""
+        factors = self._factors
+        return int((factors.U.diagonal() < 0).sum()) if (factors.perm_r == factors.perm_c).all() else None
 
 
 class Pencil:
@@ -29,6 +50,14 @@ class Pencil:
         # K alone is singular. This much of M makes it definite without crowding the lowest values.
         self.shift = 1 / float(np.sum(np.ptp(mesh.points, axis=0) ** 2))
         self.factorable = self.size <= MOST_FACTORED[mesh.dimension]
+
+    @cached_property
+    def ranks(self) -> Indices:
+        return elimination_ranks(self.mesh.cells, len(self.mesh.points))
+
+    @cached_property
+    def _order(self) -> Indices:
+        return self.space.elimination_order(self.ranks)
 
     @cached_property
     def constants(self) -> sparse.csc_array:
@@ -52,38 +81,34 @@ class Pencil:
     def inverse(self) -> Callable[[Floats], Floats]:
         """Solves with K + shift·M: exactly if it can be factored, or else by one multigrid cycle."""
         matrix = self.stiffness + self.shift * self.mass
-        return solving(factored(matrix)) if self.factorable else _multigrid(matrix, len(self.space.nodes))
+        if self.factorable:
+            return Factors(matrix, self._order).solve
+        return _multigrid(matrix, len(self.space.nodes))
 
-    def factored_at(self, value: float) -> tuple[Any, int]:
+    def factored_at(self, value: float) -> tuple[Factors, int]:
         """The factors of K - value·M, and by Sylvester's law of inertia the eigenvalues below `value`."""
         for nudge in (0, 1e-11, 1e-9):  # for a pivot that happens to be zero
             try:
-                factors = factored(self.stiffness - value * (1 - nudge) * self.mass)
+                factors = Factors(self.stiffness - value * (1 - nudge) * self.mass, self._order)
             except RuntimeError:
                 continue
-            if (factors.perm_r == factors.perm_c).all():
-                return factors, int((factors.U.diagonal() < 0).sum())
+            if (below := factors.negative_pivots()) is not None:
+                return factors, below
         raise SolverError("the eigenvalues could not be counted. Look for collapsed cells with `check`.")
 
 
-def factored(matrix: sparse.csr_array) -> Any:
-    """L·D·Lᵀ of a symmetric matrix, as SuperLU's factors with pivots on the diagonal."""
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, relax=1, panel_size=8, options={"SymmetricMode": True})
-
-
-def solving(factors: Any) -> Callable[[Floats], Floats]:
-    """The matrix is its own transpose, with which SuperLU solves a single vector a quarter faster."""
-    return lambda loads: factors.solve(loads, "T" if loads.ndim == 1 else "N")
+def _factored(matrix: sparse.csr_array, ordering: str) -> Any:
+    return splu(matrix.tocsc(), ordering, 0, relax=1, panel_size=8, options={"SymmetricMode": True})
 
 
 def _multigrid(matrix: sparse.csr_array, nodes: int) -> Callable[[Floats], Floats]:
     """A symmetric V-cycle with Gauss-Seidel: down to the linear unknowns, and on by smoothed aggregation."""
     size = matrix.shape[0]
     if size <= _COARSEST:
-        return solving(factored(matrix))
+        return _factored(matrix, "MMD_AT_PLUS_A").solve
     spread = sparse.eye_array(size, nodes, format="csr") if 0 < nodes < size else _from_aggregates(matrix)
     if spread.shape[1] == size:
-        return solving(factored(matrix))
+        return _factored(matrix, "MMD_AT_PLUS_A").solve
     gather, upper = spread.T.tocsr(), sparse.triu(matrix, 1, "csr")
     coarse = _multigrid(gather @ (matrix @ spread), 0)
     lower = splu(sparse.tril(matrix, 0, "csc"), "NATURAL", 0, 1, 1, {"SymmetricMode": True})

@@ -1,14 +1,14 @@
 """Eigenvectors of a pencil. Each function leaves out the constants, which are known exactly."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
 from fem_epi.analysis.spatial.exclusion import CHANCE
-from fem_epi.analysis.spectrum.pencil import Pencil, solving
+from fem_epi.analysis.spectrum.pencil import Pencil
 from fem_epi.arrays import Floats
 from fem_epi.errors import SolverError
 
@@ -26,12 +26,14 @@ def method_for(pencil: Pencil, count: int) -> str:
     return LANCZOS if pencil.factorable else LOBPCG
 
 
-def lowest_vectors(pencil: Pencil, count: int) -> Floats:
-    """M-orthonormal eigenvectors of the `count` lowest positive eigenvalues."""
+def lowest_vectors(pencil: Pencil, count: int) -> Iterator[Floats]:
+    """M-orthonormal eigenvectors of the `count` lowest positive eigenvalues. Only the last set is checked."""
     if count == 0:
-        return np.zeros((pencil.size, 0))
-    solver = {DENSE: _dense, LANCZOS: _counted_lanczos, LOBPCG: _lobpcg}[method_for(pencil, count)]
-    return _orthonormal(pencil, solver(pencil, count))
+        yield np.zeros((pencil.size, 0))
+    elif (method := method_for(pencil, count)) == LANCZOS:
+        yield from (_orthonormal(pencil, vectors) for vectors in _counted_lanczos(pencil, count))
+    else:
+        yield _orthonormal(pencil, (_dense if method == DENSE else _lobpcg)(pencil, count))
 
 
 def vectors_above(pencil: Pencil, value: float, count: int) -> tuple[int, Floats]:
@@ -40,7 +42,7 @@ def vectors_above(pencil: Pencil, value: float, count: int) -> tuple[int, Floats
     count = min(count, pencil.size - below - 1)
     if count < 1:
         return below, np.zeros((pencil.size, 0))
-    return below, _lanczos(pencil, solving(factors), value, count, np.zeros((pencil.size, 0)))[1]
+    return below, _lanczos(pencil, factors.solve, value, count, np.zeros((pencil.size, 0)))[1]
 
 
 def _orthonormal(pencil: Pencil, vectors: Floats) -> Floats:
@@ -76,20 +78,21 @@ def _lanczos(
         raise SolverError(f"the eigenvalues did not converge ({error}). Try another -k.") from error
 
 
-def _counted_lanczos(pencil: Pencil, count: int) -> Floats:
+def _counted_lanczos(pencil: Pencil, count: int) -> Iterator[Floats]:
     """Lanczos can skip members of a multiple eigenvalue. Count by inertia, and look again for any missed."""
     values, vectors = _lanczos(pencil, pencil.inverse, -pencil.shift, count, np.zeros((pencil.size, 0)))
     while True:
         order = np.argsort(values)[:count]
         values, vectors = values[order], vectors[:, order]
+        yield vectors
         rounding = 1e-15 * pencil.stiffness.diagonal() @ vectors[:, -1] ** 2
         level = values[-1] * (1 - 1e-9) - rounding
         missing = pencil.factored_at(level)[1] - pencil.zeros - int((values < level).sum())
         if missing <= 0:
-            return vectors
+            return
         more_values, more = _lanczos(pencil, pencil.inverse, -pencil.shift, min(missing, count), vectors)
         if more_values.min() >= level:  # the count was upset by rounding
-            return vectors
+            return
         values, vectors = np.concatenate([values, more_values]), np.hstack([vectors, more])
 
 

@@ -19,6 +19,7 @@ from fem_epi.arrays import Floats, Indices, Mask
 
 Polynomial = dict[tuple[int, ...], float]  # the coefficient of each product of barycentric coordinates
 _CHUNK_ENTRIES = 2_000_000  # of the cell matrices held at once
+_ADDED = ((), (2,), (2, 2, 3))  # by degree, the number of corners of each kind of unknown but the nodes
 
 
 class Space:
@@ -31,7 +32,7 @@ class Space:
         self.medium, self.degree, mesh = medium, degree, medium.mesh
         self.cells = np.sort(mesh.cells, axis=1)  # neighbours then agree on the direction of an edge
         count, columns, held = len(mesh.points), [self.cells], [_on_facets(self.cells, 1, medium.facets)]
-        for corners in ([], [2], [2, 2, 3])[degree - 1]:
+        for corners in _ADDED[degree - 1]:
             if corners <= self.cells.shape[1]:
                 columns.append(count + _numbered(self.cells, corners, len(mesh.points)))
                 held.append(_on_facets(self.cells, corners, medium.facets))
@@ -43,15 +44,24 @@ class Space:
         self._stiffness, self._mass = _integrals(mesh.dimension, degree)
         self.weights = mesh.cell_measures * (1.0 if medium.density is None else medium.density)
 
+    def elimination_order(self, ranks: Indices) -> Indices:
+        """Given each node's turn. An edge or a face goes just before its first corner."""
+        turns, width = ranks[self.cells], self.cells.shape[1]
+        columns = [
+            3 * turns[:, list(combinations(range(width), corners))].min(axis=2) - corners
+            for corners in (1, *_ADDED[self.degree - 1])
+            if corners <= width
+        ]
+        keys = np.zeros(self.size + 1, np.int64)
+        keys[self.unknowns] = np.hstack(columns)
+        return np.argsort(keys[:-1], kind="stable")
+
     @cached_property
     def _gradients(self) -> Floats:
         """Each cell's ∫ ρ ∇a·D∇b for its pairs of barycentric coordinates."""
-        corners, tensor = self.medium.mesh.points[self.cells], self.medium.tensor
-        axes, edges = np.linalg.qr((corners[:, 1:] - corners[:, :1]).mT)
-        slopes = np.linalg.inv(edges) @ axes.mT
-        slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+        slopes, tensor = self.medium.slopes, self.medium.tensor
         products = slopes @ slopes.mT if tensor is None else slopes @ tensor @ slopes.mT
-        return self.weights[:, None] * products.reshape(len(corners), -1)
+        return self.weights[:, None] * products.reshape(len(slopes), -1)
 
     def _cell_matrices(self, stiffness: float, mass: float) -> Iterator[tuple[Indices, Floats]]:
         width = self.unknowns.shape[1]
