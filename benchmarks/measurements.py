@@ -20,8 +20,8 @@ Row = dict[str, Any]
 PUBLISHED = "djebara-et-al-table-1-pde-1"
 _LEAST_CAP, _MOST_CAP = 10.0, 100.0
 _BEHIND = 1.1  # times the fastest rival so far, at which another is stopped
-_EXPLICIT_FIRST = ["cvode", "py-pde", "scipy-rk45", "dolfinx", "scipy-bdf"]
-_IMPLICIT_FIRST = ["cvode", "dolfinx", "py-pde", "scipy-rk45", "scipy-bdf"]
+_EXPLICIT_FIRST = ["rkc", "rk4", "cvode", "py-pde", "scipy-rk45", "dolfinx"]
+_IMPLICIT_FIRST = ["rkc", "rk4", "cvode", "dolfinx", "py-pde", "scipy-rk45"]
 
 
 def whole_command(case: Path, inspect: Callable[[Path], Row] = lambda _: {}) -> Row:

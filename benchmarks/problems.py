@@ -17,10 +17,9 @@ from fem_epi.domain.vtu import write_mesh
 from fem_epi.files import cache_folder, shipped_folder, write_atomically
 
 DEMO = "lombardy"
-STANDARD = ("front-25k", "stiff-25k", DEMO, "stiff-250k", "cube-100k", "front-250k")
+STANDARD = ("front-25k", "stiff-25k", DEMO, "towns-100k", "cube-100k", "stiff-250k", "front-250k")
 MILLION = "front-1000k"
 _MOST_MESHED = 500_000  # nodes; Gmsh takes minutes for more, so a coarser mesh is refined once
-_DEMO_DIFFUSION = "[diffusion]\nS = 0.05\nE = 3\nI = 1\nR = 0.05\n\n"
 
 _SIRS = """
 [model]
@@ -38,11 +37,36 @@ _FRONT = """
 S = "1 + 0.5*cos(pi*x/50)*cos(pi*y/50)"
 I = "0.05*exp(-((x-30)^2 + (y-40)^2)/8)"
 """
+# The front's edge falls by e in 0.6, so at 100,000 nodes no edge of the mesh spans a factor of 3 in it.
 _CUBE = """
 [initial]
-S = "1 + 0.5*cos(pi*x/20)*cos(pi*y/20)"
-I = "0.05*exp(-((x-12)^2 + (y-16)^2 + (z-20)^2)/8)"
+S = "1 + 0.5*cos(pi*x/8)*cos(pi*y/8)"
+I = "0.05*exp(-(x^2 + y^2 + z^2)/8)"
 """
+_TOWNS = """
+[model]
+compartments = ["S", "I", "R"]
+infected = ["I"]
+flows = ["S -> I: 0.9*contact*S*I/(S+I+R)", "I -> R: 0.2*I", "R -> S: 0.01*R"]
+
+[parameters]
+contact = { regions = { sw = 1, s = 0.6, se = 1.2, w = 0.8, c = 1.3, e = 0.5, nw = 1.1, n = 0.7, ne = 0.9 } }
+
+[diffusion]
+S = { rate = 0.5, relative_to = "population" }
+I = { rate = 0.25, relative_to = "population" }
+R = { rate = 0.5, relative_to = "population" }
+
+[initial]
+S = "population"
+I = "0.05*population*exp(-((x-30)^2 + (y-40)^2)/8)"
+"""
+_REGIONS = ("sw", "s", "se", "w", "c", "e", "nw", "n", "ne")
+# x, y, radius and peak density, on a countryside of density 20.
+_TOWN_PLAN = (
+    (30, 40, 3, 2000), (52, 55, 6, 6000), (14, 18, 2, 900), (45, 20, 2, 1500), (20, 72, 4, 3000),
+    (75, 30, 3, 2500), (68, 78, 2, 800), (88, 60, 3, 1200), (42, 84, 2, 600), (8, 48, 1.5, 500),
+)  # fmt: skip
 _STIFF = """
 model = "si-saturated"
 parameters = { beta = "7/12", alpha = "13/4", k = "1/2", sigma = "9/4", Lambda = "33/4", mu = "5/4" }
@@ -59,12 +83,14 @@ class Family:
     dimension: int
     side: float
     end: float
+    towns: tuple[tuple[float, ...], ...] = ()
 
 
 FAMILIES = {
     "front": Family(_SIRS + _FRONT, 2, 100, 60),
     "stiff": Family(_STIFF, 2, 10, 1),
-    "cube": Family(_SIRS + _CUBE, 3, 40, 30),
+    "cube": Family(_SIRS + _CUBE, 3, 16, 20),
+    "towns": Family(_TOWNS, 2, 100, 60, _TOWN_PLAN),
 }
 
 
@@ -76,11 +102,16 @@ class Problem:
         self.name = name
         self.family, self.nodes = (match[1], 1000 * int(match[2])) if match else (DEMO, 0)
 
+    @property
+    def uneven(self) -> bool:
+        """Whether its diffusion is relative to the mesh's `population`."""
+        return self.family == DEMO or bool(FAMILIES[self.family].towns)
+
     @cached_property
     def folder(self) -> Path:
         """Named after the problem's definition, so that a changed one never meets a stale reference."""
         if self.family == DEMO:
-            definition = _plain_demo().encode() + (shipped_folder() / "meshes/lombardy.vtu").read_bytes()
+            definition = _demo().encode() + (shipped_folder() / "meshes/lombardy.vtu").read_bytes()
         else:
             definition = repr(FAMILIES[self.family]).encode()
         return cache_folder(f"benchmarks/{self.name}-{hashlib.sha256(definition).hexdigest()[:8]}")
@@ -90,21 +121,32 @@ class Problem:
         """The case file, meshed on first use."""
         path = self.folder / "case.toml"
         if self.family == DEMO:
-            write_atomically(path, _plain_demo().encode())
+            write_atomically(path, _demo().encode())
         elif not path.exists():
             family = FAMILIES[self.family]
-            points, cells = _unit_mesh(family.dimension, self.nodes)
-            write_mesh(Mesh(points * family.side, cells), self.folder / "mesh.vtu")
+            write_mesh(_mesh(family, self.nodes), self.folder / "mesh.vtu")
             rest = f'\n[domain]\nmesh = "mesh.vtu"\n\n[time]\nend = {family.end}\nevery = {family.end}\n'
             write_atomically(path, (family.tables + rest).encode())
         return path
 
 
-def _plain_demo() -> str:
-    """With the scalar diffusion that every peer can solve, in place of that relative to the population."""
+def _demo() -> str:
+    """As shipped, but for the path to its mesh."""
     text = (shipped_folder() / "cases/lombardy-outbreak/case.toml").read_text(encoding="utf-8")
-    text = re.sub(r"\[diffusion\].*?\n\n", _DEMO_DIFFUSION, text, flags=re.DOTALL)
     return text.replace("../..", shipped_folder().as_posix())
+
+
+def _mesh(family: Family, nodes: int) -> Mesh:
+    points, cells = _unit_mesh(family.dimension, nodes)
+    if not family.towns:
+        return Mesh(points * family.side, cells)
+    ninth = (3 * points[cells, :2].mean(axis=1)).astype(int) @ [1, 3]
+    regions = {name: np.flatnonzero(ninth == number) for number, name in enumerate(_REGIONS)}
+    x, y, _ = points.T * family.side
+    people = np.full(len(points), 20.0)
+    for east, north, radius, peak in family.towns:
+        people += peak * np.exp(-((x - east) ** 2 + (y - north) ** 2) / radius**2)
+    return Mesh(points * family.side, cells, regions, point_fields={"population": people})
 
 
 def _unit_mesh(dimension: int, nodes: int) -> tuple[Floats, Indices]:

@@ -1,5 +1,6 @@
 """Running one solver in a process of its own."""
 
+import hashlib
 import json
 import os
 import signal
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.peers.job import FINAL, REPORT, STARTED, Array, Settings
+from fem_epi.files import cache_folder
 
 ROOT = Path(__file__).resolve().parent.parent
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -36,6 +38,12 @@ class Cap:
     by_cpu: bool = False
 
 
+def _peers_kernels() -> Path:
+    """Named after their source, since Numba does not see a change in a function that a kernel calls."""
+    source = b"".join((ROOT / f"benchmarks/peers/{name}.py").read_bytes() for name in ("stage", "kinetics"))
+    return cache_folder(f"benchmarks/kernels-{hashlib.sha256(source).hexdigest()[:8]}")
+
+
 def metered(
     command: Sequence[object], threads: int | None = None, may_be_capped: bool = False
 ) -> dict[str, Any]:
@@ -43,6 +51,7 @@ def metered(
     environment = {name: value for name, value in os.environ.items() if name not in _THREAD_VARIABLES}
     if threads:
         environment |= dict.fromkeys(_THREAD_VARIABLES, str(threads)) | _KEEP_MEMORY
+        environment["NUMBA_CACHE_DIR"] = str(_peers_kernels())
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch, "measured.json")
         meter = [sys.executable, "-I", "-S", ROOT / "benchmarks/meter.py", out, *command]

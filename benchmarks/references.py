@@ -16,10 +16,9 @@ import numpy as np
 
 import fem_epi
 from benchmarks.exports import exported
-from benchmarks.peers.job import Array
+from benchmarks.peers.job import Array, Settings
 from benchmarks.problems import Problem
 from benchmarks.processes import Cap, stepped
-from benchmarks.solvers import PEERS
 from fem_epi.fem.transport import LIMIT
 from fem_epi.files import write_atomically
 
@@ -70,15 +69,13 @@ def _by_us(problem: Problem) -> Array:
 
 
 def _by_peer(problem: Problem, kind: str) -> Array:
-    """By CVODE, or by SciPy's explicit method where that is quicker or CVODE is not installed."""
-    module, settings = "scipy_ivp", {"method": "RK45", "rtol": 1e-7, "atol/rtol": 1e-5}
-    mild = problem.family == "cube" or (problem.family == "front" and problem.nodes < 100_000)
-    if not mild and PEERS["cvode"].available:
-        module, settings = "cvode", {"preconditioner": "multigrid", "rtol": 5e-8, "atol/rtol": 1e-5}
-        if problem.family == "front":  # its error comes from the tiny leading edge
-            settings = {"preconditioner": "none", "rtol": 5e-7, "atol/rtol": 1e-8}
+    """By an explicit method, so that it shares no linear solver with ours."""
+    module = "rk4"
+    settings: Settings = {"least steps": 1000}
     if kind == "limited-by-peer":
-        settings |= {"limit": LIMIT, "rtol": 1e-6}
+        module, settings = "scipy_ivp", {"limit": LIMIT, "rtol": 1e-6, "atol/rtol": 1e-5}
+    elif problem.family == "stiff":
+        module, settings = "rkc", {"steps": 1024}
     command = [sys.executable, "-m", f"benchmarks.peers.{module}"]
     _, state = stepped(command, exported(problem, kind == "grid"), settings, Cap(), 1)
     assert state is not None

@@ -9,7 +9,7 @@ from typing import Any
 
 from benchmarks.exports import exported
 from benchmarks.peers.job import Array, Settings
-from benchmarks.problems import FAMILIES, Problem
+from benchmarks.problems import Problem
 from benchmarks.processes import Cap, stepped
 
 US = "fem-epi"
@@ -54,7 +54,7 @@ class Peer:
         return self.needs == "pde"
 
     def can_solve(self, problem: Problem) -> bool:
-        return not self.on_grid or problem.family in FAMILIES
+        return not self.on_grid or not problem.uneven
 
     def ladder(self, settings: Settings) -> str:
         """The setting that trades time for accuracy."""
@@ -75,8 +75,9 @@ class Peer:
 PEERS = {
     peer.name: peer
     for peer in (
-        Peer("scipy-rk45", "scipy_ivp", "scipy", {"method": ("RK45",), "atol/rtol": _ATOL}),
-        Peer("scipy-bdf", "scipy_ivp", "scipy", {"method": ("BDF",), "atol/rtol": _ATOL}),
+        Peer("rkc", "rkc", "numba", {}, {"steps": 512}),
+        Peer("rk4", "rk4", "numba", {}, {"least steps": 102}),
+        Peer("scipy-rk45", "scipy_ivp", "scipy", {"atol/rtol": _ATOL}),
         Peer(
             "dolfinx",
             "dolfinx_newton",

@@ -9,7 +9,7 @@ from benchmarks.solvers import PEERS, US
 
 Results = dict[str, Any]
 # CVODE is not a rival product but the library we chose not to step with, so it is judged apart.
-RIVALS = [name for name in PEERS if name != "cvode"]
+RIVALS = [name for name in PEERS if name not in ("cvode", "rk4")]
 _SPEED_UPS = {"front-250k": 5, "stiff-250k": 5, "front-25k": 1, "stiff-25k": 1}
 
 

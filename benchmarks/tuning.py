@@ -66,6 +66,8 @@ class Search:
     def walk(self, settings: Settings) -> None:
         ladder, first = self.peer.ladder(settings), self._try(settings)
         rungs = LADDERS[ladder]
+        if settings[ladder] not in rungs:  # found by hand, between two of them
+            rungs = sorted([*rungs, settings[ladder]], reverse=rungs[0] > rungs[-1])
         here = rungs.index(settings[ladder])
         found = (
             self._loosened(first, [settings | {ladder: rung} for rung in reversed(rungs[:here])])

@@ -23,7 +23,7 @@ _COMPILER = {"cffi_extra_compile_args": ["-O3", "-march=native", "-ffast-math"]}
 
 
 class Newton:
-    """Solves u = base + c·F(u)."""
+    """Solves u = base + c·F(u). The unknowns are the compartments over the job's density."""
 
     def __init__(self, job: Job) -> None:
         domain = _domain(job)
@@ -32,13 +32,17 @@ class Newton:
         self.c, self.beta = c, beta = fem.Constant(domain, 1.0), fem.Constant(domain, 1.0)
         v = ufl.TestFunction(space)
         nodal = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+        self.nodes = _input_nodes(domain, space)
+        density, contact, tensor = _coefficients(job, domain)
+        reactions = job.react(beta * contact, density * u)
         form = sum(
-            (u[i] - base[i] - c * reaction) * v[i] * nodal
-            + c * d * ufl.dot(ufl.grad(u[i]), ufl.grad(v[i])) * nodal
-            for i, (reaction, d) in enumerate(zip(job.react(beta, u), job.diffusion, strict=True))
+            (density * (u[i] - base[i]) - c * reaction) * v[i] * nodal
+            + c * d * ufl.dot(tensor * ufl.grad(u[i]), ufl.grad(v[i])) * nodal
+            for i, (reaction, d) in enumerate(zip(reactions, job.diffusion, strict=True))
         )
         self._residual, self._jacobian, mass = (
-            fem.form(f, jit_params=_COMPILER) for f in (form, ufl.derivative(form, u), sum(v) * nodal)
+            fem.form(f, jit_params=_COMPILER)
+            for f in (form, ufl.derivative(form, u), density * sum(v) * nodal)
         )
         self._matrix = fem.petsc.create_matrix(self._jacobian)
         self._right, self._change = fem.petsc.create_vector(self._residual), u.vector.duplicate()
@@ -46,7 +50,6 @@ class Newton:
         self._krylov = _krylov(job.settings)
         self._lag, self._age = job.settings["jacobian every"], 0
         self._frozen_c = self._preconditioned_c = 0.0
-        self.nodes = _input_nodes(domain, space)
 
     def _assembled(self, form: Any) -> Any:
         with self._right.localForm() as local:
@@ -88,6 +91,21 @@ def _domain(job: Job) -> Any:
     dimension, kept = cells.shape[1] - 1, slice(0 if WORLD.rank else None)
     element = ufl.VectorElement("Lagrange", "triangle" if dimension == 2 else "tetrahedron", 1)
     return mesh.create_mesh(WORLD, cells[kept], points[kept, :dimension].copy(), ufl.Mesh(element))
+
+
+def _coefficients(job: Job, domain: Any) -> tuple[Any, Any, Any]:
+    """The density, the contact factor and the diffusion tensor: plain ones on an even problem."""
+    if "tensors" not in job.arrays:
+        return 1, 1, 1
+    space = fem.FunctionSpace(domain, ("Lagrange", 1))
+    density, contact, nodes = fem.Function(space), fem.Function(space), _input_nodes(domain, space)
+    for function, values in ((density, job.density), (contact, job.contact)):
+        function.x.array[: len(nodes)] = values[nodes]
+        function.x.scatter_forward()
+    tensor = fem.Function(fem.TensorFunctionSpace(domain, ("DG", 0)))
+    dofs, cells = tensor.function_space.dofmap.list.array, domain.topology.original_cell_index
+    tensor.x.array.reshape(-1, 2, 2)[dofs] = job.arrays["tensors"][cells]
+    return density, contact, tensor
 
 
 def _input_nodes(domain: Any, space: Any) -> Array:
@@ -155,7 +173,10 @@ def bdf(newton: Newton, state: Array, duration: float, steps: int, order: int) -
 
 def main(job: Job) -> None:
     newton, scheme = Newton(job), job.settings["scheme"]
-    state, end = job.initial.T[newton.nodes].ravel(), sum(duration for duration, _ in job.stretches)
+    state, end = (
+        (job.initial / job.density).T[newton.nodes].ravel(),
+        sum(duration for duration, _ in job.stretches),
+    )
     WORLD.barrier()
     with job.timed():
         for duration, newton.beta.value in job.stretches:
@@ -170,7 +191,7 @@ def main(job: Job) -> None:
         final = np.empty_like(job.initial)
         for nodes, values in parts:
             final[:, nodes] = values.reshape(len(nodes), -1).T
-        job.finish(final, memory=memory, threads=WORLD.size)
+        job.finish(final * job.density, memory=memory, threads=WORLD.size)
 
 
 if __name__ == "__main__":

@@ -46,11 +46,17 @@ class Stepping:
 
 
 class Job(Stepping):
-    """A problem written by `benchmarks.exports`. States are (compartments, nodes)."""
+    """A problem written by `benchmarks.exports`. States are (compartments, nodes).
+
+    A compartment follows  u′ = react(β·contact, u) − diffusion·K·(u/density)/mass.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.arrays = np.load(self.source)
         self.initial: Array = self.arrays["initial"]
         self.diffusion: list[float] = self.arrays["diffusion"].tolist()
+        self.density: Array = self.arrays["density"]
+        self.contact: Array = self.arrays["contact"]
+        self.radius = 1.001 * float(self.arrays["radius"]) + 2  # of the Jacobian: 2 is for the reactions
         self.react, self.stretches = KINETICS[str(self.arrays["family"])]

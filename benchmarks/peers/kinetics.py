@@ -28,7 +28,8 @@ def seir(beta: Any, u: Any) -> tuple[Any, ...]:
 # By family of problems: the reactions, then the duration and contact rate of each stretch of time.
 KINETICS: dict[str, tuple[Reaction, list[tuple[float, float]]]] = {
     "front": (sirs, [(60, 0.9)]),
-    "cube": (sirs, [(30, 0.9)]),
+    "cube": (sirs, [(20, 0.9)]),
+    "towns": (sirs, [(60, 0.9)]),
     "stiff": (si_saturated, [(1, 7 / 12)]),
     "lombardy": (seir, [(50, 0.9), (190, 0.3)]),
 }

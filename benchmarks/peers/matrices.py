@@ -1,4 +1,4 @@
-"""The semi-discrete system in NumPy, for solvers of ordinary differential equations.
+"""The semi-discrete system in NumPy, for SciPy's solver.
 
 A flat state holds one compartment after another, so every operation runs over contiguous memory.
 """
@@ -13,26 +13,22 @@ class Matrices:
     def __init__(self, job: Job) -> None:
         self.react, self.shape, self.diffusion = job.react, job.initial.shape, job.diffusion
         self.beta = 0.0
-        self.mass = job.arrays["mass"]
+        self.mass, self.density, self.contact = job.arrays["mass"], job.density, job.contact
+        if not np.ptp(self.contact):
+            self.contact = self.contact[0]  # which saves a pass
         self.stiffness = sparse.csr_array(tuple(job.arrays[name] for name in ("data", "indices", "indptr")))
-        scaled = {d: sparse.diags_array(-d / self.mass) @ self.stiffness for d in set(self.diffusion)}
+        relative = self.stiffness @ sparse.diags_array(1 / self.density)
+        scaled = {d: sparse.diags_array(-d / self.mass) @ relative for d in set(self.diffusion)}
         self.operators = [scaled[d] for d in self.diffusion]
 
     def fill_rate(self, t: float, flat: Array, out: Array) -> None:
         state, rate = flat.reshape(self.shape), out.reshape(self.shape)
-        for row, reaction in enumerate(self.react(self.beta, state)):
+        for row, reaction in enumerate(self.react(self.beta * self.contact, state)):
             np.add(self.operators[row] @ state[row], reaction, out=rate[row])
 
     def rate(self, t: float, flat: Array) -> Array:
         self.fill_rate(t, flat, out := np.empty_like(flat))
         return out
-
-    def jacobian(self, t: float, flat: Array) -> sparse.csc_array:
-        """The reactions' part is exact, by complex steps."""
-        state, step = flat.reshape(self.shape), 1e-150
-        slopes = [self.react(self.beta, state + 1j * step * unit[:, None]) for unit in np.eye(len(state))]
-        blocks = [[sparse.diags_array(f.imag / step) for f in row] for row in zip(*slopes, strict=True)]
-        return sparse.csc_array(sparse.block_array(blocks) + sparse.block_diag(self.operators))
 
 
 class LimitedMatrices(Matrices):
@@ -47,7 +43,8 @@ class LimitedMatrices(Matrices):
 
     def fill_rate(self, t: float, flat: Array, out: Array) -> None:
         super().fill_rate(t, flat, out)
-        for u, rate, d in zip(flat.reshape(self.shape), out.reshape(self.shape), self.diffusion, strict=True):
+        potential = flat.reshape(self.shape) / self.density
+        for u, rate, d in zip(potential, out.reshape(self.shape), self.diffusion, strict=True):
             here, there = u[self._ends[0]], u[self._ends[1]]
             difference, bound = there - here, self._limit * np.maximum(np.minimum(here, there), 0)
             hit = np.flatnonzero(np.abs(difference) > bound / 2)

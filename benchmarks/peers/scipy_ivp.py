@@ -1,4 +1,4 @@
-"""SciPy's RK45 and BDF, stepped directly so that no past state is stored."""
+"""SciPy's RK45 on a NumPy right-hand side, stepped directly so that no past state is stored."""
 
 from scipy import integrate
 from threadpoolctl import threadpool_info
@@ -10,11 +10,9 @@ from benchmarks.peers.matrices import matrices
 def main(job: Job) -> None:
     system, state, settings, steps = matrices(job), job.initial.ravel(), job.settings, 0
     options = {"rtol": settings["rtol"], "atol": settings["rtol"] * settings["atol/rtol"]}
-    if settings["method"] == "BDF":
-        options["jac"] = system.jacobian
     with job.timed():
         for duration, system.beta in job.stretches:
-            solver = getattr(integrate, settings["method"])(system.rate, 0, state, duration, **options)
+            solver = integrate.RK45(system.rate, 0, state, duration, **options)
             while solver.status == "running":
                 failure, steps = solver.step(), steps + 1
             if solver.status != "finished":
