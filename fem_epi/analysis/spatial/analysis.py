@@ -1,14 +1,18 @@
 """R0, the steady states and their verdicts, for a case whose steady states vary in space."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from fem_epi.analysis.beside import finished
 from fem_epi.analysis.delays.stand_in import holds_people
 from fem_epi.analysis.reproduction.next_generation import without_infection
 from fem_epi.analysis.reproduction.numbers import JUMP, NEGATIVE
 from fem_epi.analysis.results import Equilibrium, Piece
-from fem_epi.analysis.spatial.accuracy import extrapolated
+from fem_epi.analysis.spatial.accuracy import Refinement
 from fem_epi.analysis.spatial.burning_out import burns_out
 from fem_epi.analysis.spatial.carriers import at_rest
 from fem_epi.analysis.spatial.delayed import delayed_growth, longest_lag
@@ -98,22 +102,29 @@ def spatial_R0(case: Case, t: float = 0.0) -> float | None:
     carriers, frozen, state = at_rest(case, t)
     if state is None or not carriers.known or imports_infection(frozen, state) or is_negative(frozen, state):
         return None
-    return float(extrapolated(frozen, principal(frozen, state).by_piece)[0].max())
+    return float(Refinement(frozen).extrapolated(principal(frozen, state).by_piece)[0].max())
 
 
 def analyse_spatial(case: Case, t: float = 0.0, with_elasticities: bool = True) -> SpatialAnalysis:
+    with threadpool_limits(1, "blas"):  # its idle threads spin, and starve ours
+        return _analysed(case, t, with_elasticities)
+
+
+def _analysed(case: Case, t: float, with_elasticities: bool) -> SpatialAnalysis:
     carriers, frozen, state = at_rest(case, t)
     jumps = state is not None and frozen.averaged.jumps(frozen.mean(state))
+    imports = state is not None and imports_infection(frozen, state)
+    search = cache(partial(_steady_states, case, frozen, None if imports else state))
     if state is None:
         note = "Without infection the population was not seen to settle, so R0 is not defined."
         result = SpatialAnalysis(None, notes=(note,))
     elif jumps or not carriers.known:
         result = SpatialAnalysis(None, notes=(JUMP,) * jumps)
     else:
-        result = _reproduction(frozen, state, with_elasticities)
-    if state is not None and imports_infection(frozen, state):
+        result = _reproduction(frozen, state, with_elasticities, meanwhile=search)
+    if imports:
         result, state = _with_imports(result), None
-    steady_states, note = _steady_states(case, frozen, state)
+    steady_states, note = search()
     equilibria = [judged(frozen, steady) for steady in steady_states]
     if state is not None:
         first = equilibria[0]
@@ -130,11 +141,17 @@ def analyse_spatial(case: Case, t: float = 0.0, with_elasticities: bool = True) 
     )
 
 
-def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> SpatialAnalysis:
+def _reproduction(
+    frozen: Frozen, state: Floats, with_elasticities: bool, meanwhile: Callable[[], object]
+) -> SpatialAnalysis:
+    """`meanwhile` is called while a second thread finds R0 on the finer mesh."""
     if is_negative(frozen, state):
         return SpatialAnalysis(None, notes=(f"R0 is not defined, because {NEGATIVE}.",))
+    refinement = Refinement(frozen)
     found = principal(frozen, state, with_left=with_elasticities)
-    by_piece, error = extrapolated(frozen, found.by_piece)
+    slopes = elasticities(frozen, state, found)
+    meanwhile()
+    by_piece, error = refinement.extrapolated(found.by_piece)
     value, notes = float(by_piece.max()), []
     if error is not None and error > _COARSE * value:
         notes.append(f"R0 changes by {error:.2g} when the cells are halved. Refine the mesh.")
@@ -164,7 +181,7 @@ def _reproduction(frozen: Frozen, state: Floats, with_elasticities: bool) -> Spa
         error,
         risk,
         new_infections,
-        elasticities(frozen, state, found),
+        slopes,
         _pieces(frozen, by_piece) if len(by_piece) > 1 else (),
         notes=tuple(notes),
         initial_R=_at_the_start(frozen, state) if with_elasticities and value < 1 else None,
@@ -207,7 +224,7 @@ def _with_imports(result: SpatialAnalysis) -> SpatialAnalysis:
 
 def _steady_states(case: Case, frozen: Frozen, free: Floats | None) -> tuple[list[Steady], str]:
     """The disease-free state comes first. The search leaves out the delays, and the verdicts have them."""
-    start = None if free is None else Steady(free, rightmost(frozen, free))
+    start = None if free is None else Steady(free, finished(rightmost(frozen, free)))
     if not longest_lag(case):
         return _searched(frozen, start)
     if holds_people(frozen.case):
@@ -216,7 +233,7 @@ def _steady_states(case: Case, frozen: Frozen, free: Floats | None) -> tuple[lis
     else:
         found, note = _searched(frozen, start)
     whole = Frozen(case, frozen.t)
-    return [replace(each, growth=delayed_growth(whole, each.state)) for each in found], note
+    return [replace(each, judging=finished(delayed_growth(whole, each.state))) for each in found], note
 
 
 def _searched(frozen: Frozen, start: Steady | None) -> tuple[list[Steady], str]:

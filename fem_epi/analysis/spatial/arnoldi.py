@@ -61,6 +61,23 @@ class Problem:
         best = int(np.argmax(values.real))
         return Ritz(values[best], errors[best], vector(best))
 
+    def shaped_like(self, density: Floats, solve: Solve, enough: float) -> Ritz | None:
+        """`outermost`, if each compartment's part of its vector is a multiple of `density`; or else None.
+
+        Residuals are measured against the density, so that a hot spot on thinly peopled land shows.
+        """
+        layout = self.A.layout
+        steps = 2 * len(np.unique(layout.columns)) + 1  # empty land may react in its own way
+        values, errors, vector, _ = arnoldi(
+            lambda x: solve(self.A @ x), density, layout.weights / density**2, enough, steps
+        )
+        best = int(np.argmax(values.real))
+        return (
+            Ritz(values[best], errors[best], vector(best))
+            if errors[best] < enough * values[best].real
+            else None
+        )
+
     def near(self, shift: complex) -> Ritz | None:
         """The rightmost of the eigenvalues that show about `shift`."""
         shift = shift if shift.imag else shift.real
@@ -100,13 +117,13 @@ class Problem:
 
 
 def arnoldi(
-    apply: Callable[[Any], Any], start: Any, weights: Any, enough: float = 0.0
+    apply: Callable[[Any], Any], start: Any, weights: Any, enough: float = 0.0, most_steps: int = _STEPS
 ) -> tuple[Any, Any, Callable[[int], Any], float]:
     """Ritz values, their residuals, a way to get their vectors, and `Run.log_lengths`.
 
     The inner product is that of `weights`. It ends early once the largest has a relative residual `enough`.
     """
-    steps, roots = min(_STEPS, len(start)), np.sqrt(weights)
+    steps, roots = min(most_steps, len(start)), np.sqrt(weights)
     basis = np.zeros((steps + 1, len(start)), start.dtype)
     projected = np.zeros((steps + 1, steps), start.dtype)
     basis[0] = roots * start / (np.linalg.norm(roots * start) or 1.0)

@@ -10,7 +10,6 @@ from functools import cache
 
 import numpy as np
 import sympy
-from scipy.optimize import brentq
 
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.growth import Growth, rightmost
@@ -59,6 +58,7 @@ def _feeds_back_positively(frozen: Frozen, state: Floats, group: Indices) -> boo
 
 def _real_root(frozen: Frozen, state: Floats, group: Indices) -> Growth:
     """It lies between 0 and the rate without the delay, since that falls as s rises."""
+    from scipy.optimize import brentq
 
     @cache
     def at(rate: float) -> Growth:

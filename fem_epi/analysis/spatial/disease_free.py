@@ -7,7 +7,9 @@ from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.settling import Settler
 from fem_epi.analysis.uniform.populations import require_population
 from fem_epi.arrays import Floats
+from fem_epi.case.terms.diffusion import Diffusion
 from fem_epi.domain.mesh import linked
+from fem_epi.model.program import Program
 
 _MOST_STEPS = 200
 
@@ -16,9 +18,13 @@ def disease_free_state(frozen: Frozen) -> Floats | None:
     """None if the uninfected never settle. Infection that enters from outside is left out."""
     case = frozen.case
     start = without_infection(case.model, case.initial, frozen.reaction_laws)
-    state = Settler(frozen, frozen.uninfected).run(_evened_out(frozen, _peopled(frozen, start)), _MOST_STEPS)
-    if state is None:
-        return None
+    state = _peopled(frozen, start)
+    if diffuses := _only_diffuses(frozen):
+        state = _evened_out(frozen, state)
+    if not (diffuses and _is_at_rest(frozen, state)):
+        if (settled := Settler(frozen, frozen.uninfected).run(state, _MOST_STEPS)) is None:
+            return None
+        state = settled
     return np.where(frozen.peaks(state) < 1e-13 * max(start.max(), state.max()), 0.0, state)
 
 
@@ -42,17 +48,27 @@ def _peopled(frozen: Frozen, start: Floats) -> Floats:
     return start
 
 
+def _only_diffuses(frozen: Frozen) -> bool:
+    """Whether all movement is scalar diffusion, perhaps relative to a density that does not change."""
+    others = [term for term in frozen.case.terms if not term.plain]
+    relative = all(isinstance(term, Diffusion) and term.tensor is None for term in others)
+    return not others or (relative and not frozen.system.fluxes)
+
+
+def _is_at_rest(frozen: Frozen, evened: Floats) -> bool:
+    """Whether nothing reacts, and diffusion has nothing left to do."""
+    reacts = frozen.evaluated(Program(frozen.case.sources), evened)[:, frozen.uninfected].any()
+    return frozen.dissipates and not reacts
+
+
 def _evened_out(frozen: Frozen, start: Floats) -> Floats:
-    """Each compartment spread evenly as far as it can move, which is where diffusion alone would end."""
-    if not all(term.plain for term in frozen.case.terms):
-        return start
-    mass, result = frozen.mesh.node_measures, start.copy()
+    """Each compartment spread as far as it can move, which is where diffusion alone would end."""
+    mass, edges, result = frozen.mesh.node_measures, frozen.system.transport, start.copy()
     reached = np.tile(frozen.mean(start), (len(start), 1))  # as when people have reached the empty land
-    jacobian = frozen.jacobian(reached)
-    rows, others = jacobian.movement.nonzero()
-    nodes, columns = jacobian.layout.nodes, jacobian.layout.columns
+    conducts = frozen.system.conductance(frozen.t, reached) != 0
     for index in frozen.uninfected:
-        used = (columns[rows] == index) & (columns[others] == index)
-        groups = linked(nodes[rows[used]], nodes[others[used]], len(start))
-        result[:, index] = (np.bincount(groups, mass * start[:, index]) / np.bincount(groups, mass))[groups]
+        shape = 1.0 if edges.density is None else edges.density[:, index]
+        groups = linked(edges.rows[conducts[:, index]], edges.indices[conducts[:, index]], len(start))
+        levels = np.bincount(groups, mass * start[:, index]) / np.bincount(groups, mass * shape)
+        result[:, index] = levels[groups] * shape
     return result

@@ -34,20 +34,26 @@ class Box:
     top: float
 
 
-def numerical_range(operator: Operator, dissipates: bool) -> tuple[float, float]:
+def numerical_range(
+    operator: Operator, dissipates: bool, resting: Floats | float = 1.0
+) -> tuple[float, float]:
     """Bounds on Re λ and |Im λ|, by Gershgorin's discs of the symmetric and the skew part (Bendixson).
 
-    If movement `dissipates`, as a stiffness matrix does, its negative weights add no growth.
+    If movement `dissipates`, as a stiffness matrix does, its negative weights add no growth. Its discs are
+    tightest when scaled by `resting`, the state that it leaves in place.
     """
     mass = sparse.diags_array(operator.layout.mass)
     local, movement = mass @ operator.local, mass @ operator.movement
     skew = abs(local - local.T) + abs(movement - movement.T)
+    scale = sparse.diags_array(resting * np.ones(operator.layout.size))
+    movement = scale @ movement @ scale
     reactions, edges = (local + local.T) / 2, (movement + movement.T) / 2
-    growth = _right_ends(reactions) + _right_ends(edges)
+    spreading = _right_ends(edges)
     if dissipates:
         symmetric = edges - edges.multiply(abs(movement - movement.T) > 32 * EPSILON * abs(edges))
-        growth += symmetric.sum(axis=1) - _right_ends(symmetric)
-    rounding = 8 * EPSILON * (abs(reactions) + abs(edges)).sum(axis=1)
+        spreading += symmetric.sum(axis=1) - _right_ends(symmetric)
+    growth = _right_ends(reactions) + spreading / resting**2
+    rounding = 8 * EPSILON * (abs(reactions).sum(axis=1) + abs(edges).sum(axis=1) / resting**2)
     distant = _distant_norm(operator)
     right, top = ((each / operator.layout.mass).max() for each in (growth + rounding, skew.sum(axis=1) / 2))
     return float(right) + distant, float(top) + distant

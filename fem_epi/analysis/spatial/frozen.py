@@ -40,8 +40,9 @@ class Frozen:
         self.infected = case.model.infected_indices
         self.uninfected = [index for index in range(self.width) if index not in self.infected]
         nodes, columns = np.divmod(np.arange(case.initial.size), self.width)
-        self._every = Layout(nodes, columns, self.system.mass[nodes], self.mesh.dimension)
+        self._every = Layout(nodes, columns, self.system.mass[nodes], self.mesh.dimension, self.mesh)
         self._growth = 0.0
+        self._last: tuple[Floats, sparse.csr_array] | None = None
 
     def fading(self, growth: float) -> "Frozen":
         """As a disturbance sees it that has been growing at that rate, and so was smaller a delay ago."""
@@ -65,11 +66,19 @@ class Frozen:
     ) -> Operator:
         """The derivative of `rates`, one for each compartment, and of movement."""
         local = block_diagonal(self.slopes(rates, state))
-        movement = self.system.transport_jacobian(self.t, state) if moving else sparse.csr_array(local.shape)
-        movement.eliminate_zeros()
+        movement = self._movement(state) if moving else sparse.csr_array(local.shape)
         whole = Operator(self._every, local, movement, self._distant(rates, state), self.pace(state))
         kept = self._every.having(range(self.width) if columns is None else columns)
         return whole.restricted(kept if self.system.fixed is None else kept[~self.system.fixed.ravel()[kept]])
+
+    def _movement(self, state: Floats) -> sparse.csr_array:
+        """Several operators are asked for at one state, so the last is kept."""
+        last = self._last  # which another thread may replace
+        if last is None or not np.array_equal(last[0], state):
+            movement = self.system.transport_jacobian(self.t, state)
+            movement.eliminate_zeros()
+            self._last = last = state.copy(), movement
+        return last[1]
 
     def _distant(self, rates: Sequence[sympy.Expr], state: Floats) -> LinearOperator | None:
         couplings, names = self.system.couplings, [each.name for each in self.case.couplings]

@@ -17,7 +17,7 @@ from fem_epi.analysis.spatial.exclusion import Box, numerical_range
 from fem_epi.analysis.spatial.frozen import BOUNDLESS, Frozen
 from fem_epi.analysis.spatial.linear import solver
 from fem_epi.analysis.spatial.operators import EPSILON, Operator, node_blocks
-from fem_epi.analysis.spatial.pivots import by_pivots, is_cooperative, is_well_conditioned
+from fem_epi.analysis.spatial.pivots import by_pivots, is_cooperative, is_well_conditioned, only_evens_out
 from fem_epi.analysis.spatial.rightmost import MOST_SHARP, Rightmost
 from fem_epi.arrays import Floats, Indices
 
@@ -104,9 +104,12 @@ def _of_part(frozen: Frozen, state: Floats, operator: Operator, known: Growth) -
 
 def _bounds(frozen: Frozen, operator: Operator) -> Floats:
     """Diffusion relative to a density is symmetric in units of that density's root, which bound it better."""
-    density = frozen.resting_density(operator.layout)
-    forms = [operator] if density is None else [operator, operator.in_units(np.sqrt(density))]
-    return np.min([numerical_range(each, frozen.dissipates) for each in forms], axis=0)
+    bounds = np.array(numerical_range(operator, frozen.dissipates))
+    if (density := frozen.resting_density(operator.layout)) is None:
+        return bounds
+    root = np.sqrt(density)
+    dissipates = frozen.dissipates and only_evens_out(operator, density)
+    return np.minimum(bounds, numerical_range(operator.in_units(root), dissipates, root))
 
 
 def _against_a_flow(operator: Operator, rough: Growth, zero: float) -> Growth:

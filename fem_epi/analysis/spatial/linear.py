@@ -7,12 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
+from fem_epi.analysis.ordering import elimination_ranks
 from fem_epi.analysis.spatial.multigrid import Solve, cycle
-from fem_epi.analysis.spatial.operators import EPSILON, Operator
+from fem_epi.analysis.spatial.operators import EPSILON, Layout, Operator
+from fem_epi.arrays import Indices
 
 # Unknowns by dimension: up to which factors pay for two solves, and up to which they pay for dozens.
 _SMALL = {1: 10**8, 2: 12_000, 3: 3_000}
 _LARGE = {1: 10**8, 2: 400_000, 3: 16_000}
+_NEIGHBOURS = {1: 2, 2: 6, 3: 15}  # that a node has on average, at most
 
 # "full": many solves to all digits. "rough": a few solves to a few digits, as in Newton's method.
 # "try": the same, giving up early, as for a time step that can be shortened.
@@ -112,8 +115,28 @@ class _Iterative:
         return solution if np.linalg.norm(residual) <= _STALLED * np.linalg.norm(solution) else None
 
 
-def _factored(matrix: sparse.csr_array) -> Solve:
+def _factored(matrix: sparse.csr_array, layout: Layout) -> Solve:
+    if (order := _order(matrix, layout)) is None:
+        return _factors(matrix, "MMD_AT_PLUS_A")
+    solve, places = _factors(matrix[order][:, order], "NATURAL"), np.argsort(order)
+    return lambda load: solve(load[order])[places]
+
+
+def _order(matrix: sparse.csr_array, layout: Layout) -> Indices | None:
+    """Node by node in the mesh's order, after those who do not move. None if SuperLU had better choose."""
+    if layout.mesh is None or layout.size <= _SMALL[layout.dimension]:
+        return None
+    entries = matrix.tocoo()
+    apart = layout.nodes[entries.row] != layout.nodes[entries.col]
+    neighbours = np.bincount(entries.row[apart], minlength=layout.size)
+    if neighbours.mean() > _NEIGHBOURS[layout.dimension]:  # a flow reaches beyond the mesh's edges
+        return None
+    moves = (neighbours + np.bincount(entries.col[apart], minlength=layout.size)) > 0
+    return np.argsort(moves * (1 + elimination_ranks(layout.mesh)[layout.nodes]), kind="stable")
+
+
+def _factors(matrix: sparse.csr_array, ordering: str) -> Solve:
     try:  # pivots leave the diagonal only when they must, which keeps the factors sparse
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 1e-4, 1, 8, {"SymmetricMode": True}).solve
+        return splu(matrix.tocsc(), ordering, 1e-4, 1, 8, {"SymmetricMode": True}).solve
     except RuntimeError as error:
         raise Singular(str(error)) from error

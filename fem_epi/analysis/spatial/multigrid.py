@@ -6,26 +6,28 @@ whose space holds the constants, so that every Krylov vector keeps every total.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from fem_epi.analysis.spatial.operators import Layout, block_diagonal, node_blocks
+from fem_epi.analysis.spatial.operators import Layout, block_diagonal, node_blocks, renumbered
 from fem_epi.arrays import Indices
 
 Solve = Callable[[Any], Any]
+Factoring = Callable[[sparse.csr_array, Layout], Solve]
 _SWEEPS, _DAMPING = 3, 0.7
 _POOR_COARSENING = 0.7  # the share of unknowns left, above which hardly anybody moves
 
 
-def cycle(matrix: sparse.csr_array, layout: Layout, coarsest: int, factored: Callable[[Any], Solve]) -> Solve:
+def cycle(matrix: sparse.csr_array, layout: Layout, coarsest: int, factored: Factoring) -> Solve:
     """An approximate inverse, which is exact for up to `coarsest` unknowns."""
     if layout.size <= coarsest:
-        return factored(matrix)
+        return factored(matrix, layout)
     spread, coarse_layout = _transfer(matrix, layout)
     if coarse_layout.size > _POOR_COARSENING * layout.size:  # then the factors stay sparse
-        return factored(matrix)
+        return factored(matrix, layout)
     gather = spread.T.tocsr()
     coarse = cycle(gather @ (matrix @ spread), coarse_layout, coarsest, factored)
     smooth = _DAMPING * _block_inverse(matrix, layout)
@@ -42,23 +44,33 @@ def cycle(matrix: sparse.csr_array, layout: Layout, coarsest: int, factored: Cal
 def _block_inverse(matrix: sparse.csr_array, layout: Layout) -> sparse.csr_array:
     blocks, places = node_blocks(matrix, layout)
     count, width = blocks.shape[:2]
-    nodes, columns = np.divmod(np.setdiff1d(np.arange(count * width), places), width)
+    if len(places) == count * width and (np.diff(places) > 0).all():
+        return block_diagonal(np.linalg.inv(blocks))
+    nodes, columns = np.divmod(np.flatnonzero(np.bincount(places, minlength=count * width) == 0), width)
     blocks[nodes, columns, columns] = 1.0  # in place of the fixed unknowns
     return block_diagonal(np.linalg.inv(blocks))[places][:, places]
 
 
 def _transfer(matrix: sparse.csr_array, layout: Layout) -> tuple[sparse.csr_array, Layout]:
     """The interpolation from the coarse unknowns, and their layout. All compartments share the aggregates."""
-    entries, count, width = matrix.tocoo(), layout.nodes.max() + 1, layout.columns.max() + 1
-    rows, others = layout.nodes[entries.row], layout.nodes[entries.col]
+    rows, others = np.repeat(layout.nodes, np.diff(matrix.indptr)), layout.nodes[matrix.indices]
     apart = rows != others
-    links = sparse.csr_array((np.abs(entries.data[apart]), (rows[apart], others[apart])), (count, count))
+    strengths = np.frexp(np.abs(matrix.data[apart]))[1]
+    parts = (rows[apart], others[apart], strengths, layout.nodes, layout.columns)
+    spread, nodes, columns = _spread(*(each.astype(np.int32).tobytes() for each in parts))
+    return spread, Layout(nodes, columns, spread.T @ layout.mass, layout.dimension)
+
+
+@lru_cache(maxsize=4)
+def _spread(*parts: bytes) -> tuple[sparse.csr_array, Indices, Indices]:
+    """It sees each link only as a power of two, so that one serves all the steps of a run."""
+    rows, others, strengths, nodes, columns = (np.frombuffer(each, np.int32) for each in parts)
+    count, width = nodes.max() + 1, columns.max() + 1
+    links = sparse.csr_array((np.ldexp(1.0, strengths), (rows, others)), (count, count))
     links = links + links.T
-    by_node = interpolation(links, aggregates(links))[layout.nodes].tocoo()
-    keys = by_node.col.astype(np.int64) * width + layout.columns[by_node.row]
-    keys, coarse = np.unique(keys, return_inverse=True)
-    spread = sparse.csr_array((by_node.data, (by_node.row, coarse)))
-    return spread, Layout(keys // width, keys % width, spread.T @ layout.mass, layout.dimension)
+    by_node = interpolation(links, aggregates(links))[nodes].tocoo()
+    keys, coarse = renumbered(by_node.col.astype(np.int64) * width + columns[by_node.row])
+    return sparse.csr_array((by_node.data, (by_node.row, coarse))), keys // width, keys % width
 
 
 def interpolation(links: sparse.csr_array, labels: Indices) -> sparse.csr_array:

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from fem_epi.arrays import Floats, Indices, Mask
+from fem_epi.domain.mesh import Mesh
 
 EPSILON = float(np.finfo(float).eps)
 _UNHARMED = 1e-11  # of the reactions' pace: the rounding that an assembled matrix may carry
@@ -17,12 +18,13 @@ _UNHARMED = 1e-11  # of the reactions' pace: the rounding that an assembled matr
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """For each unknown its node, its compartment, and the node's measure."""
+    """For each unknown its node, its compartment, and the node's measure. A coarse grid has no `mesh`."""
 
     nodes: Indices
     columns: Indices
     mass: Floats
     dimension: int
+    mesh: Mesh | None = None
 
     @property
     def size(self) -> int:
@@ -33,7 +35,7 @@ class Layout:
         return self.mass / self.mass.mean()
 
     def __getitem__(self, kept: Indices) -> "Layout":
-        return Layout(self.nodes[kept], self.columns[kept], self.mass[kept], self.dimension)
+        return Layout(self.nodes[kept], self.columns[kept], self.mass[kept], self.dimension, self.mesh)
 
     def having(self, columns: Sequence[int] | Indices) -> Indices:
         """The unknowns of some compartments."""
@@ -130,7 +132,7 @@ class Operator:
 
     def groups(self) -> list[Indices]:
         """The groups of compartments in which it is block triangular, each after those it depends on."""
-        present = np.unique(self.layout.columns)
+        present = np.flatnonzero(np.bincount(self.layout.columns))
         needs = self._needs()[np.ix_(present, present)]
         for _ in range(len(present).bit_length()):
             needs = needs @ needs
@@ -142,8 +144,9 @@ class Operator:
         """Whether the compartment of a row reads that of a column."""
         columns = self.layout.columns
         needs = np.eye(columns.max(initial=0) + 1, dtype=bool)
-        readers, read = self.matrix.nonzero()
-        needs[columns[readers], columns[read]] = True
+        matrix = self.matrix
+        pairs = np.repeat(columns * len(needs), np.diff(matrix.indptr)) + columns[matrix.indices]
+        needs |= np.bincount(pairs, matrix.data != 0, needs.size).reshape(needs.shape) > 0
         for column, reached in self._reached():
             needs[columns[reached], column] = True
         return needs
@@ -196,9 +199,15 @@ def block_diagonal(blocks: Any) -> sparse.csr_array:
     return matrix
 
 
+def renumbered(numbers: Indices) -> tuple[Indices, Indices]:
+    """Those that occur, and the place of each among them: `np.unique` without its sorting."""
+    occurs = np.bincount(numbers) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[numbers]
+
+
 def node_blocks(matrix: sparse.csr_array, layout: Layout) -> tuple[Any, Indices]:
     """The entries within each node as dense blocks, 0 for an absent unknown; and each unknown's row there."""
-    nodes, columns = (np.unique(each, return_inverse=True)[1] for each in (layout.nodes, layout.columns))
+    nodes, columns = (renumbered(each)[1] for each in (layout.nodes, layout.columns))
     width, entries = columns.max() + 1, matrix.tocoo()
     own = nodes[entries.row] == nodes[entries.col]
     rows, others = entries.row[own], entries.col[own]

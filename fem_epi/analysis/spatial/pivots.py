@@ -12,11 +12,13 @@ from scipy.sparse.linalg import splu
 from fem_epi.analysis.spatial.arnoldi import Problem, Ritz
 from fem_epi.analysis.spatial.linear import Singular, is_factorable
 from fem_epi.analysis.spatial.operators import EPSILON, Operator
+from fem_epi.arrays import Floats
 
 _SHARP = 1e-7  # the relative error that bisection leaves
 _BESIDE = 1e-3  # how far from an eigenvalue, relatively, the adjoint's is looked for
 _ILL_CONDITIONED = 1e6
 _MOST_DOUBLINGS = 60
+_RINGS = 3  # of nodes around a negative weight
 
 
 def is_well_conditioned(problem: Problem, found: Ritz) -> bool:
@@ -67,6 +69,21 @@ def by_pivots(A: Operator, B: Operator, scale: float) -> Ritz | None:
         middle = (low + high) / 2
         low, high = (low, middle) if exceeds(middle) else (middle, high)
     return Ritz(high, high - low)
+
+
+def only_evens_out(operator: Operator, density: Floats) -> bool:
+    """Whether diffusion relative to `density` dissipates. Between dense nodes a negative weight may not."""
+    weights = sparse.diags_array(operator.layout.mass) @ operator.movement @ sparse.diags_array(density)
+    links = sparse.triu(weights, 1, "csr")
+    links = links + links.T
+    if not (near := (links < 0).sum(axis=1) > 0).any():
+        return True
+    for _ in range(_RINGS):  # the links further out are positive, and can only help
+        near |= abs(links) @ near > 0
+    links = links[near][:, near]
+    sizes = abs(links).sum(axis=1)
+    own = links.sum(axis=1) + np.where(sizes > 0, 8 * EPSILON * sizes, 1.0)
+    return is_factorable(operator) and _has_positive_pivots(sparse.diags_array(own) - links)
 
 
 def _has_positive_pivots(matrix: sparse.csr_array) -> bool:

@@ -57,7 +57,7 @@ def principal(frozen: Frozen, state: Floats, with_left: bool = False) -> Princip
     def on_piece(kept: Indices, adjoint: bool = False) -> tuple[float, Floats | float]:
         gains, losses = new.restricted(kept), transitions.restricted(kept)
         if not frozen.drifts(gains.layout):
-            return _perron(gains, losses, adjoint)
+            return _perron(gains, losses, adjoint, None if adjoint else frozen.resting_density(gains.layout))
         with suppress(SolverError):
             return _perron(gains, losses, adjoint, checked=True)
         return _against_a_flow(gains, frozen.upwinded(losses * -1.0, state) * -1.0)
@@ -97,7 +97,7 @@ def infection_slopes(frozen: Frozen, state: Floats, infinite: float) -> Floats:
 
 
 def _perron(
-    new: Operator, transitions: Operator, adjoint: bool, checked: bool = False
+    new: Operator, transitions: Operator, adjoint: bool, density: Floats | None = None, checked: bool = False
 ) -> tuple[float, Floats | float]:
     """R0 and its eigenvector, which is 0 if R0 is 0 or infinite."""
     recurring, trapped = _recurring(new, transitions), _trapped(transitions)
@@ -116,7 +116,8 @@ def _perron(
             if checked:
                 raise Singular("a flow hides the signs")
             return np.inf, 0.0  # the infected multiply without any new infection
-        found = problem.sharpened(problem.outermost(solve, _SOUGHT / 10), _SOUGHT)
+        found = None if density is None else problem.shaped_like(density, solve, _SOUGHT / 10)
+        found = found or problem.sharpened(problem.outermost(solve, _SOUGHT / 10), _SOUGHT)
     except Singular as error:
         raise SolverError(f"R0 could not be computed ({error}). Try a coarser mesh.") from error
     if found is None or found.error > _ACCEPTED * found.value.real:

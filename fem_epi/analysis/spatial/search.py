@@ -1,11 +1,14 @@
 """The search for steady states with infection in them."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 
+from fem_epi.analysis.beside import beside, finished
 from fem_epi.analysis.spatial.frozen import Frozen
 from fem_epi.analysis.spatial.growth import Growth, direction, rightmost
 from fem_epi.analysis.spatial.linear import Singular
@@ -16,15 +19,19 @@ _TRACE = 1e-9  # of the population; less infection than this is none
 _SAME = 1e-5
 _STEPS_OF_A_RUN, _STEPS_OF_NEWTON = 300, 25
 _STEPS_TO_SETTLE = 30  # with fewer left, a run from afar would be given up before its end
-_WORK = 2e6  # unknowns times steps, after which no further start is tried
+_WORK = 6e6  # unknowns times steps, after which no further start is tried
 _MOST_STATES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Steady:
     state: Floats
-    growth: Growth
+    judging: Future[Growth]
     family: bool = False  # whether it stands for a continuum
+
+    @property
+    def growth(self) -> Growth:
+        return self.judging.result()
 
     @property
     def unstable(self) -> bool:
@@ -46,7 +53,7 @@ class Search:
         base = initial if self.disease_free is None else self.disease_free.state
         dropped = False
         for start in self._starts(base):
-            if self._has_outcome() and self._budget - self._settler.steps < _STEPS_TO_SETTLE:
+            if self._budget - self._settler.steps < _STEPS_TO_SETTLE and self._has_outcome():
                 dropped = True
             elif self._affordable():
                 self._run(start)
@@ -128,7 +135,7 @@ class Search:
 
     def _is_caught(self, state: Floats) -> bool:
         """Whether a run has come so near to a known stable state that it will end there."""
-        return any(not known.unstable and self._distance(state, known.state) < 5e-3 for known in self.found)
+        return any(self._distance(state, known.state) < 5e-3 and not known.unstable for known in self.found)
 
     def _distance(self, state: Floats, known: Floats) -> float:
         peaks = known.max(axis=0)
@@ -161,7 +168,12 @@ class Search:
             if known is not self.disease_free and self._are_joined(state, known.state):
                 self.found[index] = replace(known, family=True)
                 return
-        self.found.append(Steady(state, rightmost(self.frozen, state)))
+        self.found.append(Steady(state, self._judging(state)))
+
+    def _judging(self, state: Floats) -> Future[Growth]:
+        """The next run need not wait for it, unless couplings act: they keep the last state they saw."""
+        work = partial(rightmost, self.frozen, state)
+        return finished(work()) if self.frozen.case.couplings else beside(work)
 
 
 def is_infected(frozen: Frozen, state: Floats) -> bool:

@@ -53,7 +53,7 @@ class Estimator:
             pencil, stiffness, mass = self.pencil, self.space.matrix(1, 0), self.space.matrix(0, 1)
             whole = stiffness + pencil.shift * mass
             stiffness, mass = stiffness[:, : pencil.size], mass[:, : pencil.size]
-            self._prepared = stiffness, mass, Factors(whole, self.space.elimination_order(pencil.ranks))
+            self._prepared = stiffness, mass, Factors(whole, self.space.elimination_order())
         return self._prepared
 
     def release(self) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fem_epi.analysis.ordering import elimination_ranks
 from fem_epi.analysis.spatial.multigrid import aggregates, interpolation
 from fem_epi.analysis.spectrum.medium import Medium
 from fem_epi.analysis.spectrum.space import Space
@@ -52,12 +51,8 @@ class Pencil:
         self.factorable = self.size <= MOST_FACTORED[mesh.dimension]
 
     @cached_property
-    def ranks(self) -> Indices:
-        return elimination_ranks(self.mesh.cells, len(self.mesh.points))
-
-    @cached_property
     def _order(self) -> Indices:
-        return self.space.elimination_order(self.ranks)
+        return self.space.elimination_order()
 
     @cached_property
     def constants(self) -> sparse.csc_array:

@@ -14,6 +14,7 @@ from itertools import combinations, product
 import numpy as np
 from scipy import sparse
 
+from fem_epi.analysis.ordering import elimination_ranks
 from fem_epi.analysis.spectrum.medium import Medium
 from fem_epi.arrays import Floats, Indices, Mask
 
@@ -44,9 +45,9 @@ class Space:
         self._stiffness, self._mass = _integrals(mesh.dimension, degree)
         self.weights = mesh.cell_measures * (1.0 if medium.density is None else medium.density)
 
-    def elimination_order(self, ranks: Indices) -> Indices:
-        """Given each node's turn. An edge or a face goes just before its first corner."""
-        turns, width = ranks[self.cells], self.cells.shape[1]
+    def elimination_order(self) -> Indices:
+        """For sparse factors. An edge or a face goes just before its first corner."""
+        turns, width = elimination_ranks(self.medium.mesh)[self.cells], self.cells.shape[1]
         columns = [
             3 * turns[:, list(combinations(range(width), corners))].min(axis=2) - corners
             for corners in (1, *_ADDED[self.degree - 1])
