@@ -1,6 +1,7 @@
 """Times fem-epi and its peers on the same problems, prints Markdown tables and writes JSON.
 
 Run it in the checkout, on an idle machine. Meshes and references are made on first use and cached.
+For the extras alone, give --problems with no name.
 """
 
 import argparse
@@ -15,13 +16,13 @@ from functools import partial
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks.measurements import EXTRAS, Row, our_row, peer_rows
+from benchmarks.measurements import EXTRAS, Row, cap_for, our_row, peer_row
 from benchmarks.problems import MILLION, STANDARD, Problem
-from benchmarks.processes import CORES, Failure
+from benchmarks.processes import CORES, Cap, Failure
 from benchmarks.references import cross_check, reference
 from benchmarks.solvers import PEERS, US, Peer
 from benchmarks.tables import cells, markdown
-from benchmarks.targets import Results, verdicts
+from benchmarks.targets import Results, extra_rows, verdicts
 from benchmarks.tuning import Search, ship
 from fem_epi.files import cache_folder, write_atomically
 
@@ -39,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
         help=f"default: {' '.join(STANDARD)}; or any size",
     )
     add("--solvers", nargs="+", choices=[US, *PEERS], default=[US, *PEERS], help="default: all")
-    add("--extras", nargs="*", choices=list(EXTRAS), help="default: all, or none if --problems is given")
+    add("--extras", nargs="*", choices=list(EXTRAS), help="default: commands, or none if --problems is given")
     add("--cap", type=float, metavar="SECONDS", help="of a peer's stepping; default: until it is behind")
     add(
         "--json",
@@ -88,9 +89,10 @@ def _measure(arguments: argparse.Namespace, peers: list[Peer], results: Results)
         if US in arguments.solvers:
             solvers[US] = {"solver": US} | _guarded(partial(our_row, problem))
             yield [problem.name, *cells(solvers[US])]
-        for row in peer_rows(problem, peers, arguments.cap):
-            solvers[row["solver"]] = row
-            yield [problem.name, *cells(row)]
+        for peer in peers:
+            cap = Cap(arguments.cap) if arguments.cap else cap_for(problem, peer, solvers.get(US))
+            solvers[peer.name] = {"solver": peer.name} | _guarded(partial(peer_row, problem, peer, cap))
+            yield [problem.name, *cells(solvers[peer.name])]
     for name in arguments.extras:
         results["extras"][name] = _guarded(EXTRAS[name])
         yield [name, str(results["extras"][name])]
@@ -107,7 +109,7 @@ def _run(arguments: argparse.Namespace, peers: list[Peer]) -> int:
     print(markdown(results))
     _note(f"The results are in {path}.")
     rows = [row for entry in results["problems"].values() for row in entry["solvers"].values()]
-    return int(any("failed" in row for row in [*rows, *results["extras"].values()]))
+    return int(any("failed" in row for row in [*rows, *extra_rows(results).values()]))
 
 
 def _tune(problem: Problem, peer: Peer, cap: float) -> None:
@@ -124,7 +126,7 @@ def main() -> int:
     if arguments.json and (not arguments.json.parent.is_dir() or arguments.json.suffix != ".json"):
         parser.error("--json: give a name ending in .json, in a folder that exists")
     if arguments.extras is None:
-        arguments.extras = list(EXTRAS) if arguments.problems is None else []
+        arguments.extras = ["commands"] if arguments.problems is None else []
     if arguments.problems is None:
         arguments.problems = [Problem(name) for name in STANDARD]
     peers = [peer for name, peer in PEERS.items() if name in arguments.solvers]
@@ -137,7 +139,7 @@ def main() -> int:
                 _tune(problem, peer, arguments.cap or 100)
             elif peer.on_grid:
                 reference(problem, "grid")
-    if arguments.prepare and {"million", "bandwidth"} & set(arguments.extras):
+    if arguments.prepare and "million" in arguments.extras:
         _note(Problem(MILLION).case)
     return 0
 

@@ -1,4 +1,4 @@
-"""Our stepping time, and the time that `fem-epi run` spends on output, each measured in its own process."""
+"""Our stepping time, measured in a process of its own."""
 
 import time
 from collections import deque
@@ -8,15 +8,11 @@ from dataclasses import asdict
 from typing import Any
 from unittest import mock
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 import fem_epi
 from benchmarks.peers.job import Stepping
-from fem_epi.cli.main import main
 from fem_epi.fem.system import System
-from fem_epi.output.record import Record
-from fem_epi.output.store import FolderStore
 from fem_epi.stepping.compiled.team import Team
 from fem_epi.stepping.integrator import Integrator, Snapshot
 
@@ -65,18 +61,5 @@ def stepping(job: Stepping) -> None:
     )
 
 
-def output(job: Stepping) -> None:
-    watch = Stopwatch()
-    with (
-        watch.watching(FolderStore, "__init__", "begin", "add", "commit", "result"),
-        watch.watching(Record, "observe", "finish"),
-        job.timed(),
-    ):
-        if status := main(["run", str(job.source), "-o", str(job.scratch / "output")]):
-            raise SystemExit(status)
-    job.finish(np.zeros(0), output=watch.seconds)
-
-
 if __name__ == "__main__":
-    job = Stepping()
-    {"stepping": stepping, "output": output}[job.settings["measure"]](job)
+    stepping(Stepping())

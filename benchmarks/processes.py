@@ -32,10 +32,14 @@ class Failure(Exception):
 
 @dataclass(frozen=True)
 class Cap:
-    """Seconds of stepping after which a solver is stopped; 0 is never."""
+    """Seconds of stepping after which a solver is stopped; 0 is never.
+
+    With `from_start` the seconds also bound all that comes before the first step.
+    """
 
     seconds: float = 0
     by_cpu: bool = False
+    from_start: bool = False
 
 
 def _peers_kernels() -> Path:
@@ -45,10 +49,16 @@ def _peers_kernels() -> Path:
 
 
 def metered(
-    command: Sequence[object], threads: int | None = None, may_be_capped: bool = False
+    command: Sequence[object],
+    threads: int | None = None,
+    may_be_capped: bool = False,
+    cache: Path | None = None,
+    log: Path | None = None,
 ) -> dict[str, Any]:
     """Wall seconds and peak bytes of a whole command. Only peers are given `threads`; we run on defaults."""
     environment = {name: value for name, value in os.environ.items() if name not in _THREAD_VARIABLES}
+    if cache:
+        environment["FEM_EPI_CACHE"] = str(cache)
     if threads:
         environment |= dict.fromkeys(_THREAD_VARIABLES, str(threads)) | _KEEP_MEMORY
         environment["NUMBA_CACHE_DIR"] = str(_peers_kernels())
@@ -59,6 +69,8 @@ def metered(
             list(map(str, meter)), capture_output=True, text=True, cwd=ROOT, env=environment
         )
         measured = json.loads(out.read_text()) if out.exists() else {"status": done.returncode}
+    if log:
+        log.write_text(done.stdout)
     status = measured.pop("status")
     if status and not (may_be_capped and status in _CAPPED):
         raise Failure(f"exit status {status}: {done.stderr.strip()[-1500:]}")
@@ -72,10 +84,20 @@ def stepped(
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         order = {"source": str(source), "scratch": name, "settings": settings}
-        argument = json.dumps(order | {"cap": cap.seconds, "by_cpu": cap.by_cpu})
+        argument = json.dumps(
+            order | {"cap": cap.seconds, "by_cpu": cap.by_cpu, "from_start": cap.from_start}
+        )
         measured = metered([*command, argument], threads, may_be_capped=True)
         if (scratch / REPORT).exists():
             return measured | json.loads((scratch / REPORT).read_text()), np.load(scratch / FINAL)
-        if not (scratch / STARTED).exists():
+        stopped = {"capped": True, "command": measured["command"]}
+        if (scratch / STARTED).exists():
+            return stopped | {"stepping": cap.seconds}, None
+        if not cap.from_start:
             raise Failure("ended before its first step")
-        return {"capped": True, "stepping": cap.seconds, "command": measured["command"]}, None
+        return stopped, None
+
+
+def own_process(module: str, source: Path) -> dict[str, Any]:
+    """The measurements of one of our modules that follows `peers.job`."""
+    return stepped([sys.executable, "-m", f"benchmarks.{module}"], source, {}, Cap())[0]

@@ -5,16 +5,20 @@ from typing import Any
 
 from benchmarks.references import ACCURACY
 from benchmarks.solvers import US
-from benchmarks.targets import Results, timed_rows, verdicts
+from benchmarks.targets import Results, extra_rows, timed_rows, verdicts
 
 _COLUMNS = (
     "solver", "stepping (s)", "ratio to us", "command (s)", "error", "memory (MB)", "threads (busy)",
     "settings",
 )  # fmt: skip
 _METHOD = """\
-- Stepping includes the set-up of preconditioners, but not assembly or compiling. `>` marks a capped run.
-- Our command reads the case, assembles and writes every output. A peer's is handed the matrices (DOLFINx
-  the mesh) and saves only its last state. py-pde's includes compiling, which it cannot cache.
+- Stepping includes the set-up of preconditioners, but not assembly or compiling. `>` marks a run that was
+  stopped once it was well behind. Each solver first runs untimed, to fill its caches. Commands under 6 s are
+  run three times and the least times count; a peer's third run is on one core.
+- Our command reads the case, assembles and writes every output. A peer's is handed the matrices and their
+  spectral radius (DOLFINx the mesh) and saves only its last state. py-pde's includes compiling, which it
+  cannot cache.
+- Peers' steps and tolerances are tuned to each problem against its reference. We run on defaults.
 - Peers run with glibc's allocator set to keep freed memory, which speeds them up. We run without that.
 - Error is the largest relative L2 error of a compartment at the end, against a tight solution of the
   solver's own discrete problem. Busy threads are CPU time over wall time. DOLFINx's threads are MPI ranks."""
@@ -32,7 +36,7 @@ def markdown(results: Results) -> str:
         lines += [_METHOD, ""]
     rows = [(verdict.target, verdict.measured, verdict.status) for verdict in verdicts(results)]
     lines += ["## Targets", "", *_table(("target", "measured", "status"), rows)]
-    failed = {name: row["failed"] for name, row in results["extras"].items() if "failed" in row}
+    failed = {name: row["failed"] for name, row in extra_rows(results).items() if "failed" in row}
     return "\n".join([*lines, *(f"\n{name} FAILED: {_last_line(text)}" for name, text in failed.items())])
 
 
@@ -56,10 +60,12 @@ def _last_line(text: str) -> str:
 
 
 def cells(row: dict[str, Any], ours: dict[str, Any] | None = None) -> list[str]:
+    if row.get("capped") and "stepping" not in row:
+        return [row["solver"], "", "", f"> {row['command']:.3g}", "", "", "", "stopped while compiling"]
     if "stepping" not in row:
         return [row["solver"], *[""] * 6, row.get("absent") or f"FAILED: {_last_line(row['failed'])}"]
     bound = "> " if row.get("capped") else ""
-    ratio = f"{bound}{row['stepping'] / ours['stepping']:.1f}" if ours else ""
+    ratio = f"{bound}{row['stepping'] / ours['stepping']:.2f}" if ours else ""
     times = [f"{bound}{row['stepping']:.3g}", ratio, f"{bound}{row['command']:.3g}"]
     settings = ", ".join(f"{name} {value}" for name, value in row["settings"].items()) or "defaults"
     if bound:

@@ -26,6 +26,8 @@ class Stepping:
         self.source, self.scratch = Path(order["source"]), Path(order["scratch"])
         self.settings: Settings = order["settings"]
         self._cap, self._by_cpu = order["cap"], order["by_cpu"]
+        if order["from_start"]:
+            signal.setitimer(signal.ITIMER_REAL, self._cap)
 
     @contextmanager
     def timed(self) -> Iterator[None]:

@@ -8,10 +8,11 @@ import pytest
 import fem_epi
 from benchmarks import references
 from benchmarks.peers.kinetics import KINETICS
+from benchmarks.peers.rkc import coefficients
 from benchmarks.problems import DEMO, STANDARD, Problem
 from benchmarks.processes import Cap
 from benchmarks.solvers import LADDERS, PEERS
-from benchmarks.tuning import SETTINGS, shipped
+from benchmarks.tuning import SETTINGS
 from fem_epi.fem.system import System
 
 _TOLERANCES = {"rtol": 1e-7, "atol/rtol": 1e-2}
@@ -44,6 +45,33 @@ def test_a_peer_on_the_mesh_agrees_with_us(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("name", "cores"), [("rkc", 2), ("scipy-rk45", 1), ("cvode", 1), ("dolfinx", 2)])
+def test_a_peer_agrees_with_us_among_towns(name, cores):
+    problem = Problem("towns-4k")
+    settings = TIGHT[name] | {
+        "steps": 20_000 if name == "rkc" else 800,
+        "atol/rtol": 1e-6,
+        "jacobian every": 10,
+    }
+    state = solved(name, problem, settings, cores=cores)[1]
+    assert references.error(problem, "limited", state) < references.AGREEMENT
+
+
+@pytest.mark.parametrize("stiffness", [1.0, 4.0, 50.0, 6000.0])
+def test_rkc_is_stable_and_of_second_order_with_few_stages(stiffness):
+    def amplification(z):
+        first, later = coefficients(stiffness)
+        before, last = 1, (opening := 1 + first * z)
+        for mu, nu, of_start, of_first, gain in later:
+            before, last = last, (mu + gain * z) * last + nu * before + of_start + of_first * opening
+        return last
+
+    assert np.abs(amplification(np.linspace(-stiffness, 0, 5000))).max() <= 1 + 1e-9
+    assert amplification(-0.01) == pytest.approx(np.exp(-0.01), abs=0.01**3 / 6)
+    assert 1 + len(coefficients(stiffness)[1]) <= 1 + np.sqrt(1 + 1.54 * stiffness)  # the paper's rule
+
+
+@pytest.mark.slow
 def test_dolfinx_on_two_ranks_solves_the_plain_problem_on_tetrahedra():
     problem = Problem("cube-4k")  # on coarser ones the plain problem goes negative and blows up
     state = solved(
@@ -69,16 +97,17 @@ def test_our_limited_solution_is_reproduced_where_the_plain_one_differs():
     assert checked["cross_check"] < references.AGREEMENT < checked["limiter_gap"]
 
 
-@pytest.mark.parametrize("name", ["front-1k", "stiff-1k", "cube-1k", DEMO])
+@pytest.mark.parametrize("name", ["front-1k", "stiff-1k", "cube-1k", "towns-1k", DEMO])
 def test_the_peers_reactions_are_those_of_the_case(name):
     problem = Problem(name)
     system = System(case := fem_epi.load_case(problem.case))
     state = np.random.default_rng(0).uniform(0.1, 1, system.shape)
+    contact = system.coefficients(0.0).get("contact", 1)
     (react, stretches), start = KINETICS[problem.family], 0
     for duration, beta in stretches:
         for t in (start + 1e-6, start + duration - 1e-6):
             expected = system.nodal("sources", t, state)
-            np.testing.assert_allclose(np.transpose(react(beta, state.T)), expected, atol=1e-13)
+            np.testing.assert_allclose(np.transpose(react(beta * contact, state.T)), expected, atol=1e-13)
         start += duration
     assert start == case.time.end
 
@@ -89,9 +118,15 @@ def test_a_capped_peer_is_a_bound_without_a_state():
     assert (measured["capped"], measured["stepping"]) == (True, 1e-3)
 
 
-def test_shipped_settings_are_among_those_that_tuning_tries():
-    assert set(STANDARD) <= set(json.loads(SETTINGS.read_text())["settings"])
+def test_a_peer_may_be_stopped_before_its_first_step():
+    measured, state = PEERS["rkc"].solve(Problem("stiff-1k"), TIGHT["rkc"], Cap(1e-4, from_start=True))
+    assert state is None
+    assert measured.keys() == {"capped", "command"}
+
+
+def test_every_peer_has_settings_that_tuning_can_start_from():
+    stored = json.loads(SETTINGS.read_text())["settings"]
     for problem in map(Problem, STANDARD):
-        for peer in PEERS.values():
-            for name, value in shipped(problem, peer).items():
+        for peer in (peer for peer in PEERS.values() if peer.can_solve(problem)):
+            for name, value in stored[problem.name][peer.name].items():
                 assert value in peer.choices[name] if name in peer.choices else name in LADDERS
