@@ -21,7 +21,9 @@ _METHOD = """\
 - Peers' steps and tolerances are tuned to each problem against its reference. We run on defaults.
 - Peers run with glibc's allocator set to keep freed memory, which speeds them up. We run without that.
 - Error is the largest relative L2 error of a compartment at the end, against a tight solution of the
-  solver's own discrete problem. Busy threads are CPU time over wall time. DOLFINx's threads are MPI ranks."""
+  solver's own discrete problem. On the larger meshes that solution is RK4's own, whose error then shows as 0;
+  the line under each table holds it against ours.
+- Busy threads are CPU time over wall time. DOLFINx's threads are MPI ranks."""
 
 
 def markdown(results: Results) -> str:

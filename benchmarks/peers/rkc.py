@@ -1,7 +1,8 @@
 """Second-order Runge–Kutta–Chebyshev (Sommeijer, Shampine and Verwer 1997), one fused pass to a stage.
 
-Each stretch of time takes a tuned number of equal steps, so nothing is spent on estimating errors, and
-the spectral radius comes with the matrices. Both favour this peer.
+Each stretch of time takes a tuned number of equal steps, and the spectral radius comes with the matrices.
+Both favour this peer: at equal error the paper's step control takes about as many stages here, besides
+the cost of its estimates.
 """
 
 import itertools
