@@ -56,6 +56,12 @@ class Normal:
             return math.inf
         return float(np.linalg.norm(gradient @ self.root))
 
+    def along(self, gradient: Floats) -> Floats:
+        """The likeliest move of the point that raises the function by one."""
+        spread = self.root if math.isfinite(self.error(gradient)) else self.flat
+        seen = gradient @ spread
+        return spread @ seen / (seen @ seen)
+
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
@@ -64,6 +70,7 @@ class Curvature:
     from_data: without the priors' ranges, though regions are still pooled and steps still walk.
     level_errors: of the noises' levels, by name.
     reach: how many errors a 95% interval spans on each side.
+    cutoff: the root of twice the drop in log-likelihood at which a 95% interval ends.
     shrinkage: the share of the noise's variance that is left in the residuals.
     """
 
@@ -71,6 +78,7 @@ class Curvature:
     from_data: Normal
     level_errors: dict[str, float]
     reach: float
+    cutoff: float
     shrinkage: float
 
 
@@ -94,7 +102,14 @@ def curvature_at(problem: Problem, best: Estimate) -> Curvature:
     if any(group.kind != NORMAL for group in scattered):
         reach *= math.sqrt(count / spare)
     from_data = Normal.of(np.vstack([data, priors.tie_rows(best.spreads)]))
-    return Curvature(posterior, from_data, level_errors, reach, spare / count)
+    known = all(group.kind == POISSON for group in problem.noise.groups)
+    cutoff = Z95 if known else _small_sample_cutoff(count, spare)
+    return Curvature(posterior, from_data, level_errors, reach, cutoff, spare / count)
+
+
+def _small_sample_cutoff(count: int, spare: float) -> float:
+    """Exact for linear least squares, where twice the drop is n·log(1 + t²/(n − p)) with Student's t."""
+    return math.sqrt(count * math.log1p(special.stdtrit(spare, 0.975) ** 2 / spare))
 
 
 def has_level(group: Group, levels: dict[str, float]) -> bool:

@@ -1,6 +1,7 @@
 """Gathers what is known about an optimum, with a warning wherever it should not be trusted."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,42 +13,90 @@ from fem_epi.errors import SolverError
 from fem_epi.fitting import intervals, undetermined
 from fem_epi.fitting.backtest import Backtest, Forecast, scores
 from fem_epi.fitting.bands import Bands, Predictions
+from fem_epi.fitting.basic_number import FittedNumber
 from fem_epi.fitting.curvature import curvature_at
-from fem_epi.fitting.doubts import doubts, rivals
+from fem_epi.fitting.doubts import doubts, few_rows, lopsided, rivals
+from fem_epi.fitting.ensemble import Ensemble
 from fem_epi.fitting.noise import POISSON
 from fem_epi.fitting.problem import Problem
-from fem_epi.fitting.profiles import Profile, profile_of_noise, profile_of_unknown
+from fem_epi.fitting.profiles import TEXTBOOK, Profile, Profiler, ends_only
 from fem_epi.fitting.result import FORMAT, Curves, Fit, r_squared
 from fem_epi.fitting.rows import Rows
 from fem_epi.fitting.sampling import TRUSTED, Draws, sample
-from fem_epi.fitting.search import Found
+from fem_epi.fitting.scoring import Estimate
+from fem_epi.fitting.search import LARGE, Found, enough_for
 from fem_epi.fitting.undetermined import listed
 
 _BETTER = 0.1  # a gain in log-likelihood which shows that the search stopped short
+_NEARLY_LINEAR = 0.005  # over such errors a profile would only add the solver's own
+_CHEAP_UNKNOWNS, _CHEAP_IN_ENSEMBLE = 5, 12
+
+
+def _is_cheap(problem: Problem) -> bool:
+    """Whether profiles would take no more than a few times as long as the search."""
+    mesh, most = problem.case.mesh, _CHEAP_IN_ENSEMBLE if problem.engine is Ensemble else _CHEAP_UNKNOWNS
+    return len(problem.unknowns) <= most and (mesh is None or len(mesh.points) <= LARGE)
 
 
 class Findings:
+    """`better` holds the fits that profiles met and that beat the search's."""
+
     def __init__(self, problem: Problem, found: Found, notes: list[str]) -> None:
         self._problem, self._found, self._best, self._notes = problem, found, found.best, notes
         self._curvature = curvature_at(problem, found.best)
         self._converged, self._warnings = found.best.converged, doubts(problem, found.best, self._curvature)
         self._profiles, self._noise_profiles = dict[int, Profile](), dict[str, Profile]()
+        self._method, self.better = "curvature", list[Estimate]()
         self._draws: Draws | None = None
         self._backtest: tuple[Rows, list[Forecast]] | None = None
         self._entries: dict[str, Any] = {"R0": None, "drift": {}, "posterior": None, "backtest": None}
 
-    def add_profiles(self) -> None:
-        problem, around = self._problem, (self._problem, self._best, self._curvature)
-        for index, name in enumerate(problem.unknowns.names):
-            problem.solves.stage = f"profile of {name} ({index + 1} of {len(problem.unknowns)})"
-            self._profiles[index] = self._checked(name, profile_of_unknown(*around, index))
-        for group in (group for group in problem.noise.groups if group.kind != POISSON):
-            problem.solves.stage = f"profile of the noise's {group.name}"
-            self._noise_profiles[group.name] = self._checked(group.name, profile_of_noise(*around, group))
+    def add_intervals(self, profile: bool) -> None:
+        """Along a curved ridge the curvature misleads, so profiles are followed wherever they cost little."""
+        problem, curvature = self._problem, self._curvature
+        profiler = Profiler(problem, self._best, curvature, TEXTBOOK if profile else ends_only(curvature))
+        errors, every = curvature.posterior.errors, range(len(problem.unknowns))
+        nearly_linear = np.all(errors[np.isfinite(errors)] < _NEARLY_LINEAR)
+        if profile:
+            self._method = "profile"
+            self._add_profiles(profiler, every)
+            self._add_noise_profiles(profiler)
+            self._warnings += few_rows(problem, curvature)
+        elif self._converged and not nearly_linear and _is_cheap(problem):
+            self._method = "adjusted profile"
+            self._add_profiles(profiler, [index for index in every if math.isfinite(errors[index])])
+        elif self._converged and not nearly_linear:
+            problem.solves.stage = "checking the intervals"
+            self._warnings += lopsided(problem, self._best, curvature)
+        self._add_basic_number(profiler)
+
+    def _add_profiles(self, profiler: Profiler, chosen: Sequence[int]) -> None:
+        for number, index in enumerate(chosen, 1):
+            name = self._problem.unknowns.names[index]
+            self._problem.solves.stage = f"profile of {name} ({number} of {len(chosen)})"
+            self._profiles[index] = self._checked(name, profiler.of_unknown(index))
+
+    def _add_noise_profiles(self, profiler: Profiler) -> None:
+        for group in (group for group in self._problem.noise.groups if group.kind != POISSON):
+            self._problem.solves.stage = f"profile of the noise's {group.name}"
+            self._noise_profiles[group.name] = self._checked(group.name, profiler.of_noise(group))
+
+    def _add_basic_number(self, profiler: Profiler) -> None:
+        self._problem.solves.stage = "R0"
+        number = FittedNumber(self._problem, self._best.point)
+        entry = self._entries["R0"] = number.from_curvature(self._curvature)
+        if self._profiles and entry and number.gradient is not None and 0 < entry["error"] < math.inf:
+            own = self._checked("R0", profiler.of_combination(number.gradient))
+            known = [
+                *number.interval(own, self._profiles.values()),
+                *([] if own.reliable else entry["interval"]),
+            ]
+            entry["interval"] = [min(known), max(known)]
 
     def _checked(self, name: str, profile: Profile) -> Profile:
-        if min(profile.drops) < -_BETTER:
+        if min(profile.drops) < -max(_BETTER, 2 * enough_for(self._problem)):
             self._converged = False
+            self.better.append(profile.lowest)
             self._warnings.append(
                 f"The profile of {name} found a fit better by {-min(profile.drops):.3g} in log-likelihood. "
                 "Start nearer to its lowest point, or raise fit.starts."
@@ -78,10 +127,6 @@ class Findings:
                 f"The draws are worth only {self._draws.effective:.0f} independent ones, too few to trust. "
                 "The posterior is far from normal: free fewer parameters, give priors, or use --profile."
             )
-
-    def add_basic_number(self) -> None:
-        self._problem.solves.stage = "R0"
-        self._entries["R0"] = intervals.basic_number_entry(self._problem, self._best, self._curvature)
 
     def add_bands(self, data: Rows, random: np.random.Generator) -> None:
         problem, best = self._problem, self._best
@@ -131,7 +176,8 @@ class Findings:
             "r_squared": r_squared(problem.rows.value, best.means),
             "undetermined": vague,
             "on_bound": [unknowns.names[index] for index in bounds],
-            "parameters": intervals.parameter_entries(*around, self._profiles),
+            "intervals": self._method,
+            "parameters": intervals.parameter_entries(*around, self._profiles, self._method == "profile"),
             "noise": intervals.noise_entries(*around, self._noise_profiles),
             "spreads": {tie.name: spread for tie, spread in ties},
             **self._entries,
@@ -165,7 +211,7 @@ class Findings:
         ]
         if wide := sorted({*wide} - {*vague, *faded}):
             sentences.append(f"By their profiles, the data leave {listed(names[wide])} open a hundredfold.")
-        torn, told = rivals(problem, self._found, self._curvature)
+        torn, told = rivals(problem, self._found, self._curvature, self._profiles)
         return names[sorted({*vague, *wide, *torn})].tolist(), sentences + told
 
     def _headline(self, bounds: dict[int, float], vague: list[str]) -> str:

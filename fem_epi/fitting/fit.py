@@ -18,7 +18,7 @@ from fem_epi.fitting.findings import Findings
 from fem_epi.fitting.priors import Priors
 from fem_epi.fitting.problem import WELL_MIXED_ACCURACY, Problem
 from fem_epi.fitting.result import Fit
-from fem_epi.fitting.search import Found, search
+from fem_epi.fitting.search import Found, improved, search
 from fem_epi.fitting.settings import read_settings
 from fem_epi.fitting.solves import Solves
 from fem_epi.fitting.tasks import Means, attempt
@@ -27,6 +27,7 @@ from fem_epi.fitting.workers import Workers, local_workers
 from fem_epi.output.fingerprint import fingerprint
 
 _STARTS, _FEW_UNKNOWNS = 3, 10
+_MOST_OPTIMA = 3
 _CHECK_TOLERANCE, _AGREEMENT = 1e-5, 1e-3  # of the stepper against the ensemble
 
 
@@ -93,12 +94,9 @@ class Plan:
         ):
             everything = replace(everything, name="stepper", engine=Means)
             found = self._search(everything, options)
-        findings = Findings(everything.up_to(self.settings.until), found, self.notes)
-        if options.profile:
-            findings.add_profiles()
+        findings = self._with_intervals(everything.up_to(self.settings.until), found, options)
         if options.sample:
             findings.add_draws(options.random("draws"))
-        findings.add_basic_number()
         findings.add_bands(self.rows, options.random("bands"))
         if options.backtest:
             findings.add_backtest(Backtest(everything), self.starts, options.random("backtest"))
@@ -117,8 +115,18 @@ class Plan:
     def _search(self, everything: Problem, options: Options) -> Found:
         everything.solves.stage = "fitting"
         problem = everything.up_to(self.settings.until)
-        found = search(problem, self.unknowns.start, self.starts, options.random("starts"))
-        return replace(found, best=replace(found.best, point=problem.carried_on(found.best.point)))
+        return search(problem, self.unknowns.start, self.starts, options.random("starts"))
+
+    def _with_intervals(self, problem: Problem, found: Found, options: Options) -> Findings:
+        """A profile may cross a low pass to a better optimum, from which all begins again."""
+        for _ in range(_MOST_OPTIMA):
+            found = replace(found, best=replace(found.best, point=problem.carried_on(found.best.point)))
+            findings = Findings(problem, found, self.notes)
+            findings.add_intervals(options.profile)
+            if not findings.better:
+                break
+            found = improved(problem, found, findings.better)
+        return findings
 
 
 def _stepper_agrees(problem: Problem, found: Found) -> bool:

@@ -13,7 +13,7 @@ from fem_epi.errors import SolverError
 from fem_epi.fitting.ensemble import Ensemble
 from fem_epi.fitting.noise import Link, Noise
 from fem_epi.fitting.priors import Priors
-from fem_epi.fitting.rows import Rows
+from fem_epi.fitting.rows import WHOLE, Rows
 from fem_epi.fitting.solves import Solves
 from fem_epi.fitting.tasks import Means, Outcome, stacked
 from fem_epi.fitting.unknowns import Unknowns
@@ -78,7 +78,7 @@ class Problem:
         """(rows, unknowns): those of the link of the means, by differences."""
         if self.engine is Ensemble and (central := self._central(point, wanted, detail)) is not None:
             return central
-        steps = np.diag(np.where(point + DIFFERENCE <= self.unknowns.upper, DIFFERENCE, -DIFFERENCE))
+        steps = self._steps(point)
         means, *outcomes = self._looser.means([point, *(point + steps[wanted])], detail)
         slopes = np.zeros((len(self.rows), len(point)))
         for index, moved in zip(wanted, outcomes, strict=True):
@@ -90,6 +90,33 @@ class Problem:
                 raise SolverError(f"the case fails when {self.unknowns.names[index]} changes: {reason}")
             slopes[:, index] = (self.link(moved) - self.link(means)) / steps[index, index]
         return slopes
+
+    @cached_property
+    def sketch(self) -> list[list[int]]:
+        """Unknowns that are moved as one for `sketched_slopes`; empty where that cannot serve."""
+        groups: dict[int, list[int]] = {}
+        for index in self.acting:
+            common = self.unknowns[index].common
+            groups.setdefault(-1 - index if common is None else common, []).append(index)
+        local = not self.case.couplings and (self.rows.region != WHOLE).all()
+        return list(groups.values()) if local and 2 * len(groups) <= len(self.acting) else []
+
+    def sketched_slopes(self, point: Floats, detail: str = "") -> Floats:
+        """As if a region's own value acted only on its own rows, so that one solve serves all regions."""
+        steps, slopes = self._steps(point), np.zeros((len(self.rows), len(point)))
+        points = [point, *(point + steps[group].sum(axis=0) for group in self.sketch)]
+        if (means := stacked(self._looser.means(points, detail))) is None:
+            return self.slopes(point, self.acting, detail)
+        for group, change in zip(self.sketch, self.link(means[1:]) - self.link(means[0]), strict=True):
+            for index in group:
+                region = self.unknowns[index].region
+                slopes[:, index] = (
+                    change * (region is None or self.rows.region == region) / steps[index, index]
+                )
+        return slopes
+
+    def _steps(self, point: Floats) -> Floats:
+        return np.diag(np.where(point + DIFFERENCE <= self.unknowns.upper, DIFFERENCE, -DIFFERENCE))
 
     @cached_property
     def _looser(self) -> Self:

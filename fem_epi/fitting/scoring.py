@@ -51,7 +51,7 @@ class Scoring:
     """Minimises `misfit` and the priors' cost, until a step promises less than `enough`.
 
     Attributes:
-        held: the index of an unknown that stays where it is.
+        held: the weights of a combination of the unknowns that stays as it is.
         adapts: whether the spreads of the ties are estimated along the way.
         pointless: says when to give up early.
     """
@@ -59,12 +59,16 @@ class Scoring:
     problem: Problem
     misfit: Misfit
     enough: float
-    held: int | None = None
+    held: Floats | None = None
     adapts: bool = False
     pointless: Callable[[Estimate], bool] = lambda _: False
 
     def cost(self, at: Estimate) -> float:
         return self.misfit.cost(at.means) + self.problem.priors.cost(at.point, at.spreads)
+
+    def promised(self, at: Estimate) -> float:
+        """The least cost that the slopes foresee from here."""
+        return self.cost(at) - self._step(at, _LONGEST_STEP)[1]
 
     def minimised(self, at: Estimate) -> Estimate:
         if at.slopes is not None:
@@ -91,7 +95,7 @@ class Scoring:
     def approached(self, at: Estimate) -> Estimate:
         """Near the minimum, without the last round of slopes that would confirm it."""
         for _ in range(_MOST_ROUNDS):
-            before, at = self.cost(at), self._descended(self._measured(at))
+            before, at = self.cost(at), self._descended(self._sketched(at))
             promised = self._step(at, _SHORT_STEP)[1]
             if min(promised, before - self.cost(at)) < self.enough or self.pointless(at):
                 break
@@ -113,11 +117,19 @@ class Scoring:
             at = self._adapted(at) if ratio > 0 else at
         return at
 
+    def _sketched(self, at: Estimate) -> Estimate:
+        if not self.problem.sketch:
+            return self._measured(at)
+        return replace(at, slopes=self.problem.sketched_slopes(at.point, self._detail(at)), age=0)
+
     def _measured(self, at: Estimate) -> Estimate:
-        wanted = [index for index in self.problem.acting if index != self.held]
+        still = (
+            np.flatnonzero(self.held) if self.held is not None and np.count_nonzero(self.held) == 1 else []
+        )
+        wanted = [index for index in self.problem.acting if index not in still]
         slopes = self.problem.slopes(at.point, wanted, self._detail(at))
-        if self.held is not None and at.slopes is not None:
-            slopes[:, self.held] = at.slopes[:, self.held]
+        if at.slopes is not None:
+            slopes[:, still] = at.slopes[:, still]
         return replace(at, slopes=slopes, age=0)
 
     def _system(self, at: Estimate) -> tuple[Floats, Floats]:
@@ -138,15 +150,12 @@ class Scoring:
         return step, float(change @ (residuals - change / 2))
 
     def _solution(self, matrix: Floats, residuals: Floats, point: Floats, radius: float) -> Floats:
-        unknowns, moving, step = (
-            self.problem.unknowns,
-            np.arange(len(point)) != self.held,
-            np.zeros(len(point)),
-        )
-        if moving.any() and radius > 0:
-            room = (unknowns.lower - point)[moving], (unknowns.upper - point)[moving]
-            step[moving] = _damped_solution(matrix[:, moving], residuals, room, radius)
-        return step
+        room = self.problem.unknowns.lower - point, self.problem.unknowns.upper - point
+        if radius <= 0:
+            return np.zeros(len(point))
+        if self.held is None:
+            return _damped_solution(matrix, residuals, room, radius)
+        return _held_solution(matrix, residuals, room, radius, self.held)
 
     def _change(self, at: Estimate, step: Floats) -> float:
         """The typical relative change of the means; infinite if the step serves the priors."""
@@ -210,6 +219,21 @@ class Scoring:
 def _ended(at: Estimate, measured: Estimate, converged: bool) -> Estimate:
     """An update over a last, tiny step is mostly the solver's error, and would hide a flat direction."""
     return replace(at, slopes=measured.slopes, converged=converged)
+
+
+def _held_solution(
+    matrix: Floats, residuals: Floats, room: tuple[Floats, Floats], radius: float, held: Floats
+) -> Floats:
+    """With held·step = 0: one unknown, which has weight and room, makes up for the others."""
+    if len(held) == 1:
+        return np.zeros(1)
+    (below, above), identity = room, np.eye(len(held))
+    pivot = np.argmax(np.abs(held) * np.clip(np.minimum(-below, above), _SHORTEST_STEP, _LONGEST_STEP))
+    free = identity[pivot] == 0
+    basis = (identity - np.outer(identity[pivot], held / held[pivot]))[:, free]
+    step = basis @ _damped_solution(matrix @ basis, residuals, (below[free], above[free]), radius)
+    allowed = np.clip(step[pivot], below[pivot], above[pivot])
+    return step if allowed == step[pivot] else step * allowed / step[pivot]
 
 
 def _damped_solution(matrix: Floats, residuals: Floats, room: tuple[Floats, Floats], radius: float) -> Floats:

@@ -49,6 +49,12 @@ def search(problem: Problem, start: Floats, starts: int, random: np.random.Gener
     return Found(best, [replace(other, means=m) for other, m in others if not isinstance(m, str)])
 
 
+def improved(problem: Problem, found: Found, better: list[Estimate]) -> Found:
+    """Goes on from the best of some fits that beat the search's."""
+    scoring = _scoring(problem)
+    return Found(scoring.minimised(min(better, key=scoring.cost)), [*found.others, found.best])
+
+
 def _coarser(problem: Problem, start: Floats) -> Problem | None:
     mesh = problem.case.mesh
     if mesh is None or len(mesh.points) <= LARGE or (smaller := coarsened(mesh, LARGE // 2)) is None:

@@ -30,6 +30,7 @@ class Unknown:
         begin: the time from which it acts.
         previous: the index of the step before it.
         common: the index of the value about which it is pooled.
+        region: the index of its region, if it is pooled.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Unknown:
     begin: float = 0.0
     previous: int | None = None
     common: int | None = None
+    region: int | None = None
 
 
 class Unknowns:
@@ -209,8 +211,8 @@ class _Rewriter:
         common, middle = len(self.unknowns), float(np.median(list(numbers.values())))
         default = self._add(name, middle, begin, previous, used=not covered.all())
         regions = {
-            region: self._add(f"{name}[{region}]", start, begin, common=common)
-            for region, start in numbers.items()
+            region: self._add(f"{name}[{region}]", start, begin, common=common, region=index)
+            for index, (region, start) in enumerate(numbers.items())
         }
         return {"regions": regions, "default": default} if default else {"regions": regions}
 
@@ -221,11 +223,12 @@ class _Rewriter:
         begin: float,
         previous: int | None = None,
         common: int | None = None,
+        region: int | None = None,
         used: bool = True,
     ) -> str | None:
         whole = name == self._parameter and name not in self._pooled
         constant = (name if whole else f"_fit_{len(self.unknowns)}") if used else None
-        self.unknowns.append(Unknown(name, self._parameter, constant, start, begin, previous, common))
+        self.unknowns.append(Unknown(name, self._parameter, constant, start, begin, previous, common, region))
         if constant:
             self.parameters[constant] = start
         return constant

@@ -49,7 +49,7 @@ def test_the_time_of_a_switch_and_a_negative_parameter(tmp_path):
 def test_a_factor_that_only_multiplies_beta_is_undetermined(tmp_path):
     counts = scattered(infections(DAYS, 0.5), 50, np.random.default_rng(0))
     data = table(tmp_path, zip(DAYS[1:], counts, strict=True), noise="normal")
-    plain = fit(mixed(data))
+    plain = fit(mixed(data), profile=True)
     found = fit(
         mixed(data, ["b", "k", "gamma"], {"beta": "b*k", "b": 0.2, "k": 2}), profile=True, sample=True
     )
@@ -74,6 +74,16 @@ def test_a_bound_is_in_the_first_line(tmp_path):
     found = fit(mixed(exact(tmp_path, 0.5), bounds={"beta": [0, 0.45]}))
     assert found.summary["headline"] == "The fit ended on a bound: beta = 0.45."
     assert found.parameters["beta"]["interval"][1] == 0.45
+
+
+def test_a_bound_closes_the_interval_of_R0(tmp_path):
+    counts = scattered(infections(DAYS, 0.5), 5, np.random.default_rng(0))
+    data = table(tmp_path, zip(DAYS[1:], counts, strict=True))
+    found = fit(mixed(data, ["beta"], bounds={"beta": [0, 0.48]}, starts=1))
+    low, high = found.parameters["beta"]["interval"]
+    assert low < high == 0.48
+    # Without the disease, the seed's 10 people are susceptible too.
+    assert found.summary["R0"]["interval"] == pytest.approx(1.001 * np.array([low, high]) / 0.2, rel=1e-4)
 
 
 def test_a_rate_that_the_data_push_to_zero_is_on_its_bound(tmp_path):

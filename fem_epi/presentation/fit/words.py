@@ -33,7 +33,7 @@ def quality(summary: Summary) -> str:
 
 def estimates(summary: Summary) -> TextTable:
     posterior = summary["posterior"]["parameters"] if summary["posterior"] else {}
-    profiled = any("profile" in entry for entry in summary["parameters"].values())
+    profiled = summary["intervals"] == "profile"
     header = ["parameter", "value", "error", "95% by profile" if profiled else "95% interval"]
     remarks = dict.fromkeys(summary["undetermined"], "undetermined")
     remarks |= dict.fromkeys(summary["on_bound"], "on a bound")
