@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fem_epi.arrays import Floats
+from fem_epi.case.building import vary
 from fem_epi.case.case import Case
 from fem_epi.errors import InputError, SolverError
 from fem_epi.fitting.rows import Rows
@@ -91,12 +92,9 @@ class BasicNumber:
     case: Case
     name: str = "R0"
 
-    @cached_property
-    def _solver(self) -> Solver:
-        return Solver(self.case, [self.case.require_time().end])
-
     def __call__(self, constants: Constants) -> Floats:
         from fem_epi.analysis.stability import reproduction_number
 
-        number = reproduction_number(self._solver.case_at(constants))
+        # The analysis builds the case again on a finer mesh, so its document must hold the values too.
+        number = reproduction_number(vary(self.case, {f"parameters.{k}": v for k, v in constants.items()}))
         return np.array([np.nan if number is None else number])

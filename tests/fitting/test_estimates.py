@@ -140,6 +140,24 @@ def test_regions_are_pooled_and_one_without_data_takes_the_common_value(tmp_path
     assert found.parameters["beta[D]"]["error"] > 10 * found.parameters["beta[B]"]["error"]
 
 
+def test_R0_on_an_uneven_population_is_that_of_the_fitted_rates(tmp_path):
+    """Where infection goes by the share of susceptibles, R0 is beta/gamma however people are spread."""
+    case = make_case(
+        SIR | {"flows": ["S -> I: beta*S*I/(S + I + R)", "I -> R: gamma*I"]},
+        domain={"interval": [0, 1], "cells": 4},
+        parameters={"beta": 0.3, "gamma": 0.2},
+        diffusion={"S": 0, "I": 0.1, "R": 0},
+        initial={"S": "1e8*(1 + x)", "I": 10},
+        time={"end": 4},
+        fit={"free": ["beta"], "data": table(tmp_path, [(2, 18), (4, 33)], observed="I", noise="poisson")},
+    )
+    found = fit(case)
+    beta, number = found.parameters["beta"], found.summary["R0"]
+    assert beta["value"] == pytest.approx(0.5, rel=0.01)
+    for key, expected in beta.items():
+        assert number[key] == pytest.approx(np.divide(expected, 0.2), rel=2e-3)
+
+
 def test_diffusion_is_found_by_way_of_a_coarser_mesh(tmp_path, monkeypatch):
     monkeypatch.setattr(search, "LARGE", 30)
     x, times = np.linspace(0, 10, 61), np.arange(0, 13, 3.0)
