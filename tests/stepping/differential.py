@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
-from fem_epi import Mesh, make_case
+from fem_epi import Mesh, SolverError, make_case
 from fem_epi.stepping import integrator
 from fem_epi.stepping.integrator import Integrator, Snapshot
 
@@ -253,7 +253,10 @@ def trial(seed):
     """The error as a share of the tolerance, and a line about the run. Odd seeds use the compiled solver."""
     draw, engine = draw_case(seed), ("direct", "krylov")[seed % 2]
     case = make(draw)
-    snapshots = run(case, engine)
+    try:
+        snapshots = run(case, engine)
+    except SolverError as error:
+        return np.inf, f"seed {seed}: failed: {error}"
     expected = reference(draw, case.initial, [snapshot.t for snapshot in snapshots])
     share, last = relative_error(draw, snapshots, expected) / case.time.tolerance, snapshots[-1]
     kinds = " ".join([engine, draw.compartments, *draw.kinds, *["warned"] * bool(last.warnings)])

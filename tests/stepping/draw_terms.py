@@ -40,7 +40,8 @@ class _Edges:
 
     def carried(self, u, diffusion, flow, spread=0.0):
         here, there = u[self.i], u[self.j]
-        added = np.maximum(np.abs(flow) / 2 - spread - diffusion * self.weight, 0)
+        spare = (1 - 1e-6) * diffusion * self.weight
+        added = np.maximum(np.abs(flow) / 2 - spread - spare, 0)
         gradient = np.column_stack([self.gathered(c * (there - here)) for c in self.outward.T])
         lean = flow / (np.abs(flow) + 2 * np.abs(spread) + 1e-100)
         own, other = ((gradient[end] * self.along).sum(axis=1) for end in (self.i, self.j))

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from fem_epi import make_case, simulate
 from fem_epi.stepping.growth import largest_abscissa
 from tests.builders import by_finite_differences, interval, largest_error
-from tests.stepping.differential import trial
+from tests.stepping.differential import draw_case, make, reference, relative_error, run, trial
 
 QUICK_SEEDS = (1022, 1023)
 SLOW_SEEDS = (*range(1006, 1018), 2017, 2081, 2127)  # the last have towns that a far tail infects
@@ -19,6 +19,15 @@ SLOW_SEEDS = (*range(1006, 1018), 2017, 2081, 2127)  # the last have towns that 
 def test_a_random_uneven_case_meets_the_tolerance(seed):
     share, line = trial(seed)
     assert share < 1, line
+
+
+def test_a_faint_trace_is_followed_upstream_of_a_seed():
+    """Rounding in a flow that just cancelled diffusion stalled this case in its first instants."""
+    draw = draw_case(6068)
+    draw.end = draw.tables["time"]["end"] = draw.tables["time"]["every"] = 1e-3
+    case = make(draw)
+    snapshots = run(case, "direct")
+    assert relative_error(draw, snapshots, reference(draw, case.initial, [draw.end])) < case.time.tolerance
 
 
 @pytest.mark.parametrize("size", [2, 5])

@@ -14,12 +14,14 @@ import sympy
 from skfem.helpers import grad
 
 from fem_epi.case.terms.diffusion import Diffusion
-from fem_epi.case.terms.edge import ZERO, Edge, Flux, limited, positive, size
+from fem_epi.case.terms.edge import ZERO, Edge, Flux, greater, limited, positive, size
 from fem_epi.case.terms.term import Form
 from fem_epi.model.expressions import SPACE
 
 # Differences below this share of the density count as smooth, which keeps the limiter differentiable.
 _SMOOTH = sympy.Rational(1, 50)
+# The share of diffusion that a flow may cancel. All of it would leave the node upstream only rounding errors.
+_USABLE = 1 - sympy.Rational(1, 10**6)
 
 
 @cache
@@ -38,8 +40,11 @@ def carried(edge: Edge, compartment: str, axes: int, flow: sympy.Expr, spread: s
     here, there = edge.ends(sympy.Symbol(compartment))
     (diffusion,) = (term for term in edge.terms if isinstance(term, Diffusion))
     flows = sum(term.carries for term in edge.terms)  # which share its diffusion
-    added = positive(size(flow) / 2 - spread - diffusion.conductance(edge) / flows)
-    upwind = (spread + added) * (there - here) - flow * (here + there) / 2
+    spare = _USABLE * diffusion.conductance(edge) / flows
+    added = positive(size(flow) / 2 - spread - spare)
+    # spread + added ± flow/2, written so that nothing cancels: without diffusion, `back` is exactly 0 upstream.
+    out, back = (greater(spread + way / 2, positive(way) - spare) for way in (flow, -flow))
+    upwind = back * there - out * here
 
     # 1 or -1 by the upwind end. It passes through 0 with the flow, so rounding cannot set the ends at odds.
     lean, predicted = flow / (size(flow) + 2 * size(spread)), ZERO

@@ -93,6 +93,10 @@ def lesser(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
     return Where(Less(first, second), first, second)
 
 
+def greater(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
+    return Where(Less(first, second), second, first)
+
+
 def positive(value: sympy.Expr) -> sympy.Expr:
     return Where(Less(value, ZERO), ZERO, value)
 
