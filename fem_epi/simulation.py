@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import chain
@@ -22,7 +22,8 @@ from fem_epi.output.memory import MemoryStore
 from fem_epi.output.record import Monitor, Record
 from fem_epi.output.result import Result
 from fem_epi.output.store import FolderStore, Store, reading_checkpoint
-from fem_epi.stepping.integrator import Integrator
+from fem_epi.stepping import lsoda
+from fem_epi.stepping.integrator import Integrator, Snapshot
 
 _MENDS = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Make room"),
@@ -74,7 +75,8 @@ def run(
     finer = refined(case) if estimate_error else None
     with ExitStack() as stack:
         interrupts = stack.enter_context(Interrupts())
-        stack.enter_context(threadpool_limits(1, "blas"))  # its idle threads spin, and starve ours
+        if case.mesh is not None:
+            stack.enter_context(threadpool_limits(1, "blas"))  # its idle threads spin, and starve ours
         integrals = Integrals(case.mesh)
         store: MemoryStore | FolderStore
         if folder is None:
@@ -90,9 +92,12 @@ def run(
             interrupts.check()
             listener.reached(t)
 
-        with Integrator(case, record.latest, on_step) as integrator:
-            store_outputs(integrator, record, store, interrupts)
-        del integrator  # its memory is needed by the refined run
+        if course := lsoda.course(case, record.latest, case.require_time().outputs):
+            _store_course(course, record, store, interrupts)
+        else:
+            with Integrator(case, record.latest, on_step) as integrator:
+                store_outputs(integrator, record, store, interrupts)
+            del integrator  # its memory is needed by the refined run
         record.finish()
         complete(record, store)
         if finer is not None:
@@ -119,15 +124,33 @@ def require_runnable(case: Case, folder: Path | None, resume: bool, overwrite: b
 
 
 def store_outputs(integrator: Integrator, record: Record, store: Store, interrupts: Interrupts) -> None:
+    _store(integrator.snapshots(), lambda: integrator.corrector.name, record, store, interrupts)
+
+
+def _store_course(course: lsoda.Course, record: Record, store: Store, interrupts: Interrupts) -> None:
+    if isinstance(store, MemoryStore):  # a row at a time would take longer than the solve
+        record.method = lsoda.METHOD
+        store.add_course(course)
+    else:
+        _store(course.snapshots(), lambda: lsoda.METHOD, record, store, interrupts)
+
+
+def _store(
+    snapshots: Iterator[Snapshot],
+    method: Callable[[], str],
+    record: Record,
+    store: Store,
+    interrupts: Interrupts,
+) -> None:
     first = [] if record.outputs else [record.latest]
-    record.method = integrator.corrector.name
+    record.method = method()
     with _writing(record):
         try:
             with interrupts.held():
                 store.begin()
-            for snapshot in chain(first, integrator.snapshots()):
+            for snapshot in chain(first, snapshots):
                 with interrupts.held():
-                    record.method = integrator.corrector.name  # which changes if the kernels fail
+                    record.method = method()  # which changes if the kernels fail
                     store.add(record.observe(snapshot), snapshot.state)
         except (SolverError, InputError) as error:
             record.entries["error"] = str(error)

@@ -66,8 +66,8 @@ def _drains(case: Case, times: list[float]) -> list[str]:
     found = []
     for column, (name, source) in enumerate(zip(case.compartments, _local(case, case.sources), strict=True)):
         empty, program = np.where(np.arange(shape[1]) == column, 0.0, states), Program([source])
-        rates = np.nan_to_num(np.concatenate([_values(case, program, t, empty, nodes) for t in times]))
-        if rates.min() < -1e-12 * np.median(np.abs(rates)):
+        rates = np.concatenate([_values(case, program, t, empty, nodes) for t in times])
+        if (rates < 0).any() and (rates < -1e-12 * np.median(np.abs(np.nan_to_num(rates)))).any():
             found.append(
                 f"The model can drive {name} negative: it has an outflow that does not vanish when {name} "
                 "is 0. The run stops if that happens."

@@ -1,7 +1,7 @@
 """Expressions flattened to a list of elementary steps, which NumPy evaluates and kernels compile."""
 
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import reduce
 from typing import Any
 
@@ -80,6 +80,11 @@ class Program:
         for column, value in enumerate(self(values)):
             result[..., column] = value
         return result
+
+    def statements(self) -> Iterator[str]:
+        """The steps as Python source, in which slot n is the variable vn."""
+        for slot, operation, arguments in self.steps:
+            yield f"v{slot} = " + OPERATIONS[operation][1].format(*(f"v{a}" for a in arguments))
 
     def _slot(self, node: sympy.Expr) -> int:
         if node not in self._known:

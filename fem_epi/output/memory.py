@@ -1,12 +1,15 @@
 """The store of a run without a folder."""
 
 from collections.abc import Callable, Sequence
+from itertools import repeat
 
 import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.output.record import Monitor, Record, Row
 from fem_epi.output.result import Result
+from fem_epi.stepping.lsoda import Course
+from fem_epi.stepping.stepper import EXCHANGES
 
 
 class MemoryStore:
@@ -23,6 +26,15 @@ class MemoryStore:
     def add(self, row: Row, state: Floats) -> None:
         self._rows.append(row)
         self._states.append(state)
+
+    def add_course(self, course: Course) -> None:
+        """All the outputs of a well-mixed run, whose totals are its states."""
+        self.add(first := self.record.observe(self.record.latest), self.record.latest.state)
+        self.record.observe_course(course)
+        counted = course.integrals[:, None, EXCHANGES:]
+        incidence = np.diff(counted, axis=0, prepend=0.0)
+        self._rows += map(Row, course.times, course.states.tolist(), repeat(first.by_region), incidence)
+        self._states += list(course.states[:, None])
 
     def commit(self, status: str) -> None:
         self._summary = self.record.summary(status)

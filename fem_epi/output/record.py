@@ -20,6 +20,7 @@ from fem_epi.fem.integrals import Integrals
 from fem_epi.stepping.counts import Counts
 from fem_epi.stepping.incidence import counted_rates
 from fem_epi.stepping.integrator import Snapshot
+from fem_epi.stepping.lsoda import Course
 from fem_epi.strict_json import plain
 
 
@@ -78,6 +79,12 @@ class Record:
         self.latest, self._totals = snapshot, integrals.integrate(state)
         self.outputs += 1
         return Row(snapshot.t, [*self._totals.tolist(), *extra], integrals.by_region(state), incidence)
+
+    def observe_course(self, course: Course) -> None:
+        """As if each of its snapshots were observed, for a record without a monitor."""
+        self._minimum = np.minimum(self._minimum, course.states.min(axis=0))
+        self.latest, self._totals = course.snapshot(-1), course.states[-1]
+        self.outputs += len(course.times)
 
     def date(self, t: float) -> str:
         """With the time of day if any output needs it, so that a column is written in one way."""

@@ -18,9 +18,11 @@ from fem_epi.fem.integrals import Integrals
 from fem_epi.fem.system import System
 from fem_epi.model.arithmetic import number
 from fem_epi.model.expressions import names_in
+from fem_epi.stepping import lsoda
 from fem_epi.stepping.counts import Counts
 from fem_epi.stepping.incidence import counted_rates
 from fem_epi.stepping.integrator import Integrator, Snapshot
+from fem_epi.stepping.stepper import EXCHANGES
 
 _DIRECT_UNKNOWNS = 1000  # fewer than in a single run, since compiling is paid for once
 
@@ -77,6 +79,8 @@ class Solver:
     def solve(self, values: Values) -> Solution:
         """Raises InputError or SolverError where the values allow no solution."""
         case = replace(self.case_at(values), time=self._time)
+        if course := lsoda.course(case, Snapshot(0.0, case.initial), self.times):
+            return self._well_mixed(case, course)
         rows = []
         with _PreparedIntegrator(self._system.revalued(case)) as integrator:
             start = Snapshot(0.0, case.initial, counted=np.zeros(integrator.stepper.incidence.shape))
@@ -87,6 +91,12 @@ class Solver:
         return Solution(
             totals, region_totals, counted[:, 0], counted[:, 1:], snapshot.counts, snapshot.warnings
         )
+
+    def _well_mixed(self, case: Case, course: lsoda.Course) -> Solution:
+        totals, counts = course.states, course.integrals[:, EXCHANGES:]
+        if self.times[0] == 0:
+            totals, counts = np.vstack([case.initial, totals]), np.pad(counts, ((1, 0), (0, 0)))
+        return Solution(totals, totals[:, None][:, :0], counts, counts[:, None][:, :0], course.counts, ())
 
     def _reads(self, expressions: Sequence[sympy.Expr], values: Values) -> bool:
         return not values.keys().isdisjoint(self.case.parameters.needed_by(names_in(*expressions)))

@@ -42,7 +42,7 @@ def carried(edge: Edge, compartment: str, axes: int, flow: sympy.Expr, spread: s
     flows = sum(term.carries for term in edge.terms)  # which share its diffusion
     spare = _USABLE * diffusion.conductance(edge) / flows
     added = positive(size(flow) / 2 - spread - spare)
-    # spread + added ± flow/2, written so that nothing cancels: without diffusion, `back` is exactly 0 upstream.
+    # spread + added ± flow/2, written so that nothing cancels upstream.
     out, back = (greater(spread + way / 2, positive(way) - spare) for way in (flow, -flow))
     upwind = back * there - out * here
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.fem.transport import Transport
-from fem_epi.model.program import OPERATIONS, Program
+from fem_epi.model.program import Program
 from fem_epi.stepping.compiled.edges import edges_of
 from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.reactions import kernel_from
@@ -39,6 +39,5 @@ def _source(program: Program) -> Iterator[str]:
     for name, slot in program.inputs.items():
         kind, _, row = name.partition(".")
         yield f"            v{slot} = {_READS[kind].format(int(row))}"
-    for slot, operation, arguments in program.steps:
-        yield f"            v{slot} = " + OPERATIONS[operation][1].format(*(f"v{a}" for a in arguments))
+    yield from (f"            {line}" for line in program.statements())
     yield from (f"            out[{row}, edge] = v{slot}" for row, slot in enumerate(program.outputs))

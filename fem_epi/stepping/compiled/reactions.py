@@ -15,7 +15,7 @@ import sympy
 
 from fem_epi.arrays import Floats
 from fem_epi.fem.system import System
-from fem_epi.model.program import OPERATIONS, Program
+from fem_epi.model.program import Program
 from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.team import Team
 from fem_epi.stepping.incidence import Incidence
@@ -49,8 +49,7 @@ class NodalLoop:
         yield from (f"    {read}" for read in sorted(reads) if "numbers" in read)
         yield "    for i in range(low, high):"
         yield from (f"        {read}" for read in sorted(reads) if "numbers" not in read)
-        for slot, operation, arguments in program.steps:
-            yield f"        v{slot} = " + OPERATIONS[operation][1].format(*(f"v{a}" for a in arguments))
+        yield from (f"        {line}" for line in program.statements())
 
     def _read(self, name: str) -> str:
         compartments = self.system.case.compartments
