@@ -1,6 +1,8 @@
 """The `fem-epi` program: picks the command and turns errors into messages and exit statuses."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -32,6 +34,7 @@ COMMANDS: tuple[str, ...] = (
 )
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
+_YOUNG_OBJECTS = 50_000  # between two searches; Python takes 700 or 2,000
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -68,6 +71,8 @@ def _add_shared_flags(parser: argparse.ArgumentParser, default: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     _tolerate_narrow_encodings()
+    if argv is None:  # the process is our own
+        _collect_less_garbage()
     launch = current_launch()
     arguments = _parsed_silently(argv) if launch and launch.rank else build_parser().parse_args(argv)
     if arguments is None:
@@ -105,6 +110,12 @@ def _reported(arguments: argparse.Namespace, action: Callable[[], int | None]) -
     except OSError as error:
         mend = "Check the path, its permissions and the free space."
         return _fail(f"error: {error.filename}: {error.strerror}. {mend}", BAD_INPUT, arguments.debug)
+
+
+def _collect_less_garbage() -> None:
+    """Searching the libraries' objects for cycles, as they load and at the exit, is a sixth of a short run."""
+    gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
 
 
 def _tolerate_narrow_encodings() -> None:

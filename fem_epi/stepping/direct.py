@@ -2,11 +2,12 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from fem_epi.arrays import Floats
 from fem_epi.fem import jacobian
 from fem_epi.fem.system import BOUNDARY, Product, System
+from fem_epi.stepping.factors import by_lu, by_sweeps
 from fem_epi.stepping.fixed_nodes import FixedNodes
 from fem_epi.stepping.newton import Equation
 
@@ -36,7 +37,7 @@ class DirectCorrector:
         residual = self._residual(equation, held)
         if refresh and not self._factor(equation, held):
             return None
-        found = self._lu.solve(residual.ravel()).reshape(state.shape)
+        found = self._solve(residual.ravel()).reshape(state.shape)
         if self._coupling is not None:
             found = self._gmres(self._coupling, found, held, reduction)
             if found is None:
@@ -76,14 +77,11 @@ class DirectCorrector:
         else:  # the same, without SciPy's overhead
             matrix, entries = self._matrix, jacobian.entries(system, blocks, t, state)
             matrix.data[:] = (self._identity * diagonal[self._compartment] - c * entries)[self._entry]
-        try:
-            # Pivoting would mix rows, and the rounding of S would seed an infection where there is none.
-            self._lu = splu(
-                matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
-        except RuntimeError:
-            return False
-        return True
+        mesh, matrix = system.case.mesh, matrix.tocsc()
+        fills_in = mesh is not None and mesh.dimension > 1
+        if (solve := (by_sweeps(matrix) if fills_in else None) or by_lu(matrix)) is not None:
+            self._solve = solve
+        return solve is not None
 
     def _gmres(self, coupling: Product, local: Floats, state: Floats, reduction: float) -> Floats | None:
         """Solves  x = local + LU⁻¹·c·coupling(x),  with each unknown on its own scale."""
@@ -91,7 +89,7 @@ class DirectCorrector:
             return None
 
         def passed(vector: Floats) -> Floats:
-            return self._lu.solve(self._c * coupling(vector.reshape(state.shape)).ravel())
+            return self._solve(self._c * coupling(vector.reshape(state.shape)).ravel())
 
         # What a coupling feeds may still be empty, and has the size of what one pass brings it.
         sizes = state + np.abs(local) + np.abs(passed(local)).reshape(state.shape)
