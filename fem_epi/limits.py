@@ -1,5 +1,6 @@
 """Limits, well above real use, that keep a stranger's case from hanging or exhausting a machine."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -24,6 +25,15 @@ _OPERATOR_BYTES = {1: 600, 2: 900, 3: 3_000}  # the mesh, its assembly and the p
 _PARTITION_BYTES = {1: 250, 2: 400, 3: 900}  # the whole mesh, which rank 0 holds and cuts
 _CONTAINER_CAPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ranks = ContextVar("ranks", default=1)
+
+
+def available_threads() -> int:
+    if typed := os.environ.get("FEM_EPI_THREADS"):
+        if not typed.isdecimal() or int(typed) < 1:
+            raise InputError(f"FEM_EPI_THREADS: is {typed!r}. Set it to a whole number of at least 1.")
+        return int(typed)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, 8)  # memory bandwidth runs out before more would help
 
 
 def memory_bytes() -> int:

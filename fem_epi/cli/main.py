@@ -113,7 +113,7 @@ def _reported(arguments: argparse.Namespace, action: Callable[[], int | None]) -
 
 
 def _collect_less_garbage() -> None:
-    """Searching the libraries' objects for cycles, as they load and at the exit, is a sixth of a short run."""
+    """Searching libraries for cycles, as they load and at the exit, is a sixth of a short run."""
     gc.set_threshold(_YOUNG_OBJECTS)
     atexit.register(gc.freeze)
 

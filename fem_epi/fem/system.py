@@ -124,9 +124,11 @@ class System:
         return order[np.argsort(self.pieces[order], kind="stable")]
 
     def in_mesh_order(self, state: Floats) -> Floats:
-        result = np.empty_like(state)
-        result[self.order] = state
-        return result
+        return state.copy() if isinstance(self.order, slice) else state.take(self._places, axis=0)
+
+    @cached_property
+    def _places(self) -> Indices:
+        return np.argsort(np.asarray(self.order))
 
     def mesh_node(self, node: int) -> int:
         return node if isinstance(self.order, slice) else int(self.order[node])
@@ -177,7 +179,8 @@ class System:
         return self.run(self._other_programs[key], t, state)
 
     def run(self, program: Program, t: float, state: Floats, nodes: Indices | slice = slice(None)) -> Floats:
-        known, chosen = self.coefficients(t), state[nodes]
+        known = self.coefficients(t)
+        chosen = state[nodes] if isinstance(nodes, slice) else state.take(nodes, axis=0)
         values: dict[str, Value] = dict(zip(self.case.compartments, chosen.T, strict=True))
         for name in program.inputs.keys() - values.keys():
             values[name] = value[nodes] if isinstance(value := known[name], np.ndarray) else value

@@ -64,6 +64,9 @@ def largest_abscissa(blocks: Floats) -> float:
     size = len(blocks)
     if size == 1:
         return float(blocks.max())
+    if size == 2:
+        (a, b), (c, d) = blocks
+        return float((a + d + np.sqrt(np.maximum((a - d) ** 2 + 4 * b * c, 0))).max() / 2)
     largest, vector = -np.inf, np.ones(size)
     majorants = np.where(np.eye(size, dtype=bool)[..., None], blocks, np.abs(blocks))
     for _ in range(_ROUNDS if blocks.shape[2] > _FEW else 0):

@@ -12,8 +12,10 @@ from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.timeline import SAME_TIME, inside
 from fem_epi.fem.system import System
+from fem_epi.limits import available_threads
 from fem_epi.stepping.accuracy import Scales
 from fem_epi.stepping.bdf import Bdf
+from fem_epi.stepping.compiled.ahead import compiling_ahead
 from fem_epi.stepping.compiled.cache import KernelError
 from fem_epi.stepping.conservation import Conservation
 from fem_epi.stepping.counts import Counts
@@ -103,6 +105,8 @@ class Integrator(ExitStack):
         self._compiled = self._may_compile and self._case.initial.size > self._direct_unknowns()
         if not self._compiled:
             return Vectors(system), DirectCorrector(system)
+        if available_threads() > 1:
+            self.enter_context(compiling_ahead(system.shape[1], system.transport.weights.shape[1]))
         try:
             from fem_epi.stepping.compiled.krylov import KrylovCorrector
             from fem_epi.stepping.compiled.ordering import interleaved

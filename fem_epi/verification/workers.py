@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fem_epi.errors import SolverError
-from fem_epi.stepping.compiled.team import available_threads
+from fem_epi.limits import available_threads
 
 if TYPE_CHECKING:
     from fem_epi.verification.comparison import Comparison

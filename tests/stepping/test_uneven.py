@@ -30,7 +30,7 @@ def test_a_faint_trace_is_followed_upstream_of_a_seed():
     assert relative_error(draw, snapshots, reference(draw, case.initial, [draw.end])) < case.time.tolerance
 
 
-@pytest.mark.parametrize("size", [2, 5])
+@pytest.mark.parametrize("size", [2, 3, 5])
 @pytest.mark.parametrize("least", [0, -1])
 def test_the_fastest_growth_is_that_of_the_worst_of_many_matrices(size, least):
     random = np.random.default_rng(size)

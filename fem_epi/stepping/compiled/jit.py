@@ -17,7 +17,6 @@ from llvmlite import binding
 
 from fem_epi.arrays import Indices
 from fem_epi.stepping.compiled import lanes
-from fem_epi.stepping.compiled import mailbox as boards
 from fem_epi.stepping.compiled.cache import cached
 from fem_epi.stepping.compiled.cache import kernel_folder as kernel_folder
 from fem_epi.stepping.compiled.dependencies import described, source_of
@@ -54,7 +53,7 @@ def _shared_dependencies() -> str:
     """A home folder may serve several Pythons, and a cluster's several processors."""
     settings = [getattr(numba.config, name, None) for name in ("CPU_NAME", "CPU_FEATURES", "BOUNDSCHECK")]
     processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    sources = [source_of(module) for module in (__name__, boards.__name__, lanes.__name__)]
+    sources = [source_of(module) for module in (__name__, lead.__module__, lanes.__name__)]
     return hashlib.sha256(
         repr((sys.version, numba.__version__, processor, settings, sources)).encode()
     ).hexdigest()

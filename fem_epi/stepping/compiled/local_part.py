@@ -111,7 +111,8 @@ class LocalPart:
         """For the potential, and with all of the diagonal that the level's mass and weights leave out."""
         nodes, count = self.system.shape
         blocks = blocks.reshape(nodes, count, count)
-        blocks = blocks.copy() if self._density is None else blocks * self._density[:, :, None]
+        columns = 1 if self._alike else count  # one factor for a whole block is much the quicker
+        blocks = blocks.copy() if self._density is None else blocks * self._density[:, :columns, None]
         diagonal = blocks.reshape(nodes, -1)[:, :: count + 1]
         if self._directed:
             diagonal += self._surplus * size / self._unit

@@ -14,21 +14,12 @@ import numpy as np
 from numba import typeof
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.errors import InputError
+from fem_epi.limits import available_threads
 from fem_epi.stepping.compiled.jit import Kernel, compiled
 from fem_epi.stepping.compiled.mailbox import new_mailbox, serve
 
 _LIBC: Any = ctypes.PyDLL(None) if sys.platform == "linux" else None
 _LEAST_SHARE = 3000  # nodes
-
-
-def available_threads() -> int:
-    if typed := os.environ.get("FEM_EPI_THREADS"):
-        if not typed.isdecimal() or int(typed) < 1:
-            raise InputError(f"FEM_EPI_THREADS: is {typed!r}. Set it to a whole number of at least 1.")
-        return int(typed)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, 8)  # memory bandwidth runs out before more would help
 
 
 class Team:

@@ -42,6 +42,19 @@ def test_models_compiled_apart_are_not_mixed_up_when_loaded_together(tmp_path, m
     assert survivors("2", "3") == apart == pytest.approx([1 / 2, 3**-0.5], rel=1e-3)
 
 
+@pytest.mark.slow
+def test_the_kernels_compiled_ahead_are_those_that_a_run_needs(own_cache):
+    def entries_after(*arguments):
+        subprocess.run([sys.executable, *arguments], check=True, env=os.environ | {"FEM_EPI_THREADS": "1"})
+        return {path.parent for path in own_cache.glob("kernels/*/sha256")}
+
+    for entry in (ahead := entries_after("-m", "fem_epi.stepping.compiled.ahead", "3", "1")):
+        os.utime(entry, (began := time.time() - 3600, began))
+    entries_after("-c", RUN.replace('"ABC", 0', '"ABC", 1').replace(": 4}", ": 400}"), "1")
+    used = [entry for entry in ahead if entry.stat().st_mtime > began + 1800]
+    assert len(used) >= 10
+
+
 @pytest.fixture
 def own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("FEM_EPI_CACHE", str(tmp_path / "cache"))
