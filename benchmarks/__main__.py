@@ -22,7 +22,7 @@ from benchmarks.processes import CORES, Cap, Failure
 from benchmarks.references import cross_check, reference
 from benchmarks.solvers import PEERS, US, Peer
 from benchmarks.tables import cells, markdown
-from benchmarks.targets import Results, extra_rows, verdicts
+from benchmarks.targets import Results, asked_of, extra_rows, verdicts
 from benchmarks.tuning import Search, ship
 from fem_epi.files import cache_folder, write_atomically
 
@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"default: {' '.join(STANDARD)}; or any size",
     )
-    add("--solvers", nargs="+", choices=[US, *PEERS], default=[US, *PEERS], help="default: all")
+    add("--solvers", nargs="+", choices=[US, *PEERS], help="default: all, but SciPy only where a target asks")
     add("--extras", nargs="*", choices=list(EXTRAS), help="default: commands, or none if --problems is given")
     add("--cap", type=float, metavar="SECONDS", help="of a peer's stepping; default: until it is behind")
     add(
@@ -86,10 +86,12 @@ def _measure(arguments: argparse.Namespace, peers: list[Peer], results: Results)
         solvers: dict[str, Row] = {}
         nodes = reference(problem, "limited").shape[1]
         results["problems"][problem.name] = {"nodes": nodes, **cross_check(problem), "solvers": solvers}
-        if US in arguments.solvers:
+        if US in (arguments.solvers or [US]):
             solvers[US] = {"solver": US} | _guarded(partial(our_row, problem))
             yield [problem.name, *cells(solvers[US])]
         for peer in peers:
+            if peer.needs == "scipy" and not arguments.solvers and not asked_of(problem.name, peer.name):
+                continue  # it is far behind RK4, and would only be stopped
             cap = Cap(arguments.cap) if arguments.cap else cap_for(problem, peer, solvers.get(US))
             solvers[peer.name] = {"solver": peer.name} | _guarded(partial(peer_row, problem, peer, cap))
             yield [problem.name, *cells(solvers[peer.name])]
@@ -129,7 +131,7 @@ def main() -> int:
         arguments.extras = ["commands"] if arguments.problems is None else []
     if arguments.problems is None:
         arguments.problems = [Problem(name) for name in STANDARD]
-    peers = [peer for name, peer in PEERS.items() if name in arguments.solvers]
+    peers = [peer for name, peer in PEERS.items() if name in (arguments.solvers or PEERS)]
     if not (arguments.tune or arguments.prepare):
         return _run(arguments, peers)
     for problem in arguments.problems:

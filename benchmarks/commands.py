@@ -94,8 +94,7 @@ def _demo(desk: Desk) -> Iterator[tuple[str, Pair]]:
     (desk.folder / "spatial/case.toml").write_text(_SPATIAL_RATES)
     desk.save()
     options = [word for setting in _WITH_DEATHS for word in ("--set", setting)]
-    first, *later = (desk.run("demo", *options) for _ in range(_REPEATS))
-    yield "new compartments", _pair(first, min(later))
+    yield "new compartments", _pair(desk.run("demo", *options), desk.run("demo", *options))
     for name, line in _ANALYSES.items():
         try:
             yield (

@@ -1,4 +1,4 @@
-"""The comparison on each problem. Every solver is warmed, and short runs are repeated, by the same rules."""
+"""The comparison on each problem. Every solver is warmed, and small problems repeated, by the same rules."""
 
 import math
 import sys
@@ -17,9 +17,9 @@ from benchmarks.targets import asked_of
 from benchmarks.tuning import shipped
 
 Row = dict[str, Any]
-_SHORT = 6.0  # seconds of a whole command, below which the best of three counts
-_LEAST_CAP, _MOST_CAP = 5.0, 100.0
-_MARGIN = 1.2  # beyond what a target asks, at which a peer is stopped
+_SMALL = 50_000  # nodes, below which the best of three runs counts
+_LEAST_CAP, _MOST_CAP = 4.0, 100.0
+_MARGIN = 1.1  # beyond what a target asks, at which a peer is stopped
 
 
 def whole_command(case: Path, inspect: Callable[[Path], Row] = lambda _: {}) -> Row:
@@ -45,7 +45,7 @@ def our_row(problem: Problem) -> Row:
         return own_process("ours", problem.case) | whole_command(problem.case, accuracy)
 
     rows = [once()]
-    if rows[0]["command"] < _SHORT:
+    if problem.nodes < _SMALL:
         rows += [once(), once()]
     return {"solver": US, "settings": {}, **best_of(rows)}
 
@@ -62,7 +62,7 @@ def cap_for(problem: Problem, peer: Peer, ours: Row | None) -> Cap:
 
 
 def peer_row(problem: Problem, peer: Peer, cap: Cap) -> Row:
-    """The last repeat of a short run is on one core, which may be the quicker."""
+    """The last repeat on a small problem is on one core, which may be the quicker."""
     row: Row = {"solver": peer.name, "settings": shipped(problem, peer)}
     if not peer.available:
         return row | {"absent": "not installed"}
@@ -75,9 +75,10 @@ def peer_row(problem: Problem, peer: Peer, cap: Cap) -> Row:
         return measured if state is None else measured | {"error": error(problem, kind, state)}
 
     if not peer.on_grid:  # fills its caches, and stops at the first step; py-pde has none
-        peer.solve(problem, row["settings"], Cap(1e-3))
+        twin = problem if problem.nodes < _SMALL else Problem(f"{problem.family}-4k")
+        peer.solve(twin, row["settings"], Cap(1e-3))
     rows = [once(CORES)]
-    if rows[0]["command"] < _SHORT and not rows[0].get("capped"):
+    if problem.nodes < _SMALL and not rows[0].get("capped"):
         rows += [once(CORES), once(1)]
     return row | best_of(rows)
 

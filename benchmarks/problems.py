@@ -121,7 +121,7 @@ class Problem:
         """The case file, meshed on first use."""
         path = self.folder / "case.toml"
         if self.family == DEMO:
-            write_atomically(path, _demo().encode())
+            write_atomically(path, _demo().replace("../..", shipped_folder().as_posix()).encode())
         elif not path.exists():
             family = FAMILIES[self.family]
             write_mesh(_mesh(family, self.nodes), self.folder / "mesh.vtu")
@@ -131,9 +131,7 @@ class Problem:
 
 
 def _demo() -> str:
-    """As shipped, but for the path to its mesh."""
-    text = (shipped_folder() / "cases/lombardy-outbreak/case.toml").read_text(encoding="utf-8")
-    return text.replace("../..", shipped_folder().as_posix())
+    return (shipped_folder() / "cases/lombardy-outbreak/case.toml").read_text(encoding="utf-8")
 
 
 def _mesh(family: Family, nodes: int) -> Mesh:

@@ -13,8 +13,8 @@ _COLUMNS = (
 )  # fmt: skip
 _METHOD = """\
 - Stepping includes the set-up of preconditioners, but not assembly or compiling. `>` marks a run that was
-  stopped once it was well behind. Each solver first runs untimed, to fill its caches. Commands under 6 s are
-  run three times and the least times count; a peer's third run is on one core.
+  stopped once it was well behind. Each solver first runs untimed, to fill its caches. Below 50,000 nodes each
+  runs three times and the least times count; a peer's third run is on one core.
 - Our command reads the case, assembles and writes every output. A peer's is handed the matrices and their
   spectral radius (DOLFINx the mesh) and saves only its last state. py-pde's includes compiling, which it
   cannot cache.
