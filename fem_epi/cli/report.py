@@ -26,6 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from threadpoolctl import threadpool_limits
+
     from fem_epi.output.folder import locked
     from fem_epi.output.report_files import FIGURES, PAGE, REPORT_FILES
     from fem_epi.output.result import load_result
@@ -34,7 +36,8 @@ def execute(arguments: argparse.Namespace) -> None:
     from fem_epi.presentation.report.writing import write_report
 
     folder = output_folder(arguments)
-    with locked(folder):  # or a new run could begin, and the page would pass for its report
+    # Unlocked, a new run could begin, and the page would pass for its report. Idle BLAS threads spin.
+    with locked(folder), threadpool_limits(1, "blas"):
         REPORT_FILES.require_free(folder, [PAGE])
         result = load_result(folder)
         mapped, changes = chosen_compartment(result, arguments), changes_since(result, arguments)
@@ -42,13 +45,14 @@ def execute(arguments: argparse.Namespace) -> None:
             raise InputError(f"--at: the time must be 0 or more, not {at:g}.")
         if result.mesh and sys.stderr.isatty() and not arguments.no_stability:
             print("Analysing stability; --no-stability would skip this.", file=sys.stderr)
+        sys.setswitchinterval(1e-4)  # or drawing keeps the analysis waiting 5 ms after each array operation
         findings = analysed(result, case_folder(arguments), None if arguments.no_stability else at)
         if arguments.no_stability:
             findings.missing = "the report was made with --no-stability."
-        elif findings.missing:
-            print_warnings([f"stability was not fully analysed: {findings.missing}"])
         labels = Labels.of(result, arguments.time_unit, arguments.length_unit)
         (*figures, page), warnings = write_report(result, folder, findings, labels, mapped, changes)
+    if findings.missing and not arguments.no_stability:
+        print_warnings([f"stability was not fully analysed: {findings.missing}"])
     print_warnings(warnings)
     if (status := result.summary["status"]) != "complete":
         print_warnings([f"the run's status is '{status}', so the report ends at t = {result.times[-1]:g}."])

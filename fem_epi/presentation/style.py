@@ -61,8 +61,24 @@ def saved(figure: Figure, kind: str) -> bytes:
         "pdf": {"Creator": CREATOR, "CreationDate": None},
     }
     stream = io.BytesIO()
+    with _quietly():
+        figure.savefig(stream, format=kind, metadata=metadata[kind])
+    return stream.getvalue()
+
+
+def lay_out(figure: Figure) -> None:
+    """Once for all kinds of file. With any layout engine, even "none", each would be drawn twice."""
+    figure.set_dpi(STYLE["savefig.dpi"])
+    if (engine := figure.get_layout_engine()) is not None:
+        with _quietly():
+            engine.execute(figure)
+    with matplotlib.rc_context({"figure.constrained_layout.use": False, "figure.autolayout": False}):
+        figure.set_layout_engine(None)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         # A crowded layout is plain to see, and `use_installed_fonts` finds the letters that no font has.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not|constrained_layout")
-        figure.savefig(stream, format=kind, metadata=metadata[kind])
-    return stream.getvalue()
+        yield

@@ -13,6 +13,7 @@ from fem_epi.presentation.figures.drawing import (
     Drawing,
     finished,
     legend,
+    plain_decades,
     plain_numbers,
     set_time_axis,
     text,
@@ -162,6 +163,7 @@ def _set_value_axis(axes: Axes, values: Floats, label: str, log: bool) -> None:
     if log:
         axes.set_ylim(max(values[values > 0].min(), _DEEPEST * high) / 2, 2 * high)
         axes.set_yscale("log")
+        plain_decades(axes.yaxis)
         return
     if values.min() >= 0:
         axes.set_ylim(-0.01 * high, 1.05 * high or 1.0)

@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from fem_epi.arrays import Floats
+from fem_epi.presentation.figures.frames import tick_label
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.fonts import use_installed_fonts
-from fem_epi.presentation.style import literal, saved
+from fem_epi.presentation.style import lay_out, literal, saved
 from fem_epi.tables.dates import Calendar
 
 KINDS = ("png", "svg", "pdf")
@@ -37,11 +38,9 @@ class Drawing:
 
 def finished(figure: Figure, name: str, caption: str) -> Drawing:
     """Call it inside the figure's `styled_figure` block."""
-    files, boxes = {}, use_installed_fonts(figure)
-    for kind in KINDS:
-        files[kind] = saved(figure, kind)
-        figure.set_layout_engine("none")  # the first layout serves all
-    return Drawing(name, caption, files, boxes)
+    boxes = use_installed_fonts(figure)
+    lay_out(figure)
+    return Drawing(name, caption, {kind: saved(figure, kind) for kind in KINDS}, boxes)
 
 
 def text(words: str, longest: int = _LONGEST_LABEL) -> str:
@@ -97,4 +96,10 @@ def plain_numbers(axis: Any, values: Floats) -> None:
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
     else:
         axis.get_major_formatter().set_useOffset(False)
-        axis.get_major_formatter().set_useMathText(True)
+        # For a common power of ten. It makes every label a formula, which is slow to set.
+        axis.get_major_formatter().set_useMathText(not 1e-3 < np.abs(values).max() < 1e5)
+
+
+def plain_decades(axis: Any) -> None:
+    """For a log axis: 0.01 and 1,000, with powers of ten only beyond."""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: tick_label(value)))

@@ -61,10 +61,10 @@ def ticks(scale: Scale) -> list[tuple[float, str]]:
     if scale.log and scale.high > 20 * scale.low:
         values = 10.0 ** np.arange(np.floor(np.log10(scale.low)), np.log10(scale.high))
     inside = [v for v in values if scale.low * (1 - 1e-12) <= v <= scale.high * (1 + 1e-12)]
-    return [(round(float(scale.fractions(value)), 5), _tick(value)) for value in inside]
+    return [(round(float(scale.fractions(value)), 5), tick_label(value)) for value in inside]
 
 
-def _tick(value: float) -> str:
+def tick_label(value: float) -> str:
     if value == 0 or 1e-3 <= abs(value) < 1e7:
         return f"{value:,.10g}"
     digits, exponent = f"{value:.8e}".split("e")

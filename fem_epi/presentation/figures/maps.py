@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.presentation.figures.drawing import Drawing, finished, text
+from fem_epi.presentation.figures.drawing import Drawing, finished, plain_decades, text
 from fem_epi.presentation.figures.frames import COLOUR_MAP, Frames, Scale, scale_for
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.figures.panels import Panel
@@ -118,6 +118,8 @@ def colour_bar(figure: Figure, beside: Sequence[Axes], scale: Scale, label: str)
     bar = figure.colorbar(colours, ax=list(beside), extend=extend, shrink=0.85, aspect=28, pad=0.02)
     bar.set_label(text(label), fontsize=9)
     bar.ax.tick_params(labelsize=8)
+    if scale.log and scale.high > 10 * scale.low:
+        plain_decades(bar.ax.yaxis)
 
 
 def telling_moments(values: Floats, count: int) -> Indices:

@@ -1,13 +1,16 @@
 """The analysis of a stored run, or the reason why there is none."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_epi.analysis.beside import beside
 from fem_epi.analysis.global_stability.assessment import assess
 from fem_epi.analysis.reproduction.effective import EffectiveNumber
 from fem_epi.analysis.results import Stability
@@ -41,6 +44,7 @@ class Findings:
         missing: why `local`, or else `overall`, is None.
         later: what the infection is doing at the end of the run.
         overall: the global assessment.
+        analysing: on a large mesh, the work on `local` and `overall`, which `wait` sees to its end.
     """
 
     frames: Frames
@@ -50,6 +54,11 @@ class Findings:
     later: str = ""
     local: Stability | None = None
     overall: dict[str, Any] | None = None
+    analysing: Future[None] | None = None
+
+    def wait(self) -> None:
+        if self.analysing is not None:
+            self.analysing.result()
 
 
 def analysed(result: Result, folder: Path, at: float | None) -> Findings:
@@ -59,15 +68,21 @@ def analysed(result: Result, folder: Path, at: float | None) -> Findings:
         found.case = stored_case(result, folder)
     if (case := found.case) is None:
         return found
+    if at is not None and len(case.initial) > _LARGE:
+        found.analysing = beside(partial(_analyse, found, case, at))
     with _noting_failure(found):
         found.effective = _effective(found.frames, case)
         if found.effective is not None:
             found.later = last_day(case, float(result.times[-1]), result.final)
-    if at is not None:
-        with _noting_failure(found):
-            found.local = _local(case, at)
-            found.overall = assess(case, found.local, at)
+    if at is not None and found.analysing is None:
+        _analyse(found, case, at)
     return found
+
+
+def _analyse(found: Findings, case: Case, at: float) -> None:
+    with _noting_failure(found):
+        found.local = _local(case, at)
+        found.overall = assess(case, found.local, at)
 
 
 @contextmanager

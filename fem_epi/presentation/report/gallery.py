@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fem_epi.analysis.results import Stability
-from fem_epi.domain.mesh import Mesh
 from fem_epi.output.result import Result
 from fem_epi.presentation.figures.curves import (
     district_waves,
@@ -38,45 +37,43 @@ class Gallery:
 
 def draw(result: Result, findings: Findings, labels: Labels, mapped: str) -> Gallery:
     """The slider opens on the compartment `mapped`, which also gets the figure of maps."""
-    local, effective, animation = findings.local, findings.effective, None
-    # Equilibria of frozen coefficients say nothing about a path along which they change.
-    equilibria = local.equilibria if local and not local.frozen else ()
+    effective, mesh = findings.effective, result.mesh
+    curves = [
+        *time_series(result, labels),
+        *incidence(result, labels),
+        *([] if effective is None else [effective_number(*effective, labels)]),
+    ]
     sections = {
-        "curves": [
-            *time_series(result, labels),
-            *incidence(result, labels),
-            *([] if effective is None else [effective_number(*effective, labels)]),
-            *phase_planes(result, labels, findings.case, equilibria),
-        ],
+        "curves": curves,
         "districts": list(district_waves(result, labels)),
         "lyapunov": list(lyapunov_decay(result, labels)),
-        "dispersion": list(_dispersions(local, labels)) if local and result.mesh else [],
     }
-    if result.mesh is not None:
-        spatial, animation = _in_space(result, result.mesh, findings, labels, mapped)
-        sections |= spatial
+    atlas = None if mesh is None or is_interval(mesh) else Atlas(panels_of(mesh, labels), labels)
+    spatial, animation = ({}, None) if mesh is None else _in_space(result, atlas, findings, labels, mapped)
+    findings.wait()  # all that follows shows the analysis
+    local = findings.local
+    # Equilibria of frozen coefficients say nothing about a path along which they change.
+    equilibria = local.equilibria if local and not local.frozen else ()
+    curves += phase_planes(result, labels, findings.case, equilibria)
+    sections |= {"dispersion": list(_dispersions(local, labels)) if local and mesh else [], **spatial}
+    if mesh and local and local.spatial and (risk := local.spatial.risk) is not None:
+        sections["risk"] = [atlas.risk(risk) if atlas else risk_profile(mesh, risk, labels)]
     taken: set[str] = set()
     return Gallery({key: [_named(each, taken) for each in part] for key, part in sections.items()}, animation)
 
 
 def _in_space(
-    result: Result, mesh: Mesh, findings: Findings, labels: Labels, mapped: str
+    result: Result, atlas: Atlas | None, findings: Findings, labels: Labels, mapped: str
 ) -> tuple[dict[str, list[Drawing]], dict[str, Any]]:
-    order = list(dict.fromkeys([mapped, *infected(result), *result.compartments]))
-    local, read = findings.local, findings.frames
+    """An interval has no `atlas`."""
+    order, read = list(dict.fromkeys([mapped, *infected(result), *result.compartments])), findings.frames
     frames = Frames(read.times, {name: read.values[name] for name in order[:_MOST_MAPPED]})
-    risk = local.spatial.risk if local and local.spatial else None
-    if is_interval(mesh):
-        names = [name for name in result.compartments if name in frames.values and len(frames.times) > 1]
-        return {
-            "surfaces": [surface(mesh, frames, name, labels) for name in names],
-            "risk": [] if risk is None else [risk_profile(mesh, risk, labels)],
-        }, profile_animation(mesh, frames, labels)
-    atlas = Atlas(panels_of(mesh, labels), labels)
-    return {
-        "maps": [atlas.snapshots(frames, mapped)],
-        "risk": [] if risk is None else [atlas.risk(risk)],
-    }, map_animation(atlas, frames)
+    if atlas is not None:
+        return {"maps": [atlas.snapshots(frames, mapped)]}, map_animation(atlas, frames)
+    assert result.mesh is not None
+    names = [name for name in result.compartments if name in frames.values and len(frames.times) > 1]
+    surfaces = [surface(result.mesh, frames, name, labels) for name in names]
+    return {"surfaces": surfaces}, profile_animation(result.mesh, frames, labels)
 
 
 def _dispersions(local: Stability, labels: Labels) -> Iterator[Drawing]:
