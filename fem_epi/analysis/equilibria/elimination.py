@@ -7,6 +7,7 @@ with resultants. All that is exact. Roots are then isolated and carried back at 
 import math
 import threading
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import flint
@@ -75,10 +76,7 @@ def _eliminate(
             raise Undetermined
         yield {}
         return
-    pivot, unknown = min(
-        ((p, unknown) for p in equations for unknown in sorted(unknowns) if p.degrees()[unknown]),
-        key=lambda pair: _cost(pair[0], pair[1], equations),
-    )
+    pivot, unknown = _pivot(equations, unknowns)
     others = [equation for equation in equations if equation is not pivot]
     parts = _coefficients(pivot, unknown)
     rest = [_resultant(pivot, other, unknown, budget) for other in others]
@@ -95,11 +93,20 @@ def _eliminate(
                 yield whole
 
 
-def _cost(pivot: Polynomial, unknown: int, equations: list[Polynomial]) -> tuple[int, ...]:
+def _pivot(equations: list[Polynomial], unknowns: frozenset[int]) -> tuple[Polynomial, int]:
     """Best is a linear equation with a constant slope, whose solution raises no degree."""
-    degree, slope = int(pivot.degrees()[unknown]), pivot.derivative(unknown)
-    uses = sum(int(equation.degrees()[unknown]) for equation in equations)
-    return degree, int(pivot.total_degree()), int(slope.total_degree()), uses, len(pivot)
+    degrees = [list(map(int, equation.degrees())) for equation in equations]
+    uses = list(map(sum, zip(*degrees, strict=True)))
+
+    def cost(pair: tuple[int, int]) -> tuple[int, ...]:
+        row, unknown = pair
+        pivot, slope = equations[row], equations[row].derivative(unknown)
+        totals = int(pivot.total_degree()), int(slope.total_degree())
+        return degrees[row][unknown], *totals, uses[unknown], len(pivot)
+
+    pairs = product(range(len(equations)), sorted(unknowns))
+    row, unknown = min(((row, unknown) for row, unknown in pairs if degrees[row][unknown]), key=cost)
+    return equations[row], unknown
 
 
 def _factors(polynomial: Polynomial, budget: Budget) -> list[Polynomial]:

@@ -18,6 +18,7 @@ from fem_epi.model.structure import terms
 
 _STARTS = 192
 _DIFFERENCE = 1e-5
+_BATCH = 4096  # states at once, whose terms then stay in the cache
 _MOST_CANDIDATES = 60
 LOOSE = 1e-13  # a firmness below which the equations do not fix a state
 
@@ -98,28 +99,34 @@ class _Balance:
 
     def __init__(self, kinetics: Kinetics, face: Mask, totals: Floats) -> None:
         self._kinetics, self._face, self._totals = kinetics, face, totals
-        self._program, owners = _terms(kinetics.model)
-        self._sums = 1.0 * (owners[:, None] == np.flatnonzero(face))
+        self._program, self._owners = _terms(kinetics.model)
 
     def __call__(self, logarithms: Floats) -> Floats:
-        state = np.zeros((*logarithms.shape[:-1], self._kinetics.size))
-        state[..., self._face] = np.exp(logarithms)
-        parts = self._program.stacked(self._kinetics.named(state), state.shape[:-1])
+        rows = logarithms.reshape(-1, logarithms.shape[-1])
+        batches = [self._of_rows(rows[start : start + _BATCH]) for start in range(0, len(rows), _BATCH)]
+        return np.concatenate(batches).reshape(*logarithms.shape[:-1], -1)
+
+    def _of_rows(self, logarithms: Floats) -> Floats:
+        laws, state = self._kinetics.laws, np.zeros((self._kinetics.size, len(logarithms)))
+        state[self._face] = np.exp(logarithms.T)
+        gains, losses = np.zeros((2, len(state), len(logarithms)))
+        for owner, part in zip(self._owners, self._program(self._kinetics.named(state.T)), strict=True):
+            gains[owner] += np.maximum(part, 0)
+            losses[owner] -= np.minimum(part, 0)
         gains, losses = (
-            np.concatenate(
+            np.vstack(
                 [
-                    np.maximum(side * parts, 0) @ self._sums,
-                    state @ np.maximum(side * self._kinetics.laws.T, 0) + np.maximum(-side * self._totals, 0),
-                ],
-                axis=-1,
+                    flows[self._face],
+                    np.maximum(side * laws, 0) @ state + np.maximum(-side * self._totals, 0)[:, None],
+                ]
             )
-            for side in (1, -1)
+            for side, flows in ((1, gains), (-1, losses))
         )
-        return np.where(gains == losses, 0.0, np.log(gains / losses))
+        return np.where(gains == losses, 0.0, np.log(gains / losses)).T
 
 
 @lru_cache(maxsize=16)
-def _terms(model: Model) -> tuple[Program, Floats]:
+def _terms(model: Model) -> tuple[Program, list[int]]:
     """Every rate's terms, and the compartment of each. A sum like 1 - exp(-I) is better left whole."""
     rows = []
     for rate in model.reactions:
@@ -129,4 +136,4 @@ def _terms(model: Model) -> tuple[Program, Floats]:
             [p for term, keep in zip(typed, whole, strict=True) for p in ([term] if keep else terms(term))]
         )
     owners = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
-    return Program(term for row in rows for term in row), owners.astype(float)
+    return Program(term for row in rows for term in row), owners.tolist()
