@@ -19,6 +19,7 @@ _MOST_HURWITZ = 6  # columns
 _LONGEST_FORMULA = 200  # characters
 _NEGLIGIBLE = 5e-4  # a relative error
 _INDENT = "     "
+_ON_MODES = "A mode is a pattern that fits the domain: the higher its lambda, the finer."
 
 
 def say(text: str, indent: str = "", hang: str = "") -> None:
@@ -44,6 +45,8 @@ def print_stability(case: Case, result: Stability, overall: dict[str, Any], all_
     print()
     for note in filter(None, map(in_short, result.notes)):
         say(f"Note: {note}", hang="  ")
+    if result.periodic is None and case.mesh is not None and any(each.modes for each in result.equilibria):
+        say(_ON_MODES + " R_j is its own R0." * bool(len(result.R_modes)))
     print("--details prints every mode, check and note." + " --at takes another time." * result.frozen)
 
 

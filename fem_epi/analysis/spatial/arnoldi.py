@@ -16,6 +16,7 @@ from fem_epi.analysis.spatial.operators import Operator
 from fem_epi.arrays import Floats
 
 _STEPS = 40
+_MOST_RESTARTS = 12
 _MOST_SHIFTS = 7  # that close in on one eigenvalue
 _SHOWN = 0.03  # the relative residual below which a Ritz value is taken to hint at an eigenvalue
 _DROWNED = 1e-7  # of the largest Ritz value: a smaller one has too few digits
@@ -55,11 +56,14 @@ class Problem:
 
     def outermost(self, solve: Solve, enough: float) -> Ritz:
         """A first estimate, where the rightmost eigenvalue is also the largest. `solve` inverts B."""
-        values, errors, vector, _ = arnoldi(
-            lambda x: solve(self.A @ x), self.start, self.A.layout.weights, enough
-        )
-        best = int(np.argmax(values.real))
-        return Ritz(values[best], errors[best], vector(best))
+        start = self.start
+        # Only in A, a coupling costs one product here, but dozens in each solve about a shift.
+        for _ in range(_MOST_RESTARTS if self.A.distant is not None and self.B.distant is None else 1):
+            found = self._rightmost_from(start, self.A.layout.weights, solve, enough, _STEPS)
+            if found.error < enough * abs(found.value) or found.value.imag:
+                break
+            start = found.vector.real
+        return found
 
     def shaped_like(self, density: Floats, solve: Solve, enough: float) -> Ritz | None:
         """`outermost`, if each compartment's part of its vector is a multiple of `density`; or else None.
@@ -68,15 +72,15 @@ class Problem:
         """
         layout = self.A.layout
         steps = 2 * len(np.unique(layout.columns)) + 1  # empty land may react in its own way
-        values, errors, vector, _ = arnoldi(
-            lambda x: solve(self.A @ x), density, layout.weights / density**2, enough, steps
-        )
+        found = self._rightmost_from(density, layout.weights / density**2, solve, enough, steps)
+        return found if found.error < enough * found.value.real else None
+
+    def _rightmost_from(
+        self, start: Floats, weights: Floats, solve: Solve, enough: float, steps: int
+    ) -> Ritz:
+        values, errors, vector, _ = arnoldi(lambda x: solve(self.A @ x), start, weights, enough, steps)
         best = int(np.argmax(values.real))
-        return (
-            Ritz(values[best], errors[best], vector(best))
-            if errors[best] < enough * values[best].real
-            else None
-        )
+        return Ritz(values[best], errors[best], vector(best))
 
     def near(self, shift: complex) -> Ritz | None:
         """The rightmost of the eigenvalues that show about `shift`."""

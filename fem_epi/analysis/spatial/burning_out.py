@@ -20,7 +20,7 @@ def burns_out(frozen: Frozen, state: Floats) -> bool:
     open_flows, drains = [], []
     for typed in model.flows:
         flow = replace(typed, rate=frozen.as_local([typed.rate])[0])
-        factors = _coefficients(frozen, flow, state)
+        factors = _coefficients(frozen, typed.rate, state)
         if factors is None or (factors < 0).any() or (factors.any() and flow.source is None):
             return False
         if factors.any():
@@ -36,15 +36,26 @@ def burns_out(frozen: Frozen, state: Floats) -> bool:
     return drained >= set(model.infected)
 
 
-def _coefficients(frozen: Frozen, flow: Flow, state: Floats) -> Floats | None:
+def _coefficients(frozen: Frozen, rate: sympy.Expr, state: Floats) -> Floats | None:
     """(nodes, terms) what multiplies the densities in each term; None if those could change its sign."""
     symbols, coefficients = frozen.case.model.symbols, []
-    for term in terms(flow.rate):
-        coefficient, rest = term.as_independent(*symbols, as_Add=False)
-        if not _is_positive(frozen, rest, state):
-            return None
-        coefficients.append(coefficient)
+    for part, factor in _like_terms(frozen, rate).items():
+        for term in terms(frozen.as_local([part])[0]):
+            coefficient, rest = term.as_independent(*symbols, as_Add=False)
+            if not _is_positive(frozen, rest, state):
+                return None
+            coefficients.append(factor * coefficient)
     return frozen.evaluated(Program(coefficients), state)
+
+
+def _like_terms(frozen: Frozen, rate: sympy.Expr) -> dict[sympy.Expr, sympy.Expr]:
+    """The whole factor of each product of densities, so that (1 - away)*I has no negative term."""
+    varying = [*frozen.case.model.symbols, *(sympy.Symbol(each.name) for each in frozen.case.couplings)]
+    factors: dict[sympy.Expr, sympy.Expr] = {}
+    for term in terms(rate):
+        factor, part = term.as_independent(*varying, as_Add=False)
+        factors[part] = factors.get(part, 0) + factor
+    return factors
 
 
 def _is_positive(frozen: Frozen, part: sympy.Expr, state: Floats) -> bool:

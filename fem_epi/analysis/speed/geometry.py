@@ -8,6 +8,8 @@ from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import Mesh
 from fem_epi.model.expressions import SPACE
 
+_FLAT = 0.05  # of the mesh's width; hills add little to a way
+
 
 def directions(axes: int, diagonals: bool) -> dict[str, Floats]:
     found = {}
@@ -27,6 +29,12 @@ def extent(mesh: Mesh, direction: tuple[float, ...]) -> float:
     np.maximum.at(top, mesh.pieces, heights)
     np.minimum.at(bottom, mesh.pieces, heights)
     return float((top - bottom).max())
+
+
+def is_curved(mesh: Mesh) -> bool:
+    """Whether it is a curve or a surface that no line or plane holds."""
+    spreads = np.linalg.svd(mesh.points - mesh.points.mean(axis=0), compute_uv=False)
+    return bool((spreads[mesh.dimension :] > _FLAT * spreads[0]).any())
 
 
 def longest_way(mesh: Mesh) -> tuple[float, Floats]:

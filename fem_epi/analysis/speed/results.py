@@ -39,23 +39,25 @@ class Speed:
     sentence: str = ""
 
 
-def in_words(found: Speed, unit: str) -> str:
+def in_words(found: Speed, unit: str, length: str, curved: bool) -> str:
+    """`unit` is that of time. On a `curved` domain no front can take the straight way."""
     sharp = found.width < _SHARP * found.distance
-    front = "The front is sharp" if sharp else f"The front's edge is {_rounded(found.width, 2)} wide"
+    front = "The front is sharp" if sharp else f"The front's edge is {_rounded(found.width, 2, length)} wide"
     if found.crossing_time is not None:
-        time = f"{_rounded(found.crossing_time, 2)} {unit}".strip()
-        front += f", and crosses the domain ({_rounded(found.distance, 3)} long) in about {time}"
+        way, time = _rounded(found.distance, 3, length), _rounded(found.crossing_time, 2, unit)
+        how = f"({way} straight across) in at least" if curved else f"({way} long) in about"
+        front += f", and crosses the domain {how} {time}"
     return (
-        f"Spreading speed: {_how_fast(found, unit)}. {front}. This is the linear speed, which a pushed front "
-        "can exceed."
+        f"Spreading speed: {_how_fast(found, unit, length)}. {front}. This is the linear speed, which a "
+        "pushed front can exceed."
     )
 
 
-def _how_fast(found: Speed, unit: str) -> str:
+def _how_fast(found: Speed, unit: str, length: str) -> str:
     digits = 2 if found.local else 4
-    text = ("about " if found.local else "") + _rounded(found.speed, digits)
-    if unit:
-        text += f" per {unit.removesuffix('s')}"
+    text = ("about " if found.local else "") + _rounded(found.speed, digits, length)
+    if unit or length:
+        text += f" per {unit.removesuffix('s') or 'unit of time'}"
     if axes := [each for each in found.directions if np.count_nonzero(each.direction) == 1]:
         towards = ", ".join(f"{_rounded(each.speed, digits)} towards {each.name}" for each in axes)
         text += f" in the fastest direction ({towards})"
@@ -65,5 +67,5 @@ def _how_fast(found: Speed, unit: str) -> str:
     return text
 
 
-def _rounded(value: float, digits: int) -> str:
-    return f"{float(f'{value:.{digits}g}'):g}"
+def _rounded(value: float, digits: int, unit: str = "") -> str:
+    return f"{float(f'{value:.{digits}g}'):g} {unit}".strip()

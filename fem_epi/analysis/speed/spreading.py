@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from fem_epi.analysis.speed.geometry import directions, extent, longest_way
+from fem_epi.analysis.speed.geometry import directions, extent, is_curved, longest_way
 from fem_epi.analysis.speed.leading_edge import Front, LeadingEdge, NoSpeed
 from fem_epi.analysis.speed.places import Places
 from fem_epi.analysis.speed.results import Heading, in_words
@@ -31,7 +31,9 @@ def spreading_speed(case: Case, t: float, state: Floats) -> Speed | str:
         found = _fastest(Places(case, case.mesh, t, state), case.mesh)
     except NoSpeed as reason:
         return str(reason)
-    sentence = in_words(found, case.time.unit if case.time else "")
+    sentence = in_words(
+        found, case.time.unit if case.time else "", "km" * bool(case.mesh.crs), is_curved(case.mesh)
+    )
     if names_in(*case.expressions) & case.parameters.temporal:
         sentence += f" It holds for the rates of t = {t:g}."
     return replace(found, sentence=sentence + ("" if found.local else _on_the_start(case, case.mesh, t)))

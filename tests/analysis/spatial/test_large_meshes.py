@@ -49,7 +49,7 @@ def test_hiv_in_algeria(capsys):
     assert means.sum() + 0.3 / 0.02 * means[3] == pytest.approx(people, rel=1e-7)
     np.testing.assert_allclose(means[1:] / means[1], stays / stays[0], rtol=1e-7)
     print_details(case, found)
-    assert "cut short" in capsys.readouterr().out
+    assert "cut short" not in capsys.readouterr().out
 
 
 def test_the_printout_of_many_pieces_withholds_no_steady_state(capsys):

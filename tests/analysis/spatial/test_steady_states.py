@@ -151,6 +151,8 @@ def test_lombardy():
     local = (0.1 + 0.3 * people / (people + 1000)) / 0.2
     assert mesh.node_measures @ local / mesh.measure < found.R0 < local.max()
     assert np.argmax(found.risk) in mesh.cells[mesh.regions["Milano"]]
+    assert 0 < found.R0_error < 1e-3
+    assert not any("cut short" in note for note in found.notes)
     assert verdicts(found) == [("disease-free", "unstable"), ("endemic", "stable")]
     totals = [mesh.node_measures @ u.sum(axis=1) for u in (found.equilibria[1].profile, case.initial)]
     assert totals[0] == pytest.approx(totals[1], rel=1e-8)
