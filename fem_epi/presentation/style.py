@@ -69,7 +69,7 @@ def saved(figure: Figure, kind: str) -> bytes:
 def lay_out(figure: Figure) -> None:
     """Once for all kinds of file. With any layout engine, even "none", each would be drawn twice."""
     figure.set_dpi(STYLE["savefig.dpi"])
-    if (engine := figure.get_layout_engine()) is not None:
+    if figure.axes and (engine := figure.get_layout_engine()) is not None:
         with _quietly():
             engine.execute(figure)
     with matplotlib.rc_context({"figure.constrained_layout.use": False, "figure.autolayout": False}):
