@@ -139,7 +139,9 @@ def _mesh(family: Family, nodes: int) -> Mesh:
     if not family.towns:
         return Mesh(points * family.side, cells)
     ninth = (3 * points[cells, :2].mean(axis=1)).astype(int) @ [1, 3]
-    regions = {name: np.flatnonzero(ninth == number) for number, name in enumerate(_REGIONS)}
+    regions: dict[str, Indices] = {
+        name: np.flatnonzero(ninth == number) for number, name in enumerate(_REGIONS)
+    }
     x, y, _ = points.T * family.side
     people = np.full(len(points), 20.0)
     for east, north, radius, peak in family.towns:

@@ -4,6 +4,7 @@ States are (nodes, compartments), so that one walk along a row of the matrix ser
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numba
 import numpy as np
@@ -12,9 +13,10 @@ from numba.extending import register_jitable
 from benchmarks.peers.job import Array, Job
 from benchmarks.peers.kinetics import Reaction
 
-numba.config.SLP_VECTORIZE = 1  # puts a node's compartments in one register, which saves a quarter
+# Puts a node's compartments in one register, which saves about a quarter.
+numba.config.SLP_VECTORIZE = 1  # type: ignore[attr-defined]
 # Not "reassoc", with which LLVM turns the short rows into slow gathers.
-_FAST = {"fastmath": {"contract", "arcp", "nnan", "ninf", "nsz"}, "error_model": "numpy"}
+_FAST: dict[str, Any] = {"fastmath": {"contract", "arcp", "nnan", "ninf", "nsz"}, "error_model": "numpy"}
 
 
 def _compiled(react: Reaction, diffusion: tuple[float, ...], uneven: bool) -> Callable[..., None]:
