@@ -39,9 +39,9 @@ class DirectCorrector:
             return None
         found = self._solve(residual.ravel()).reshape(state.shape)
         if self._coupling is not None:
-            found = self._gmres(self._coupling, found, held, reduction)
-            if found is None:
+            if (coupled := self._gmres(self._coupling, found, held, reduction)) is None:
                 return None
+            found = coupled
         if self._fixed is not None:
             self.exchanges[BOUNDARY] += self._fixed.complete(found, held - state) / equation.c
         return found
