@@ -1,6 +1,6 @@
 """`run --estimate-error`: the same case with shorter steps, and on a refined mesh, output by output."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from fem_epi.domain.refine import refine
 from fem_epi.errors import located
 from fem_epi.fem.integrals import Integrals
 from fem_epi.output.result import Result
+from fem_epi.stepping import lsoda
 from fem_epi.stepping.integrator import Integrator, Snapshot
 
 _SECOND_ORDER = 4 / 3  # halving the cells removes three quarters of the error
@@ -57,6 +58,15 @@ def _tightened(case: Case, factor: float) -> Case:
     return replace(case, time=replace(time, tolerance=time.tolerance / factor))
 
 
+def _run(
+    case: Case, times: list[float], on_step: Callable[[float], None] | None, stack: ExitStack
+) -> Iterator[Snapshot]:
+    start = Snapshot(0.0, case.initial)
+    if course := lsoda.course(case, start, times):
+        return course.snapshots()
+    return stack.enter_context(Integrator(case, start, on_step)).snapshots(times)
+
+
 def compare(result: Result, reruns: Reruns, on_step: Callable[[float], None]) -> dict[str, Any]:
     """The summary's entry. Its differences are those between the result and the best of the reruns."""
     cases = [case for case in reruns if case is not None]
@@ -64,10 +74,7 @@ def compare(result: Result, reruns: Reruns, on_step: Callable[[float], None]) ->
     in_time, in_space, overall = (_Difference(own, len(names)) for _ in range(3))
     times = result.times.tolist()[1:]
     with ExitStack() as stack:
-        integrators = (
-            Integrator(c, Snapshot(0.0, c.initial), on_step if c is cases[-1] else None) for c in cases
-        )
-        runs = [stack.enter_context(integrator).snapshots(times) for integrator in integrators]
+        runs = [_run(case, times, on_step if case is cases[-1] else None, stack) for case in cases]
         for index, snapshots in enumerate(zip(*runs, strict=True), start=1):
             state, tighter, finest = result.state(index), snapshots[0].state, snapshots[-1].state
             in_time.add(state, tighter, own.integrate(tighter))
