@@ -124,6 +124,7 @@ def test_the_simulated_districts_give_back_their_rates(cli, tmp_path):
     assert found["converged"]
     for name, truth in {"beta[1]": 0.45, "beta[2]": 0.12, "D": 4, "seed": 30}.items():
         assert found["parameters"][name]["interval"][0] < truth < found["parameters"][name]["interval"][1]
+    assert found["R0"]["value"] == pytest.approx(5 * found["parameters"]["beta[1]"]["value"], rel=1e-4)
     assert (
         load_case(tmp_path).mesh.regions.keys() == load_case(CASES / "sardinia-simulated").mesh.regions.keys()
     )
