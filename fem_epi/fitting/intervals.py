@@ -25,8 +25,8 @@ def parameter_entries(
     unknowns, errors = problem.unknowns, curvature.posterior.errors
     ends = best.point + np.outer([-1, 1], curvature.reach * errors)
     for index, profile in profiles.items():
-        known = [profile.interval] if profile.reliable else [profile.interval, ends[:, index]]
-        ends[:, index] = np.min(known), np.max(known)
+        known = [*profile.interval, *([] if profile.reliable else ends[:, index])]
+        ends[:, index] = min(known), max(known)
     is_open = unknowns.logarithmic & (np.abs(ends - best.point) > OPEN)
     is_open |= (ends <= unknowns.lower) | (ends >= unknowns.upper)
     intervals = np.where(is_open, unknowns.bounds.T, unknowns.values(ends))

@@ -95,7 +95,7 @@ class Profiler:
         corners = np.sort(
             weights[weights != 0] * np.array([unknowns.lower, unknowns.upper])[:, weights != 0], 0
         )
-        start, reach = weights @ unknowns.start, _FARTHEST if logarithmic else 1000.0
+        start, reach = float(weights @ unknowns.start), _FARTHEST if logarithmic else 1000.0
         far = np.clip([min(centre, start) - reach, max(centre, start) + reach], *corners.sum(axis=1))
         return self._followed(refit, centre, self.curvature.posterior.error(weights), far)
 

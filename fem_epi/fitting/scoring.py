@@ -123,9 +123,8 @@ class Scoring:
         return replace(at, slopes=self.problem.sketched_slopes(at.point, self._detail(at)), age=0)
 
     def _measured(self, at: Estimate) -> Estimate:
-        still = (
-            np.flatnonzero(self.held) if self.held is not None and np.count_nonzero(self.held) == 1 else []
-        )
+        held = np.flatnonzero([] if self.held is None else self.held)
+        still = held if len(held) == 1 else held[:0]  # in a combination, each may move
         wanted = [index for index in self.problem.acting if index not in still]
         slopes = self.problem.slopes(at.point, wanted, self._detail(at))
         if at.slopes is not None:

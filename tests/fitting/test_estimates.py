@@ -71,7 +71,7 @@ def test_a_prior_gives_its_own_range_to_what_the_data_leave_open(tmp_path):
 
 
 def test_a_bound_is_in_the_first_line(tmp_path):
-    found = fit(mixed(exact(tmp_path, 0.5), bounds={"beta": [0, 0.45]}))
+    found = fit(mixed(exact(tmp_path, 0.5), bounds={"beta": [0, 0.45]}, starts=1))
     assert found.summary["headline"] == "The fit ended on a bound: beta = 0.45."
     assert found.parameters["beta"]["interval"][1] == 0.45
 

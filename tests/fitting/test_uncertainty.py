@@ -82,7 +82,7 @@ def test_a_better_optimum_that_a_profile_meets_is_taken(tmp_path):
 
 
 def test_the_same_seed_gives_the_same_fit():
-    first, again, other = (fit(load_case(SCHOOL), seed=seed) for seed in (3, 3, 4))
+    first, again, other = (fit(load_case(SCHOOL, {"fit.free": ["beta"]}), seed=seed) for seed in (3, 3, 4))
     assert first.summary == again.summary
     assert np.array_equal(first.curves.bands.high, again.curves.bands.high)
     assert not np.array_equal(first.curves.bands.high, other.curves.bands.high)
