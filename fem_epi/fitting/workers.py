@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from fem_epi.errors import SolverError
 from fem_epi.fitting.tasks import Constants, Outcome, Task, attempt
+from fem_epi.limits import available_threads
 
 _THREADS = "FEM_EPI_THREADS"
 
@@ -60,8 +61,6 @@ def local_workers(on_mesh: bool, unknowns: int) -> Workers:
     """A well-mixed solve takes less time than handing it over."""
     if not on_mesh:
         return Workers()
-    from fem_epi.stepping.compiled.team import available_threads
-
     count = min(available_threads(), unknowns)
     return Cores(count) if count > 1 else Workers()
 

@@ -60,7 +60,10 @@ class Solver:
         )  # builds the programs, which its copies share
 
     def case_at(self, values: Values) -> Case:
-        """The case with these parameters replaced, and its start worked out again if that uses them."""
+        """The case with these parameters replaced, and its start worked out again if that uses them.
+
+        Only for stepping: its `document` is the old one, from which the analysis would rebuild finer cases.
+        """
         case, known = self.case, self.case.parameters
         on_mesh = mesh_quantities(case.mesh).keys() - case.document.get("parameters", {}).keys()
         quantities = {name: q for name, q in known.quantities.items() if name not in on_mesh}
