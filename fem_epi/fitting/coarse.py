@@ -49,7 +49,7 @@ def _clusters(mesh: Mesh, count: int) -> tuple[Indices, Indices]:
     """The centres, and the one nearest to each node along edges. The outline gets its centres first."""
     size = len(mesh.points)
     here, there = (mesh.cells[:, ends].ravel() for ends in np.triu_indices(mesh.dimension + 1, 1))
-    here, there = np.unique(np.sort([here, there], axis=0), axis=1)
+    here, there = np.unique(np.sort([here, there], axis=0), axis=1).astype(np.int32)  # for SciPy 1.14
     lengths = np.linalg.norm(mesh.points[here] - mesh.points[there], axis=1)
     graph = sparse.csr_array((lengths, (here, there)), (size, size))
     graph = graph + graph.T

@@ -107,7 +107,7 @@ def test_curved_cells_keep_every_node_of_the_circle(tmp_path, order, incomplete,
     ],
 )
 def test_mixed_solids_conform(tmp_path, order, incomplete, shapes):
-    # Without OptimizePyramids, Gmsh's pyramids overlap the tetrahedra.
+    pytest.importorskip("gmsh", "4.15")  # without its OptimizePyramids, pyramids overlap the tetrahedra
     options = {"ElementOrder": order, "SecondOrderIncomplete": incomplete, "OptimizePyramids": 1}
     with model(tmp_path / "mixed.msh", 3, **options) as drawing:
         drawing.occ.addRectangle(0, 0, 0, 1, 1)
