@@ -40,6 +40,7 @@ build_missing_wheels() (
     export PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 --with-x=0 --with-debugging=0 COPTFLAGS=-O2"
     have petsc || build petsc
     python -m pip install -q --no-deps --force-reinstall "$cache/wheels/petsc-$petsc"-*.whl
+    export LDFLAGS=-L$cache/env/lib  # or Python's own -L finds the system's libmpi.so before MPICH's
     have petsc4py || CFLAGS="-O1 -g0" build petsc4py  # a thin wrapper, which -O2 only makes slow to compile
 )
 
@@ -52,10 +53,13 @@ if ! have petsc || ! have petsc4py; then
 fi
 
 "$python" -m pip install -q numpy "${mpi[@]}"
-"$python" -m pip install -q --no-deps "$cache/wheels/petsc-$petsc"-*.whl "$cache/wheels/petsc4py-$petsc"-*.whl
+"$python" -m pip install -q --no-deps --force-reinstall "$cache/wheels/petsc-$petsc"-*.whl "$cache/wheels/petsc4py-$petsc"-*.whl
 "$venv/bin/mpiexec" -n 2 "$python" -c '
 from mpi4py import MPI
 from petsc4py import PETSc
 assert PETSc.COMM_WORLD.size == MPI.COMM_WORLD.size == 2, "the ranks did not find each other"
-' < /dev/null
+' < /dev/null || {
+    echo "PETSc does not start. To build it afresh, delete $cache and run this again." >&2
+    exit 1
+}
 echo "Installed. Run a case with: $venv/bin/mpiexec -n 2 $venv/bin/fem-epi run CASE"
