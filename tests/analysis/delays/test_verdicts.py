@@ -48,4 +48,5 @@ def test_travel_brings_the_outbreak_to_sardinia():
     cagliari = simulate(case).regions["Cagliari"]
     assert not case.warnings
     assert cagliari["I"][0] == 0
-    assert cagliari["R"][-1] / cagliari["S"][0] == pytest.approx(0.925, abs=0.02)
+    residents = sum(cagliari[name][-1] for name in "SIR")  # plain diffusion has thinned the city
+    assert cagliari["R"][-1] / residents == pytest.approx(0.925, abs=0.005)
