@@ -50,6 +50,12 @@ class PartSystem(System):
         super().renumber(order)
         self.comm = self._renumbered(self.comm, order)
 
+    def in_mesh_order(self, state: Floats) -> Floats:
+        """Collective, and with the ghosts, which are fetched first: the halo knows the system's order."""
+        whole = self.comm.with_ghosts(state)
+        whole[: len(state)] = super().in_mesh_order(state)
+        return whole
+
     def _renumbered(self, halo: Halo, order: Indices) -> Halo:
         """Tells each ghost its new number on the rank that owns it."""
         numbers = halo.with_ghosts(np.argsort(order).astype(float))[halo.owned :].astype(np.int64)

@@ -221,6 +221,6 @@ class Integrator(ExitStack):
         state, integrals = self.method.interpolate(t)
         exchanged, counted = self.stepper.split(integrals)
         memory = {} if self._past is None or not self._resumable else self._past.saved(t, state)
-        state = self.system.comm.with_ghosts(self.system.in_mesh_order(state))
+        state = self.system.in_mesh_order(state)
         counts, lost = replace(self.counts), self.stepper.scales.lost.copy()
         return Snapshot(t, state, exchanged, counts, lost, self.watch.warnings, counted, memory)

@@ -14,7 +14,8 @@ from scipy.spatial import Delaunay
 import fem_epi
 from fem_epi.domain import shapes
 from fem_epi.domain.mesh import Mesh, simplex_measures
-from fem_epi.domain.vtu import write_mesh
+from fem_epi.domain.vtu import read_point_arrays, write_mesh
+from fem_epi.output.pieces import NODE_NUMBER
 from tests.builders import require
 from tests.conftest import Outcome
 
@@ -69,7 +70,17 @@ def assert_same_run(folder, expected):
         assert error.max() <= TOLERANCE * size.max(), name
         assert found.fields[name].min() >= 0
         assert found.summary["minimum"][name] == found.fields[name].min()
+    _assert_pieces_agree(folder, found.fields)
     return found
+
+
+def _assert_pieces_agree(folder, fields):
+    """`load_result` keeps one copy of a node on a border, but ParaView shows them all."""
+    for piece in (folder / "steps").glob("step_*_*.vtu"):
+        arrays = read_point_arrays(piece, [NODE_NUMBER, *fields])
+        output, nodes = int(piece.stem.split("_")[1]), arrays[NODE_NUMBER].astype(int)
+        for name, field in fields.items():
+            np.testing.assert_array_equal(arrays[name], field[output, nodes], f"{name} in {piece.name}")
 
 
 SIR = """
