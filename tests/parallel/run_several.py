@@ -14,6 +14,7 @@ if __name__ == "__main__":
 
     levels._COPIED_BELOW = 30  # so that small meshes, too, have several grids spread over the ranks
     for folder in map(Path, sys.argv[2:]):
+        ranks._summoned = False
         try:
             if ranks.first:
                 flags = {"resume": False, "overwrite": False, "estimate_error": False}
@@ -24,3 +25,5 @@ if __name__ == "__main__":
                 simulation.follow(ranks)
         except (SolverError, InputError) as error:
             (folder / f"error-{ranks.rank}").write_text(f"{type(error).__name__}: {error}")
+        if not ranks._summoned:  # rank 0 refused the case alone, and the others still wait for it
+            ranks.summon(False)

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 FAULTS = {
     "blow-up": ("where(x > 9, I^2, 0)", "1e-6", "1"),
     "drain": ("-where(x > 9, 5, 0)", "1e-6", "1"),
-    "undefined parameter": ("-k*I", "1e-6", "sqrt(9.5 - x + 50*(t - 0.71)^2)"),
+    "undefined parameter": ("-k*I", "1e-6", "sqrt(9.5 - x + 500*(t - 0.69)^2)"),
     "negative diffusion": ("where(x > 9, I, 0)", "1e-3*(2 - I)", "1"),
     "negative from the start": ("-I", "1e-3*(x - 9.85)^2 - 1e-7", "1"),
 }

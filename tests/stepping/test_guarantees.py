@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fem_epi import Mesh, SolverError, make_case, simulate
+from fem_epi import InputError, Mesh, SolverError, make_case, simulate
 from fem_epi.domain.shapes import box, rectangle
 from fem_epi.domain.shapes import interval as segment
 from fem_epi.fem.system import System
@@ -82,6 +82,14 @@ def test_diffusion_that_turns_negative_stops_the_run():
     model = {"compartments": ["U"], "equations": {"U": "1"}}
     with pytest.raises(SolverError, match=r"diffusion\.U: negative"):
         simulate(make_case(model, domain=interval(1, 4), diffusion={"U": "1 - U"}, time={"end": 300}))
+
+
+def test_diffusion_that_is_negative_only_between_nodes_is_refused():
+    model = {"compartments": ["U"], "equations": {"U": "1"}}
+    with pytest.raises(InputError, match=r"diffusion\.U: negative \(-0.001\) at x = 0.625"):
+        simulate(
+            make_case(model, domain=interval(1, 4), diffusion={"U": "(x - 0.625)^2 - 0.001"}, time={"end": 1})
+        )
 
 
 RATES = [
