@@ -22,7 +22,7 @@ _REPEATS = 3
 # For each device, the names in stepping/compiled/ and the values that switch it off.
 DEVICES: dict[str, dict[str, Any]] = {
     "none": {},
-    "skipping GMRES": {"trust._SHORTFALL": 0.0},
+    "skipping GMRES": {"richardson._SHORTFALL": 0.0},
     "incomplete factors": {"preconditioner._MOST_NEIGHBOURS": 0},
     "interleaved order": {"ordering.interleaved": lambda system, team: np.arange(len(system.mass))},
     "prefetching": {f"{module}.AHEAD": 0 for module in ("operators", "smoothing", "transfers")},

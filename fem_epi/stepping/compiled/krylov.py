@@ -13,7 +13,7 @@ from fem_epi.stepping.compiled.least_residual import LeastResidual
 from fem_epi.stepping.compiled.levels import Level
 from fem_epi.stepping.compiled.local_part import LocalPart
 from fem_epi.stepping.compiled.reactions import Reactions
-from fem_epi.stepping.compiled.trust import Trust
+from fem_epi.stepping.compiled.richardson import Richardson
 from fem_epi.stepping.compiled.vectors import CompiledVectors
 from fem_epi.stepping.fixed_nodes import FixedNodes
 from fem_epi.stepping.newton import Equation
@@ -29,7 +29,7 @@ class KrylovCorrector:
     def __init__(self, system: System, vectors: CompiledVectors) -> None:
         self.system, self.vectors, self.team = system, vectors, vectors.team
         self.iterations = self._iterations_before = self._solves = 0
-        self._trust, self._thorough = Trust(), False
+        self._richardson, self._thorough = Richardson(), False
         self.exchanges: Floats = np.zeros(3)
         # Equations are divided by this, so that single precision holds their inverses in any unit of length.
         self._unit = 2.0 ** round(math.log2(system.comm.largest(system.mass.max())))
@@ -61,12 +61,12 @@ class KrylovCorrector:
         return found
 
     def _solve(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
-        refresh = self._trust.begin(equation.c, refresh)
-        self.residual(equation, state, self._right, linearise=refresh or not self._trust.given)
+        refresh = self._richardson.begin(equation.c, refresh)
+        self.residual(equation, state, self._right, linearise=refresh or not self._richardson.suffices)
         if refresh:
             self.prepare(equation, state)
         self.preconditioner.solve(self._right.ravel(), self._basis[0].ravel())
-        return self._basis[0] if self._trust.given else self._gmres(reduction)
+        return self._basis[0] if self._richardson.suffices else self._gmres(reduction)
 
     def rate(self, t: float, state: Floats) -> Floats:
         """`System.rate` would take several arrays the size of all the edges."""
@@ -78,9 +78,9 @@ class KrylovCorrector:
         self._thorough |= self.iterations - self._iterations_before > _SLOW * self._solves
         self._iterations_before, self._solves = self.iterations, 0
         point = equation, state, self.reactions.blocks, self._mobility
-        self.preconditioner.prepare(*point, self._trust.steady, self._thorough)
+        self.preconditioner.prepare(*point, self._richardson.steady, self._thorough)
         self.stiffness = equation.c * self.reactions.fastest()
-        self._trust.renewed(self.preconditioner.error, self.stiffness)
+        self._richardson.renewed(self.preconditioner.error, self.stiffness)
 
     def residual(self, equation: Equation, state: Floats, out: Floats, linearise: bool = True) -> None:
         """With `linearise`, also fixes the point for `product` and `prepare`."""
@@ -135,7 +135,7 @@ class KrylovCorrector:
             if last == 1:
                 if not 0 < (first := products.pop()) < math.inf:
                     return basis[0]
-                self._trust.measured(1 + (products[1] - 2 * products[0]) / first)
+                self._richardson.measured(1 + (products[1] - 2 * products[0]) / first)
             if not math.isfinite(sum(products)):
                 return None
             before, along = fit.left, fit.extend([product / first for product in products])

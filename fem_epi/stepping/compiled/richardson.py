@@ -1,4 +1,4 @@
-"""When the preconditioner is so nearly exact that a Newton correction needs no GMRES.
+"""When the preconditioner is so nearly exact that one Richardson step can take the place of GMRES.
 
 Predictions of order 6 amplify what a solve leaves. They stay stable if it overshoots by less than 1/62,
 or falls short by less than 1/127. The first must hold for any correction, since a front's leading edge shows
@@ -12,7 +12,7 @@ _UNCHECKED = 12  # solves between two measurements
 _KEPT = 4  # solves before the reactions in the preconditioner are renewed
 
 
-class Trust:
+class Richardson:
     def __init__(self) -> None:
         self._age, self._c, self._same_c, self._left = 0, 0.0, 0, 0
         self._bounded = False
@@ -22,7 +22,7 @@ class Trust:
         return self._same_c >= _STEADY
 
     @property
-    def given(self) -> bool:
+    def suffices(self) -> bool:
         return self._left > 0
 
     def begin(self, c: float, refresh: bool) -> bool:
