@@ -15,7 +15,7 @@ from tests.parallel.mpi_jobs import (
     write_case,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("mpi")]  # one worker, so that the runs are made once
 
 
 @pytest.fixture(scope="module")
