@@ -104,8 +104,8 @@ def mesh_quantities(mesh: Mesh | None) -> dict[str, Quantity]:
 
 
 def place(mesh: Mesh | None, index: int, on_cells: bool = False) -> str:
-    """Where a node or a cell is, as words to follow a statement; nothing for a well-mixed model."""
-    if mesh is None:
+    """Where a node or a cell is, as words to follow a statement; nothing if well mixed, or for -1 (all)."""
+    if mesh is None or index < 0:
         return ""
     point = mesh.points[mesh.cells[index]].mean(axis=0) if on_cells else mesh.points[index]
     axes = max([mesh.dimension, *(np.flatnonzero(mesh.points.any(axis=0)) + 1)])

@@ -98,6 +98,6 @@ def _times(case: Case, expressions: Sequence[sympy.Expr]) -> list[float]:
 
 def _probe(case: Case, t: float) -> Probe:
     def where(node: int) -> str:
-        return (place(case.mesh, node) if node >= 0 else "") + (f" at t = {t:.6g}" if t else "")
+        return place(case.mesh, node) + (f" at t = {t:.6g}" if t else "")
 
     return Probe(partial(at_start, case, t=t), where)

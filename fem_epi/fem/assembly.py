@@ -71,9 +71,7 @@ def _rate_on_cells(case: Case, rate: sympy.Expr, key: str) -> Floats:
     """One number if it is the same everywhere."""
     values = np.atleast_1d(case.parameters.evaluate(rate, on_cells=True))
     if values.size > 1:
-        probe = Probe(
-            lambda _: values[:, None], lambda cell: place(case.mesh, cell, True) if cell >= 0 else ""
-        )
+        probe = Probe(lambda _: values[:, None], lambda cell: place(case.mesh, cell, True))
         require_positive(probe, rate, key)
     return np.maximum(values, 0)
 
