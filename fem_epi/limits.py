@@ -1,12 +1,13 @@
 """Limits, well above real use, that keep a stranger's case from hanging or exhausting a machine."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 
+from fem_epi import cgroups
 from fem_epi.errors import InputError
 
 CASE_BYTES = 1_000_000
@@ -23,37 +24,40 @@ OUTPUT_STEPS = 100_000
 # Bytes for each node, by the mesh's dimension.
 _OPERATOR_BYTES = {1: 600, 2: 900, 3: 3_000}  # the mesh, its assembly and the preconditioner
 _PARTITION_BYTES = {1: 250, 2: 400, 3: 900}  # the whole mesh, which rank 0 holds and cuts
-_CONTAINER_CAPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MOST_THREADS = 8  # memory bandwidth runs out before more would help
 _ranks = ContextVar("ranks", default=1)
 
 
+def usable_cores() -> int:
+    """Returns the cores that this process may run on, or fewer under a quota of CPU time."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *map(math.ceil, cgroups.core_quotas())])
+
+
 def available_threads() -> int:
+    """Returns how many threads or worker processes to start: FEM_EPI_THREADS, or else by the usable cores."""
     if typed := os.environ.get("FEM_EPI_THREADS"):
         if not typed.isdecimal() or int(typed) < 1:
             raise InputError(f"FEM_EPI_THREADS: is {typed!r}. Set it to a whole number of at least 1.")
         return int(typed)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, 8)  # memory bandwidth runs out before more would help
+    return min(usable_cores(), _MOST_THREADS)
 
 
 def memory_bytes() -> int:
-    """The memory this process may use: the machine's, or less under a container or ulimit cap."""
+    """Returns the memory that this process may use: the machine's, or less under a cgroup or ulimit cap."""
     import psutil
 
-    caps = [psutil.virtual_memory().total]
+    caps = [psutil.virtual_memory().total, *cgroups.memory_caps()]
     if sys.platform != "win32":
         import resource
 
         caps += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for path in _CONTAINER_CAPS:
-        with suppress(OSError, ValueError):  # no container, or the word "max"
-            caps.append(int(Path(path).read_text()))
     return int(min(cap for cap in caps if cap > 0))
 
 
 @contextmanager
 def shared_among(ranks: int) -> Iterator[None]:
-    """Inside, `require_memory` counts what rank 0 of so many holds, not a serial run."""
+    """Makes `require_memory` count what the first of `ranks` MPI ranks holds, not a serial run."""
     token = _ranks.set(ranks)
     try:
         yield
