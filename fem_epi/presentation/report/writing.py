@@ -1,31 +1,33 @@
 """Puts the page together, and writes it with its figures."""
 
-import base64
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import jinja2
-
-from fem_epi import __version__
 from fem_epi.analysis.wording.headline import described
 from fem_epi.output.report_files import FIGURES, PAGE, REPORT_FILES
 from fem_epi.output.result import Result
-from fem_epi.presentation.figures.drawing import Drawing
 from fem_epi.presentation.figures.labels import Labels, infected, sum_name
 from fem_epi.presentation.fonts import font_warnings
 from fem_epi.presentation.notation import written
 from fem_epi.presentation.outcome import ARRIVAL, course, people
+from fem_epi.presentation.pages import render_page
 from fem_epi.presentation.report import equations
 from fem_epi.presentation.report.districts import districts
 from fem_epi.presentation.report.findings import Findings
 from fem_epi.presentation.report.gallery import Gallery, draw
 from fem_epi.presentation.report.stored_case import Difference
-from fem_epi.presentation.sentences import error_estimate, number, percent
+from fem_epi.presentation.sentences import error_estimate
 
-_HERE = Path(__file__).parent
+_TEMPLATE = Path(__file__).parent / "page" / "report.html"
+_FILTERS: dict[str, Callable[..., Any]] = {
+    "error_estimate": error_estimate,
+    "written": written,
+    "described": described,
+    "math": equations.name_math,
+}
 
 
 def write_report(
@@ -42,26 +44,10 @@ def write_report(
     contents = {
         f"{FIGURES}/{each.name}.{kind}": data for each in drawings for kind, data in each.files.items()
     }
-    page = _template().render(_context(result, findings, labels, gallery), changes=changes)
-    contents[PAGE] = page.encode(errors="replace")
+    context = _context(result, findings, labels, gallery) | {"changes": changes}
+    contents[PAGE] = render_page(_TEMPLATE, context, _FILTERS)
     REPORT_FILES.write(folder, contents)
     return [folder / name for name in contents], font_warnings({c for each in drawings for c in each.boxes})
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_HERE / "page"), autoescape=True, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {
-        "number": number,
-        "percent": percent,
-        "error_estimate": error_estimate,
-        "embedded": _embedded,
-        "written": written,
-        "described": described,
-        "math": equations.name_math,
-    }
-    return environment.get_template("report.html")
 
 
 def _context(result: Result, findings: Findings, labels: Labels, gallery: Gallery) -> dict[str, Any]:
@@ -91,9 +77,4 @@ def _context(result: Result, findings: Findings, labels: Labels, gallery: Galler
         "figures": gallery.sections,
         "animation": gallery.animation,
         "written_on": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
-        "version": __version__,
     }
-
-
-def _embedded(drawing: Drawing) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(drawing.files["svg"]).decode()
