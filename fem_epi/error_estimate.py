@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_epi.arrays import Floats
-from fem_epi.case.building import vary
+from fem_epi.case import refining
 from fem_epi.case.case import Case
-from fem_epi.domain.refine import refine
 from fem_epi.errors import located
 from fem_epi.fem.integrals import Integrals
 from fem_epi.output.result import Result
@@ -49,7 +48,7 @@ def refined(case: Case) -> Reruns:
     if case.mesh is None:
         return Reruns(_tightened(case, _TIGHTER), None)
     with located("--estimate-error"):
-        finer = vary(case, mesh=refine(case.mesh, 1))
+        finer = refining.refined(case)
     return Reruns(_tightened(case, _TIGHTER), _tightened(finer, _TIGHTER_WHEN_REFINED))
 
 
