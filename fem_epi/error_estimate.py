@@ -60,7 +60,7 @@ def _tightened(case: Case, factor: float) -> Case:
 def _run(
     case: Case, times: list[float], on_step: Callable[[float], None] | None, stack: ExitStack
 ) -> Iterator[Snapshot]:
-    start = Snapshot(0.0, case.initial)
+    start = Snapshot(0.0, case.start)
     if course := lsoda.course(case, start, times):
         return course.snapshots()
     return stack.enter_context(Integrator(case, start, on_step)).snapshots(times)
@@ -82,7 +82,7 @@ def compare(result: Result, reruns: Reruns, on_step: Callable[[float], None]) ->
     time, mesh = float(in_time.shares.max()), float(in_space.shares.max()) * _SECOND_ORDER
     densities, totals = (dict(zip(names, row, strict=True)) for row in overall.shares.tolist())
     return {
-        "nodes": len(cases[-1].initial),
+        "nodes": len(cases[-1].start),
         "densities": densities,
         "totals": totals,
         "time": time,

@@ -16,6 +16,7 @@ from fem_epi.case.terms.diffusion import Diffusion
 from fem_epi.case.terms.term import Term
 from fem_epi.case.timeline import TimeSettings
 from fem_epi.domain.mesh import Mesh
+from fem_epi.domain.sites import Sites
 from fem_epi.errors import InputError
 from fem_epi.model.model import Model
 
@@ -30,7 +31,7 @@ class Case:
 
     title: str
     mesh: Mesh | None
-    initial: Floats
+    start: Floats  # sites by compartments
     warnings: tuple[str, ...]
     model: Model
     parameters: Parameters
@@ -47,6 +48,16 @@ class Case:
     @property
     def compartments(self) -> tuple[str, ...]:
         return self.model.compartments
+
+    @property
+    def sites(self) -> Sites | None:
+        """The places that hold the unknowns; None if well mixed."""
+        return None if self.mesh is None else self.mesh.sites
+
+    @cached_property
+    def initial(self) -> Floats:
+        """The densities at the start, nodes by compartments. A node on a border has the mean of its sides."""
+        return self.start if self.mesh is None else self.mesh.sites.on_nodes(self.start)
 
     @cached_property
     def diffusion(self) -> tuple[sympy.Expr, ...]:

@@ -57,12 +57,12 @@ def _drains(case: Case, times: list[float]) -> list[str]:
     This search may miss one, but the run itself looks at every node, and stops.
     """
     random = np.random.default_rng(0)
-    nodes = random.integers(len(case.initial), size=_TRIAL_STATES)
+    nodes = random.integers(len(case.start), size=_TRIAL_STATES)
     on_boundary = [name for name in names_in(*case.influx) if name.endswith(".weight")]
     weights = case.parameters.at(0.0, on_boundary)
     nodes = np.concatenate([nodes, *(np.flatnonzero(weights[name])[:_TRIAL_STATES] for name in on_boundary)])
     shape = len(nodes), len(case.compartments)
-    states = (case.initial.max() or 1.0) * 10 ** random.uniform(-4, 1, shape) * (random.random(shape) < 0.7)
+    states = (case.start.max() or 1.0) * 10 ** random.uniform(-4, 1, shape) * (random.random(shape) < 0.7)
     found = []
     for column, (name, source) in enumerate(zip(case.compartments, _local(case, case.sources), strict=True)):
         empty, program = np.where(np.arange(shape[1]) == column, 0.0, states), Program([source])
@@ -78,12 +78,12 @@ def _drains(case: Case, times: list[float]) -> list[str]:
 def _infinite_slopes(case: Case, times: list[float]) -> list[str]:
     found = []
     for symbol, reaction, start in zip(
-        case.model.symbols, _local(case, case.model.reactions), case.initial.T, strict=True
+        case.model.symbols, _local(case, case.model.reactions), case.start.T, strict=True
     ):
         empty = np.flatnonzero(start == 0)
         if not len(empty) or all(power.exp.is_Integer for power in reaction.atoms(sympy.Pow)):
             continue
-        slope, state = Program(derivatives([reaction], [symbol])), case.initial[empty]
+        slope, state = Program(derivatives([reaction], [symbol])), case.start[empty]
         if any((_values(case, slope, t, state, empty) == np.inf).any() for t in times):
             found.append(
                 f"{symbol.name} starts at 0, where its growth has an infinite slope (a root or a power below "
@@ -94,7 +94,7 @@ def _infinite_slopes(case: Case, times: list[float]) -> list[str]:
 
 def _coarse_mesh(case: Case, mesh: Mesh, times: list[float]) -> list[str]:
     infected = case.model.infected_indices
-    infection = case.initial[:, infected].sum(axis=1)
+    infection = case.start[:, infected].sum(axis=1)
     imported = any(case.influx[index] != 0 for index in infected)
     if infection.min() > _EVEN * infection.max() or not (infection.any() or imported):
         return []
@@ -120,12 +120,12 @@ def _front_widths(case: Case, times: list[float]) -> Floats:
 
     Each rate is taken at its largest over `times`, and d at its least above 0.
     """
-    infected, count = case.model.infected_indices, len(case.initial)
+    infected, count = case.model.infected_indices, len(case.start)
     reactions = _local(case, (case.model.reactions[index] for index in infected))
     slopes = Program(derivatives(reactions, [case.model.symbols[index] for index in infected]))
     spreading, widths = Program(case.diffusion[index] for index in infected), []
     for nodes in np.array_split(np.arange(count), 1 + count * len(infected) ** 2 // _ENTRIES):
-        healthy = case.initial[nodes]
+        healthy = case.start[nodes]
         healthy[:, infected] = 0
         blocks, diffusion = np.array(-np.inf), np.array(np.inf)
         for t in times:

@@ -30,8 +30,8 @@ def at_start(case: Case, expressions: Sequence[sympy.Expr], t: float = 0.0) -> F
     """
     expressions = [as_local(expression, case.couplings) for expression in expressions]
     values = case.parameters.at(t, names_in(*expressions))
-    values.update(zip(case.compartments, case.initial.T, strict=True))
-    return Program(expressions).stacked(values, (len(case.initial),))
+    values.update(zip(case.compartments, case.start.T, strict=True))
+    return Program(expressions).stacked(values, (len(case.start),))
 
 
 def hold_boundaries(case: Case) -> None:
@@ -39,9 +39,7 @@ def hold_boundaries(case: Case) -> None:
     for term in case.terms:
         if isinstance(term, Fixed):
             held, values = at_start(case, term.expressions).T
-            case.initial[held > 0, case.compartments.index(term.compartment)] = np.maximum(
-                values[held > 0], 0
-            )
+            case.start[held > 0, case.compartments.index(term.compartment)] = np.maximum(values[held > 0], 0)
 
 
 def require_sound(case: Case) -> None:

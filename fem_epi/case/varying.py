@@ -100,10 +100,10 @@ def _shapes(initial: Mapping[str, Any]) -> Iterator[str]:
 def _restarted(case: Case, changed: Case) -> Case:
     table, starts = case.document["initial"], start_quantities(case)
     initial = initial_state(table, starts, case.model, changed.parameters, case.folder)[0]
-    return _held(replace(changed, initial=initial))
+    return _held(replace(changed, start=initial))
 
 
 def _held(case: Case) -> Case:
-    case = replace(case, initial=case.initial.copy())
+    case = replace(case, start=case.start.copy())
     hold_boundaries(case)
     return case

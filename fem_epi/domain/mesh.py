@@ -8,11 +8,10 @@ from itertools import takewhile
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.facets import FacetTable
+from fem_epi.domain.sites import Sites, node_pieces, zones_of
 
 _BATCH = 2**14
 
@@ -32,6 +31,8 @@ class Mesh:
         repairs: what was mended on reading, a sentence each.
         warnings: what the user should look at, a sentence each.
         provenance: what `fem-epi mesh` noted when it made this mesh, as JSON. Its contents are private.
+
+    `mixed` and `sites` say where a case's unknowns lie. They are private.
     """
 
     points: Floats
@@ -44,6 +45,7 @@ class Mesh:
     repairs: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     provenance: dict[str, Any] = field(default_factory=dict)
+    mixed: bool = False
 
     def __repr__(self) -> str:
         return f"<Mesh of dimension {self.dimension}: {len(self.points)} nodes, {len(self.cells)} cells>"
@@ -75,10 +77,12 @@ class Mesh:
     @cached_property
     def pieces(self) -> Indices:
         """The connected piece of each node, numbered from 0."""
-        pieces: Indices = np.arange(len(self.points), dtype=np.int32)
-        for corner in self.cells.T[1:]:  # one edge of each cell at a time, to spare memory
-            pieces = linked(pieces[self.cells[:, 0]], pieces[corner], int(pieces.max()) + 1)[pieces]
-        return pieces
+        return node_pieces(self.cells, len(self.points))
+
+    @cached_property
+    def sites(self) -> Sites:
+        zones = zones_of(self.regions.values() if self.mixed else (), len(self.cells))
+        return Sites.of(self.points, self.cells, self.cell_measures, zones, self.mixed)
 
 
 def vector_components(mesh: Mesh, name: str) -> list[str]:
@@ -88,12 +92,6 @@ def vector_components(mesh: Mesh, name: str) -> list[str]:
         if components := list(takewhile(fields.__contains__, (f"{name}_{end}" for end in endings))):
             return components
     return []
-
-
-def linked(first: Indices, second: Indices, count: int) -> Indices:
-    """Number the groups that `count` items form when each of `first` is tied to its `second`."""
-    links = sparse.coo_array((np.ones(len(first), bool), (first, second)), (count, count))
-    return connected_components(links, directed=False)[1]
 
 
 def simplex_measures(points: Floats, simplices: Indices) -> Floats:

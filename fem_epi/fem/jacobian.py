@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 def pattern(system: "System") -> tuple[Indices, Indices]:
     """The row and column of each of `entries`; no pair occurs twice."""
     (nodes, count), edges, coupled = system.shape, system.transport, _coupled(system)
-    numbers = np.arange(system.case.initial.size).reshape(-1, count)
+    numbers = np.arange(system.case.start.size).reshape(-1, count)
     own = numbers[:nodes]
     rows = [np.repeat(own, count), own[edges.rows][:, coupled[0]].ravel()]
     columns = [np.tile(own, count).ravel(), numbers[edges.indices][:, coupled[1]].ravel()]
@@ -42,7 +42,7 @@ def entries(system: "System", blocks: Floats, t: float, state: Floats) -> Floats
 
 def matrix(system: "System", blocks: Floats, t: float, state: Floats, monotone: bool) -> sparse.csr_array:
     """Of `blocks`, diffusion and the other edge fluxes."""
-    count, shape = system.shape[1], (state.size, system.case.initial.size)
+    count, shape = system.shape[1], (state.size, system.case.start.size)
     result = sparse.csr_array((entries(system, blocks, t, state), pattern(system)), shape)
     for row, column, outer, inner in system.flux_derivatives(t, state, monotone):
         block = (outer.matrix() if inner is None else outer.matrix() @ inner.matrix()).tocoo()

@@ -56,7 +56,7 @@ class System:
         self.order: Indices | slice = slice(None)
         if renumber and case.mesh is not None:
             System.renumber(self, self._compact_order())
-        self.shape = case.initial.shape
+        self.shape = case.start.shape
         read = (*case.expressions, *self.exchanges, *case.counts.values(), *(case.model.new_infections or ()))
         self.names = names_in(*read).union(*(flux.names for flux in self.fluxes)) - set(case.compartments)
         self._other_programs: dict[tuple[sympy.Expr, ...], Program] = {}

@@ -82,13 +82,13 @@ def _with_stored_start(case: Case, folder: Path) -> Case:
     """Version 0.1 spread a table's people otherwise within each region. Their number must be the same."""
     assert case.mesh is not None
     stored = read_state(folder, 0, case.compartments)
-    if stored.shape != case.initial.shape or np.allclose(stored, case.initial, rtol=1e-13, atol=0):
+    if stored.shape != case.start.shape or np.allclose(stored, case.start, rtol=1e-13, atol=0):
         return case
     weights = case.mesh.node_measures
-    if not np.allclose(weights @ stored, weights @ case.initial, rtol=_ROUNDING, atol=0):
+    if not np.allclose(weights @ stored, weights @ case.start, rtol=_ROUNDING, atol=0):
         return case
     note = (
         "This run goes on from the start that it began with. The table under [initial] now gives another, "
         "with the same totals; start again with --overwrite to use that one."
     )
-    return replace(case, initial=stored, warnings=(*case.warnings, note))
+    return replace(case, start=stored, warnings=(*case.warnings, note))

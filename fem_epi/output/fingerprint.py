@@ -33,9 +33,7 @@ def fingerprint(case: Case) -> dict[str, Any]:
     for section, table in case.document.items():
         if section not in _JUDGED_APART:
             items |= {f"{section}.{name}": _canonical(entry) for name, entry in table.items()}
-    items |= {
-        f"initial.{name}": _moments(u) for name, u in zip(case.compartments, case.initial.T, strict=True)
-    }
+    items |= {f"initial.{name}": _moments(u) for name, u in zip(case.compartments, case.start.T, strict=True)}
     if case.time is not None and case.time.start is not None:
         items["time.start and time.unit"] = [case.time.start, case.time.unit]
     items |= dict(_table_items(case))

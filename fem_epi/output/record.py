@@ -63,12 +63,12 @@ class Record:
         self._calendar, self.dated = time.calendar, time.start is not None
         within_a_day = (t for t in time.outputs if self._calendar.date(t).time() != datetime.time())
         self._with_clock = list(islice(within_a_day, 1)) if self.dated else []
-        self.latest = Snapshot(0.0, case.initial)
+        self.latest = Snapshot(0.0, case.start)
         self.outputs = 0
         self.entries: dict[str, Any] = {}
         self.method = ""
-        self._minimum = integrals.minimum(case.initial)
-        self._totals = self._initial_totals = integrals.integrate(case.initial)
+        self._minimum = integrals.minimum(case.start)
+        self._totals = self._initial_totals = integrals.integrate(case.start)
         self.fixed = plain({"versions": _versions(), "case": resolved(case)})
 
     def observe(self, snapshot: Snapshot) -> Row:

@@ -92,7 +92,7 @@ class FolderStore:
             state = np.array([[summary["totals"][name] for name in case.compartments]], float)
         else:
             state = read_state(self.folder, summary["outputs"] - 1, case.compartments)
-        self._go_on_from(summary, state.reshape(case.initial.shape))
+        self._go_on_from(summary, state.reshape(case.start.shape))
 
     def _go_on_from(self, summary: dict[str, Any], state: Floats) -> None:
         self.record.restore(summary, summary["checkpoint"], state)

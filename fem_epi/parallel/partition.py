@@ -116,7 +116,7 @@ def packed(case: Case, mesh: Mesh, numbering: Numbering) -> bytes:
         if name not in found or name in case.document.get("parameters", {})
     }
     settings = {field.name: getattr(case, field.name) for field in fields(case) if field.name != "parameters"}
-    settings |= {"mesh": part, "initial": case.initial[numbering.nodes], "model": replace(case.model)}
+    settings |= {"mesh": part, "start": case.start[numbering.nodes], "model": replace(case.model)}
     return pickle.dumps((settings, quantities, numbering), pickle.HIGHEST_PROTOCOL)
 
 

@@ -82,7 +82,7 @@ def _first_after(times: Floats, t: float) -> float:
 
 def _by_node(system: System, times: Floats, mesh_nodes: Indices) -> tuple[Floats, Indices, Floats]:
     """In order of time: each switch, its node in the system, and the time of that node's previous one."""
-    numbers = np.full(len(system.case.initial), -1)
+    numbers = np.full(len(system.case.start), -1)
     numbers[system.order] = np.arange(system.shape[0])
     nodes = numbers[mesh_nodes]
     order = np.lexsort([times, nodes])

@@ -35,7 +35,7 @@ def stalled(system: System, t: float, state: Floats, weights: Floats) -> SolverE
     """For steps that have shrunk to nothing."""
     rate, comm = system.rate(t, state), system.comm
     top, rising = comm.at_largest(state.max(), (state.max(), rate.ravel()[np.argmax(state)] > 0))
-    if top > 1e4 * comm.largest(system.case.initial.max()) and rising:
+    if top > 1e4 * comm.largest(system.case.start.max()) and rising:
         return blow_up(system, t, state)
     undefined = ~np.isfinite(system.nodal("sources", t, state))
     badness = undefined if comm.largest(undefined.any()) else np.nan_to_num(np.abs(rate) * weights)

@@ -76,7 +76,7 @@ class Integrator(ExitStack):
         self._latest, self.counts = start, replace(start.counts)
         self.system = system = self._system(self._case)
         vectors, self.corrector = self._engine()
-        initial, state = self._case.initial[system.order], start.state[system.order]
+        initial, state = self._case.start[system.order], start.state[system.order]
         scales = Scales(system, vectors.copy_positive(np.maximum(initial, state), np.empty(state.shape)))
         if start.lost is not None:
             scales.resume(start.lost, vectors.copy_positive(state, np.empty(state.shape)))
@@ -102,7 +102,7 @@ class Integrator(ExitStack):
 
     def _engine(self) -> tuple[Vectors, Corrector]:
         system = self.system
-        self._compiled = self._may_compile and self._case.initial.size > self._direct_unknowns()
+        self._compiled = self._may_compile and self._case.start.size > self._direct_unknowns()
         if not self._compiled:
             return Vectors(system), DirectCorrector(system)
         if available_threads() > 1:

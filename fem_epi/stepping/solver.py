@@ -55,9 +55,7 @@ class Solver:
         sources = Sources(case.folder, self._time.calendar, self._time.end)
         self._starts = initial_quantities(case.document.get("initial", {}), case.model, case.mesh, sources)
         self._system = System(case, renumber=True)
-        self._system.rate(
-            0.0, case.initial[self._system.order]
-        )  # builds the programs, which its copies share
+        self._system.rate(0.0, case.start[self._system.order])  # builds the programs, which its copies share
 
     def case_at(self, values: Values) -> Case:
         """The case with these parameters replaced, and its start worked out again if that uses them.
@@ -71,22 +69,22 @@ class Solver:
             if name not in quantities:
                 raise InputError(f"'{name}' is not a parameter. {suggestion(name, list(quantities))}")
             quantities[name] = value if isinstance(value, Quantity) else Formula(number(value))
-        parameters, initial = Parameters(quantities, case.mesh, case.compartments), case.initial
+        parameters, initial = Parameters(quantities, case.mesh, case.compartments), case.start
         if self._reads([e for start in self._starts.values() for e in formulas(start)], values):
             table = case.document["initial"]
             initial = initial_state(table, self._starts, case.model, parameters, case.folder)[0]
-        changed = replace(case, parameters=parameters, initial=initial.copy())
+        changed = replace(case, parameters=parameters, start=initial.copy())
         hold_boundaries(changed)
         return changed
 
     def solve(self, values: Values) -> Solution:
         """Raises InputError or SolverError where the values allow no solution."""
         case = replace(self.case_at(values), time=self._time)
-        if course := lsoda.course(case, Snapshot(0.0, case.initial), self.times):
+        if course := lsoda.course(case, Snapshot(0.0, case.start), self.times):
             return self._well_mixed(case, course)
         rows = []
         with _PreparedIntegrator(self._system.revalued(case)) as integrator:
-            start = Snapshot(0.0, case.initial, counted=np.zeros(integrator.stepper.incidence.shape))
+            start = Snapshot(0.0, case.start, counted=np.zeros(integrator.stepper.incidence.shape))
             for snapshot in chain([start] * (self.times[0] == 0), integrator.snapshots(self.times)):
                 state, integrals = snapshot.state, self._integrals
                 rows.append((integrals.integrate(state), integrals.by_region(state), snapshot.counted))
@@ -98,7 +96,7 @@ class Solver:
     def _well_mixed(self, case: Case, course: lsoda.Course) -> Solution:
         totals, counts = course.states, course.integrals[:, EXCHANGES:]
         if self.times[0] == 0:
-            totals, counts = np.vstack([case.initial, totals]), np.pad(counts, ((1, 0), (0, 0)))
+            totals, counts = np.vstack([case.start, totals]), np.pad(counts, ((1, 0), (0, 0)))
         return Solution(totals, totals[:, None][:, :0], counts, counts[:, None][:, :0], course.counts, ())
 
     def _reads(self, expressions: Sequence[sympy.Expr], values: Values) -> bool:
@@ -110,7 +108,7 @@ class _PreparedIntegrator(Integrator):
 
     def __init__(self, system: System) -> None:
         self._prepared = system
-        super().__init__(system.case, Snapshot(0.0, system.case.initial))
+        super().__init__(system.case, Snapshot(0.0, system.case.start))
 
     def _system(self, case: Case) -> System:
         return self._prepared

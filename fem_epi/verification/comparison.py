@@ -139,7 +139,7 @@ class _CompiledIntegrator(Integrator):
 
 def _by_compiled_solver(case: Case, exact: list[float]) -> Row:
     quantity = "the same by the compiled solver"
-    with _CompiledIntegrator(case, Snapshot(0.0, case.initial)) as integrator:
+    with _CompiledIntegrator(case, Snapshot(0.0, case.start)) as integrator:
         *_, last = integrator.snapshots()
     if last.warnings:  # such as that the kernels failed
         return Row(quantity, None, exact, None, FAILURE, last.warnings[0])

@@ -70,7 +70,7 @@ def find_orbit(case: Case, start: Floats, grid: Grid) -> Orbit | None:
 
 
 def _run(case: Case, state: Floats, times: Floats) -> Floats:
-    with Integrator(replace(case, initial=state), Snapshot(0.0, state)) as integrator:
+    with Integrator(replace(case, start=state), Snapshot(0.0, state)) as integrator:
         return np.array([snapshot.state for snapshot in integrator.snapshots(times.tolist())])
 
 

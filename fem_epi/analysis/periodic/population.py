@@ -48,7 +48,7 @@ def well_mixed_parts(case: Case) -> list[Case]:
         [np.bincount(pieces, mass * u) / np.bincount(pieces, mass) for u in case.initial.T]
     )
     still = tuple(Diffusion(name, f"diffusion.{name}", sympy.S.Zero) for name in case.compartments)
-    return [replace(local, mesh=None, terms=still, initial=mean[None]) for mean in np.unique(means, axis=0)]
+    return [replace(local, mesh=None, terms=still, start=mean[None]) for mean in np.unique(means, axis=0)]
 
 
 def settled(case: Case, grid: Grid) -> tuple[Case, Orbit]:

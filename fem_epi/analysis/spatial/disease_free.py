@@ -8,7 +8,7 @@ from fem_epi.analysis.spatial.settling import Settler
 from fem_epi.analysis.uniform.populations import require_population
 from fem_epi.arrays import Floats
 from fem_epi.case.terms.diffusion import Diffusion
-from fem_epi.domain.mesh import linked
+from fem_epi.domain.sites import linked
 from fem_epi.model.program import Program
 
 _MOST_STEPS = 200

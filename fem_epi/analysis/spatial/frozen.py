@@ -17,7 +17,7 @@ from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.case.couplings import as_local
-from fem_epi.domain.mesh import linked
+from fem_epi.domain.sites import linked
 from fem_epi.fem.system import System
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import derivatives

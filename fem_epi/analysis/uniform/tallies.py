@@ -73,7 +73,7 @@ def _without_tallies(case: Case) -> Case:
     return replace(
         case,
         model=_reduced(case.model, names),
-        initial=case.initial[:, kept],
+        start=case.initial[:, kept],
         terms=tuple(term for term in case.terms if term.compartment not in names),
         document=document,
         counts={},

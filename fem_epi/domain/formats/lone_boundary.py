@@ -5,8 +5,8 @@ Once any physical group is defined, Gmsh saves only the cells that are in one.
 
 import numpy as np
 
-from fem_epi.domain.mesh import linked
 from fem_epi.domain.raw import RawMesh
+from fem_epi.domain.sites import linked
 from fem_epi.errors import InputError
 
 

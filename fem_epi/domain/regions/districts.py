@@ -8,11 +8,11 @@ import numpy as np
 import shapely
 
 from fem_epi.arrays import Indices
-from fem_epi.domain.mesh import linked
 from fem_epi.domain.regions.attributes import UNNAMED, labels
 from fem_epi.domain.regions.features import Features, Shapes
 from fem_epi.domain.regions.flattening import Flat
 from fem_epi.domain.regions.options import Options, option
+from fem_epi.domain.sites import linked
 from fem_epi.tables.spelling import shortlist
 
 _TOUCHING = 0.25  # km

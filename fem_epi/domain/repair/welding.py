@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.domain.mesh import linked
 from fem_epi.domain.raw import Block, RawMesh, counted, place
+from fem_epi.domain.sites import linked
 
 KEEP_CUT = "set weld = false in [domain] (--no-weld on the command line, weld=False in Python)"
 COINCIDENT = 1e-3  # of the cells' own size there, so that neither units nor grading matter

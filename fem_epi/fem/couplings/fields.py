@@ -129,7 +129,7 @@ class Couplings:
     @cached_property
     def initial(self) -> dict[str, Value]:
         case = self.system.case
-        return dict(zip(case.compartments, case.initial[self.system.order].T, strict=True))
+        return dict(zip(case.compartments, case.start[self.system.order].T, strict=True))
 
 
 class _Evaluation:
