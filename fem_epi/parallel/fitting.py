@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fem_epi.fitting.tasks import Constants, Outcome, Task
-from fem_epi.fitting.workers import Workers, attempt_pickled, one_thread, pickled
+from fem_epi.fitting.workers import Workers, attempt_pickled, pickled
 from fem_epi.interrupts import Interrupts
 from fem_epi.parallel.ranks import Ranks
+from fem_epi.processes import one_thread
 
 
 class FirstRank(Workers):
