@@ -75,9 +75,12 @@ def take_part(arguments: argparse.Namespace, ranks: "Ranks") -> None:
 
 @contextmanager
 def _progress() -> Iterator[Callable[[str, int, int], None]]:
-    """The bar is that of the current round of solves. It appears only on a terminal."""
+    """On a terminal, a bar for the current round of solves. In a log, a line now and then."""
     if not sys.stderr.isatty():
-        yield lambda *_: None
+        from fem_epi.cli.progress import Log
+
+        log = Log(at_once=True)
+        yield lambda text, done, total: log(f"{text}; {done} of {total} solves of this round")
         return
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn

@@ -1,20 +1,35 @@
-"""A run's warnings and progress bar, on standard error."""
+"""Progress on standard error: a bar on a terminal, and a line now and then in a log."""
 
 import sys
+import time
 from typing import Any, Self
 
 from fem_epi.cli.common import print_warnings
 from fem_epi.simulation import Listener
 
+_FIRST_GAP, _LONGEST_GAP = 10.0, 60.0  # seconds between two lines of a log
+
+
+class Log:
+    """Prints the progress that it is told, with the time so far, but seldom enough to keep a log short."""
+
+    def __init__(self, at_once: bool = False) -> None:
+        self._begun, self._due = time.monotonic(), 0.0 if at_once else _FIRST_GAP
+
+    def __call__(self, text: str) -> None:
+        if (elapsed := time.monotonic() - self._begun) >= self._due:
+            self._due = elapsed + min(max(elapsed / 2, _FIRST_GAP), _LONGEST_GAP)
+            print(f"[{int(elapsed // 60)}:{int(elapsed % 60):02}] {text}", file=sys.stderr, flush=True)
+
 
 class Terminal(Listener):
-    """The bar appears only on a terminal, so that logs stay clean."""
+    """Shows a run's warnings and its progress."""
 
     def __init__(self, end: float) -> None:
         self.end, self.started = end, False
         self.shown: list[str] = []
         self._bar: Any = None
-        self._latest = 0.0
+        self._latest, self._log = 0.0, Log()
 
     def __enter__(self) -> Self:
         return self
@@ -42,3 +57,5 @@ class Terminal(Listener):
                 self._bar.reset(self._task)
             self._bar.update(self._task, completed=t * (1 + 1e-9), description=f"t = {t:<9.5g}")
             self._latest = t
+        else:
+            self._log(f"t = {t:.5g} of {self.end:g}")

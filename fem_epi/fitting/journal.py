@@ -10,6 +10,7 @@ import os
 import struct
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -55,14 +56,22 @@ class Journal:
 
     def add(self, task: str, batch: Sequence[Constants], numbers: Floats) -> None:
         record = _HEAD.pack(_key(task, batch), len(numbers)) + numbers.astype("<f8").tobytes()
-        self._file.write(record + _CHECKSUM.pack(zlib.crc32(record)))
-        self._file.flush()
+        self._write(record + _CHECKSUM.pack(zlib.crc32(record)))
+
+    def _write(self, data: bytes) -> None:
+        try:
+            self._file.write(data)
+            self._file.flush()
+        except OSError as error:  # a full disk names no file
+            with suppress(OSError):  # closing tries to write it again
+                self._file.close()
+            raise OSError(error.errno, error.strerror, self._file.name) from None
 
     def _begin(self, path: Path, fingerprint: dict[str, Any]) -> None:
         line = self._file.readline()
         if not line.endswith(b"\n"):
             self._file.truncate(0)
-            self._file.write(json.dumps({"format": FORMAT, "fingerprint": fingerprint}).encode() + b"\n")
+            self._write(json.dumps({"format": FORMAT, "fingerprint": fingerprint}).encode() + b"\n")
             return
         try:
             header = json.loads(line)

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -96,6 +97,24 @@ def test_an_interrupted_fit_goes_on_to_the_same_result(cli, school, monkeypatch)
     calls.clear()
     assert resumed == json.loads(json.dumps(fit(load_case(school)).summary))
     assert needed == len(calls) - 11
+
+
+def test_a_log_gets_the_progress(cli, school):
+    assert "] fitting; 0 of " in cli("fit", school, "--set", "fit.free=['beta']").err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
+def test_a_full_disk_is_told_with_the_file(cli, school):
+    import resource
+
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4000, before[1]))
+    try:
+        failed = cli("fit", school)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert failed.status == 2
+    assert f"error: {school / 'fit' / journal.NAME}: " in failed.err
 
 
 def test_a_case_without_a_fit_table_is_told_what_to_add(cli, tmp_path):
