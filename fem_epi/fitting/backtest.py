@@ -37,19 +37,23 @@ class Forecast:
 
 
 class Backtest:
-    """`everything` has all the rows with a value, those beyond fit.until too."""
+    """`everything` has all the rows with a value, those after `until` too. These are scored, never fitted."""
 
-    def __init__(self, everything: Problem) -> None:
+    def __init__(self, everything: Problem, until: float) -> None:
         self._everything, self.rows, time = everything, everything.rows, everything.case.require_time()
         times = np.unique(everything.rows.end)
         spacing = usual_spacing(times)
         daily = math.isclose(spacing, 1) and time.unit.lower() in ("", "d", "day", "days")
-        self._lag = _WEEK if daily and len(times) >= _LEAST_WEEKS * _WEEK else 1
+        fitted = times[times <= until * (1 + SLACK)]
+        self._lag = _WEEK if daily and len(fitted) >= _LEAST_WEEKS * _WEEK else 1
         self.period = self._lag * spacing
-        possible = times[max(2 * self._lag, len(times) // 3) :]
+        possible = fitted[max(2 * self._lag, len(fitted) // 3) :]
         possible = possible[possible + _HORIZONS * self.period <= times[-1] * (1 + SLACK)]
         if not len(possible):
-            raise InputError(f"--backtest: the data have only {len(times)} times. It needs at least 5.")
+            raise InputError(
+                f"--backtest: the data have only {len(times)} times, of which {len(fitted)} are fitted. "
+                "It needs at least 5, of which 3 are fitted. Add rows, or raise fit.until."
+            )
         self.origins = np.unique(possible[np.linspace(len(possible) - 1, 0, _ORIGINS).round().astype(int)])
 
     def forecasts(self, starts: int, random: np.random.Generator) -> list[Forecast]:

@@ -15,6 +15,7 @@ from fem_epi.fitting.scoring import Estimate
 
 # A combination of slopes that cancels to this share of their size is zero but for the differences' error.
 _CANCELLED = 3e-4
+_LEAKED = _CANCELLED / 3  # weaker than any direction that the data are left with
 _ROUNDING = 1e-12  # in the means
 _INVOLVED = 3e-3  # an unknown's least part in a flat direction
 _PROBE = 0.05  # standard errors, for second differences
@@ -36,14 +37,18 @@ class Normal:
     sizes: Floats
 
     @classmethod
-    def of(cls, rows: Floats) -> "Normal":
-        """From the rows of a least-squares problem."""
+    def of(cls, data: Floats, priors: Floats) -> "Normal":
+        """From the rows of a least-squares problem: the data's, less what cancels, and the priors'."""
+        rows = np.vstack([data, priors])
         sizes = np.linalg.norm(rows, axis=0)
         sizes[sizes == 0] = 1.0
-        padded = np.vstack([rows / sizes, np.zeros((len(sizes), len(sizes)))])
+        padded = np.vstack([rows / sizes, np.zeros((max(len(sizes) - len(rows), 0), len(sizes)))])
         _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
-        curved = strengths > _ROUNDING
         directions = directions.T / sizes[:, None]
+        # The slopes' error tilts a flat direction a little, into unknowns that a prior holds. It stays flat.
+        seen = np.abs(priors @ directions) / np.linalg.norm(priors, axis=1)[:, None]
+        held = seen.max(axis=0, initial=0) > _INVOLVED * np.abs(directions).max(axis=0)
+        curved = strengths > np.where(held, _ROUNDING, _LEAKED)
         return cls(directions[:, curved] / strengths[curved], directions[:, ~curved], sizes)
 
     @property
@@ -86,14 +91,14 @@ def curvature_at(problem: Problem, best: Estimate) -> Curvature:
     data, priors = _data_rows(problem, best), problem.priors
     count, levels = len(problem.rows), problem.noise.levels(best.means)
     clean = _without_cancelled(data)
-    fitted = np.sum((clean @ Normal.of(np.vstack([clean, priors.rows(best.spreads)])).root) ** 2)
+    fitted = np.sum((clean @ Normal.of(clean, priors.rows(best.spreads)).root) ** 2)
     spare = max(count - fitted, 0.5)
     scattered = [group for group in problem.noise.groups if has_level(group, levels)]
     for group in scattered:
         if group.kind == NORMAL:  # σ² is the sum of squares over n − p, not n
             data[group.rows] *= math.sqrt(spare / count)
     data = _without_cancelled(data)
-    posterior = Normal.of(np.vstack([data, priors.rows(best.spreads)]))
+    posterior = Normal.of(data, priors.rows(best.spreads))
     level_errors = {group.name: _level_error(group, best.means, levels[group.name]) for group in scattered}
     if all(group.kind != NORMAL for group in problem.noise.groups):
         posterior, level_errors = _observed(problem, best, posterior, level_errors)
@@ -101,7 +106,7 @@ def curvature_at(problem: Problem, best: Estimate) -> Curvature:
     reach = float(special.stdtrit(spare, 0.975)) if scattered else Z95
     if any(group.kind != NORMAL for group in scattered):
         reach *= math.sqrt(count / spare)
-    from_data = Normal.of(np.vstack([data, priors.tie_rows(best.spreads)]))
+    from_data = Normal.of(data, priors.tie_rows(best.spreads))
     known = all(group.kind == POISSON for group in problem.noise.groups)
     cutoff = Z95 if known else _small_sample_cutoff(count, spare)
     return Curvature(posterior, from_data, level_errors, reach, cutoff, spare / count)

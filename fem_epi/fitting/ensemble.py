@@ -17,12 +17,14 @@ from scipy.integrate import ODEintWarning, odeint
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.quantities import formulas
-from fem_epi.case.timeline import SAME_TIME, Timeline
+from fem_epi.case.timeline import SAME_TIME, Timeline, distinct
+from fem_epi.case.varying import with_values
 from fem_epi.errors import InputError, SolverError
 from fem_epi.fitting.tasks import Constants, Means, Outcome, attempt
 from fem_epi.model.expressions import TIME, names_in
 from fem_epi.model.program import Program
 from fem_epi.stepping.incidence import counted_rates
+from fem_epi.stepping.lsoda import _ONE_AT_A_TIME
 
 _TOLERANCE = 1e-10
 _MOST_STEPS = 20_000  # between two outputs
@@ -34,7 +36,7 @@ class Ensemble(Means):
     def together(self, batch: Sequence[Constants]) -> list[Outcome]:
         """A set that LSODA cannot solve is left to the stepper, which can also say why."""
         try:
-            return list(self._means([self.solver.case_at(constants) for constants in batch]))
+            return list(self._means([with_values(self.solver.case, constants) for constants in batch]))
         except (InputError, SolverError, ODEintWarning):
             if len(batch) == 1:
                 return [attempt(self, batch[0])]
@@ -42,7 +44,7 @@ class Ensemble(Means):
 
     @cached_property
     def _rates(self) -> Program:
-        return Program([*self.case.sources, *counted_rates(self.case).values()])
+        return Program([*self.case.sources, *counted_rates(self.solver.case).values()])
 
     @cached_property
     def _temporal(self) -> list[str]:
@@ -58,29 +60,41 @@ class Ensemble(Means):
         return TIME in {*self._rates.inputs, *names_in(*used)}
 
     def _timeline(self, case: Case) -> Timeline:
-        return Timeline(case.parameters, [*case.sources, *counted_rates(case).values()], self.times[-1])
+        return Timeline(
+            case.parameters,
+            [*case.sources, *counted_rates(case).values(), *self.solver.levels],
+            self.times[-1],
+        )
 
     @cached_property
     def _fixed_timeline(self) -> Timeline:
-        return self._timeline(self.case)
+        return self._timeline(self.solver.case)
 
     def _means(self, cases: list[Case]) -> Floats:
         constants = [case.parameters.constants for case in cases]
         values: dict[str, Any] = {name: np.array([own[name] for own in constants]) for name in constants[0]}
         names = (*self.case.compartments, *self.solver.count_names)
         state = np.zeros((len(cases), len(names)))
-        state[:, : len(self.case.compartments)] = [case.initial[0] for case in cases]
-        timeline = self._timeline(cases[0]) if self._reads_time else self._fixed_timeline
+        state[:, : len(self.case.compartments)] = [case.start[0] for case in cases]
+        timelines = list(map(self._timeline, cases)) if self._reads_time else [self._fixed_timeline]
+        jumps = distinct(np.concatenate([each.jumps for each in timelines]), self.times[-1])
+        landmarks = np.unique(np.concatenate([each.landmarks for each in timelines]))
         least = _TOLERANCE / 100 * (state[state > 0].min() if state.any() else 1.0)
         states: dict[float, Floats] = {0.0: state}
-        for begin, end in pairwise([0.0, *timeline.jumps, self.times[-1]]):
-            states |= self._stretch(dict(values), states[begin], (begin, end), timeline.landmarks, least)
+        for begin, end in pairwise([0.0, *jumps, self.times[-1]]):
+            states |= self._stretch(dict(values), states[begin], (begin, end), landmarks, least)
         found = np.array([states[t] for t in self.times])
         totals = found[..., : len(self.case.compartments)]
         if not np.isfinite(found).all() or totals.min() < -_NEGATIVE * totals.max():
             raise SolverError("the solution is negative or not finite.")
-        values |= {name: found[:, None, :, column] for column, name in enumerate(names)}
-        means = self.of_rows(values).T
+        levels = np.array(
+            [
+                self.solver.levels_along(case, own)
+                for case, own in zip(cases, totals.swapaxes(0, 1), strict=True)
+            ]
+        )
+        counts = found[..., len(self.case.compartments) :]
+        means = self.of_rows(levels.swapaxes(0, 1)[:, None], counts[:, None]).T
         if not np.isfinite(means).all():
             raise SolverError("what is observed is not finite.")
         return means
@@ -114,6 +128,6 @@ class Ensemble(Means):
         band = state.shape[1] - 1
         options = {"rtol": _TOLERANCE, "atol": least, "mxstep": _MOST_STEPS, "ml": band, "mu": band}
         longest = self.times[-1] / 50 if self._reads_time else 0.0
-        with warnings.catch_warnings(action="error", category=ODEintWarning):
+        with _ONE_AT_A_TIME, warnings.catch_warnings(action="error", category=ODEintWarning):
             found = odeint(rate, state.ravel(), times, tcrit=stops, hmax=longest, **options)
         return dict(zip(times, found.reshape(-1, *state.shape), strict=True))

@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_epi.case.building import vary
 from fem_epi.case.case import Case
-from fem_epi.errors import InputError
+from fem_epi.errors import InputError, SolverError
 from fem_epi.fitting.backtest import Backtest
 from fem_epi.fitting.data import read_data
 from fem_epi.fitting.ensemble import Ensemble
@@ -25,6 +25,7 @@ from fem_epi.fitting.tasks import Means, attempt
 from fem_epi.fitting.unknowns import Unknowns
 from fem_epi.fitting.workers import Workers, local_workers
 from fem_epi.output.fingerprint import fingerprint
+from fem_epi.stepping.solver import Solver
 
 _STARTS, _FEW_UNKNOWNS = 3, 10
 _MOST_OPTIMA = 3
@@ -52,7 +53,19 @@ def fit(
 ) -> Fit:
     """Fit a case to the data of its [fit] table, as `fem-epi fit` does, but write nothing.
 
-    Raises InputError for bad input, and SolverError if the case cannot be solved where the fit starts.
+    Args:
+        case: a case with [time] and [fit] tables. The free parameters start at their values in it.
+        profile: take every interval from a likelihood profile, and keep the profiles' points.
+        sample: also draw from the posterior.
+        backtest: refit at earlier times, and score those forecasts against the later rows.
+        seed: the seed of the random starts, draws and bands.
+
+    Returns:
+        The estimates with their intervals, and the fitted case. Read `converged` and `warnings` first.
+
+    Raises:
+        InputError: the [fit] table or its data are unusable.
+        SolverError: the case cannot be solved where the fit starts.
     """
     options, plan = Options(profile, sample, backtest, seed), Plan(case)
     with plan.workers() as workers:
@@ -87,7 +100,7 @@ class Plan:
     def carried_out(self, options: Options, solves: Solves) -> Fit:
         everything = self._problem(solves)
         if options.backtest:
-            Backtest(everything)  # refuses too few data now, rather than after the fit
+            Backtest(everything, self.settings.until)  # refuses too few data now, rather than after the fit
         found = self._search(everything, options)
         if everything.engine is Ensemble and not _stepper_agrees(
             everything.up_to(self.settings.until), found
@@ -99,8 +112,11 @@ class Plan:
             findings.add_draws(options.random("draws"))
         findings.add_bands(self.rows, options.random("bands"))
         if options.backtest:
-            findings.add_backtest(Backtest(everything), self.starts, options.random("backtest"))
-        return findings.fit(self.case, options.seed)
+            backtest = Backtest(everything, self.settings.until)
+            findings.add_backtest(backtest, self.starts, options.random("backtest"))
+        result = findings.fit(self.case, options.seed)
+        result.summary["warnings"] += _stepper_warnings(result)
+        return result
 
     def _problem(self, solves: Solves) -> Problem:
         changes: dict[str, Any] = {"parameters": self.unknowns.parameters}
@@ -136,3 +152,16 @@ def _stepper_agrees(problem: Problem, found: Found) -> bool:
     if isinstance(means, str):
         return False
     return bool(np.abs(means - found.best.means).max() <= _AGREEMENT * np.abs(means).max())
+
+
+def _stepper_warnings(result: Fit) -> list[str]:
+    """What a run of the fitted case warns of, up to the last row of the fit or its forecast."""
+    try:
+        warnings = (
+            Solver(result.case, [result.curves.rows.end.max() or result.case.require_time().end])
+            .solve({})
+            .warnings
+        )
+    except (InputError, SolverError) as error:
+        warnings = (f"A run of the fitted case fails: {error}",)
+    return [warning for warning in warnings if warning not in result.summary["warnings"]]

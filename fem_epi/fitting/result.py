@@ -30,10 +30,13 @@ class Curves:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Get one from `fit`.
+    """The estimates of a fit, with their intervals and warnings. Get one from `fit`.
 
-    Public are `case`, the fitted case; `summary`, which is what `fem-epi fit --json` prints; and the
-    properties, which are entries of it. The others may change.
+    Attributes:
+        case: the case with the fitted values, ready for `simulate` or `stability`.
+        summary: what `fem-epi fit --json` prints. The properties read it.
+
+    The other attributes may change.
     """
 
     case: Case
@@ -48,28 +51,33 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the search reached an optimum. If not, trust no value or interval."""
         return bool(self.summary["converged"])
 
     @property
     def log_likelihood(self) -> float:
+        """The log-likelihood of the fitted rows at the estimates, without the priors."""
         return float(self.summary["log_likelihood"])
 
     @property
     def r_squared(self) -> float | None:
+        """The share of the fitted rows' variance that the model explains; None if all rows are equal."""
         return self.summary["r_squared"]
 
     @property
     def parameters(self) -> dict[str, dict[str, Any]]:
-        """The `value`, `error` and 95% `interval` of each. What has no limit is infinite."""
+        """For each free number, its `value`, standard `error` and 95% `interval`, which may be infinite."""
         return self.summary["parameters"]
 
     @property
     def undetermined(self) -> list[str]:
+        """The names of the free numbers that the data leave open."""
         return self.summary["undetermined"]
 
     @property
     def warnings(self) -> list[str]:
-        return self.summary["warnings"]
+        """Every warning that `fem-epi fit` prints: on the fit, the case and the stepper, then on the data."""
+        return [*self.summary["warnings"], *self.summary["notes"]]
 
 
 def r_squared(observed: Floats, means: Floats) -> float | None:

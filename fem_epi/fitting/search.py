@@ -57,7 +57,7 @@ def improved(problem: Problem, found: Found, better: list[Estimate]) -> Found:
 
 def _coarser(problem: Problem, start: Floats) -> Problem | None:
     mesh = problem.case.mesh
-    if mesh is None or len(mesh.points) <= LARGE or (smaller := coarsened(mesh, LARGE // 2)) is None:
+    if mesh is None or len(mesh.sites) <= LARGE or (smaller := coarsened(mesh, LARGE // 2)) is None:
         return None
     try:
         coarse = replace(problem, name=f"coarse {problem.name}", case=vary(problem.case, mesh=smaller))

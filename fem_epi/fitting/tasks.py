@@ -1,18 +1,18 @@
 """What a worker computes for some constants: the means of the data's rows, or R0."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from fem_epi.arrays import Floats
-from fem_epi.case.building import vary
 from fem_epi.case.case import Case
+from fem_epi.case.varying import with_values
 from fem_epi.errors import InputError, SolverError
+from fem_epi.fitting.integrands import Integrands
 from fem_epi.fitting.rows import Rows
-from fem_epi.model.program import Program
 from fem_epi.stepping.solver import Solver
 
 Constants = Mapping[str, float]
@@ -53,23 +53,24 @@ class Means:
         return np.unique(np.concatenate([self.rows.end, self.rows.begin[~np.isnan(self.rows.begin)]]))
 
     @cached_property
-    def solver(self) -> Solver:
-        return Solver(self.case, self.times)
+    def integrands(self) -> Integrands:
+        return Integrands(self.case, [series.observed for series in self.rows.all_series])
 
     @cached_property
-    def _program(self) -> Program:
-        return Program(series.observed.expression for series in self.rows.all_series)
+    def solver(self) -> Solver:
+        return Solver(replace(self.case, counts=self.integrands.counts), self.times, self.integrands.levels)
 
     def __call__(self, constants: Constants) -> Floats:
         solution = self.solver.solve(constants)
-        values: dict[str, Any] = {**self.case.parameters.constants, **constants}
-        values |= _by_place(self.case.compartments, solution.totals, solution.region_totals)
-        values |= _by_place(self.solver.count_names, solution.counts, solution.region_counts)
-        return self.of_rows(values)
+        return self.of_rows(
+            _by_place(solution.totals, solution.region_totals),
+            _by_place(solution.counts, solution.region_counts),
+        )
 
-    def of_rows(self, values: Mapping[str, Any]) -> Floats:
-        """From compartments and counts whose first two axes are `times` and places."""
-        observed, rows = np.array(self._program(values)), self.rows
+    def of_rows(self, levels: Floats, counts: Floats) -> Floats:
+        """The rows' means, from the solver's integrals. Their axes are `times`, places, ..., and columns."""
+        by_name = dict(zip(self.solver.count_names, np.moveaxis(counts, -1, 0), strict=True))
+        observed, rows = self.integrands.observed(np.moveaxis(levels, -1, 0), by_name), self.rows
 
         def at(times: Floats) -> Floats:
             return observed[rows.series, np.searchsorted(self.times, times), rows.region]
@@ -79,10 +80,9 @@ class Means:
         return at(rows.end) - before
 
 
-def _by_place(names: tuple[str, ...], whole: Floats, by_region: Floats) -> dict[str, Floats]:
-    """(times, places) for each name. The whole domain comes last, where the index WHOLE finds it."""
-    both = np.concatenate([by_region, whole[:, None]], axis=1)
-    return {name: both[..., column] for column, name in enumerate(names)}
+def _by_place(whole: Floats, by_region: Floats) -> Floats:
+    """(times, places, columns). The whole domain comes last, where the index WHOLE finds it."""
+    return np.concatenate([by_region, whole[:, None]], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +95,5 @@ class BasicNumber:
     def __call__(self, constants: Constants) -> Floats:
         from fem_epi.analysis.stability import reproduction_number
 
-        # The analysis builds the case again on a finer mesh, so its document must hold the values too.
-        number = reproduction_number(vary(self.case, {f"parameters.{k}": v for k, v in constants.items()}))
+        number = reproduction_number(with_values(self.case, constants))
         return np.array([np.nan if number is None else number])

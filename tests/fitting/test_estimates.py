@@ -10,6 +10,7 @@ from fem_epi import Mesh, fit, make_case
 from fem_epi.domain import shapes
 from fem_epi.fitting import search
 from fem_epi.fitting.coarse import coarsened
+from fem_epi.fitting.ensemble import Ensemble
 from tests.builders import by_finite_differences, unstructured
 from tests.fitting.outbreaks import SIR, infections, mixed, on_islands, scattered, sir, table
 
@@ -138,6 +139,53 @@ def test_regions_are_pooled_and_one_without_data_takes_the_common_value(tmp_path
     expected = {"beta": common, "beta[D]": common} | {f"beta[{name}]": rate for name, rate in truth.items()}
     assert values(found) == pytest.approx(expected, rel=3e-3)
     assert found.parameters["beta[D]"]["error"] > 10 * found.parameters["beta[B]"]["error"]
+
+
+@pytest.mark.parametrize("observed", ["rho*new_infections", "rho*I", "rho*I/(S + I + R)"])
+def test_a_reported_share_may_differ_by_region(tmp_path, observed):
+    days, odds = DAYS[:6], {"A": 1, "B": 1 / 3}
+    S, I, _ = sir(days, 0.4)
+    whole = {"rho*new_infections": -np.diff(S), "rho*I": I[1:]}.get(observed, I[1:] / 10010)
+    rows = [
+        (t, name, n * k / (1 + k)) for name, k in odds.items() for t, n in zip(days[1:], whole, strict=True)
+    ]
+    data = table(tmp_path, rows, "t,place,n", name_column="place", observed=observed, noise="normal")
+    parameters = {"rho": "odds/(1 + odds)", "odds": 0.5}
+    found = values(
+        fit(on_islands(odds, data, ["odds"], parameters, {"end": 15}, by_region=["odds"], starts=1))
+    )
+    assert [found["odds[A]"], found["odds[B]"]] == pytest.approx([1, 1 / 3], rel=3e-3)
+
+
+def test_a_product_keeps_the_interval_of_R0_beside_a_pooled_seed(tmp_path):
+    days, random = DAYS[:8], np.random.default_rng(0)
+    rows = [
+        (t, name, n)
+        for name, seed in (("A", 5), ("B", 20))
+        for t, n in zip(days[1:], scattered(infections(days, 0.4, seed=seed), 30, random), strict=True)
+    ]
+    data = table(tmp_path, rows, "t,place,n", name_column="place")
+    parameters = {"beta": "b*k", "b": 0.3, "k": {"times": [0, 12], "values": [1, 0.9]}}
+    product, plain = (
+        fit(on_islands("AB", data, free, parameters, {"end": 21}, by_region=["seed"], starts=1)).summary["R0"]
+        for free in (["b", "k"], ["k"])
+    )
+    assert product["error"] == pytest.approx(plain["error"], rel=0.02)
+
+
+def test_the_stepper_takes_over_from_a_batch_that_is_wrong(tmp_path, monkeypatch):
+    together = Ensemble.together
+    monkeypatch.setattr(Ensemble, "together", lambda *asked: [1.05 * means for means in together(*asked)])
+    found = fit(mixed(exact(tmp_path, 0.5, noise="normal"), ["beta"], starts=1))
+    assert values(found)["beta"] == pytest.approx(0.5, rel=1e-5)
+
+
+def test_python_gets_the_warnings_of_the_data_and_of_the_stepper(tmp_path, monkeypatch):
+    monkeypatch.setattr("fem_epi.stepping.hot_spots.HotSpots.look", lambda *_: "The stepper doubts.")
+    rows = [(3, 15), (3, 15), (6, 30), (9, 55)]
+    found = fit(on_islands("A", table(tmp_path, rows), time={"end": 9}, starts=1))
+    assert "The stepper doubts." in found.warnings
+    assert any("line 3" in warning for warning in found.warnings)
 
 
 def test_R0_on_an_uneven_population_is_that_of_the_fitted_rates(tmp_path):

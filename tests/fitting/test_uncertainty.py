@@ -45,6 +45,18 @@ def test_few_rows_get_students_interval_where_the_model_is_linear(tmp_path):
     assert f"only about {2 * stats.t.cdf(2.2, 3) - 1:.0%}" in fit(case, profile=True).warnings[0]
 
 
+def test_bands_allow_for_residuals_that_are_smaller_than_the_noise(tmp_path):
+    """In linear least squares a new report has the variance s²·(1 + leverage), with s² over n − p."""
+    times = np.array([1, 4, 8])
+    shape = np.exp(-0.1 * times)
+    ill = 1000 * shape + [9, -14, 6]
+    case = decaying(table(tmp_path, zip(times, ill, strict=True), noise="normal"), end=8, free=["seed"])
+    (squares,) = np.linalg.lstsq(shape[:, None], ill)[1]
+    bands = fit(case).curves.bands
+    widths = 2 * 1.96 * np.sqrt(squares / 2 * (1 + shape**2 / (shape @ shape)))
+    assert bands.high - bands.low == pytest.approx(widths, rel=0.07)
+
+
 def on_a_ridge(tmp_path, seed):
     """New infections fix beta − gamma well and gamma poorly, so the likelihood is a curved ridge."""
     days = np.arange(0, 61, 3)
@@ -118,6 +130,34 @@ def test_a_backtest_sees_no_later_data(tmp_path):
     first = found.summary["backtest"]["scores"][0]
     assert first["coverage"] == 4 / 5
     assert first["model"] == pytest.approx(2e6 * math.exp(-1.1) / 5, rel=1e-3)
+
+
+def test_a_backtest_refits_on_no_row_after_until(tmp_path):
+    times = np.arange(1, 13)
+    ill = 1e6 * np.exp(-0.1 * times) * np.where(times > 6, 3, 1)
+    data = table(tmp_path, zip(times, ill, strict=True), noise="poisson")
+    rows, forecasts = fit(decaying(data, end=12, until=6), backtest=True).backtest
+    assert max(each.origin for each in forecasts) == 6
+    assert [each.model for each in forecasts] == pytest.approx(
+        [1e6 * math.exp(-0.1 * rows.end[each.row]) for each in forecasts], rel=1e-4
+    )
+    with pytest.raises(InputError, match=r"fit\.until"):
+        fit(decaying(data, end=12, until=2), backtest=True)
+
+
+def test_a_forecast_gives_each_member_its_own_pulse(tmp_path):
+    """Half are removed on a day T that only its prior tells, so the band must hold half after its range."""
+    times = np.arange(1, 5)
+    data = table(tmp_path, zip(times, 1e6 * np.exp(-0.1 * times), strict=True), noise="poisson", observed="I")
+    case = make_case(
+        DECAY,
+        parameters={"gamma": "0.1 + where(abs(t - T) < 0.005, 100*log(2), 0)", "T": 7, "seed": 9e5},
+        initial={"I": "seed"},
+        time={"end": 12},
+        fit={"free": ["seed", "T"], "data": data, "prior": {"T": [6, 8]}, "starts": 1},
+    )
+    bands = fit(case).curves.bands
+    assert [bands.low[-1], bands.high[-1]] == pytest.approx([5e5 * math.exp(-1.2)] * 2, rel=0.01)
 
 
 def test_a_backtest_needs_some_rows(tmp_path):
