@@ -47,15 +47,17 @@ class Spans(NamedTuple):
 
 
 class Signal:
-    """An expression without compartments, from t = 0 to `end`. Nodes at which it is alike form one place.
+    """An expression without compartments, from `begin` to `end`. Nodes at which it is alike form one place.
 
     Attributes:
         places: each node's place; one entry if the signal is the same everywhere.
         complete: false once a search has given up.
     """
 
-    def __init__(self, parameters: Parameters, expression: sympy.Expr, end: float) -> None:
-        self._parameters, self._end, self._formula = parameters, end, Formula(expression)
+    def __init__(
+        self, parameters: Parameters, expression: sympy.Expr, end: float, begin: float = 0.0
+    ) -> None:
+        self._parameters, self._length, self._formula = parameters, end - begin, Formula(expression)
         needed = parameters.needed_by(names_in(expression))
         changing = [parameters.quantities[name] for name in needed if name in parameters.temporal]
         parts = [part for quantity in changing for part in walk(quantity)]
@@ -71,8 +73,10 @@ class Signal:
         self._shares = {part: [share[nodes] for share in each] for part, each in shares.items()}
         self._arrays = {part: values[nodes] for part, values in arrays.items()}
         self._programs: dict[Formula, Program] = {}
-        times = [time for part in parts if isinstance(part, Steps) for time in part.times if 0 < time < end]
-        self._edges, self._place_count = np.unique([0.0, *times, end]), len(nodes)
+        times = [
+            time for part in parts if isinstance(part, Steps) for time in part.times if begin < time < end
+        ]
+        self._edges, self._place_count = np.unique([begin, *times, end]), len(nodes)
         self.complete, self._spans_left = True, 0
 
     def switches(self) -> tuple[Floats, Indices]:
@@ -81,7 +85,7 @@ class Signal:
         for spans in self._batches(pending):
             low, high, _ = self._bounds(spans)
             spans = spans.only(low < high)
-            width, middle = (spans.end - spans.begin) / self._end, spans.middle
+            width, middle = (spans.end - spans.begin) / self._length, spans.middle
             last = (width < _SHORTEST) | (middle == spans.begin) | (middle == spans.end)
             # Where the search must be cut short, a change between a span's ends is still followed.
             by_ends = last | (not self.complete) | ((width < _INSTANT) & (len(width) > _INSTANTS_FOLLOWED))
@@ -109,7 +113,7 @@ class Signal:
             with np.errstate(all="ignore"):
                 allowed = (greatest[spans.place] - least[spans.place]) / 4
                 moves = high - low > np.maximum(allowed, _ROUNDING * np.minimum(abs(low), abs(high)))
-            moves &= (spans.end - spans.begin > _INSTANT * self._end) & self.complete
+            moves &= (spans.end - spans.begin > _INSTANT * self._length) & self.complete
             smooth = spans.only(moves & ~may_jump)
             found.append(np.unique([smooth.begin, smooth.middle, smooth.end]))
             self._spans_left += 2 * len(smooth.place) * (self._place_count > 1)
@@ -120,7 +124,7 @@ class Signal:
         """No span holds a change of steps, so each lies in one part of them."""
         count, edges = self._place_count, self._edges
         self._spans_left = _BUDGET + count * (_BUDGET_EACH + len(edges))
-        begin, end = np.tile(edges[:-1], count), np.tile(np.nextafter(edges[1:], 0), count)
+        begin, end = np.tile(edges[:-1], count), np.tile(np.nextafter(edges[1:], -np.inf), count)
         return [Spans(np.repeat(np.arange(count), len(edges) - 1), begin, end)]
 
     def _batches(self, pending: list[Spans]) -> Iterator[Spans]:

@@ -13,11 +13,12 @@ from scipy import sparse
 
 from fem_epi import limits
 from fem_epi.arrays import Floats, Indices
+from fem_epi.case.dates import read_moment
 from fem_epi.case.parameters import Parameters
 from fem_epi.case.quantities import Formula, Steps, formulas, walk
 from fem_epi.case.signals import Signal
 from fem_epi.errors import InputError, located
-from fem_epi.model.expressions import TIME, names_in, parse_number
+from fem_epi.model.expressions import TIME, names_in, parse, parse_number
 from fem_epi.model.functions import Absolute, Comparison, Extreme, Floor, Less, LessOrEqual, Modulo, Where
 from fem_epi.tables.dates import Calendar, is_date, read_calendar
 from fem_epi.toml_tables import as_table, as_text, required
@@ -78,9 +79,10 @@ def read_time(entry: Any) -> TimeSettings:
 
 
 def _end(value: Any, calendar: Calendar) -> float:
-    end = calendar.time(value, "time.end") if is_date(value) else positive(value, "time.end")
-    if end <= 0:
+    end = read_moment(value, "time.end", calendar)
+    if end <= 0 and (is_date(value) or names_in(parse(value, "time.end"))):
         raise InputError(f"time.end: {value} is not after time.start. Give a later date.")
+    positive(end, "time.end")
     if calendar.start is not None:
         with located("time.end"):
             calendar.date(end)
@@ -101,10 +103,15 @@ def positive(value: Any, key: str) -> float:
 
 
 class Timeline:
-    """How the coefficients in `expressions` change between 0 and `end`, apart from what the state does."""
+    """How the coefficients in `expressions` change up to `end`, apart from what the state does.
 
-    def __init__(self, parameters: Parameters, expressions: Iterable[sympy.Expr], end: float) -> None:
-        self._parameters, self._end = parameters, end
+    They are followed from t = -`lag` on, and every time is given on a clock that shows 0 then.
+    """
+
+    def __init__(
+        self, parameters: Parameters, expressions: Iterable[sympy.Expr], end: float, lag: float = 0.0
+    ) -> None:
+        self._parameters, self._end, self._lag = parameters, end, lag
         expressions = set(expressions)
         needed = parameters.needed_by(names_in(*expressions))
         changing = [parameters.quantities[name] for name in needed if name in parameters.temporal]
@@ -120,7 +127,7 @@ class Timeline:
         """The times inside the run at which a coefficient jumps or has a kink, whatever the place."""
         steps = [time for steps in self._steps for time in _changes(steps)]
         switches = [self._signal(test).switches()[0] for test in self._tests if not self._is_local(test)]
-        return distinct(np.concatenate([steps, *switches]), self._end).tolist()
+        return distinct(np.concatenate([steps, *switches]) + self._lag, self._end).tolist()
 
     @cached_property
     def local_switches(self) -> tuple[Floats, Indices]:
@@ -132,12 +139,13 @@ class Timeline:
             members = sparse.csr_array((np.ones(count, bool), (signal.places, np.arange(count))))[places]
             times.append(np.repeat(found, np.diff(members.indptr)))
             nodes.append(members.indices)
-        return np.concatenate(times), np.concatenate(nodes)
+        return np.concatenate(times) + self._lag, np.concatenate(nodes)
 
     @cached_property
     def landmarks(self) -> Floats:
         """Times between which no smooth function of time moves by more than a quarter of its range."""
-        return np.unique(np.concatenate([[], *(self._signal(part).landmarks() for part in self._smooth)]))
+        found = [self._signal(part).landmarks() for part in self._smooth]
+        return np.unique(np.concatenate([[], *found]) + self._lag)
 
     @property
     def unsearched(self) -> list[str]:
@@ -152,7 +160,7 @@ class Timeline:
         return bool(names_in(expression) & self._parameters.spatial)
 
     def _signal(self, expression: sympy.Expr) -> Signal:
-        self._signals[expression] = Signal(self._parameters, expression, self._end)
+        self._signals[expression] = Signal(self._parameters, expression, self._end - self._lag, -self._lag)
         return self._signals[expression]
 
 

@@ -4,9 +4,10 @@ comparison = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
 sum        = product {("+" | "-") product}
 product    = signed {("*" | "/") signed}
 signed     = ("+" | "-") signed | atom [("**" | "^") signed]
-atom       = number | name | function "(" comparison {"," comparison} ")" | "(" comparison ")"
+atom       = date | number | name | function "(" comparison {"," comparison} ")" | "(" comparison ")"
 """
 
+import datetime
 import graphlib
 import math
 import numbers
@@ -20,6 +21,7 @@ import sympy
 from fem_epi import limits
 from fem_epi.errors import InputError, located, suggestion
 from fem_epi.model import arithmetic
+from fem_epi.model.dates import DATE, date_name, refuse_miswritten_dates
 from fem_epi.model.functions import Equal, Less, LessOrEqual
 from fem_epi.toml_tables import shown
 
@@ -29,7 +31,7 @@ RESERVED = frozenset((*SPACE, TIME, "pi", *arithmetic.RESERVED_FUNCTIONS))
 
 _NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_TOKEN = re.compile(rf"{_NUMBER}|{_NAME}|\*\*|[<>=!]=|\S")
+_TOKEN = re.compile(rf"{DATE}|{_NUMBER}|{_NAME}|\*\*|[<>=!]=|\S")
 _AS_PRINTED = str.maketrans({"−": "-", "–": "-", "·": "*", "⋅": "*", "×": "*", "≤": "<=", "≥": ">="})
 _COMPARISONS: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
     "<": Less,
@@ -42,8 +44,10 @@ _COMPARISONS: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
 
 
 def parse(value: Any, key: str, definitions: Mapping[str, sympy.Expr] | None = None) -> sympy.Expr:
-    """A number or a text as an expression, with `definitions` written out. Errors name `key`."""
+    """Reads a number, a date or a formula, with `definitions` written out. Errors name `key`."""
     with located(key):
+        if isinstance(value, datetime.date):
+            return sympy.Symbol(date_name(value))
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             return arithmetic.number(
                 math.inf if isinstance(value, int) and abs(value) >= 2**1023 else float(value)
@@ -66,13 +70,18 @@ def parse_number(value: Any, key: str) -> float:
         return float(arithmetic.number(float(expression)))
 
 
+def as_typed(text: str) -> str:
+    """Returns `text` with the signs of print, such as − and ≥, replaced by those of a keyboard."""
+    return text.translate(_AS_PRINTED)
+
+
 def names_in(*expressions: sympy.Expr) -> frozenset[str]:
     return frozenset(symbol.name for expression in expressions for symbol in expression.free_symbols)
 
 
 def words_in(text: Any) -> frozenset[str]:
     """The names that a text mentions, before any is defined away or cancels."""
-    tokens = _TOKEN.findall(text.translate(_AS_PRINTED)) if isinstance(text, str) else ()
+    tokens = _TOKEN.findall(as_typed(text)) if isinstance(text, str) else ()
     words = (token for token, after in pairwise([*tokens, ""]) if after != "(")
     return frozenset(word for word in words if re.fullmatch(_NAME, word))
 
@@ -102,7 +111,8 @@ class _Parser:
     def __init__(self, text: str, definitions: Mapping[str, sympy.Expr]) -> None:
         if len(text) > limits.EXPRESSION_LENGTH:
             raise InputError(f"longer than the limit of {limits.EXPRESSION_LENGTH:,} characters. Shorten it.")
-        self.text = text.translate(_AS_PRINTED)
+        self.text = as_typed(text)
+        refuse_miswritten_dates(self.text)
         self.tokens = [(found[0], found.start()) for found in _TOKEN.finditer(self.text)]
         self.tokens.append(("", len(self.text)))
         self.definitions = definitions
@@ -152,9 +162,11 @@ class _Parser:
             inner = self.comparison()
             self.expect(")")
             return inner
-        if not re.fullmatch(f"{_NUMBER}|{_NAME}", token):
+        if not re.fullmatch(f"{DATE}|{_NUMBER}|{_NAME}", token):
             self.fail("A number, a name or ( belongs there.")
         self.position += 1
+        if re.fullmatch(DATE, token):
+            return sympy.Symbol(date_name(token))
         if re.fullmatch(_NUMBER, token):
             return arithmetic.number(float(token))
         if self.take("("):
