@@ -85,7 +85,7 @@ def _is_even(state):
 
 
 def _endemic_pairs(first, second, typing):
-    """Each endemic state with its like in the other result, or with None. Shares of people tell them apart."""
+    """Pairs each endemic state with the one that has the same shares of people, or with None."""
 
     def shares(state):
         densities = np.array([value for _, value in sorted(state.state.items()) if np.isfinite(value)])
