@@ -1,5 +1,6 @@
 """The key `observed`: which quantity of the model a series reports."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,19 +12,31 @@ from fem_epi.errors import InputError, suggestion
 from fem_epi.model.expressions import TIME, names_in
 from fem_epi.stepping.incidence import counted_rates
 
+_QUALIFIED = re.compile(r"\b(counts|compartments)\.(\w+)")
+
 
 @dataclass(frozen=True)
 class Observed:
-    """In `expression` a compartment stands for its integral, and a count for its sum since t = 0."""
+    """What a series reports.
+
+    Attributes:
+        expression: in which a compartment stands for its integral, and a count for its sum since t = 0.
+        is_count: whether its names are counts or compartments. A count may have a compartment's name.
+    """
 
     expression: sympy.Expr
     is_count: bool
+    warnings: tuple[str, ...] = ()
 
 
 def read_observed(entry: Any, key: str, case: Case) -> Observed:
-    expression = case.model.parse(entry, key)
-    counts = set(counted_rates(case))
-    variables = counts | set(case.compartments)
+    """Reads a formula of counts or of compartments. `counts.H` and `compartments.H` say which H is meant."""
+    known = {"counts": set(counted_rates(case)), "compartments": set(case.compartments)}
+    stated = _QUALIFIED.findall(entry) if isinstance(entry, str) else []
+    for kind, name in (each for each in stated if each[1] not in known[each[0]]):
+        raise InputError(f"{key}: '{name}' is not among the {kind}. {suggestion(name, sorted(known[kind]))}")
+    expression = case.model.parse(_QUALIFIED.sub(r"\2", entry) if stated else entry, key)
+    variables = known["counts"] | known["compartments"]
     for name in sorted(names_in(expression) - variables - case.parameters.constants.keys()):
         if name in case.parameters.quantities or name == TIME:
             raise InputError(
@@ -32,19 +45,25 @@ def read_observed(entry: Any, key: str, case: Case) -> Observed:
             )
         raise InputError(f"{key}: '{name}' is no compartment or count. {suggestion(name, sorted(variables))}")
     used = names_in(expression) & variables
-    if not used or not (used <= counts or used.isdisjoint(counts)):
+    kinds = [kind for kind in known if used <= known[kind] and all(kind == said for said, _ in stated)]
+    if not used or not kinds:
         raise InputError(f'{key}: give either counts, as in "cases", or compartments, as in "I + H".')
-    is_count = used <= counts
+    is_count = kinds[0] == "counts"
     if (is_count or case.mesh is not None) and not _holds_for_integrals(expression, used, is_count):
         raise InputError(
             f"{key}: is not a sum of terms such as rho*I, so it cannot be taken from totals. Put a rate "
             "under [counts], and observe that count."
         )
-    return Observed(_in_plain_constants(expression, variables, case), is_count)
+    clashes = tuple(
+        f"'{name}' is both a count and a compartment, and is taken as the count. Say which is observed: "
+        f"counts.{name} or compartments.{name}."
+        for name in sorted(used if len(kinds) > 1 else ())
+    )
+    return Observed(_in_plain_constants(expression, variables, case), is_count, clashes)
 
 
 def _holds_for_integrals(expression: sympy.Expr, used: frozenset[str], is_count: bool) -> bool:
-    """A sum, or for compartments also a share such as I/(S + I + R), which is then that of the totals."""
+    """Whether it is a sum, or for compartments a ratio of sums such as I/(S + I + R), taken of totals."""
 
     def is_sum(part: sympy.Expr) -> bool:
         slopes = {symbol: part.diff(symbol) for symbol in map(sympy.Symbol, used)}
