@@ -81,8 +81,10 @@ def write_atomically(path: Path, *chunks: bytes) -> None:
         with partial.open("xb") as stream:
             stream.writelines(chunks)
         _replace(partial, path)
-    except BaseException:
+    except BaseException as error:
         partial.unlink(missing_ok=True)
+        if isinstance(error, OSError) and error.errno and error.filename is None:  # as on a full disk
+            error.filename = str(path)
         raise
 
 

@@ -109,7 +109,8 @@ def _reported(arguments: argparse.Namespace, action: Callable[[], int | None]) -
         return 0
     except OSError as error:
         mend = "Check the path, its permissions and the free space."
-        return _fail(f"error: {error.filename}: {error.strerror}. {mend}", BAD_INPUT, arguments.debug)
+        place = f"{error.filename}: " if error.filename else ""
+        return _fail(f"error: {place}{error.strerror or error}. {mend}", BAD_INPUT, arguments.debug)
 
 
 def _collect_less_garbage() -> None:
