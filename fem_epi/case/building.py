@@ -12,6 +12,7 @@ from fem_epi import limits
 from fem_epi.case import names
 from fem_epi.case.case import Case
 from fem_epi.case.couplings import in_use, read_couplings
+from fem_epi.case.dates import dates_in, read_before_start
 from fem_epi.case.domain import read_domain
 from fem_epi.case.initial import initial_quantities, initial_state
 from fem_epi.case.overrides import Overrides, overridden
@@ -65,7 +66,7 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
 
     sources = Sources(folder, time.calendar, time.end) if time else Sources(folder)
     coupled = list(as_table(document.get("couplings", {}), "couplings"))
-    reader = _Coefficients(typed, model, mesh, sources, coupled)
+    reader = _Coefficients(document, model, mesh, sources, coupled)
     terms, counts = reader.read_terms(document), reader.counts(document.get("counts", {}))
     quantities = initial_quantities(starts, model, mesh, sources)
     for name, quantity in quantities.items():
@@ -115,15 +116,23 @@ class _Coefficients:
     """Reads the parameters, and then the entries that may use them."""
 
     def __init__(
-        self, typed: Table, model: Model, mesh: Mesh | None, sources: Sources, coupled: list[str]
+        self, document: Table, model: Model, mesh: Mesh | None, sources: Sources, coupled: list[str]
     ) -> None:
         self.model, self.mesh, self.axes = model, mesh, _axes(mesh)
         self.sources, self.coupled = sources, coupled
         self.terms: list[Term] = []
-        self.known = [*typed, TIME, *(n for n in mesh_quantities(mesh) if n not in model.compartments)]
-        self.quantities: dict[str, Quantity] = {}
+        typed, dates = document.get("parameters", {}), dates_in(document, model, sources.calendar)
+        self.known = [
+            *typed,
+            TIME,
+            *(n for n in mesh_quantities(mesh) if n not in model.compartments),
+            *dates,
+        ]
+        self.quantities: dict[str, Quantity] = {name: Formula(time) for name, time in dates.items()}
+        past = read_before_start(document, model)
         for name, entry in typed.items():
-            self.quantities[name] = read_quantity(entry, f"parameters.{name}", model.parse, mesh, sources)
+            own = replace(sources, keeps_past=name in past)
+            self.quantities[name] = read_quantity(entry, f"parameters.{name}", model.parse, mesh, own)
             self.require_known(formulas(self.quantities[name]), f"parameters.{name}", with_compartments=False)
 
     def require_known(self, expressions: list[sympy.Expr], key: str, with_compartments: bool) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import sympy
 
+from fem_epi.case.dates import refuse_undated
 from fem_epi.case.terms import sections
 from fem_epi.errors import InputError, suggestion
 from fem_epi.model.expressions import SPACE, names_in, require_name, words_in
@@ -55,6 +56,7 @@ def require_used(document: Table, model: Model, original: Model) -> list[str]:
 
 def require_model_values(model: Model, known: Collection[str]) -> None:
     missing = [name for name in model.parameters if name not in known]
+    refuse_undated(missing, "model")
     if missing:
         others = f", as it does {', '.join(missing[1:20])}" if missing[1:] else ""
         near = difflib.get_close_matches(missing[0], [*known, *model.compartments, *model.definitions], n=1)
@@ -69,7 +71,9 @@ def require_model_values(model: Model, known: Collection[str]) -> None:
 def require_known(
     expressions: Collection[sympy.Expr], key: str, known: Collection[str], model: Model
 ) -> None:
-    for name in sorted(names_in(*expressions).difference(known)):
+    unknown = names_in(*expressions).difference(known)
+    refuse_undated(unknown, key)
+    for name in sorted(unknown):
         if name in model.compartments:
             raise InputError(
                 f"{key}: uses the compartment {name}, which a parameter or a table cannot. Put such an "
@@ -79,7 +83,7 @@ def require_known(
             raise InputError(
                 f"{key}: uses the coordinate {name}, but the case is well mixed. Add a [domain]."
             )
-        hint = suggestion(name, [other for other in known if "." not in other])
+        hint = suggestion(name, [other for other in known if other.isidentifier()])
         raise InputError(f"{key}: unknown name '{name}'. {hint} A new name goes under [parameters].")
 
 

@@ -13,11 +13,12 @@ import sympy
 from scipy import sparse
 
 from fem_epi.arrays import Floats, Indices
+from fem_epi.case.dates import read_moment
 from fem_epi.domain.mesh import Mesh, cells_to_nodes
 from fem_epi.errors import InputError, located
-from fem_epi.model.expressions import TIME, parse_number
+from fem_epi.model.expressions import TIME
 from fem_epi.model.program import Program, Value
-from fem_epi.tables.dates import Calendar, is_date
+from fem_epi.tables.dates import Calendar
 from fem_epi.tables.spelling import Names, formula_name
 from fem_epi.toml_tables import Table, as_list, as_table, required
 
@@ -32,6 +33,7 @@ class Sources:
     calendar: Calendar = field(default_factory=Calendar)
     end: float | None = None
     warnings: list[str] = field(default_factory=list)
+    keeps_past: bool = False  # whether rows before t = 0 are needed, as by a delay's history
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +172,7 @@ def _field(array: Any, key: str, mesh: Mesh | None) -> Field:
 
 def _steps(entry: Table, key: str, parse: Parse, mesh: Mesh | None, sources: Sources) -> Steps:
     typed = as_list(required(entry, "times", key, "[0, 30]"), f"{key}.times")
-    times = tuple((sources.calendar.time if is_date(t) else parse_number)(t, f"{key}.times") for t in typed)
+    times = tuple(read_moment(t, f"{key}.times", sources.calendar) for t in typed)
     if not times or times[0] > 0 or any(later <= earlier for earlier, later in pairwise(times)):
         raise InputError(
             f"{key}.times: must start at 0 or before, and rise, as in [0, 30]. Each holds from its time."

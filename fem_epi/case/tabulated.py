@@ -84,7 +84,8 @@ class _Rows:
         times = self.times[rows]
         self._require_distinct(rows, times, f"{place} at one time", "" if place else "Add name_column")
         self._check_span(times, place)
-        return _series(times, self.values[rows], self.linear)
+        first = 0 if self.sources.keeps_past else int(np.searchsorted(times, 0, side="right")) - 1
+        return _series(times[first:], self.values[rows[first:]], self.linear)
 
     def _require_distinct(self, rows: Indices, times: Floats, what: str, mend: str) -> None:
         for at in np.flatnonzero(np.diff(times) == 0):
@@ -113,8 +114,7 @@ class _Rows:
 
 def _series(times: Floats, values: Floats, linear: bool) -> Steps:
     """Straight pieces are written about their own start, so they are exact at each row."""
-    first = int(np.searchsorted(times, 0, side="right")) - 1
-    rows = list(zip(times[first:].tolist(), values[first:].tolist(), strict=True))
+    rows = list(zip(times.tolist(), values.tolist(), strict=True))
     parts = [arithmetic.number(value) for _, value in rows]
     if linear:
         for at, ((start, value), (end, later)) in enumerate(pairwise(rows)):
