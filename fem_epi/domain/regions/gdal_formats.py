@@ -85,7 +85,7 @@ def _declares_code_page(shapefile: Path) -> bool:
 
 @contextmanager
 def _gdal(copy: Path) -> Iterator[Any]:
-    """Gives the function that reads."""
+    """Gives pyogrio's reader, and turns its errors into InputError."""
     from pyogrio import raw
     from pyogrio.errors import DataLayerError, DataSourceError
 
@@ -101,7 +101,7 @@ def _gdal(copy: Path) -> Iterator[Any]:
 def _read_attributes(
     copy: Path, layer: str | None, encoding: str | None
 ) -> tuple[Attributes, Indices, str | None]:
-    """With GDAL's number for each feature, and the coordinate system."""
+    """Returns the attributes, GDAL's number for each feature, and the coordinate system."""
     with _gdal(copy) as read:
         settings = {"read_geometry": False, "return_fids": True, "datetime_as_string": True}
         about, ids, _, columns = read(copy, layer=layer, encoding=encoding, **settings)

@@ -30,39 +30,44 @@ class Pieces:
         return np.where(np.abs(sums) > _ROUNDING * sizes, sums, 0.0)
 
     def highest(self, values: Floats, polygons: int) -> Floats:
-        """The largest pixel that each polygon's edges pass through."""
+        """Returns the largest pixel that each polygon's edges pass through."""
         highest, within = np.zeros(polygons), (self.across > 0) & (self.across < 1)
         np.maximum.at(highest, self.owner[within], values.ravel()[self.pixel[within]])
         return highest
 
     def coverage(self) -> Floats:
-        """The share of each pixel that lies in any of the polygons, if they do not overlap."""
+        """Returns the share of each pixel that lies in any of the polygons, if they do not overlap."""
         size = self.shape[0] * self.shape[1]
         rises = np.bincount(self.pixel, self.rise, size).reshape(self.shape)
         beyond = np.bincount(self.pixel, self.rise * (1 - self.across), size).reshape(self.shape)
         return np.abs(rises[:, ::-1].cumsum(axis=1)[:, ::-1] - beyond)
 
 
-def cut(edges: Floats, owners: Indices, shape: tuple[int, int]) -> Pieces:
-    """`edges` is (edges, 2 ends, column and row). What lies above or below the grid is left out."""
+def cut(edges: Floats, owners: Indices, shape: tuple[int, int], right: float = np.inf) -> Pieces:
+    """Cuts edges at a grid's lines, and leaves out what lies above or below the grid.
+
+    `edges` is (edges, 2 ends, column and row). The grid ends at the column `right`, if that comes sooner.
+    """
+    right = min(right, shape[1])
     near = (edges[:, :, 1].max(axis=1) > 0) & (edges[:, :, 1].min(axis=1) < shape[0])
     starts, spans, owners = edges[near, 0], edges[near, 1] - edges[near, 0], owners[near]
     every = np.arange(len(starts))
     cuts: list[tuple[Indices, Floats]] = [(every, np.zeros(len(every))), (every, np.ones(len(every)))]
     cuts += [_crossings(starts[:, axis], spans[:, axis], shape[1 - axis]) for axis in (0, 1)]
+    cuts.append(_crossings(starts[:, 0] - right, spans[:, 0], 0))
     edge, along = (np.concatenate(part) for part in zip(*cuts, strict=True))
     order = np.lexsort((along, edge))
     edge, along = edge[order], along[order]
     x, y = (starts[edge[1:]] + (along[1:] + along[:-1])[:, None] / 2 * spans[edge[1:]]).T
     kept = (np.diff(edge) == 0) & (np.diff(along) > 0) & (y >= 0) & (y < shape[0])
-    edge, x, y = edge[1:][kept], x[kept].clip(0, shape[1]), y[kept]
+    edge, x, y = edge[1:][kept], x[kept].clip(0, right), y[kept]
     column = x.astype(int).clip(max=shape[1] - 1)
     rise = np.diff(along)[kept] * spans[edge, 1]
     return Pieces(shape, owners[edge], y.astype(int) * shape[1] + column, x - column, rise)
 
 
 def _crossings(starts: Floats, spans: Floats, lines: int) -> tuple[Indices, Floats]:
-    """Each crossing of one of the grid lines 0 to `lines`: its edge, and how far along that it is."""
+    """Finds each crossing of one of the grid lines 0 to `lines`: its edge, and how far along that it is."""
     low, high = np.sort([starts, starts + spans], axis=0)
     first, last = (np.floor(low) + 1).clip(0), (np.ceil(high) - 1).clip(max=lines)
     counts = (last - first + 1).clip(0).astype(int)

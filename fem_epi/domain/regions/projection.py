@@ -11,7 +11,10 @@ from pyproj.exceptions import ProjError
 from fem_epi.errors import InputError
 
 LONGITUDE_LATITUDE = "EPSG:4326"
-_NAMES_A_FILE = re.compile(r"(grids|file|model)\s*=|init\s*=(?!epsg:\d)|PARAMETERFILE", re.IGNORECASE)
+# Web Mercator says +nadgrids=@null, which is no file.
+_NAMES_A_FILE = re.compile(
+    r"(grids|file|model)\s*=(?!@null[\s\"]|@null$)|init\s*=(?!epsg:\d)|PARAMETERFILE", re.IGNORECASE
+)
 
 
 def project(crs: str, longitude: float, latitude: float) -> tuple[float, float]:

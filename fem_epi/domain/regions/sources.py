@@ -33,7 +33,7 @@ _JSON_SWELLING = 12  # bytes of Python objects per byte of JSON
 
 
 def read_features(path: Path, options: Options) -> Features:
-    """The features of a GeoJSON, TopoJSON, KML, shapefile or GeoPackage file, zipped or not."""
+    """Reads the features of a GeoJSON, TopoJSON, KML, shapefile or GeoPackage file, zipped or not."""
     require_file(path)
     with located(path), TemporaryDirectory(prefix="fem-epi-") as scratch:
         if _head(path).startswith(_ZIP_MARK):
@@ -74,7 +74,8 @@ def _read_text_format(path: Path, options: Options) -> Features:
         return parse(encodings.decoded(data, encoding), options)
     words = [word for word in re.findall(rb'"([^"]*)"', data) if not word.isascii()]
     encoding = code_page(words, words, options)
-    return replace(parse(data.decode(encoding, "replace"), options), repairs=[assumed(encoding)])
+    features = parse(data.decode(encoding, "replace"), options)
+    return replace(features, repairs=[assumed(encoding), *features.repairs])
 
 
 def _head(path: Path) -> bytes:

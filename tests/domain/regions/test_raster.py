@@ -1,4 +1,5 @@
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 import shapely
@@ -6,7 +7,8 @@ import shapely
 from fem_epi import InputError
 from fem_epi.domain.regions import raster
 from fem_epi.domain.regions.meshing import mesh_region
-from fem_epi.domain.regions.projection import project
+from fem_epi.domain.regions.projection import equal_area_plane, project
+from fem_epi.domain.regions.sidecars import sidecars
 from tests.domain.regions.outlines import counts, geodesic_area, reprojected, total, write_geojson
 
 SHAPES = [
@@ -104,3 +106,148 @@ def test_a_raster_that_does_not_fit_names_the_cause(tmp_path, mesh):
     write_raster(path, np.full((5, 5), 3e38), (9, 45, 10, 46))
     with pytest.raises(InputError, match="no data"):
         mesh()
+
+
+GRID, SQUARE = (9.9, 44.9, 10.5, 45.5), shapely.box(10, 45, 10.4, 45.4)  # 12 by 12 pixels, and 8 by 8 of them
+ISLAND = shapely.box(10.025, 45.025, 10.375, 45.375)  # halves the outermost of those
+
+
+def counted(path, shape=SQUARE):
+    plane = equal_area_plane(*shape.centroid.coords[0])
+    people, warnings = raster.Raster(path, plane).counts(reprojected([shape], plane))
+    return pytest.approx(people.sum(), rel=1e-4), " ".join(warnings)
+
+
+def island(sea):
+    return np.pad(np.full((8, 8), 100.0), 2, constant_values=sea)
+
+
+@pytest.mark.parametrize("strip", [12, 10**6])
+def test_a_coast_keeps_its_people_whatever_the_sea_holds(tmp_path, monkeypatch, strip):
+    monkeypatch.setattr(raster, "_STRIP_PIXELS", strip)
+    path, specks = tmp_path / "p.tif", island(np.nan)
+    specks[1, ::2], specks[10, ::3] = 1e-3, 0
+    write_raster(path, specks, GRID)
+    assert counted(path, ISLAND) == (6400, "")
+    for sea in (0, 1e-3):
+        write_raster(path, island(sea), GRID)
+        people, warnings = counted(path, ISLAND)
+        assert people == 6400 and "1,500 people fewer" in warnings
+    write_raster(path, island(30), GRID)
+    assert counted(path, ISLAND) == (4900, "")  # a land border
+
+
+@pytest.mark.parametrize("sea", [np.nan, 0])
+def test_people_between_a_rough_outline_and_the_sea_are_counted_in_a_warning(tmp_path, sea):
+    write_raster(tmp_path / "p.tif", island(sea), GRID)
+    people, warnings = counted(tmp_path / "p.tif", shapely.box(10.075, 45.075, 10.325, 45.325))
+    assert people == 2500 and "3,900 people were left out" in warnings
+    write_raster(tmp_path / "p.tif", np.full((8, 8), 100.0), SQUARE.bounds)
+    people, warnings = counted(tmp_path / "p.tif", ISLAND)
+    assert people == 4900 and "1,500 people were left out" in warnings
+
+
+def with_mark(mark, kind):
+    values = np.full((12, 12), 10, kind)
+    values[5, 5] = mark
+    return values
+
+
+@pytest.mark.parametrize(
+    "mark, kind, said, people",
+    [
+        (65535, "uint16", "<NoDataValue>6.5535E+04</NoDataValue>", 630),
+        (1e20, "float32", "<NoDataValue>1e20</NoDataValue>", 630),
+        (10, "int16", "<Scale>0.1</Scale><Offset>2</Offset>", 192),
+    ],
+)
+def test_an_aux_xml_file_is_applied(tmp_path, mark, kind, said, people):
+    write_raster(tmp_path / "p.tif", with_mark(mark, kind), GRID)
+    (tmp_path / "p.tif.aux.xml").write_text(
+        f'<PAMDataset><PAMRasterBand band="1">{said}</PAMRasterBand></PAMDataset>'
+    )
+    assert counted(tmp_path / "p.tif") == (people, "")
+    assert sidecars(tmp_path / "p.tif") == [tmp_path / "p.tif.aux.xml"]  # so a cached mesh follows it
+    (tmp_path / "p.tif.aux.xml").write_text("<PAMDataset><Scale>")
+    with pytest.raises(InputError, match=r"aux\.xml beside it cannot be read"):
+        counted(tmp_path / "p.tif")
+
+
+@pytest.mark.parametrize("world", [False, True])
+def test_a_plain_tiff_is_placed_and_masked_by_the_files_beside_it(tmp_path, world):
+    path, values = tmp_path / "p.tif", np.arange(144.0).reshape(12, 12)
+    write_raster(path, values, GRID, profile="BASELINE", tfw="YES" if world else "NO")
+    if world:
+        (tmp_path / "p.tif.aux.xml").unlink()
+        (tmp_path / "p.prj").write_text(pyproj.CRS(4326).to_wkt("WKT1_ESRI"))
+    assert counted(path) == (values[2:10, 2:10].sum(), "")
+    write_raster(tmp_path / "p.tif.msk", 255 * (values != 65).astype("uint8"), GRID)
+    assert counted(path) == (values[2:10, 2:10].sum() - 65, "")
+
+
+@pytest.mark.parametrize(
+    "mark, kind",
+    [
+        (255, "uint8"),
+        (32767, "int16"),
+        (65535, "float32"),
+        (2**31 - 1, "float32"),
+        (2**32 - 1, "uint32"),
+        (99999, "int32"),
+        (np.inf, "float64"),
+    ],
+)
+def test_an_undeclared_mark_for_no_data_is_refused(tmp_path, mark, kind):
+    write_raster(tmp_path / "p.tif", with_mark(mark, kind), GRID)
+    with pytest.raises(InputError, match="a_nodata"):
+        counted(tmp_path / "p.tif")
+    write_raster(tmp_path / "p.tif", with_mark(mark, kind), GRID, nodata=mark)
+    assert counted(tmp_path / "p.tif") == (630, "")
+
+
+def test_a_large_count_is_no_mark(tmp_path):
+    write_raster(tmp_path / "p.tif", with_mark(65000, "uint16"), GRID)
+    assert counted(tmp_path / "p.tif") == (65630, "")
+    write_raster(tmp_path / "p.tif", np.maximum(with_mark(255, "uint8"), 200), GRID)
+    people, warnings = counted(tmp_path / "p.tif")
+    assert people == 63 * 200 + 255 and "pixels of 255, which were counted" in warnings
+
+
+@pytest.mark.parametrize("west, width, side", [(-180.25, 721, 0.5), (0, 800, 0.5), (-180.1, 516, 0.7)])
+def test_columns_beyond_a_whole_turn_count_once(tmp_path, west, width, side):
+    write_raster(tmp_path / "p.tif", np.full((8, width), 10.0), (west, -19, west + width * side, -15))
+    for centre in (180, 0):
+        box = shapely.box(centre - 1, -17, centre + 1, -16.5)
+        assert counted(tmp_path / "p.tif", box) == (10 * 2 / side, "")
+
+
+@pytest.mark.parametrize(
+    "crs, unit, area",
+    [
+        ("EPSG:4326", "persons per km2", 1),
+        ("EPSG:4326", "km-2", 1),
+        ("EPSG:3857", "people/km²", 1),
+        ("ESRI:54009", "Persons per square kilometer", 1),
+        ("EPSG:32632", "people per hectare", 0.01),
+        ("EPSG:4326", "per sq. mi", 2.589988),
+    ],
+)
+def test_densities_are_multiplied_by_each_pixel_s_true_area(tmp_path, crs, unit, area):
+    path, shape = tmp_path / "p.tif", shapely.box(8, 40, 11, 60)
+    write_raster(path, np.full((200, 60), 10.0), reprojected(shape.buffer(1), crs).bounds, crs)
+    with rasterio.open(path, "r+") as file:
+        file.units = (unit,)
+    people, warnings = counted(path, shape)
+    assert people == 10 * geodesic_area(shape) / area and "holds densities" in warnings
+
+
+@pytest.mark.parametrize(
+    "name, unit", [("ita_pd_2020.tif", ""), ("pop_density.tif", ""), ("p.tif", "thousands")]
+)
+def test_a_unit_in_doubt_gets_a_warning(tmp_path, name, unit):
+    write_raster(tmp_path / name, np.full((12, 12), 10.0), GRID)
+    for said, doubted in ((unit, True), ("people per pixel", False)):
+        with rasterio.open(tmp_path / name, "r+") as file:
+            file.units = (said,)
+        people, warnings = counted(tmp_path / name)
+        assert people == 640 and ("would hold about 13,9" in warnings) == doubted

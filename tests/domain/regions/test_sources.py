@@ -6,7 +6,9 @@ import shapely
 
 from fem_epi import InputError
 from fem_epi.domain.regions.meshing import mesh_region
+from fem_epi.domain.regions.options import Options
 from fem_epi.domain.regions.projection import project
+from fem_epi.domain.regions.sources import read_features
 from tests.domain.regions.outlines import (
     EAST,
     PEOPLE,
@@ -168,3 +170,29 @@ def test_a_file_cut_short_is_refused(tmp_path, cut):
 def test_files_with_no_region_to_mesh(tmp_path, shapes, message):
     with pytest.raises(InputError, match=message):
         mesh_region(write_geojson(tmp_path / "a.json", shapes), 8)
+
+
+def placemark(name, west):
+    ring = " ".join(f"{x},{y}" for x, y in shapely.box(west, 45, west + 1, 46).exterior.coords)
+    outline = f"<outerBoundaryIs><LinearRing><coordinates>{ring}</coordinates></LinearRing></outerBoundaryIs>"
+    return f"<Placemark><name>{name}</name><Polygon><gx:drawOrder/>{outline}</Polygon></Placemark>"
+
+
+def folder(name, *contents):
+    return f"<Folder><name>{name}</name>{''.join(contents)}</Folder>"
+
+
+@pytest.mark.parametrize(
+    "layer, names", [(None, "ABCD"), ("Districts", "ABC"), ("South/Districts", "BC"), ("South", "BCD")]
+)
+def test_kml_with_twin_folders_and_undeclared_prefixes(tmp_path, layer, names):
+    north = folder("North", folder("Districts", placemark("A", 1)))
+    twins = folder("Districts", placemark("B", 2), folder("Districts", placemark("C", 3)))
+    south = folder("South", twins, placemark("D", 4))
+    (tmp_path / "a.kml").write_text(
+        f'<kml><Document xsi:schemaLocation="a b">{north}{south}</Document></kml>'
+    )
+    features = read_features(tmp_path / "a.kml", Options(size=10, layer=layer))
+    assert "".join(features.attributes["name"]) == names
+    assert shapely.area(features.shapes).tolist() == [1] * len(names)
+    assert ("3 folders are called" in " ".join(features.repairs)) == (layer == "Districts")
