@@ -9,7 +9,8 @@ import numpy as np
 import pyogrio.raw
 import shapely
 
-from fem_epi.domain.regions.projection import LONGITUDE_LATITUDE, transformer
+from fem_epi.domain.regions.projection import LONGITUDE_LATITUDE
+from fem_epi.output.gis.degrees import in_degrees
 from fem_epi.output.gis.plan import Plan
 from fem_epi.output.result import Result
 
@@ -18,14 +19,13 @@ _RESERVED = ("fid", "geom")
 
 
 def district_file(result: Result, plan: Plan, outputs: Sequence[int], dates: list[str], suffix: str) -> bytes:
-    """A feature for each district at each of the `outputs`. `dates` are theirs, or empty."""
+    """Returns a file with a feature for each district at each of the `outputs`. `dates` may be empty."""
     regions = plan.mesh.regions or {_WHOLE: np.arange(len(plan.mesh.cells))}
     corners = plan.points[plan.mesh.cells]
     outlines = np.array([shapely.coverage_union_all(shapely.polygons(corners[c])) for c in regions.values()])
     options: dict[str, Any] = {"crs": plan.crs, "driver": "GPKG", "dataset_options": {"VERSION": "1.2"}}
     if suffix != ".gpkg":  # GeoJSON must be in degrees, and cut at the 180th meridian
-        with transformer(plan.crs, LONGITUDE_LATITUDE) as to_degrees:
-            outlines = shapely.transform(outlines, to_degrees.transform, interleaved=False)
+        outlines = np.array(in_degrees(list(outlines), plan.crs))
         options = {"crs": LONGITUDE_LATITUDE, "driver": "GeoJSON", "layer_options": {"RFC7946": "YES"}}
     columns = _columns(result, list(regions), outputs, dates)
     with tempfile.TemporaryDirectory(prefix="fem_epi-") as folder:
@@ -39,7 +39,7 @@ def district_file(result: Result, plan: Plan, outputs: Sequence[int], dates: lis
 
 
 def _columns(result: Result, regions: list[str], outputs: Sequence[int], dates: list[str]) -> dict[str, Any]:
-    """Rows run through the regions at one time, and then at the next."""
+    """Returns the table of attributes, whose rows run through the regions at one time and then the next."""
     mesh = result.mesh
     assert mesh is not None
     people = result.regions if mesh.regions else {_WHOLE: result.totals}
@@ -59,8 +59,9 @@ def _columns(result: Result, regions: list[str], outputs: Sequence[int], dates: 
         columns.append((f"{name}_so_far", over_time([counted[region][name].cumsum() for region in regions])))
     areas = [mesh.cell_measures[mesh.regions.get(region, slice(None))].sum() for region in regions]
     own = [("region", by_region(regions, object))]
-    if codes := {name: code for code, name in mesh.provenance.get("codes", {}).items()}:
-        own.append(("code", by_region([codes.get(region) for region in regions], object)))
+    if codes := mesh.provenance.get("codes"):
+        joined = [",".join(code for code, name in codes.items() if name == region) for region in regions]
+        own.append(("code", by_region([text or None for text in joined], object)))
     own += [("area", by_region(areas, float)), ("t", np.repeat(result.times[list(outputs)], len(regions)))]
     if dates:
         own.append(("date", np.repeat(np.array(dates, "datetime64"), len(regions))))
@@ -69,7 +70,7 @@ def _columns(result: Result, regions: list[str], outputs: Sequence[int], dates: 
 
 
 def _distinct(columns: list[tuple[str, Any]]) -> dict[str, Any]:
-    """GIS programs do not tell T from t, so the later of two such names gets a trailing underscore."""
+    """Adds an underscore to the later of two names such as T and t, which GIS programs confuse."""
     distinct, taken = {}, set(_RESERVED)
     for name, values in columns:
         while name.casefold() in taken:

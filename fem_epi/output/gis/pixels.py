@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import rasterio
 from rasterio.io import MemoryFile
 from rasterio.transform import Affine
 
@@ -18,12 +19,12 @@ _ROUNDING = 1e-13  # of a pixel's area
 
 
 def default_pixel(plan: Plan) -> float:
-    """A power of ten, in the mesh's unit."""
+    """Returns a pixel's side in the mesh's unit: a power of ten."""
     return 10.0 ** math.ceil(math.log10(np.ptp(plan.mesh.points, axis=0).max() / _MOST_ACROSS))
 
 
 def raster_file(plan: Plan, densities: dict[str, Floats], pixel: float, tags: dict[str, object]) -> bytes:
-    """A band for each of the `densities`. Pixels off the mesh are NaN."""
+    """Returns a GeoTIFF with a band for each of the `densities`. Pixels off the mesh are NaN."""
     grid = plan.mesh.points[:, :2] / pixel * (1, -1)  # rows run from north to south
     origin = np.floor(grid.min(axis=0))
     width, height = np.ceil(grid.max(axis=0)) - origin
@@ -37,6 +38,7 @@ def raster_file(plan: Plan, densities: dict[str, Floats], pixel: float, tags: di
     side = pixel * plan.scale
     layout = {"width": width, "height": height, "count": len(bands), "dtype": "float64", "nodata": np.nan}
     place = {"crs": plan.crs, "transform": Affine(side, 0, origin[0] * side, 0, -side, -origin[1] * side)}
+    place["geotiff_keys_flavor"] = _keys_for(plan.crs)
     with MemoryFile() as memory:
         with memory.open(driver="GTiff", compress="deflate", bigtiff="if_safer", **layout, **place) as file:
             for number, band in enumerate(bands, 1):
@@ -46,8 +48,21 @@ def raster_file(plan: Plan, densities: dict[str, Floats], pixel: float, tags: di
         return bytes(memory.read())
 
 
+def _keys_for(crs: str) -> str:
+    """Returns the kind of GeoTIFF keys that can hold a system. The standard's lack Equal Earth."""
+    one_pixel = {"width": 1, "height": 1, "count": 1, "dtype": "uint8", "transform": Affine.scale(2, -2)}
+    for flavour in ("STANDARD", "ESRI_PE"):
+        # Or GDAL would keep the system in a second file, which is never written to disk.
+        with rasterio.Env(GDAL_PAM_ENABLED="NO"), MemoryFile() as memory:
+            memory.open(driver="GTiff", crs=crs, geotiff_keys_flavor=flavour, **one_pixel).close()
+            with memory.open() as file:
+                if file.crs and (file.crs.is_projected or file.crs.is_geographic):
+                    return flavour
+    raise InputError("a GeoTIFF cannot hold this coordinate system. Export the districts to a .gpkg.")
+
+
 def pixel_integrals(points: Floats, cells: Indices, values: Floats, shape: tuple[int, int]) -> Floats:
-    """(fields, rows, columns): the integrals of piecewise-linear fields over the unit squares of a grid."""
+    """Integrates piecewise-linear fields over a grid's unit squares, as (fields, rows, columns)."""
     integrals = np.zeros((shape[0] * shape[1], values.shape[1]))
     for cell, pixel in _pairs(points[cells]):
         corners = points[cells[cell]] - pixel[:, None]
@@ -61,7 +76,7 @@ def pixel_integrals(points: Floats, cells: Indices, values: Floats, shape: tuple
 
 
 def _pairs(corners: Floats) -> Iterator[tuple[Indices, Indices]]:
-    """Each triangle with the column and row of every pixel that its bounding box meets."""
+    """Yields each triangle with the column and row of every pixel that its bounding box meets."""
     first = np.floor(corners.min(axis=1)).astype(np.int64)
     sizes = np.ceil(corners.max(axis=1)).astype(np.int64) - first
     counts = sizes.prod(axis=1)
@@ -74,7 +89,7 @@ def _pairs(corners: Floats) -> Iterator[tuple[Indices, Indices]]:
 
 
 def _moments(corners: Floats) -> Floats:
-    """The signed integrals of 1, x and y over the part of each triangle that lies in the unit square.
+    """Returns the signed integrals of 1, x and y over the part of each triangle that lies in the unit square.
 
     Clamping the outline to the square gives that part's outline, plus stretches that enclose nothing.
     The shoelace formula then applies.

@@ -6,12 +6,16 @@ import subprocess
 from dataclasses import replace
 
 import numpy as np
+import pyproj
 import pytest
+import rasterio
 import shapely
 
 from fem_epi import make_case, simulate
+from fem_epi.domain.mesh import Mesh
 from fem_epi.output.gis.pixels import pixel_integrals
 from tests.domain.mesh_checks import triangles
+from tests.domain.regions.outlines import geodesic_area
 from tests.output.stored_runs import EAST, WEST, halves
 
 
@@ -109,3 +113,69 @@ def test_refusals_name_the_mend_and_replace_nothing(cli, tmp_path):
     flags = "export", run, "-o", path, "--crs", "EPSG:32632", "--pixel", 1
     assert "--overwrite" in cli(*flags).err and path.read_text() == "mine"
     assert cli(*flags, "--overwrite", "--json").json == {"file": str(path), "times": [2]}
+
+
+def flat_run(folder, mesh):
+    case = make_case(
+        "sis",
+        domain=mesh,
+        parameters={"beta": 0.5, "gamma": 1},
+        diffusion={"S": 0, "I": 0},
+        initial={"S": 1, "I": 1},
+        time={"end": 1, "every": 1},
+    )
+    simulate(case, folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def in_utm(tmp_path_factory):
+    domain = {"rectangle": [[500_000, 5_000_000], [510_000, 5_010_000]], "cells": [2, 2]}
+    return flat_run(tmp_path_factory.mktemp("utm"), domain)
+
+
+@pytest.mark.parametrize("suffix", ["geojson", "gpkg"])
+def test_a_system_in_which_the_mesh_is_off_the_earth_is_refused(cli, in_utm, tmp_path, suffix):
+    path = tmp_path / f"a.{suffix}"
+    for crs, words in (
+        ("EPSG:4326", "off the Earth"),
+        ("EPSG:4978", "no system"),
+        ("+proj=laea +units=km", "off the Earth"),
+    ):
+        outcome = cli("export", in_utm, "-o", path, "--crs", crs)
+        assert outcome.status == 2 and words in outcome.err and not path.exists()
+    assert "far from where" in cli("export", in_utm, "-o", path, "--crs", "EPSG:27700").err
+    assert not cli("export", in_utm, "-o", path, "--crs", "EPSG:32632", "--overwrite").err
+
+
+@pytest.mark.parametrize("crs", ["ESRI:54035", "EPSG:8857", "ESRI:54009", "+proj=natearth +datum=WGS84"])
+def test_a_geotiff_keeps_a_system_that_the_standard_keys_lack(cli, in_utm, tmp_path, crs):
+    assert cli("export", in_utm, "-o", tmp_path / "a.tif", "--crs", crs, "--pixel", 5000).status == 0
+    with rasterio.open(tmp_path / "a.tif") as file:
+        there = pyproj.Transformer.from_crs(file.crs.to_wkt(), crs, always_xy=True).transform(5e5, 5e6)
+    assert there == pytest.approx((5e5, 5e6))
+
+
+def test_a_district_has_all_its_codes(cli, tmp_path):
+    mesh = replace(halves((2, 1)), provenance={"codes": {"01": WEST, "02": EAST, "03": EAST}})
+    cli("export", flat_run(tmp_path / "run", mesh), "-o", tmp_path / "a.geojson", "--crs", "EPSG:3857")
+    features = json.loads((tmp_path / "a.geojson").read_bytes())["features"]
+    assert [each["properties"]["code"] for each in features] == ["01", "02,03"]
+
+
+@pytest.mark.parametrize("latitude, longitude", [(-90, 0), (90, 30), (88, 170), (-84, -100)])
+def test_geojson_keeps_the_area_around_a_pole(cli, tmp_path, latitude, longitude):
+    """A ring around a square that is cut in two, through the pole if that is the map's centre."""
+    points, cells = triangles(4)
+    x, y = points[cells, :2].mean(axis=1).T
+    inner = (abs(x - 0.5) < 0.25) & (abs(y - 0.5) < 0.25)
+    parts = {"ring": ~inner, "west": inner & (x < 0.5), "east": inner & (x > 0.5)}
+    plane = f"+proj=laea +lat_0={latitude} +lon_0={longitude} +datum=WGS84 +units=km +no_defs"
+    points = np.column_stack([2000 * points[:, :2] - 1000, np.zeros(len(points))])
+    mesh = Mesh(
+        points, cells, regions={name: np.flatnonzero(part) for name, part in parts.items()}, crs=plane
+    )
+    cli("export", flat_run(tmp_path / "run", mesh), "-o", tmp_path / "a.geojson")
+    shapes = shapely.from_geojson((tmp_path / "a.geojson").read_bytes()).geoms
+    assert all(shape.is_valid and shapely.box(-180, -90, 180, 90).covers(shape) for shape in shapes)
+    assert [geodesic_area(shape) for shape in shapes] == pytest.approx([3e6, 5e5, 5e5], rel=1e-4)
