@@ -18,6 +18,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from fem_epi.limits import usable_cores
+
 PROBLEMS = {
     "front": """
 [model]
@@ -96,7 +98,7 @@ def main() -> None:
         "no MPI, 1 thread": ([], 1),
         f"no MPI, {options.ranks} threads": ([], options.ranks),
     }
-    print(f"{options.nodes:,} nodes, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f} at the start\n")
+    print(f"{options.nodes:,} nodes, {usable_cores()} cores, load {os.getloadavg()[0]:.1f} at the start\n")
     print("| Problem | Run | Stepping, s | Speed-up | Command, s | MB per rank | Iterations | Difference |")
     print("|---" * 8 + "|")
     for problem in PROBLEMS:

@@ -16,9 +16,10 @@ import numpy as np
 
 from benchmarks.peers.job import FINAL, REPORT, STARTED, Array, Settings
 from fem_epi.files import cache_folder
+from fem_epi.limits import usable_cores
 
 ROOT = Path(__file__).resolve().parent.parent
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CORES = usable_cores()
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 # glibc otherwise returns NumPy's temporary arrays to the system at once, which can double a peer's time.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**32)}

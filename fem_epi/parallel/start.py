@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_epi.errors import InputError
+from fem_epi.limits import usable_cores
 from fem_epi.parallel.launch import MPICH, OPEN_MPI, SLURM, SWITCH, Launch
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def connect(launch: Launch) -> "Ranks":
 def _share_cores() -> None:
     """MPICH's ranks spin while they wait, which stalls a machine that has too few free cores."""
     here = os.environ.get("MPI_LOCALNRANKS", "")
-    if here.isdecimal() and max(int(here), os.getloadavg()[0] - 1) > (os.cpu_count() or 1):
+    if here.isdecimal() and max(int(here), os.getloadavg()[0] - 1) > usable_cores():
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

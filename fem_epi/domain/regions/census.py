@@ -90,7 +90,7 @@ class RasterCensus(Census):
         return {name: (np.where(blank, even, amounts), np.where(blank, even_peaks, peaks))}
 
     def within(self, parts: Shapes) -> dict[str, float]:
-        return dict.fromkeys(self.counts, float(self.raster.counts(parts)[0].sum()))
+        return dict.fromkeys(self.counts, self.raster.people_on(parts))
 
 
 def read_censuses(path: Path, features: Features, districts: Districts, options: Options) -> list[Census]:
