@@ -12,7 +12,7 @@ from fem_epi.case import refining
 from fem_epi.case.case import Case
 from fem_epi.errors import located
 from fem_epi.fem.integrals import Integrals
-from fem_epi.output.result import Result
+from fem_epi.output.result import Result, site_state
 from fem_epi.stepping import lsoda
 from fem_epi.stepping.integrator import Integrator, Snapshot
 
@@ -45,7 +45,7 @@ class _Difference:
 
 
 def refined(case: Case) -> Reruns:
-    if case.mesh is None:
+    if case.mesh is None or case.mesh.mixed:
         return Reruns(_tightened(case, _TIGHTER), None)
     with located("--estimate-error"):
         finer = refining.refined(case)
@@ -75,14 +75,14 @@ def compare(result: Result, reruns: Reruns, on_step: Callable[[float], None]) ->
     with ExitStack() as stack:
         runs = [_run(case, times, on_step if case is cases[-1] else None, stack) for case in cases]
         for index, snapshots in enumerate(zip(*runs, strict=True), start=1):
-            state, tighter, finest = result.state(index), snapshots[0].state, snapshots[-1].state
+            state, tighter, finest = site_state(result, index), snapshots[0].state, snapshots[-1].state
             in_time.add(state, tighter, own.integrate(tighter))
             in_space.add(tighter, finest, best.integrate(finest))
             overall.add(state, finest, best.integrate(finest))
     time, mesh = float(in_time.shares.max()), float(in_space.shares.max()) * _SECOND_ORDER
     densities, totals = (dict(zip(names, row, strict=True)) for row in overall.shares.tolist())
     return {
-        "nodes": len(cases[-1].start),
+        "nodes": len(cases[-1].initial),
         "densities": densities,
         "totals": totals,
         "time": time,

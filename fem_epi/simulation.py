@@ -71,7 +71,7 @@ def run(
     overwrite: bool,
     estimate_error: bool,
 ) -> Result:
-    case = require_runnable(case, folder, resume, overwrite)
+    case = require_runnable(case.as_edited(), folder, resume, overwrite)
     finer = refined(case) if estimate_error else None
     with ExitStack() as stack:
         interrupts = stack.enter_context(Interrupts())

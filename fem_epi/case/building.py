@@ -13,7 +13,7 @@ from fem_epi.case import names
 from fem_epi.case.case import Case
 from fem_epi.case.couplings import in_use, read_couplings
 from fem_epi.case.dates import dates_in, read_before_start
-from fem_epi.case.domain import read_domain
+from fem_epi.case.domain import read_domain, with_mixing
 from fem_epi.case.initial import initial_quantities, initial_state
 from fem_epi.case.overrides import Overrides, overridden
 from fem_epi.case.parameters import Parameters, mesh_quantities
@@ -61,8 +61,9 @@ def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: M
     if mesh is None and "domain" in document:
         mesh = read_domain(document["domain"], folder)
     if mesh is not None:
+        mesh = with_mixing(mesh, document.get("domain"))
         with located("domain"):
-            limits.require_memory(len(mesh.points), mesh.dimension, len(model.compartments))
+            limits.require_memory(len(mesh.sites), mesh.dimension, len(model.compartments))
 
     sources = Sources(folder, time.calendar, time.end) if time else Sources(folder)
     coupled = list(as_table(document.get("couplings", {}), "couplings"))
@@ -160,6 +161,12 @@ class _Coefficients:
     def read_terms(self, document: Table) -> tuple[Term, ...]:
         for section, read in sections().items():
             self.terms.extend(list(read(document.get(section, {}), self)))
+        if self.mesh is not None and self.mesh.mixed:
+            for term in (term for term in self.terms if not term.joins_districts):
+                raise InputError(
+                    f"{term.key}: does not go with domain.mixed_by_region, since it acts on the places "
+                    "within a district. Remove one of the two."
+                )
         return tuple(self.terms)
 
     def counts(self, entry: Any) -> dict[str, sympy.Expr]:

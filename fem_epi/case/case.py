@@ -1,11 +1,12 @@
 """A case, read and checked."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import sympy
 
 from fem_epi.arrays import Floats
@@ -58,6 +59,14 @@ class Case:
     def initial(self) -> Floats:
         """The densities at the start, nodes by compartments. A node on a border has the mean of its sides."""
         return self.start if self.mesh is None else self.mesh.sites.on_nodes(self.start)
+
+    def as_edited(self) -> "Case":
+        """The case with the changes that a caller has made in `initial`, on all sides of a border."""
+        if self.sites is None or self.sites.are_nodes or "initial" not in vars(self):
+            return self
+        edited = self.sites.from_nodes(1.0 * (self.initial != self.sites.on_nodes(self.start))) > 0
+        start = np.where(edited, self.sites.from_nodes(self.initial), self.start)
+        return replace(self, start=start) if edited.any() else self
 
     @cached_property
     def diffusion(self) -> tuple[sympy.Expr, ...]:

@@ -26,7 +26,7 @@ def cautions(case: Case) -> list[str]:
     """The case's own warnings, and these."""
     times = _telling_times(case)
     found = [*case.warnings, *_drains(case, times), *_infinite_slopes(case, times)]
-    if case.mesh is not None and case.model.infected:
+    if case.mesh is not None and not case.mesh.mixed and case.model.infected:
         found += _coarse_mesh(case, case.mesh, times)
     return found
 
@@ -98,7 +98,7 @@ def _coarse_mesh(case: Case, mesh: Mesh, times: list[float]) -> list[str]:
     imported = any(case.influx[index] != 0 for index in infected)
     if infection.min() > _EVEN * infection.max() or not (infection.any() or imported):
         return []
-    width, size = _front_widths(case, times)[mesh.cells[:, 0]], _mean_edges(mesh)
+    width, size = _front_widths(case, times)[mesh.sites.cells[:, 0]], _mean_edges(mesh)
     land, coarse = mesh.cell_measures, size > width
     if land[coarse].sum() <= _COARSE_SHARE * land[np.isfinite(width)].sum():
         return []

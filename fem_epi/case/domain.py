@@ -1,6 +1,8 @@
 """The [domain] table: which mesh a case runs on."""
 
 import os
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,8 @@ KINDS: dict[str, tuple[str, ...]] = {
     "box": ("cells",),
     "region": REGION_KEYS,
 }
-_KEYS = tuple(dict.fromkeys([*KINDS, "refine", *(key for keys in KINDS.values() for key in keys)]))
+SHARED_KEYS = ("refine", "mixed_by_region")
+_KEYS = tuple(dict.fromkeys([*KINDS, *SHARED_KEYS, *(key for keys in KINDS.values() for key in keys)]))
 
 
 def read_domain(entry: Any, folder: Path) -> Mesh:
@@ -33,7 +36,7 @@ def read_domain(entry: Any, folder: Path) -> Mesh:
             "Leave the table out for a well-mixed model."
         )
     (kind,) = kinds
-    for key in table.keys() - {kind, "refine", *KINDS[kind]}:
+    for key in table.keys() - {kind, *SHARED_KEYS, *KINDS[kind]}:
         raise InputError(f"domain.{key}: does not go with domain.{kind}. Remove it.")
     refinements = as_count(table.get("refine", 0), "domain.refine", least=0)
     mesh = {"mesh": _file, "region": _region}.get(kind, _shape)(kind, table, folder)
@@ -41,12 +44,27 @@ def read_domain(entry: Any, folder: Path) -> Mesh:
         return refine(mesh, refinements) if refinements else mesh
 
 
+def with_mixing(mesh: Mesh, entry: Any) -> Mesh:
+    """`mesh` with its regions well mixed or not, as the [domain] table says."""
+    mixed = _switch(entry, "mixed_by_region", False) if isinstance(entry, Mapping) else mesh.mixed
+    if mixed and not mesh.regions:
+        raise InputError(
+            "domain.mixed_by_region: the mesh has no named regions. Use one that has, as `name_field` gives, "
+            "or leave out [domain] for one well-mixed population."
+        )
+    return mesh if mixed == mesh.mixed else replace(mesh, mixed=mixed)
+
+
+def _switch(table: Table, key: str, default: bool) -> bool:
+    if not isinstance(value := table.get(key, default), bool):
+        raise InputError(f"domain.{key}: expected true or false, found {shown(value)}.")
+    return value
+
+
 def _file(kind: str, table: Table, folder: Path) -> Mesh:
     from fem_epi.domain.reading import as_mesh, read_mesh
 
-    source, weld = table[kind], table.get("weld", True)
-    if not isinstance(weld, bool):
-        raise InputError(f"domain.weld: expected true or false, found {shown(weld)}.")
+    source, weld = table[kind], _switch(table, "weld", True)
     if isinstance(source, str | os.PathLike | int | float | list | dict):
         path = as_path(source, "domain.mesh", folder)
         with located("domain.mesh"):

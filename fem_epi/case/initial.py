@@ -9,9 +9,9 @@ import numpy as np
 from fem_epi.arrays import Floats
 from fem_epi.case.domain import as_path
 from fem_epi.case.parameters import Parameters, mesh_quantities, place
-from fem_epi.case.quantities import Quantity, Sources, formulas, read_quantity, require_mesh
+from fem_epi.case.quantities import Quantity, Sources, district_names, formulas, read_quantity, require_mesh
 from fem_epi.case.timeline import positive
-from fem_epi.domain.counts import DENSITY_BOUND, mesh_places, misfit_warnings, spread_counts
+from fem_epi.domain.counts import mesh_places, spread_counts
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError, located, suggestion
 from fem_epi.model.expressions import evaluation_order, names_in, parse_number
@@ -19,7 +19,7 @@ from fem_epi.model.model import Model
 from fem_epi.model.program import Value
 from fem_epi.tables.counts import district_counts
 from fem_epi.tables.places import PLACE_KEYS, join, place_options
-from fem_epi.tables.spelling import Names, formula_name
+from fem_epi.tables.spelling import formula_name
 from fem_epi.tables.table import TABLE_KEYS, read_table, table_options
 from fem_epi.toml_tables import Table, as_list, as_table, as_text, required
 
@@ -47,7 +47,7 @@ def initial_quantities(
 def initial_state(
     table: Table, quantities: Mapping[str, Quantity], model: Model, parameters: Parameters, folder: Path
 ) -> tuple[Floats, list[str]]:
-    """The (nodes, compartments) densities, and warnings. An entry may use other compartments' starts."""
+    """The (sites, compartments) densities, and warnings. An entry may use other compartments' starts."""
     mesh, start = parameters.mesh, _Start(parameters, folder)
     summands = {name: _summands(name, entry) for name, entry in table.items()}
     needs: dict[str, Collection[str]] = {
@@ -61,14 +61,12 @@ def initial_state(
     for name in evaluation_order(needs, "initial"):
         if name in stored:
             state[name] = stored[name].evaluate({}, False)
-        values = {**parameters.at(0.0, needs[name]), **state}
         state[name] = sum(
-            start.density(entry, f"initial.{label}", quantities.get(label), values)
+            start.density(entry, f"initial.{label}", quantities.get(label), state)
             for label, entry in summands[name].items()
         )
-    nodes = 1 if mesh is None else len(mesh.points)
-    densities = np.column_stack([np.broadcast_to(value, nodes) for value in state.values()])
-    return densities, start.warnings + start.crowding(densities.sum(axis=1))
+    sites = 1 if mesh is None else len(mesh.sites)
+    return np.column_stack([np.broadcast_to(value, sites) for value in state.values()]), start.warnings
 
 
 def _summands(name: str, entry: Any) -> dict[str, Any]:
@@ -89,26 +87,21 @@ class _Start:
     def __init__(self, parameters: Parameters, folder: Path) -> None:
         self.parameters, self.folder = parameters, folder
         self.warnings: list[str] = []
-        self._excesses: dict[str, Floats] = {}
 
-    def density(self, entry: Any, key: str, quantity: Quantity | None, values: Mapping[str, Value]) -> Value:
+    def density(self, entry: Any, key: str, quantity: Quantity | None, state: Mapping[str, Value]) -> Value:
+        """`state` holds the starts that are known so far."""
         if quantity is None:
             return self._from_table(entry, key)
-        value = _valid(quantity.evaluate(values, False), key, self.parameters.mesh)
+        value = _valid(self._evaluated(quantity, state), key, self.parameters.mesh)
         return self._seed(entry, value, key) if _has_any(entry, _SEED_KEYS) else value
 
-    def crowding(self, population: Floats) -> list[str]:
-        """A few cases piled up in a small region change little. Its whole population does."""
-        warnings = []
-        for key, excess in self._excesses.items():
-            ratios = population / (population - excess).clip(1e-300)
-            if ratios.max() > DENSITY_BOUND:
-                warnings.append(
-                    f"{key}: the density{place(self.parameters.mesh, int(ratios.argmax()))} is "
-                    f"{ratios.max():.3g} times what the counts imply, because the region spans too few "
-                    "cells. Use a finer mesh, or give the counts to `fem-epi mesh`, which refines for them."
-                )
-        return warnings
+    def _evaluated(self, quantity: Quantity, state: Mapping[str, Value]) -> Value:
+        parameters, names = self.parameters, names_in(*formulas(quantity))
+        if parameters.mesh is None or not parameters.needs_means(names):
+            return quantity.evaluate({**parameters.at(0.0, names), **state}, False)
+        sites = parameters.mesh.sites
+        on_cells = {name: sites.on_cells(np.broadcast_to(u, len(sites))) for name, u in state.items()}
+        return parameters.district_means(quantity.evaluate(parameters.at(0.0, names, True) | on_cells, True))
 
     def _seed(self, entry: Table, total: Value, key: str) -> Value:
         if np.ndim(total):
@@ -117,13 +110,15 @@ class _Start:
             return total
         mesh = require_mesh(self.parameters.mesh, key)
         if "region" in entry:
-            name = as_text(as_table(entry, key, ("total", "region"))["region"], f"{key}.region")
-            with located(f"{key}.region"):
-                district = Names(mesh_places(mesh).districts).match(name)
+            typed = as_table(entry, key, ("total", "region"))["region"]
+            name = str(typed) if type(typed) is int else as_text(typed, f"{key}.region")
+            (district,) = district_names([name], mesh, f"{key}.region")
             return self._spread(mesh, {district: float(total)}, None, key)
-        even = entry.keys() == {"total"}
-        shape = np.ones(len(mesh.points)) if even else _bump(entry, key, mesh, self.warnings)
-        return total * shape / (mesh.node_measures @ shape)
+        shape = np.ones(len(mesh.sites))
+        if entry.keys() != {"total"}:
+            shape = _bump(entry, key, mesh.unmixed, self.warnings)
+            shape = mesh.sites.from_cells(mesh.unmixed.sites.on_cells(shape)) if mesh.mixed else shape
+        return total * shape / (mesh.sites.measures @ shape)
 
     def _from_table(self, entry: Table, key: str) -> Floats:
         mesh = require_mesh(self.parameters.mesh, key)
@@ -146,9 +141,7 @@ class _Start:
                 self.warnings.append(
                     f"{key}: {name} is too small for the mesh, so its {count:g} count in {host}."
                 )
-        density, self._excesses[key] = spread_counts(mesh, counts, like)
-        self.warnings.extend(f"{key}: {note}" for note in misfit_warnings(mesh, density, counts))
-        return density
+        return spread_counts(mesh, counts, like)
 
 
 def _has_any(entry: Any, keys: tuple[str, ...]) -> bool:
@@ -170,22 +163,29 @@ def _valid(value: Value, key: str, mesh: Mesh | None) -> Value:
 
 
 def _bump(entry: Table, key: str, mesh: Mesh, warnings: list[str]) -> Floats:
-    """Smooth, and exactly zero beyond the radius."""
+    """A shape by site that is smooth, and exactly zero beyond the radius."""
     centre = _centre(required(entry, "at", key, "[9.70, 45.16]"), f"{key}.at", mesh)
     radius = positive(required(entry, "radius", key, "3"), f"{key}.radius")
-    distance = np.linalg.norm(mesh.points - centre, axis=1)
+    sites = mesh.sites
+    distance = np.linalg.norm(sites.points - centre, axis=1)
     nearest = int(np.argmin(distance))
     if distance[nearest] < radius:
         return (1 - (np.minimum(distance, radius) / radius) ** 2) ** 2
-    neighbours = mesh.points[mesh.cells[(mesh.cells == nearest).any(axis=1)]]
-    spacing = np.linalg.norm(neighbours - mesh.points[nearest], axis=-1).max()
+    around = mesh.cells == sites.nodes[nearest]
+    rays = mesh.points[mesh.cells[around.any(axis=1)]] - sites.points[nearest]
+    spacing = np.linalg.norm(rays, axis=-1).max()
     if distance[nearest] > spacing:
         order = "Give longitude first, then latitude." if mesh.crs else "Give a point inside it."
         raise InputError(
             f"{key}.at: lies outside the mesh, {distance[nearest]:.4g} from its nearest node. {order}"
         )
     warnings.append(f"{key}: no node lies within the radius, so the whole seed is put on the nearest node.")
-    return 1.0 * (np.arange(len(distance)) == nearest)
+    # On a border it goes to the side where the point is: that cell reaches it with no negative weight.
+    weights = np.linalg.pinv(rays.mT) @ (centre - sites.points[nearest])
+    misses = np.linalg.norm(
+        np.einsum("kc,kcx->kx", weights.clip(0), rays) + sites.points[nearest] - centre, axis=1
+    )
+    return 1.0 * (np.arange(len(sites)) == sites.cells[around][np.argmin(misses)])
 
 
 def _centre(entry: Any, key: str, mesh: Mesh) -> Floats:

@@ -1,11 +1,13 @@
-"""A case's named values, evaluated on the nodes or cells of its mesh at any time."""
+"""A case's named values, evaluated on the sites or cells of its mesh at any time."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import cached_property
 
 import numpy as np
 import sympy
 
 from fem_epi.case.quantities import ByRegion, Field, Quantity, Steps, formulas, walk
+from fem_epi.domain import fields
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 from fem_epi.model.expressions import SPACE, TIME, evaluation_order, names_in
@@ -20,6 +22,7 @@ class Parameters:
 
     Attributes:
         spatial, temporal: the names whose values vary in space, and in time.
+        regional: those whose values may jump at the border of a region.
         constants: the values of all the others.
     """
 
@@ -35,10 +38,19 @@ class Parameters:
         self._typed = set(quantities)
         self._static: dict[bool, dict[str, Value]] = {False: {}, True: {}}
         self._closures: dict[frozenset[str], list[str]] = {}
-        self.spatial = self._spread(set(), (Field, ByRegion))
-        self.temporal = self._spread({TIME}, (Steps,))
+        self.spatial = self._spread(set(), lambda part: isinstance(part, Field | ByRegion))
+        self.temporal = self._spread({TIME}, lambda part: isinstance(part, Steps))
         fixed = self.quantities.keys() - self.spatial - self.temporal
         self.constants = {name: float(value) for name, value in self.at(0.0, fixed).items() if name != TIME}
+
+    @cached_property
+    def regional(self) -> frozenset[str]:
+        return self._spread(set(), _may_jump) if self.mesh and self.mesh.regions else frozenset()
+
+    @cached_property
+    def _averaged(self) -> frozenset[str]:
+        """The names that use coordinates, if districts are well mixed: a centroid's value would not do."""
+        return self._spread(set(SPACE), lambda _: False) if self.mesh and self.mesh.mixed else frozenset()
 
     def at(self, t: Value, names: Iterable[str], on_cells: bool = False) -> dict[str, Value]:
         """The values of `t` and of those `names` that are known here: floats, or arrays if spatial.
@@ -50,7 +62,11 @@ class Parameters:
             if name in static:
                 values[name] = static[name]
                 continue
-            values[name] = self._finite(name, self.quantities[name].evaluate(values, on_cells), t, on_cells)
+            if name in self._averaged and not on_cells:
+                value = self.district_means(self.at(t, [name], True)[name])
+            else:
+                value = self.quantities[name].evaluate(values, on_cells)
+            values[name] = self._finite(name, value, t, on_cells)
             if name not in self.temporal:
                 static[name] = values[name]
         return values
@@ -58,6 +74,14 @@ class Parameters:
     def evaluate(self, expression: sympy.Expr, t: Value = 0.0, on_cells: bool = False) -> Value:
         """The value of an expression without compartments."""
         return evaluate(expression, self.at(t, names_in(expression), on_cells), guarded=False)
+
+    def needs_means(self, names: Iterable[str]) -> bool:
+        """Whether a formula in `names` must be taken on the cells, and then through `district_means`."""
+        return not self._averaged.isdisjoint(names)
+
+    def district_means(self, on_cells: Value) -> Value:
+        assert self.mesh is not None
+        return self.mesh.sites.from_cells(np.broadcast_to(on_cells, len(self.mesh.cells)))
 
     def needed_by(self, names: Iterable[str]) -> list[str]:
         """The known `names` and all that they use, each after what it uses."""
@@ -70,10 +94,10 @@ class Parameters:
             self._closures[key] = [name for name in self._order if name in needed]
         return self._closures[key]
 
-    def _spread(self, varying: set[str], kinds: tuple[type, ...]) -> frozenset[str]:
+    def _spread(self, varying: set[str], varies: Callable[[Quantity], bool]) -> frozenset[str]:
         for name in self._order:
             quantity = self.quantities[name]
-            if names_in(*formulas(quantity)) & varying or any(isinstance(q, kinds) for q in walk(quantity)):
+            if names_in(*formulas(quantity)) & varying or any(map(varies, walk(quantity))):
                 varying.add(name)
         return frozenset(varying)
 
@@ -93,22 +117,35 @@ class Parameters:
         raise InputError(f"{key}: NaN or infinite{where}. Check its denominators, roots and logarithms.")
 
 
+def _may_jump(part: Quantity) -> bool:
+    return isinstance(part, ByRegion) or (isinstance(part, Field) and (part.per_cell or part.per_site))
+
+
 def mesh_quantities(mesh: Mesh | None) -> dict[str, Quantity]:
     if mesh is None:
         return {}
     found: dict[str, Quantity] = {name: Field(mesh, data, True) for name, data in mesh.cell_fields.items()}
-    found |= {name: Field(mesh, data) for name, data in mesh.point_fields.items()}
+    found |= {name: _point_field(mesh, name) for name in mesh.point_fields}
     found = {formula_name(name): quantity for name, quantity in found.items()} | found
     found.pop(TIME, None)
     return found | {name: Field(mesh, mesh.points[:, axis]) for axis, name in enumerate(SPACE)}
 
 
+def _point_field(mesh: Mesh, name: str) -> Field:
+    if (values := fields.with_borders(mesh, name)) is not None and not mesh.mixed:
+        return Field(mesh, values, per_site=True)
+    on_cells = fields.on_cells(mesh, name) if values is None else mesh.unmixed.sites.on_cells(values)
+    return Field(mesh, mesh.point_fields[name]) if on_cells is None else Field(mesh, on_cells, per_cell=True)
+
+
 def place(mesh: Mesh | None, index: int, on_cells: bool = False) -> str:
-    """Where a node or a cell is, as words to follow a statement; nothing if well mixed, or for -1 (all)."""
+    """Where a site or a cell is, as words to follow a statement; nothing if well mixed, or for -1 (all)."""
     if mesh is None or index < 0:
         return ""
-    point = mesh.points[mesh.cells[index]].mean(axis=0) if on_cells else mesh.points[index]
-    axes = max([mesh.dimension, *(np.flatnonzero(mesh.points.any(axis=0)) + 1)])
-    cell = index if on_cells else int(np.argmax((mesh.cells == index).any(axis=1)))
+    cell = index if on_cells else int(np.argmax((mesh.sites.cells == index).any(axis=1)))
     region = next((f" in {name}" for name, cells in mesh.regions.items() if cell in cells), "")
+    if mesh.mixed and region and not on_cells:
+        return region
+    point = mesh.points[mesh.cells[index]].mean(axis=0) if on_cells else mesh.sites.points[index]
+    axes = max([mesh.dimension, *(np.flatnonzero(mesh.points.any(axis=0)) + 1)])
     return " at " + ", ".join(f"{SPACE[axis]} = {point[axis]:.6g}" for axis in range(axes)) + region

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 import sympy
-from scipy import sparse
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.dates import read_moment
-from fem_epi.domain.mesh import Mesh, cells_to_nodes
+from fem_epi.domain.counts import mesh_places
+from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError, located
 from fem_epi.model.expressions import TIME
 from fem_epi.model.program import Program, Value
@@ -72,51 +72,46 @@ class Steps:
 
 @dataclass(frozen=True, eq=False)
 class ByRegion:
-    """`owner` gives each cell's part. A node on a border takes the mean over its share of each side."""
+    """`owner` gives each cell's part. All the cells of a site have the same."""
 
     mesh: Mesh
     owner: Indices
     parts: tuple["Quantity", ...]
 
     @cached_property
-    def _shares(self) -> sparse.csc_array:
-        """(nodes, parts): the share of each node that lies in each part."""
-        corners = self.mesh.cells.shape[1]
-        places = (self.mesh.cells.ravel(), np.repeat(self.owner, corners))
-        shape = (len(self.mesh.points), len(self.parts))
-        shares = sparse.coo_array((np.repeat(self.mesh.cell_measures, corners), places), shape).tocsc()
-        shares.data /= shares.sum(axis=1)[shares.indices]
-        return shares
+    def site_owner(self) -> Indices:
+        owner = np.empty(len(self.mesh.sites), np.int64)
+        owner[self.mesh.sites.cells] = self.owner[:, None]
+        return owner
 
     def evaluate(self, values: Mapping[str, Value], on_cells: bool) -> Value:
         found = [part.evaluate(values, on_cells) for part in self.parts]
         fields = {
             i: value for i, value in enumerate(found) if not isinstance(value, float) and np.ndim(value)
         }
-        numbers = np.array([0.0 if index in fields else value for index, value in enumerate(found)])
-        result = numbers[self.owner] if on_cells else self._shares @ numbers
+        owner = self.owner if on_cells else self.site_owner
+        result = np.array([0.0 if index in fields else value for index, value in enumerate(found)])[owner]
         for index, value in fields.items():
-            if on_cells:
-                np.copyto(result, value, where=self.owner == index)
-            else:
-                own = slice(*self._shares.indptr[index : index + 2])
-                nodes = self._shares.indices[own]
-                result[nodes] += self._shares.data[own] * np.asarray(value)[nodes]
+            np.copyto(result, value, where=owner == index)
         return result
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """One value for each node, or for each cell."""
+    """One value for each node, for each cell, or for each site."""
 
     mesh: Mesh
     data: Floats
     per_cell: bool = False
+    per_site: bool = False
 
     def evaluate(self, values: Mapping[str, Value], on_cells: bool) -> Value:
-        if on_cells == self.per_cell:
-            return self.data
-        return self.data[self.mesh.cells].mean(axis=1) if on_cells else cells_to_nodes(self.mesh, self.data)
+        sites = self.mesh.sites
+        if self.per_cell:
+            return self.data if on_cells else sites.from_cells(self.data)
+        if self.per_site:
+            return sites.on_cells(self.data) if on_cells else self.data
+        return self.data[self.mesh.cells].mean(axis=1) if on_cells else sites.from_nodes(self.data)
 
 
 Quantity = Formula | Steps | ByRegion | Field
@@ -187,10 +182,11 @@ def _steps(entry: Table, key: str, parse: Parse, mesh: Mesh | None, sources: Sou
 
 def _by_region(entry: Table, key: str, parse: Parse, mesh: Mesh | None, sources: Sources) -> ByRegion:
     mesh = require_mesh(mesh, key)
-    listed = as_table(required(entry, "regions", key, "{ North = 0.2 }"), f"{key}.regions")
+    typed = as_table(required(entry, "regions", key, "{ North = 0.2 }"), f"{key}.regions")
+    listed = _on_mesh(typed, mesh, f"{key}.regions", sources)
     owner = np.full(len(mesh.cells), len(listed))
     for index, name in enumerate(listed):
-        cells = mesh.regions[region_name(name, mesh, f"{key}.regions")]
+        cells = mesh.regions[name]
         if (taken := owner[cells].min(initial=len(listed))) < index:
             raise InputError(
                 f"{key}.regions: '{list(listed)[taken]}' and '{name}' overlap. Keep one of them."
@@ -206,11 +202,41 @@ def _by_region(entry: Table, key: str, parse: Parse, mesh: Mesh | None, sources:
     return ByRegion(mesh, owner, tuple(parts))
 
 
-def region_name(name: str, mesh: Mesh, key: str) -> str:
+def _on_mesh(typed: Table, mesh: Mesh, key: str, sources: Sources) -> dict[str, Any]:
+    """The entries under the mesh's own names, less those of districts that are too small to be on it."""
+    listed: dict[str, Any] = {}
+    for spelling, name in zip(typed, district_names(list(map(str, typed)), mesh, key), strict=True):
+        if name in listed:
+            raise InputError(f"{key}: '{spelling}' names {name} a second time. Keep one of them.")
+        if name in mesh.regions:
+            listed[name] = typed[spelling]
+        else:
+            host = mesh_places(mesh).dropped[name]
+            sources.warnings.append(
+                f"{key}: {name} is too small for the mesh, so its people have the value of {host}. "
+                "A smaller size keeps it."
+            )
+    return listed
+
+
+def district_names(spellings: list[str], mesh: Mesh, key: str) -> list[str]:
+    """The district that each name or code stands for. It may be one that was too small for the mesh."""
+    if all(each in mesh.regions for each in spellings):
+        return spellings
     with located(key):
         if not mesh.regions:
-            raise InputError(f"the mesh has no named regions, so none is '{name}'. Use a mesh that has them.")
-        return name if name in mesh.regions else Names(mesh.regions).match(name)
+            raise InputError(
+                f"the mesh has no named regions, so none is '{spellings[0]}'. Use a mesh that has them."
+            )
+        places = mesh_places(mesh)
+        kept = set(places.districts)
+        names, codes = Names(places.districts), Names(c for c, name in places.codes.items() if name in kept)
+        return [
+            places.codes[codes.match(each, "code")]
+            if codes.candidates(each) and not names.candidates(each)
+            else names.match(each)
+            for each in spellings
+        ]
 
 
 def require_mesh(mesh: Mesh | None, key: str) -> Mesh:

@@ -13,7 +13,6 @@ import sympy
 from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.case.parameters import Parameters
 from fem_epi.case.quantities import ByRegion, Field, Formula, Quantity, Steps, walk
-from fem_epi.domain.mesh import cells_to_nodes
 from fem_epi.model.expressions import TIME, names_in
 from fem_epi.model.intervals import Bounds, enclose
 from fem_epi.model.program import Program
@@ -182,7 +181,7 @@ class Signal:
 
 
 def _shares(quantity: ByRegion) -> list[Floats]:
-    return [cells_to_nodes(quantity.mesh, 1.0 * (quantity.owner == n)) for n in range(len(quantity.parts))]
+    return [1.0 * (quantity.site_owner == n) for n in range(len(quantity.parts))]
 
 
 def _distinct_rows(columns: list[Floats]) -> tuple[Indices, Indices]:

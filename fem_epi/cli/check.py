@@ -37,6 +37,8 @@ def execute(arguments: argparse.Namespace) -> None:
 
 def mesh_facts(mesh: "Mesh | None") -> dict[str, Any]:
     """A well-mixed model counts as one node of measure 1."""
+    from fem_epi.domain.fields import field_names
+
     if mesh is None:
         sizes = {"nodes": 1, "cells": 0, "dimension": 0, "measure": 1.0, "components": 1}
         return {**sizes, "regions": [], "boundaries": [], "fields": [], "crs": None, "repairs": []}
@@ -48,7 +50,7 @@ def mesh_facts(mesh: "Mesh | None") -> dict[str, Any]:
         "components": mesh.components,
         "regions": list(mesh.regions),
         "boundaries": list(mesh.boundaries),
-        "fields": list({**mesh.point_fields, **mesh.cell_fields}),
+        "fields": field_names(mesh),
         "crs": mesh.crs,
         "repairs": list(mesh.repairs),
     }
@@ -85,7 +87,7 @@ def _case_facts(case: "Case") -> dict[str, Any]:
 def _totals(case: "Case") -> dict[str, float]:
     from fem_epi.fem.integrals import Integrals
 
-    return dict(zip(case.compartments, Integrals(case.mesh).integrate(case.initial), strict=True))
+    return dict(zip(case.compartments, Integrals(case.mesh).integrate(case.start), strict=True))
 
 
 def _phrases(case: "Case") -> dict[str, list["Phrase"]]:

@@ -90,6 +90,7 @@ def _check_output(path: Path, overwrite: bool) -> None:
 
 def _describe(mesh: "Mesh", output: Path) -> dict[str, Any]:
     from fem_epi.domain.counts import region_counts
+    from fem_epi.domain.fields import by_site
     from fem_epi.domain.regions.triangulation import smallest_angles
 
     angles = smallest_angles(mesh.points, mesh.cells)
@@ -99,7 +100,7 @@ def _describe(mesh: "Mesh", output: Path) -> dict[str, Any]:
         "smallest_angle": angles.min(),
         "share_above_20_degrees": (angles >= 20).mean(),
         "totals": {name: mesh.node_measures @ density for name, density in mesh.point_fields.items()},
-        "counts": {name: region_counts(mesh, density) for name, density in mesh.point_fields.items()},
+        "counts": {name: region_counts(mesh, by_site(mesh, name)) for name in mesh.point_fields},
         "warnings": mesh.warnings,
     }
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import takewhile
 from typing import Any
@@ -32,7 +32,7 @@ class Mesh:
         warnings: what the user should look at, a sentence each.
         provenance: what `fem-epi mesh` noted when it made this mesh, as JSON. Its contents are private.
 
-    `mixed` and `sites` say where a case's unknowns lie. They are private.
+    `mixed`, `unmixed`, `sites` and `border_values` keep districts apart at their borders. They are private.
     """
 
     points: Floats
@@ -46,6 +46,7 @@ class Mesh:
     warnings: tuple[str, ...] = ()
     provenance: dict[str, Any] = field(default_factory=dict)
     mixed: bool = False
+    border_values: dict[str, Floats] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Mesh of dimension {self.dimension}: {len(self.points)} nodes, {len(self.cells)} cells>"
@@ -81,8 +82,16 @@ class Mesh:
 
     @cached_property
     def sites(self) -> Sites:
-        zones = zones_of(self.regions.values() if self.mixed else (), len(self.cells))
+        zones = zones_of(self.regions.values(), len(self.cells))
         return Sites.of(self.points, self.cells, self.cell_measures, zones, self.mixed)
+
+    @cached_property
+    def _as_shares(self) -> "Mesh":
+        return replace(self, mixed=False)
+
+    @property
+    def unmixed(self) -> "Mesh":
+        return self._as_shares if self.mixed else self
 
 
 def vector_components(mesh: Mesh, name: str) -> list[str]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from fem_epi import limits
 from fem_epi.arrays import Floats, Indices
-from fem_epi.domain.mesh import Mesh
+from fem_epi.domain.fields import BY_CELL, on_cells, with_borders
+from fem_epi.domain.mesh import Mesh, cells_to_nodes
 from fem_epi.errors import InputError
 
 # By the number of corners. A cell's corners are followed by its midpoints: 01, 02, 03, 12, 13, 23.
@@ -45,7 +46,7 @@ def _halve(mesh: Mesh) -> Mesh:
     def interpolated(values: Floats) -> Floats:
         return np.concatenate([values, (values[first] + values[second]) / 2])
 
-    return replace(
+    finer = replace(
         mesh,
         points=interpolated(mesh.points),
         cells=_split(cells, nodes + numbers.reshape(len(cells), -1)),
@@ -59,7 +60,17 @@ def _halve(mesh: Mesh) -> Mesh:
         },
         point_fields={name: interpolated(values) for name, values in mesh.point_fields.items()},
         cell_fields={name: np.repeat(values, children) for name, values in mesh.cell_fields.items()},
+        border_values={},
     )
+    for name in mesh.point_fields:
+        if on_cells(mesh, name) is not None:
+            finer.point_fields[name] = cells_to_nodes(finer, finer.cell_fields[name + BY_CELL])
+        if (values := with_borders(mesh, name)) is not None:
+            old, new = mesh.unmixed.sites, finer.unmixed.sites
+            parents = (np.concatenate([np.arange(nodes), end])[new.nodes] for end in (first, second))
+            values = np.mean([values[old.find(parent, new.zones)] for parent in parents], axis=0)
+            finer.point_fields[name], finer.border_values[name] = new.on_nodes(values), values[new.on_borders]
+    return finer
 
 
 def _edge_keys(simplices: Indices, nodes: int) -> Indices:

@@ -108,8 +108,14 @@ class Sites:
     def from_nodes(self, values: np.ndarray) -> np.ndarray:
         """Values by site from values with a row for each node. Integrals are kept."""
         if self.mixed:
-            return _normalised(self._overlap) @ values
+            return self._district_means @ values
         return values if self.are_nodes else values[self.nodes]
+
+    def with_sides(self, means: Floats, sides: Floats) -> Floats:
+        """Values by site, from the `means` on the nodes and the values of the sites `on_borders`."""
+        values = np.array(self.from_nodes(means), float)
+        values[self.on_borders] = sides
+        return values
 
     def from_cells(self, values: Floats) -> Floats:
         """Values by site from a value on each cell. The integral over each region is kept."""
@@ -118,6 +124,13 @@ class Sites:
     def on_cells(self, values: Floats) -> Floats:
         """The mean over each cell's corners, of values with a row for each site."""
         return values[self.cells[:, 0]] if self.mixed else values[self.cells].mean(axis=1)
+
+    def find(self, nodes: Indices, zones: Indices) -> Indices:
+        """The site that each of `nodes` has in its one of `zones`."""
+        if self.mixed:
+            return zones
+        count = int(self.zones.max()) + 1
+        return np.searchsorted(self.nodes * count + self.zones, nodes * count + zones)
 
     def shares(self, weights: Floats | None = None) -> sparse.csr_array:
         """(sites, nodes): each site's part of its node's mass, where cells count by their `weights`."""
@@ -139,6 +152,10 @@ class Sites:
         corners = self.cells.shape[1]
         amounts = np.repeat(self.cell_measures / corners, corners)
         return sparse.csr_array((amounts, (self.cells.ravel(), self.mesh_cells.ravel())))
+
+    @cached_property
+    def _district_means(self) -> sparse.csr_array:
+        return _normalised(self._overlap)
 
     @cached_property
     def _node_means(self) -> sparse.csr_array:

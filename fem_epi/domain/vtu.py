@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.arrays import Floats, Indices
+from fem_epi.domain.fields import BY_CELL, Fields, with_fields
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.vtu_arrays import Array, StoredFile, attribute, file_chunks, packed
 from fem_epi.errors import InputError, located, suggestion
@@ -21,6 +22,7 @@ from fem_epi.files import require_file, write_atomically
 
 FORMAT = 1
 DESCRIPTION, PARTS = "fem_epi", "fem_epi_parts"
+SIDES = "fem_epi_sides:"  # before a field's name: its values on the sites that lie on borders
 # Other programs drop the comment when they save, so a file that starts like this has our exact layout.
 _OPENING = (
     b'<?xml version="1.0" encoding="UTF-8"?>\n<!-- written by fem_epi -->\n'
@@ -36,36 +38,47 @@ def steps_are_raw(mesh: Mesh | None) -> bool:
 
 
 class VtuEncoder:
-    """Encodes a mesh once, so that each time step costs only its own arrays."""
+    """Encodes a mesh and its fields once, so that each time step costs only its own arrays."""
 
-    def __init__(
-        self, mesh: Mesh, static_point_arrays: Mapping[str, Floats] | None = None, as_text: bool = False
-    ) -> None:
-        self._nodes, self._raw = len(mesh.points), steps_are_raw(mesh) and not as_text
-        static = {**mesh.point_fields, **(static_point_arrays or {})}
-        self._static = {name: self._point_array(name, values, 1) for name, values in static.items()}
-        self._geometry = [_OPENING, *_field_data(mesh), *_geometry(mesh), *_cell_data(mesh)]
+    def __init__(self, mesh: Mesh, as_text: bool = False) -> None:
+        self._raw = steps_are_raw(mesh) and not as_text
+        self._static = _packed(Fields(mesh.point_fields, mesh.cell_fields, mesh.border_values), 1)
+        self._description, self._geometry = list(_description(mesh)), list(_geometry(mesh))
+        name = _label_name(mesh)
+        self._labels = [packed(name, region_labels(mesh.regions, len(mesh.cells)), "Int32")] if name else []
 
-    def encode(self, point_arrays: Mapping[str, Floats], active: str | None = None) -> list[bytes]:
-        """The chunks of a file. These arrays replace static namesakes; `active` is shown first."""
-        scalars = "" if active is None else f' Scalars="{attribute(active)}"'
+    def encode(self, fields: Fields, active: str | None = None) -> list[bytes]:
+        """The chunks of a file. `fields` replace the mesh's namesakes, and `active` is shown first."""
+        on_nodes, on_cells, on_borders = (
+            [*own.values(), *(array for name, array in static.items() if name not in own)]
+            for own, static in zip(_packed(fields, 0), self._static, strict=True)
+        )
+        node_scalars, cell_scalars = "" if active is None else f' Scalars="{attribute(active)}"', ""
+        if active is not None and active + BY_CELL in fields.on_cells:
+            node_scalars, cell_scalars = "", f' Scalars="{attribute(active + BY_CELL)}"'
         parts = [
+            *(_OPENING, b"<FieldData>\n", *self._description, *on_borders, b"</FieldData>\n"),
             *self._geometry,
-            f"<PointData{scalars}>\n".encode(),
-            *(self._point_array(name, values, 0) for name, values in point_arrays.items()),
-            *(array for name, array in self._static.items() if name not in point_arrays),
-            b"</PointData>\n</Piece>\n</UnstructuredGrid>\n",
+            *(f"<CellData{cell_scalars}>\n".encode(), *self._labels, *on_cells, b"</CellData>\n"),
+            *(f"<PointData{node_scalars}>\n".encode(), *on_nodes, b"</PointData>\n"),
+            b"</Piece>\n</UnstructuredGrid>\n",
         ]
         return file_chunks(parts, self._raw)
 
-    def _point_array(self, name: str, values: Floats, level: int) -> Array:
-        return packed(name, np.broadcast_to(values, self._nodes), "Float64", level)
+
+def _packed(fields: Fields, level: int) -> list[dict[str, Array]]:
+    """Arrays on the cells are always compressed, since they repeat a value for each district."""
+    return [
+        {name: packed(prefix + name, values, "Float64", squeeze) for name, values in arrays.items()}
+        for arrays, prefix, squeeze in zip(fields, ("", "", SIDES), (level, 1, level), strict=True)
+    ]
 
 
 def write_mesh(mesh: Mesh, path: Path | str, point_arrays: Mapping[str, Floats] | None = None) -> None:
     """Store the whole of `mesh`, so that `read_mesh` gives it back exactly."""
-    encoder = VtuEncoder(mesh, point_arrays, as_text=True)  # so that Git cannot spoil its line ends
-    chunks = encoder.encode({}, next(iter(point_arrays or mesh.point_fields), None))
+    added = {name: np.broadcast_to(v, len(mesh.points)) for name, v in (point_arrays or {}).items()}
+    encoder = VtuEncoder(with_fields(mesh, Fields(added)), as_text=True)  # Git cannot spoil text's line ends
+    chunks = encoder.encode(Fields({}), next(iter(added or mesh.point_fields), None))
     try:
         write_atomically(Path(path), *chunks)
     except OSError as error:
@@ -77,15 +90,25 @@ def is_ours(path: Path) -> bool:
         return stream.read(len(_OPENING) + 8).replace(b"\r\n", b"\n").startswith(_OPENING)
 
 
-def read_point_arrays(path: Path | str, names: Iterable[str]) -> dict[str, Floats]:
-    """Point arrays of a file that we wrote, bit for bit."""
+def read_fields(path: Path | str, names: Iterable[str]) -> Fields:
+    """The named arrays on the nodes of a file that we wrote, and any sides that they have, bit for bit."""
     with _opened(Path(path)) as file:
         nodes = int(file.grid.findall("Piece")[0].attrib["NumberOfPoints"])
         stored, wanted = file.named("Piece/PointData"), list(names)
         for name in wanted:
             if name not in stored:
                 raise InputError(f"holds no array '{name}'. {suggestion(name, stored)}")
-        return {name: file.values(stored[name]).reshape(nodes) for name in wanted}
+        on_cells = file.named("Piece/CellData")
+        return Fields(
+            {name: file.values(stored[name]).reshape(nodes) for name in wanted},
+            {n + BY_CELL: file.values(on_cells[n + BY_CELL]) for n in wanted if n + BY_CELL in on_cells},
+            _sides(file),
+        )
+
+
+def _sides(file: StoredFile) -> dict[str, Floats]:
+    extra = file.named("FieldData")
+    return {key.removeprefix(SIDES): file.values(extra[key]) for key in extra if key.startswith(SIDES)}
 
 
 def read_stored_mesh(path: Path) -> Mesh:
@@ -108,6 +131,7 @@ def read_stored_mesh(path: Path) -> Mesh:
             description["crs"],
             warnings=tuple(description["provenance"].get("warnings", ())),
             provenance=description["provenance"],
+            border_values=_sides(file),
         )
 
 
@@ -151,7 +175,7 @@ def checksum(values: Floats | Indices) -> int:
     return zlib.crc32(np.ascontiguousarray(values, "<f8").data)
 
 
-def _field_data(mesh: Mesh) -> Iterator[bytes | Array]:
+def _description(mesh: Mesh) -> Iterator[Array]:
     description = {
         "format": FORMAT,
         "dimension": mesh.dimension,
@@ -165,10 +189,8 @@ def _field_data(mesh: Mesh) -> Iterator[bytes | Array]:
     parts = [np.ravel(part).astype(np.int64) for part in (*mesh.regions.values(), *mesh.boundaries.values())]
     # Differences compress to almost nothing. The leading 0 is there because meshio rejects empty arrays.
     steps = np.diff(np.concatenate([[0], *parts]), prepend=0)
-    yield b"<FieldData>\n"
     yield packed(DESCRIPTION, np.frombuffer(json.dumps(description).encode(), np.uint8), "UInt8")
     yield packed(PARTS, steps, "Int64")
-    yield b"</FieldData>\n"
 
 
 def _geometry(mesh: Mesh) -> Iterator[bytes | Array]:
@@ -181,15 +203,6 @@ def _geometry(mesh: Mesh) -> Iterator[bytes | Array]:
     yield packed("offsets", corners * np.arange(1, count + 1), integer)
     yield packed("types", np.full(count, _CELL_TYPES[mesh.dimension], np.uint8), "UInt8")
     yield b"</Cells>\n"
-
-
-def _cell_data(mesh: Mesh) -> Iterator[bytes | Array]:
-    yield b"<CellData>\n"
-    if label_name := _label_name(mesh):
-        yield packed(label_name, region_labels(mesh.regions, len(mesh.cells)), "Int32")
-    for name, values in mesh.cell_fields.items():
-        yield packed(name, values, "Float64")
-    yield b"</CellData>\n"
 
 
 def _label_name(mesh: Mesh) -> str | None:

@@ -1,4 +1,11 @@
-"""From a case's terms to numbers on the edges of its mesh."""
+"""From a case's terms to numbers on the edges between its sites.
+
+Forms are assembled on the nodes. Where a node has a site for each of several districts, the edge from site k
+of node i to site l of node j gets the entry  a_ij·θ_ik·θ_jl,  with θ a site's share of its node. That is only
+a larger graph with weights of the same kind. With even coefficients the nodes' means obey the plain scheme,
+and with no movement the districts are independent. Shares are weighted by the form's coefficient, so a
+district where that is 0 has no edges at all.
+"""
 
 from functools import cache, partial
 
@@ -9,12 +16,20 @@ from scipy import sparse
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.case.parameters import place
-from fem_epi.case.terms.diffusion import Diffusion, require_positive, tensor_form
+from fem_epi.case.terms.diffusion import (
+    Diffusion,
+    laplace,
+    require_positive,
+    tensor_form,
+    tensor_laplace,
+    weighted_laplace,
+)
 from fem_epi.case.terms.edge import Edge, Entry
 from fem_epi.case.terms.term import Form, Probe
 from fem_epi.domain.mesh import Mesh
+from fem_epi.fem.borders import across_borders
 from fem_epi.fem.fluxes import EdgeFlux
-from fem_epi.fem.forms import assemble, stiffness
+from fem_epi.fem.forms import assemble
 from fem_epi.fem.transport import Transport
 
 _ROUNDING = 1e-12  # a weight this small beside its row is that of a right angle
@@ -28,7 +43,9 @@ def steady_diffusion(case: Case) -> list[Diffusion]:
     """For each compartment, what `Transport` takes. Diffusion whose shape changes is an edge flux instead."""
     terms, changing = (term for term in case.terms if isinstance(term, Diffusion)), changing_names(case)
     return [
-        term if term.has_fixed_shape(changing) else Diffusion(term.compartment, term.key, sympy.S.Zero)
+        term
+        if term.has_fixed_shape(case.parameters, changing)
+        else Diffusion(term.compartment, term.key, sympy.S.Zero)
         for term in terms
     ]
 
@@ -52,15 +69,18 @@ def assemble_transport(case: Case, fluxes: list[EdgeFlux]) -> Transport:
     fixed, mobility = zip(*(t.factors(case.parameters, changing_names(case)) for t in terms), strict=True)
     rates = [_rate_on_cells(case, factor, term.key) for factor, term in zip(fixed, terms, strict=True)]
     scale = np.array([rate.max() for rate in rates])
-    weights = [_weights(matrix) for matrix in _diffusion_matrices(case, mesh, terms, rates)]
+    weights = [_weights(matrix, mesh) for matrix in _diffusion_matrices(case, mesh, terms, rates)]
     pattern = _all_edges(mesh) if fluxes else sum(map(abs, weights[1:]), abs(weights[0]))
     pattern = pattern.tocsr().sorted_indices()
     rows, columns = pattern.nonzero()
     matrix_of = cache(partial(_assembled, case, mesh))
-    entries = tuple(
-        np.array([_entries(matrix_of(entry.form), entry, rows, columns) for entry in flux.entries])
-        for flux in fluxes
-    )
+
+    def numbers(entry: Entry) -> Floats:
+        if entry.form is None or not len(rows):
+            return 1.0 * (mesh.sites.zones[rows] != mesh.sites.zones[columns])
+        return _entries(matrix_of(entry.form), entry, rows, columns)
+
+    entries = tuple(np.array([numbers(entry) for entry in flux.entries]) for flux in fluxes)
     on_edges = np.column_stack([each[rows, columns] if len(rows) else np.zeros(0) for each in weights])
     return Transport(
         pattern.indptr, pattern.indices, on_edges, scale, None if set(mobility) == {1} else mobility, entries
@@ -90,7 +110,11 @@ def _diffusion_matrices(
 
     def matrix(term: Diffusion, rate: Floats) -> sparse.csr_array:
         if term.tensor is None:
-            return stiffness(mesh, None if rate.size == 1 else rate)
+            return (
+                _on_sites(mesh, Form(laplace))
+                if rate.size == 1
+                else _on_sites(mesh, Form(weighted_laplace), rate[None, None])
+            )
         return _assembled(case, mesh, tensor_form(sympy.Matrix(term.tensor)), rate)
 
     return [matrix(*shape) for shape in shapes]
@@ -98,24 +122,50 @@ def _diffusion_matrices(
 
 def _assembled(case: Case, mesh: Mesh, form: Form, factor: Floats | float = 1.0) -> sparse.csr_array:
     if form.coefficient is None:
-        return assemble(mesh, form)
+        return _on_sites(mesh, form)
     cells, evaluate = np.ones(len(mesh.cells)) * factor, partial(case.parameters.evaluate, on_cells=True)
-    return assemble(mesh, form, np.array([[evaluate(k) * cells for k in row] for row in form.coefficient]))
+    return _on_sites(mesh, form, np.array([[evaluate(k) * cells for k in row] for row in form.coefficient]))
 
 
-def _weights(matrix: sparse.csr_array) -> sparse.csr_array:
-    """-K off the diagonal, with the very same number in both directions."""
+def _on_sites(mesh: Mesh, form: Form, coefficient: Floats | None = None) -> sparse.csr_array:
+    """The form's matrix between sites. Of the entries within one node, only the rows' sums are of use."""
+    if mesh.mixed:  # a well-mixed district has no gradients within, so only diffusion has entries
+        diffusive = form.bilinear in (laplace, weighted_laplace, tensor_laplace)
+        return across_borders(mesh, coefficient) * diffusive
+    matrix = assemble(mesh, form, coefficient)
+    return _shared(matrix, mesh, None if coefficient is None else np.abs(coefficient).sum(axis=(0, 1)))
+
+
+def _shared(matrix: sparse.csr_array, mesh: Mesh, sizes: Floats | None = None) -> sparse.csr_array:
+    if mesh.sites.are_nodes:
+        return matrix
+    shares = mesh.sites.shares(sizes)
+    return shares @ matrix @ shares.T.tocsr()
+
+
+def site_stiffness(mesh: Mesh) -> sparse.csr_array:
+    """The matrix of ∫ ∇u·∇v for values by site."""
+    weights = _weights(_on_sites(mesh, Form(laplace)), mesh)
+    return (sparse.diags_array(weights.sum(axis=1)) - weights).tocsr()
+
+
+def _weights(matrix: sparse.csr_array, mesh: Mesh) -> sparse.csr_array:
+    """-K between sites of different nodes, with the very same number in both directions."""
     entries, diagonal = matrix.tocoo(), matrix.diagonal()
     smaller = np.minimum(diagonal[entries.row], diagonal[entries.col])
     kept = (entries.row < entries.col) & (np.abs(entries.data) > _ROUNDING * smaller)
+    if not (mesh.mixed or mesh.sites.are_nodes):
+        kept &= mesh.sites.nodes[entries.row] != mesh.sites.nodes[entries.col]
     upper = sparse.csr_array((-entries.data[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
     return upper + upper.T
 
 
 def _all_edges(mesh: Mesh) -> sparse.csr_array:
+    if mesh.mixed:
+        return _weights(across_borders(mesh, None), mesh)
     first, second = np.nonzero(~np.eye(mesh.dimension + 1, dtype=bool))
     ends = mesh.cells[:, first].ravel().astype(np.int32), mesh.cells[:, second].ravel().astype(np.int32)
-    return sparse.csr_array((np.ones(len(ends[0]), bool), ends), (len(mesh.points),) * 2)
+    return _shared(sparse.csr_array((np.ones(len(ends[0]), bool), ends), (len(mesh.points),) * 2), mesh)
 
 
 def _entries(matrix: sparse.csr_array, entry: Entry, rows: Indices, columns: Indices) -> Floats:

@@ -1,4 +1,4 @@
-"""Integrals and extremes of nodal values: the only way observers look across the domain."""
+"""Integrals and extremes of values by site: the only way observers look across the domain."""
 
 from typing import Any
 
@@ -10,16 +10,16 @@ from fem_epi.domain.mesh import Mesh
 
 
 class Integrals:
-    """Values have one row for each node. A well-mixed model is one node of measure 1.
+    """Values have one row for each site. A well-mixed model is one site of measure 1.
 
-    With `nodes`, only the first so many are counted.
+    With `sites`, only the first so many are counted.
     """
 
-    def __init__(self, mesh: Mesh | None, nodes: int | None = None) -> None:
-        self._weights = np.ones(1) if mesh is None else mesh.node_measures[:nodes]
+    def __init__(self, mesh: Mesh | None, sites: int | None = None) -> None:
+        self._weights = np.ones(1) if mesh is None else mesh.sites.measures[:sites]
         self.measure = float(self._weights.sum())
         self.regions = [] if mesh is None else list(mesh.regions)
-        self._region_weights = region_weights(mesh)[:, :nodes] if mesh is not None and self.regions else None
+        self._region_weights = region_weights(mesh)[:, :sites] if mesh is not None and self.regions else None
 
     def integrate(self, values: Floats) -> Any:
         return self._weights @ values
@@ -38,11 +38,11 @@ class Integrals:
 
 
 def region_weights(mesh: Mesh) -> sparse.csr_array:
-    """(regions, nodes): integrates a piecewise-linear field over each region's cells."""
+    """(regions, sites): integrates values by site over each region's cells."""
     corners = mesh.dimension + 1
     cells = np.concatenate(list(mesh.regions.values()))
     region = np.repeat(np.arange(len(mesh.regions)), [corners * len(part) for part in mesh.regions.values()])
     shares = np.repeat(mesh.cell_measures[cells] / corners, corners)
     return sparse.csr_array(
-        (shares, (region, mesh.cells[cells].ravel())), (len(mesh.regions), len(mesh.points))
+        (shares, (region, mesh.sites.cells[cells].ravel())), (len(mesh.regions), len(mesh.sites))
     )

@@ -39,8 +39,8 @@ INFLOW, OUTFLOW, BOUNDARY = range(3)  # the places in `System.exchanges`
 class System:
     """States are (nodes, compartments) arrays; flattened, a node's compartments are adjacent.
 
-    With `renumber`, nodes are sorted by connected piece and then so that neighbours lie close in
-    memory: node i here is node order[i] of the mesh. A well-mixed model is one node of mass 1.
+    Its nodes are the case's sites. With `renumber`, they are sorted by connected piece and then so that
+    neighbours lie close in memory: node i here is site order[i]. A well-mixed model is one node of mass 1.
     """
 
     comm = Communicator()
@@ -50,8 +50,8 @@ class System:
         self.fluxes = edge_fluxes(case)
         self.on_edges: Callable[..., Floats] = on_edges  # which a compiled solver replaces
         self._edges = assemble_transport(case, self.fluxes)
-        self.mass = np.ones(1) if case.mesh is None else case.mesh.node_measures
-        self.pieces = np.zeros(1, np.int32) if case.mesh is None else case.mesh.pieces
+        self.mass = np.ones(1) if case.mesh is None else case.mesh.sites.measures
+        self.pieces = np.zeros(1, np.int32) if case.mesh is None else case.mesh.sites.pieces
         self.piece_count = int(self.pieces.max()) + 1
         self.order: Indices | slice = slice(None)
         if renumber and case.mesh is not None:

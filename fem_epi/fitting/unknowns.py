@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
-from fem_epi.case.quantities import ByRegion, Formula, Quantity, Steps, region_name
+from fem_epi.case.quantities import ByRegion, Formula, Quantity, Steps, district_names
 from fem_epi.errors import InputError, suggestion
 from fem_epi.fitting.settings import Range, Settings, as_time
 from fem_epi.model.expressions import parse
@@ -200,7 +200,8 @@ class _Rewriter:
                 f"{self._parameter} = {{ regions = {{ ... }} }}, and name it only in fit.free."
             )
         listed = entry if isinstance(entry, Mapping) else {"regions": {}, "default": entry}
-        typed = {region_name(key, mesh, name): part for key, part in listed.get("regions", {}).items()}
+        parts = listed.get("regions", {})
+        typed = dict(zip(district_names(list(map(str, parts)), mesh, name), parts.values(), strict=True))
         starts = {region: _number(typed.get(region, listed.get("default"))) for region in mesh.regions}
         numbers = {region: start for region, start in starts.items() if start is not None}
         if len(numbers) < len(starts):

@@ -9,8 +9,10 @@ import numpy as np
 
 from fem_epi.case.building import resolved, vary
 from fem_epi.case.case import Case
+from fem_epi.domain.fields import without_fields
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.regions.sidecars import sidecars
+from fem_epi.errors import InputError
 from fem_epi.output.fingerprint import changed_items, fingerprint
 from fem_epi.output.stored import read_state, stored_mesh
 from fem_epi.strict_json import plain
@@ -40,18 +42,19 @@ def as_begun(case: Case, folder: Path, summary: dict[str, Any]) -> Case:
     typed, before = plain(resolved(case)), summary["case"]
     if typed["domain"] != before.get("domain"):
         return case
-    released = summary["checkpoint"].get("first_format", 1) == 1
+    first_format = summary["checkpoint"].get("first_format", 1)
     outline = outline_digest(case)
     if outline and summary["checkpoint"].get("outline", outline) == outline:
         case = _on_stored_mesh(case, mesh, folder)
-    elif released and "mesh" in typed["domain"]:  # version 0.1 found fewer named parts in some files
+    elif first_format == 1 and "mesh" in typed["domain"]:  # version 0.1 found fewer named parts in some files
         changed = changed_items(summary["checkpoint"]["fingerprint"], fingerprint(case))
         if changed and set(changed) <= {"the mesh's regions", "the mesh's boundaries"}:
             case = _on_stored_mesh(case, mesh, folder)
     initial = typed.get("initial", {})
-    tabled = any(isinstance(entry, dict) and "table" in entry for entry in initial.values())
-    if tabled and initial == before.get("initial") and released:
-        case = _with_stored_start(case, folder)
+    if first_format < 3 and initial == before.get("initial"):
+        entries = [part for each in initial.values() for part in (each if isinstance(each, list) else [each])]
+        spread = any(isinstance(entry, dict) and {"table", "total"} & entry.keys() for entry in entries)
+        case = _with_stored_start(case, folder, spread)
     return case
 
 
@@ -59,7 +62,7 @@ def _on_stored_mesh(case: Case, today: Mesh, folder: Path) -> Case:
     """A step also shows parameters, which are no fields of the mesh."""
     stored = stored_mesh(folder, case.compartments)
     typed = case.document.get("parameters", {}).keys() - today.point_fields.keys()
-    stored = replace(stored, point_fields={n: v for n, v in stored.point_fields.items() if n not in typed})
+    stored = without_fields(stored, typed)
     if _alike(today, stored):
         return case
     note = (
@@ -78,17 +81,26 @@ def _alike(first: Mesh, second: Mesh) -> bool:
     return all(map(np.array_equal, arrays(first), arrays(second)))
 
 
-def _with_stored_start(case: Case, folder: Path) -> Case:
-    """Version 0.1 spread a table's people otherwise within each region. Their number must be the same."""
-    assert case.mesh is not None
-    stored = read_state(folder, 0, case.compartments)
+def _with_stored_start(case: Case, folder: Path, spread: bool) -> Case:
+    """Before format 3, a border node began with a mean of its districts' starts.
+
+    Head counts were also `spread` otherwise within each region. Their number must then be the same.
+    """
+    if case.mesh is None or not case.mesh.regions:
+        return case
+    sites = case.mesh.sites
+    try:
+        stored = read_state(folder, 0, case.compartments, sites)
+    except InputError:  # another mesh, which the fingerprint names
+        return case
     if stored.shape != case.start.shape or np.allclose(stored, case.start, rtol=1e-13, atol=0):
         return case
-    weights = case.mesh.node_measures
-    if not np.allclose(weights @ stored, weights @ case.start, rtol=_ROUNDING, atol=0):
+    inside = (np.delete(each, sites.on_borders, axis=0) for each in (stored, case.start))
+    same_totals = np.allclose(sites.measures @ stored, sites.measures @ case.start, rtol=_ROUNDING, atol=0)
+    if not (np.allclose(*inside, rtol=1e-13, atol=0) or (spread and same_totals)):
         return case
     note = (
-        "This run goes on from the start that it began with. The table under [initial] now gives another, "
-        "with the same totals; start again with --overwrite to use that one."
+        "This run goes on from the start that it began with. [initial] now gives another, which keeps "
+        "districts apart; start again with --overwrite to use that one."
     )
     return replace(case, start=stored, warnings=(*case.warnings, note))

@@ -33,7 +33,9 @@ def fingerprint(case: Case) -> dict[str, Any]:
     for section, table in case.document.items():
         if section not in _JUDGED_APART:
             items |= {f"{section}.{name}": _canonical(entry) for name, entry in table.items()}
-    items |= {f"initial.{name}": _moments(u) for name, u in zip(case.compartments, case.start.T, strict=True)}
+    items |= {
+        f"initial.{name}": _moments(u) for name, u in zip(case.compartments, case.initial.T, strict=True)
+    }
     if case.time is not None and case.time.start is not None:
         items["time.start and time.unit"] = [case.time.start, case.time.unit]
     items |= dict(_table_items(case))
@@ -80,6 +82,10 @@ def _table_items(case: Case) -> Iterator[tuple[str, Any]]:
 
 def _mesh_items(case: Case, mesh: Mesh) -> Iterator[tuple[str, Any]]:
     yield "the mesh", [_checksum(mesh.cells), *(_moments(axis) for axis in mesh.points.T)]
+    if mesh.mixed:
+        yield "domain.mixed_by_region", True
+    elif not mesh.sites.are_nodes:
+        yield f"{_FINER}[initial] on the borders", [_moments(u) for u in case.start[mesh.sites.on_borders].T]
     for kind, parts in (("regions", mesh.regions), ("boundaries", mesh.boundaries)):
         yield f"the mesh's {kind}", [[name, len(part), int(part.sum())] for name, part in parts.items()]
     members = (np.sort(part, axis=None) for part in (*mesh.regions.values(), *mesh.boundaries.values()))

@@ -13,7 +13,7 @@ from fem_epi.errors import InputError
 from fem_epi.files import PARTIAL_SUFFIX, read_text
 from fem_epi.output.pieces import is_our_listing
 
-FORMAT = 2  # a folder that a reader of format 1 would understand still says 1
+FORMAT = 3  # a folder that a reader of an older format would understand says that one
 SUMMARY, TOTALS, REGIONS, SERIES, STEPS = "summary.json", "totals.csv", "regions.csv", "solution.pvd", "steps"
 INCIDENCE, REGION_INCIDENCE = "incidence.csv", "region_incidence.csv"
 _LOCK = ".fem-epi.lock"

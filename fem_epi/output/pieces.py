@@ -13,12 +13,14 @@ import numpy as np
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import Mesh
-from fem_epi.domain.vtu import read_point_arrays, read_stored_mesh
+from fem_epi.domain.sites import Sites
+from fem_epi.domain.vtu import read_fields, read_stored_mesh
 from fem_epi.domain.vtu_arrays import StoredFile
 from fem_epi.errors import InputError
 from fem_epi.files import read_text, write_atomically
 
-NODE_NUMBER, CELL_NUMBER = "fem_epi_node", "fem_epi_cell"  # arrays: each one's number in the whole mesh
+# Arrays of each one's number in the whole mesh.
+NODE_NUMBER, CELL_NUMBER, SITE_NUMBER = "fem_epi_node", "fem_epi_cell", "fem_epi_site"
 _OPENING = (
     b'<?xml version="1.0" encoding="UTF-8"?>\n<!-- written by fem_epi -->\n'
     b'<VTKFile type="PUnstructuredGrid" version="1.0" byte_order="LittleEndian">\n'
@@ -53,11 +55,16 @@ def is_our_listing(path: Path) -> bool:
         return stream.read(len(_OPENING) + 8).replace(b"\r\n", b"\n").startswith(_OPENING)
 
 
-def read_joined_state(listing: Path, names: Sequence[str]) -> Floats:
+def read_joined_state(listing: Path, names: Sequence[str], sites: Sites) -> Floats:
+    """The (sites, names) densities of a step."""
     with _pieces(listing) as paths:
-        arrays = [read_point_arrays(path, [NODE_NUMBER, *names]) for path in paths]
-        numbers = [each[NODE_NUMBER].astype(np.int64) for each in arrays]
-        return _joined(numbers, [np.column_stack([each[name] for name in names]) for each in arrays])
+        parts = [read_fields(path, [NODE_NUMBER, *names]) for path in paths]
+        numbers = [part.on_nodes[NODE_NUMBER].astype(np.int64) for part in parts]
+        means = [np.column_stack([part.on_nodes[name] for name in names]) for part in parts]
+        state = sites.from_nodes(_joined(numbers, means))
+        for sides in (part.on_borders for part in parts if SITE_NUMBER in part.on_borders):
+            state[sides[SITE_NUMBER].astype(np.int64)] = np.column_stack([sides[name] for name in names])
+        return state
 
 
 def read_joined_mesh(listing: Path) -> Mesh:

@@ -103,7 +103,7 @@ class Record:
     def summary(self, status: str) -> dict[str, Any]:
         names = self.case.compartments
         changing = {
-            "format": 2 if self.dated or steps_are_raw(self.case.mesh) else 1,
+            "format": self._format(),
             "status": status,
             "title": self.case.title,
             "t": self.latest.t,
@@ -117,6 +117,11 @@ class Record:
             "solver": {"method": self.method, **asdict(self.latest.counts)},
         }
         return {**plain(changing), **self.fixed}
+
+    def _format(self) -> int:
+        if self.case.sites is not None and not self.case.sites.are_nodes:
+            return 3
+        return 2 if self.dated or steps_are_raw(self.case.mesh) else 1
 
     def _balance(self) -> dict[str, float]:
         """The flows are integrated beside the solution, so `imbalance` is a real check on it."""

@@ -35,7 +35,7 @@ class Result:
     mesh: Mesh | None
     _totals: dict[str, Floats]
     _summary: dict[str, Any]
-    _state: Callable[[int], Floats]
+    _state: Callable[[int], Floats]  # by site
     _new_monitor: Callable[[], Monitor] | None = None  # where its findings are still to be added
 
     def __repr__(self) -> str:
@@ -57,14 +57,14 @@ class Result:
         """What summary.json holds. A run without a folder is analysed when this is first read."""
         if self._new_monitor is None:
             return self._summary
-        entries, warnings = self._replayed[0].finish(float(self.times[-1]), self.final)
+        entries, warnings = self._replayed[0].finish(float(self.times[-1]), site_state(self, -1))
         return {**self._summary, **entries, "warnings": [*self._summary["warnings"], *warnings]}
 
     @cached_property
     def _replayed(self) -> tuple[Monitor, dict[str, Floats]]:
         assert self._new_monitor is not None
         monitor = self._new_monitor()
-        rows = [monitor.observe(t, self.state(index)) for index, t in enumerate(self.times.tolist())]
+        rows = [monitor.observe(t, self._state(index)) for index, t in enumerate(self.times.tolist())]
         return monitor, dict(zip(monitor.columns, np.array(rows).T, strict=True))
 
     @property
@@ -76,8 +76,12 @@ class Result:
         return list(self.summary["warnings"])
 
     def state(self, index: int) -> Floats:
-        """The (nodes, compartments) densities at times[index]; a stored run reads just that step."""
-        return self._state(range(len(self.times))[index])
+        """The (nodes, compartments) densities at times[index]; a stored run reads just that step.
+
+        A node on the border of districts has the mean of its sides. `regions` keeps them apart.
+        """
+        state = site_state(self, index)
+        return state if self.mesh is None else self.mesh.sites.on_nodes(state)
 
     @property
     def final(self) -> Floats:
@@ -104,6 +108,11 @@ class Result:
         )
         grid.set_active_scalars((self._summary["case"]["model"].get("infected") or self.compartments)[0])
         return grid
+
+
+def site_state(result: Result, index: int) -> Floats:
+    """The densities at result.times[index], with a row for each of `result.mesh.sites`."""
+    return result._state(range(len(result.times))[index])
 
 
 class _Fields(Mapping[str, Floats]):

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
+from fem_epi.domain.fields import from_sites, with_fields
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.vtu import VtuEncoder
 from fem_epi.files import write_atomically
@@ -14,7 +15,7 @@ from fem_epi.output.folder import SERIES, STEPS, step_path, written_step
 
 
 class StepArrays:
-    """What a step shows on the nodes: the compartments, and the parameters that vary in space."""
+    """What a step shows, by site: the compartments, and the parameters that vary in space."""
 
     def __init__(self, case: Case) -> None:
         self.case, self.active = case, (case.model.infected or case.compartments)[0]
@@ -37,11 +38,12 @@ class StepArrays:
 
 class StepWriter:
     def __init__(self, case: Case, mesh: Mesh, folder: Path) -> None:
-        self.folder, self._arrays = folder, StepArrays(case)
-        self._encoder = VtuEncoder(mesh, self._arrays.fixed())
+        self.folder, self._mesh, self._arrays = folder, mesh, StepArrays(case)
+        self._encoder = VtuEncoder(with_fields(mesh, from_sites(mesh, self._arrays.fixed())))
 
     def __call__(self, index: int, t: float, state: Floats) -> None:
-        chunks = self._encoder.encode(self._arrays.changing(t, state), self._arrays.active)
+        fields = from_sites(self._mesh, self._arrays.changing(t, state))
+        chunks = self._encoder.encode(fields, self._arrays.active)
         (self.folder / STEPS).mkdir(exist_ok=True)
         write_atomically(step_path(self.folder, index), *chunks)
 

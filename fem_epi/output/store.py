@@ -14,8 +14,11 @@ import numpy as np
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.timeline import SAME_TIME
+from fem_epi.domain.sites import Sites
 from fem_epi.errors import InputError
+from fem_epi.fem.couplings.history import STATES
 from fem_epi.files import write_atomically
+from fem_epi.model.expressions import names_in
 from fem_epi.output import folder as layout
 from fem_epi.output.begun_with import outline_digest
 from fem_epi.output.fingerprint import fingerprint, require_unchanged
@@ -91,13 +94,20 @@ class FolderStore:
         if case.mesh is None:
             state = np.array([[summary["totals"][name] for name in case.compartments]], float)
         else:
-            state = read_state(self.folder, summary["outputs"] - 1, case.compartments)
-        self._go_on_from(summary, state.reshape(case.start.shape))
+            state = read_state(self.folder, summary["outputs"] - 1, case.compartments, case.mesh.sites)
+        memory = read_history(self.folder, summary["outputs"], checkpoint.get("history", []))
+        if case.sites is not None and not case.sites.are_nodes and summary["format"] < 3:
+            memory = _from_border_means(memory, case.sites)
+            if _differs_across_borders(case, case.sites):
+                checkpoint["warnings"].append(
+                    f"Up to t = {summary['t']:g} this run gave each border the mean of its districts, so "
+                    "small districts were mixed with their neighbours. Start again with --overwrite."
+                )
+        self._go_on_from(summary, state.reshape(case.start.shape), memory)
 
-    def _go_on_from(self, summary: dict[str, Any], state: Floats) -> None:
+    def _go_on_from(self, summary: dict[str, Any], state: Floats, memory: dict[str, Floats]) -> None:
         self.record.restore(summary, summary["checkpoint"], state)
-        names = summary["checkpoint"].get("history", [])
-        self.record.latest.memory = read_history(self.folder, summary["outputs"], names)
+        self.record.latest.memory = memory
 
     def _new_series(self, times: list[float]) -> Series | None:
         mesh = self.case.mesh
@@ -136,3 +146,15 @@ class FolderStore:
 
     def result(self) -> Result:
         return stored_result(self.folder, self.case.mesh)
+
+
+def _from_border_means(memory: dict[str, Floats], sites: Sites) -> dict[str, Floats]:
+    """The past that delays reach, from before format 3, when it was by node."""
+    return {name: values[..., sites.nodes] if name == STATES else values for name, values in memory.items()}
+
+
+def _differs_across_borders(case: Case, sites: Sites) -> bool:
+    """Whether anything in the case may tell the sides of a border apart."""
+    by_region = any(coupling.regions for coupling in case.couplings)
+    uneven = not np.allclose(sites.from_nodes(case.initial), case.start, rtol=1e-9, atol=0)
+    return by_region or uneven or not names_in(*case.expressions).isdisjoint(case.parameters.regional)

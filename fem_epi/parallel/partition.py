@@ -1,4 +1,4 @@
-"""Cuts a case into a part for each rank: the nodes it owns, and every cell that touches one of them."""
+"""Cuts a case into a part for each rank: the nodes it owns, and the cells around them."""
 
 import pickle
 from collections.abc import Iterator
@@ -21,14 +21,15 @@ class Numbering:
     """How a part lies in the whole mesh. Its own nodes come first, then the ghosts, which others own.
 
     Attributes:
-        nodes, cells: the number of each in the whole mesh.
-        sources: for each ghost, the rank that owns it and its number there.
-        pieces: the connected piece of the whole mesh, of `piece_count`, that each owned node is in.
+        nodes, cells, sites: the number of each in the whole mesh. A node's sites go with it.
+        sources: for each ghost site, the rank that owns it and its number there.
+        pieces: the connected piece of the whole mesh, of `piece_count`, that each owned site is in.
         written: the cells that this rank writes out. Every cell has one such rank.
     """
 
     nodes: Indices
     cells: Indices
+    sites: Indices
     sources: Indices
     pieces: Indices
     piece_count: int
@@ -41,7 +42,7 @@ class Numbering:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """`case` is on `mesh`. Whatever it sums over a node's cells is right on owned nodes only."""
+    """`case` is on `mesh`. Whatever it sums over a site's cells is right on owned sites only."""
 
     case: Case
     mesh: Mesh
@@ -84,19 +85,41 @@ def submesh(mesh: Mesh, nodes: Indices, cells: Indices) -> Mesh:
 
 def numberings(mesh: Mesh, parts: int) -> Iterator[Numbering]:
     """For each rank in turn. The mesh must have a node for each."""
-    owner, piece_count = bisect(mesh.points, parts), mesh.components
-    by_owner = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
-    position = np.empty(len(owner), np.int32)
-    for own in by_owner:
+    owner, sites = bisect(mesh.points, parts), mesh.sites
+    site_owner = sites.from_nodes(owner)
+    position = np.empty(len(sites), np.int32)
+    for own in _by_owner(site_owner):
         position[own] = np.arange(len(own))
     touching = _cells_by_rank(mesh.cells, owner, parts)
-    for rank, own in enumerate(by_owner):
+    for rank, own in enumerate(_by_owner(owner)):
         cells = touching.indices[touching.indptr[rank] : touching.indptr[rank + 1]].astype(np.int64)
+        cells = _with_whole_border_nodes(mesh, cells)
         corners = mesh.cells[cells]
         ghosts = np.unique(corners[owner[corners] != rank])
-        sources = np.column_stack([owner[ghosts], position[ghosts]])
-        written = np.flatnonzero(owner[corners].min(axis=1) == rank)
-        yield Numbering(np.concatenate([own, ghosts]), cells, sources, mesh.pieces[own], piece_count, written)
+        present, owned = np.unique(sites.cells[cells]), np.flatnonzero(site_owner == rank)
+        foreign = present[site_owner[present] != rank]
+        yield Numbering(
+            np.concatenate([own, ghosts]),
+            cells,
+            np.concatenate([owned, foreign]),
+            np.column_stack([site_owner[foreign], position[foreign]]),
+            sites.pieces[owned],
+            sites.components,
+            np.flatnonzero(owner[corners].min(axis=1) == rank),
+        )
+
+
+def _by_owner(owner: Indices) -> list[Indices]:
+    return np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
+
+
+def _with_whole_border_nodes(mesh: Mesh, cells: Indices) -> Indices:
+    """Adds the other cells around their nodes on borders, since an edge needs the shares of both its ends."""
+    if mesh.sites.are_nodes:
+        return cells
+    wanted = np.zeros(len(mesh.points), bool)
+    wanted[np.intersect1d(mesh.sites.nodes[mesh.sites.on_borders], mesh.cells[cells])] = True
+    return np.union1d(cells, np.flatnonzero(wanted[mesh.cells].any(axis=1)))
 
 
 def _cells_by_rank(cells: Indices, owner: Indices, parts: int) -> sparse.csc_array:
@@ -110,13 +133,14 @@ def packed(case: Case, mesh: Mesh, numbering: Numbering) -> bytes:
     """A part as a message, without the caches of the whole case."""
     part = submesh(mesh, numbering.nodes, numbering.cells)
     found = mesh_quantities(mesh)
+    sharp = case.parameters.regional  # whose sides a part could not check against the means on its nodes
     quantities = {
         name: _restricted(quantity, part, numbering)
         for name, quantity in case.parameters.quantities.items()
-        if name not in found or name in case.document.get("parameters", {})
+        if name not in found or name in case.document.get("parameters", {}) or name in sharp
     }
     settings = {field.name: getattr(case, field.name) for field in fields(case) if field.name != "parameters"}
-    settings |= {"mesh": part, "start": case.start[numbering.nodes], "model": replace(case.model)}
+    settings |= {"mesh": part, "start": case.start[numbering.sites], "model": replace(case.model)}
     return pickle.dumps((settings, quantities, numbering), pickle.HIGHEST_PROTOCOL)
 
 
@@ -132,8 +156,10 @@ def _restricted(quantity: Quantity, mesh: Mesh, numbering: Numbering) -> Quantit
     if isinstance(quantity, Formula):
         return replace(quantity)
     if isinstance(quantity, Field):
-        chosen = numbering.cells if quantity.per_cell else numbering.nodes
-        return replace(quantity, mesh=mesh, data=quantity.data[chosen])
+        chosen = numbering.sites if quantity.per_site else numbering.nodes
+        return replace(
+            quantity, mesh=mesh, data=quantity.data[numbering.cells if quantity.per_cell else chosen]
+        )
     parts = tuple(_restricted(part, mesh, numbering) for part in quantity.parts)
     if isinstance(quantity, Steps):
         return replace(quantity, parts=parts)

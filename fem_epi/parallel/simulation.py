@@ -41,10 +41,10 @@ def lead(
     overwrite: bool,
     estimate_error: bool,
 ) -> Result:
-    if case.mesh is None or len(case.mesh.points) < ranks.size:
-        idle = (
-            f"This case has fewer nodes than the {ranks.size} ranks, so one rank runs it. Leave out mpiexec."
-        )
+    if case.mesh is None or case.mesh.mixed or len(case.mesh.points) < ranks.size:
+        mixed = case.mesh is not None and case.mesh.mixed
+        cause = "is mixed by region" if mixed else f"has fewer nodes than the {ranks.size} ranks"
+        idle = f"This case {cause}, so one rank runs it. Leave out mpiexec."
         case = replace(case, warnings=(*case.warnings, idle)) if ranks.size > 1 else case
         return run(case, folder, listener, resume=resume, overwrite=overwrite, estimate_error=estimate_error)
     case = require_runnable(case, folder, resume, overwrite)

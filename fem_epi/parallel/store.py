@@ -1,6 +1,5 @@
 """Each rank writes its piece of a step. Rank 0 keeps the tables, the index and the checkpoint."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
+from fem_epi.domain.fields import Fields, with_fields
 from fem_epi.domain.vtu import VtuEncoder
 from fem_epi.fem.couplings.history import STATES
 from fem_epi.files import write_atomically
 from fem_epi.output import pieces
 from fem_epi.output.folder import STEPS, listing_path
-from fem_epi.output.history import read_history
 from fem_epi.output.record import Record, Row
 from fem_epi.output.series import Series, StepArrays
 from fem_epi.output.store import FolderStore, reading_checkpoint
@@ -28,9 +27,8 @@ class Ledger(FolderStore):
     checkpoint: tuple[dict[str, Any], Floats, dict[str, Floats]] | None = None
     _declared = b""
 
-    def _go_on_from(self, summary: dict[str, Any], state: Floats) -> None:
-        names = summary["checkpoint"].get("history", [])
-        self.checkpoint = summary, state, read_history(self.folder, summary["outputs"], names)
+    def _go_on_from(self, summary: dict[str, Any], state: Floats, memory: dict[str, Floats]) -> None:
+        self.checkpoint = summary, state, memory
 
     def _new_series(self, times: list[float]) -> Series:
         (self.folder / STEPS).mkdir(exist_ok=True)
@@ -47,30 +45,34 @@ class PieceWriter:
 
     def __init__(self, part: Part, halo: Halo, folder: Path) -> None:
         self.halo, self.folder, self._arrays = halo, folder, StepArrays(part.case)
-        numbering, cells = part.numbering, part.numbering.written
+        numbering, cells, self._sites = part.numbering, part.numbering.written, part.mesh.sites
         self._nodes = nodes = np.unique(part.mesh.cells[cells])
-        mesh = submesh(part.mesh, nodes, cells)
-        mesh = replace(
-            mesh, cell_fields={**mesh.cell_fields, pieces.CELL_NUMBER: 1.0 * numbering.cells[cells]}
+        self._sides = self._sites.on_borders[np.isin(self._sites.nodes[self._sites.on_borders], nodes)]
+        numbers = Fields(
+            {pieces.NODE_NUMBER: 1.0 * numbering.nodes[nodes]},
+            {pieces.CELL_NUMBER: 1.0 * numbering.cells[cells]},
+            {pieces.SITE_NUMBER: 1.0 * numbering.sites[self._sides]} if len(self._sides) else {},
         )
-        fixed = self._on_piece(self._arrays.fixed()) | {pieces.NODE_NUMBER: 1.0 * numbering.nodes[nodes]}
-        self.encoder = VtuEncoder(mesh, fixed) if len(cells) else None
+        mesh = with_fields(submesh(part.mesh, nodes, cells), self._on_piece(self._arrays.fixed()))
+        self.encoder = VtuEncoder(with_fields(mesh, numbers)) if len(cells) else None
 
-    def _on_piece(self, arrays: dict[str, Floats]) -> dict[str, Floats]:
+    def _on_piece(self, arrays: dict[str, Floats]) -> Fields:
         halo, whole = self.halo, self._arrays.case.compartments
-        return {
-            name: (values if name in whole else halo.with_ghosts(values[: halo.owned]))[self._nodes]
+        arrays = {
+            name: values if name in whole else halo.with_ghosts(values[: halo.owned])
             for name, values in ((n, np.broadcast_to(v, halo.nodes)) for n, v in arrays.items())
         }
+        means = {name: self._sites.on_nodes(values)[self._nodes] for name, values in arrays.items()}
+        return Fields(means, {}, {n: v[self._sides] for n, v in arrays.items()} if len(self._sides) else {})
 
     def write(self, index: int, t: float, state: Floats) -> None:
         with self.halo.together():
             arrays = self._arrays.changing(t, state)
-        arrays = self._on_piece(arrays)
+        fields = self._on_piece(arrays)
         with self.halo.together():
             if self.encoder:
                 path = pieces.piece_path(listing_path(self.folder, index), self.halo.ranks.rank)
-                write_atomically(path, *self.encoder.encode(arrays, self._arrays.active))
+                write_atomically(path, *self.encoder.encode(fields, self._arrays.active))
 
 
 class SharedStore:
@@ -87,7 +89,7 @@ class SharedStore:
         overwrite: bool,
     ) -> None:
         self.record, self.ranks = record, halo.ranks
-        self._owned = part.numbering.nodes[: halo.owned]
+        self._owned = part.numbering.sites[: halo.owned]
         self._writer = PieceWriter(part, halo, folder)
         writing = self.ranks.world.allgather(self._writer.encoder is not None)
         self.ledger, checkpoint = None, None
@@ -97,7 +99,7 @@ class SharedStore:
                 self.ledger.writers = np.flatnonzero(writing).tolist()
                 checkpoint, self.ledger.checkpoint = self.ledger.checkpoint, None
         if summary := self.ranks.world.bcast(checkpoint and checkpoint[0]):
-            nodes = self.ranks.objects.gather(part.numbering.nodes) or []
+            nodes = self.ranks.objects.gather(part.numbering.sites) or []
             state = self.ranks.objects.scatter(checkpoint and [checkpoint[1][each] for each in nodes])
             with reading_checkpoint(folder):
                 record.restore(summary, summary["checkpoint"], state)

@@ -11,6 +11,7 @@ import pyvista
 
 from fem_epi import InputError, Mesh, read_mesh
 from fem_epi.domain import vtu
+from fem_epi.domain.fields import Fields, with_fields
 from fem_epi.domain.refine import refine
 from fem_epi.domain.shapes import box, interval, rectangle
 from tests.domain.mesh_checks import boundary_sizes, region_sizes, said
@@ -86,14 +87,16 @@ def test_paraview_agrees(stored, tmp_path):
 
 def test_step_arrays_replace_static_ones(stored, tmp_path):
     mesh, values = stored[0], np.pi * np.arange(12)
-    chunks = vtu.VtuEncoder(mesh, {"a": values, "b": values}).encode({ODD: -values, "a": 2 * values}, "a")
+    chunks = vtu.VtuEncoder(with_fields(mesh, Fields({"a": values, "b": values}))).encode(
+        Fields({ODD: -values, "a": 2 * values}), "a"
+    )
     (path := tmp_path / "step.vtu").write_bytes(b"".join(chunks))
     np.testing.assert_equal(
-        vtu.read_point_arrays(path, [ODD, "a", "b"]), {ODD: -values, "a": 2 * values, "b": values}
+        vtu.read_fields(path, [ODD, "a", "b"]).on_nodes, {ODD: -values, "a": 2 * values, "b": values}
     )
     assert pyvista.read(path).point_data.active_scalars_name == "a"
     with pytest.raises(InputError, match="no array 'S'"):
-        vtu.read_point_arrays(path, ["S"])
+        vtu.read_fields(path, ["S"])
 
 
 def test_damage_is_noticed(stored):
@@ -101,7 +104,7 @@ def test_damage_is_noticed(stored):
     at = whole.rindex(b"</DataArray>") - 30
     for data in (whole[:50], whole[:-40], whole[:at] + b"AAAA" + whole[at + 4 :]):
         stored[1].write_bytes(data)
-        for read in (read_mesh, lambda path: vtu.read_point_arrays(path, [ODD])):
+        for read in (read_mesh, lambda path: vtu.read_fields(path, [ODD])):
             with pytest.raises(InputError, match=r"mesh\.vtu.*damaged"):
                 read(stored[1])
 
@@ -161,8 +164,8 @@ def test_what_meshing_noted_stays_with_the_mesh(tmp_path):
 def test_a_large_step_is_raw_bytes_that_every_reader_gets_back_exactly(tmp_path):
     mesh, path = rectangle(([0, 0], [1, 1]), [100, 100]), tmp_path / "step.vtu"
     values = np.random.default_rng(2).lognormal(0, 20, len(mesh.points))
-    data = b"".join(vtu.VtuEncoder(mesh).encode({"u": values}))
-    assert len(data) < 0.8 * len(b"".join(vtu.VtuEncoder(mesh, as_text=True).encode({"u": values})))
+    data = b"".join(vtu.VtuEncoder(mesh).encode(Fields({"u": values})))
+    assert len(data) < 0.8 * len(b"".join(vtu.VtuEncoder(mesh, as_text=True).encode(Fields({"u": values}))))
     path.write_bytes(data)
     for arrays in (read_mesh(path).point_fields, meshio.read(path).point_data, pyvista.read(path).point_data):
         assert np.array_equal(arrays["u"], values)

@@ -14,7 +14,7 @@ from scipy.spatial import Delaunay
 import fem_epi
 from fem_epi.domain import shapes
 from fem_epi.domain.mesh import Mesh, simplex_measures
-from fem_epi.domain.vtu import read_point_arrays, write_mesh
+from fem_epi.domain.vtu import read_fields, write_mesh
 from fem_epi.output.pieces import NODE_NUMBER
 from tests.builders import require
 from tests.conftest import Outcome
@@ -77,7 +77,7 @@ def assert_same_run(folder, expected):
 def _assert_pieces_agree(folder, fields):
     """`load_result` keeps one copy of a node on a border, but ParaView shows them all."""
     for piece in (folder / "steps").glob("step_*_*.vtu"):
-        arrays = read_point_arrays(piece, [NODE_NUMBER, *fields])
+        arrays = read_fields(piece, [NODE_NUMBER, *fields]).on_nodes
         output, nodes = int(piece.stem.split("_")[1]), arrays[NODE_NUMBER].astype(int)
         for name, field in fields.items():
             np.testing.assert_array_equal(arrays[name], field[output, nodes], f"{name} in {piece.name}")

@@ -41,7 +41,7 @@ class Draw:
 
     Attributes:
         mass, stiffness: the lumped mass and the Laplacian of the mesh, assembled here.
-        shares: (nodes, regions), the share of each node in each region.
+        shares: (nodes, provinces), by which a value for each province becomes one for each node.
         rates: functions of (t, now, u) that sum to u', for u as (nodes, compartments). A switch must read
             `now`, which stays inside the stretch between two of the `jumps`.
     """
@@ -89,13 +89,13 @@ def _empty_draw(random):
     measures = np.zeros((len(points), REGIONS))
     np.add.at(measures, (cells, owner[:, None]), volumes[:, None] / (dimension + 1))
     mass = measures.sum(axis=1)
-    mesh = Mesh(points, cells, regions={f"r{k}": np.flatnonzero(owner == k) for k in range(REGIONS)})
+    mesh = Mesh(points, cells)
     compartments, end = str(random.choice(list(MODELS))), float(random.integers(30, 110))
     return Draw(mesh, mass, stiffness, measures / mass[:, None], compartments, end, kinds=[f"{dimension}D"])
 
 
 def _by_region(draw, values):
-    return {"regions": {f"r{k}": float(value) for k, value in enumerate(values)}}, draw.shares @ values
+    return (draw.shares @ values,) * 2
 
 
 def _nearest(draw, node, count):

@@ -28,7 +28,7 @@ class RunMonitor:
     def __init__(self, case: Case, integrals: Integrals | None = None) -> None:
         self._case, self._integrals = case, integrals or Integrals(case.mesh)
         setting, tolerance = Setting(case), case.require_time().tolerance
-        totals = self._integrals.integrate(case.initial)
+        totals = self._integrals.integrate(case.start)
         self._peak = float(totals[case.model.infected_indices].sum())
         self._bounds = BoundsRecord(setting, self._integrals, tolerance)
         self._acting = acting_part(case)

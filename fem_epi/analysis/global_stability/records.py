@@ -110,8 +110,8 @@ class BoundsRecord:
     def __init__(self, setting: Setting, integrals: Integrals, tolerance: float) -> None:
         self.integrals, self.tolerance, self.names = integrals, tolerance, setting.case.compartments
         self.total, self.pointwise = total_bound(setting, integrals), pointwise_bounds(setting, integrals)
-        self._mean = float(integrals.integrate(setting.case.initial).sum()) / integrals.measure
-        self._highest = integrals.maximum(setting.case.initial)
+        self._mean = float(integrals.integrate(setting.case.start).sum()) / integrals.measure
+        self._highest = integrals.maximum(setting.case.start)
         count = len(self.pointwise) + (self.total is not None)
         self.memory: dict[str, Any] = {"ratios": [0.0] * count, "times": [0.0] * count}
 

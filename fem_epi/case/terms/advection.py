@@ -34,7 +34,7 @@ class Advection(Term):
         """velocity·u is interpolated as a whole, so that nothing is assembled again when it changes."""
         inward = outward = ZERO
         for axis, component in enumerate(self.velocity):
-            form, (here, there) = convection(axis, len(self.velocity)), edge.ends(component)
+            form, (here, there) = convection(axis, len(self.velocity)), edge.rates(component)
             inward += edge.entry(form, "ij") * there
             outward += edge.entry(form, "ji") * here
         return carried(edge, self.compartment, len(self.velocity), outward - inward, (inward + outward) / 2)

@@ -16,7 +16,8 @@ from fem_epi.case.quantities import Field, require_mesh
 from fem_epi.case.terms.advection import Advection
 from fem_epi.case.terms.diffusion import require_positive
 from fem_epi.case.terms.term import Probe, Reader, Term
-from fem_epi.domain.mesh import Mesh, nodal_shares, outer_facets, simplex_measures
+from fem_epi.domain.mesh import Mesh, nodal_shares, outer_facets
+from fem_epi.domain.sides import Sides
 from fem_epi.errors import InputError, suggestion
 from fem_epi.model.expressions import names_in
 from fem_epi.model.functions import Maximum, Where
@@ -34,6 +35,7 @@ class Influx(Term):
     value: sympy.Expr
 
     balance = "boundary"
+    joins_districts = True
 
     @property
     def expressions(self) -> tuple[sympy.Expr, ...]:
@@ -139,7 +141,7 @@ def read(entry: Any, reader: Reader) -> Iterator[Term]:
                     normal = tuple(reader.field(f"{key}.normal[{k}]", Field(mesh, n)) for k, n in normals)
                     yield Outflow(name, key, part, normal, _velocity(name, key, reader))
             else:
-                weight = reader.field(f"{key}.weight", Field(mesh, _weights(mesh, own)))
+                weight = reader.field(f"{key}.weight", Field(mesh, _weights(mesh, own), per_site=True))
                 yield Influx(name, key, part, weight, reader.coefficient(typed, key))
 
 
@@ -187,27 +189,17 @@ def _without(facets: Indices, others: list[Indices]) -> Indices:
     return facets[[tuple(facet) not in taken for facet in facets.tolist()]]
 
 
-def _weights(mesh: Mesh, facets: Indices, factor: Any = 1.0) -> Floats:
-    shares = nodal_shares(facets, factor * simplex_measures(mesh.points, facets), len(mesh.points))
-    return np.divide(shares, mesh.node_measures)
+def _weights(mesh: Mesh, facets: Indices) -> Floats:
+    """By site, so that what enters through a district's boundary is its own. Inner facets feed both sides."""
+    sides = Sides.of(mesh, facets)
+    amounts = sides.measures / np.bincount(sides.numbers)[sides.numbers]
+    return nodal_shares(sides.sites, amounts, len(mesh.sites)) / mesh.sites.measures
 
 
 def _normals(mesh: Mesh, facets: Indices, key: str) -> Floats:
-    """(nodes, 3). On a surface or a line they lie along the mesh."""
-    corners = mesh.points[facets]
-    normal = corners[:, 0] - mesh.points[_opposite_corners(mesh, facets, key)]
-    if mesh.dimension > 1:
-        along = np.linalg.qr((corners[:, 1:] - corners[:, :1]).mT)[0]
-        normal -= (along @ (along.mT @ normal[..., None]))[..., 0]
-    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
-    return np.column_stack([_weights(mesh, facets, component) for component in normal.T])
-
-
-def _opposite_corners(mesh: Mesh, facets: Indices, key: str) -> list[int]:
-    opposite: dict[frozenset[int], list[int]] = {frozenset(facet): [] for facet in facets.tolist()}
-    for cell in mesh.cells[np.isin(mesh.cells, facets).sum(axis=1) >= mesh.dimension].tolist():
-        for corner in cell:
-            opposite.get(frozenset(cell) - {corner}, []).append(corner)
-    if any(len(corners) != 1 for corners in opposite.values()):
+    """(nodes, 3). They are by node, since a flow reaches all of a node's sites alike."""
+    sides = Sides.of(mesh, facets)
+    if len(sides.cells) != len(facets):
         raise InputError(f"{key}: is an outflow, but this part runs inside the mesh. Name an outer boundary.")
-    return [opposite[frozenset(facet)][0] for facet in facets.tolist()]
+    shares = [nodal_shares(sides.facets, sides.measures * n, len(mesh.points)) for n in sides.normals.T]
+    return np.column_stack(shares) / mesh.node_measures[:, None]

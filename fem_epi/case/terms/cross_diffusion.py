@@ -25,6 +25,8 @@ class CrossDiffusion(Term):
     driver: sympy.Expr
     axes: int
 
+    joins_districts = True
+
     @property
     def expressions(self) -> tuple[sympy.Expr, ...]:
         return self.coefficient, self.driver

@@ -46,6 +46,8 @@ class Diffusion(Term):
     tensor: Matrix | None = None
     density: sympy.Expr | None = None
 
+    joins_districts = True
+
     @property
     def expressions(self) -> tuple[sympy.Expr, ...]:
         return (self.rate, *self._shape)
@@ -68,9 +70,11 @@ class Diffusion(Term):
     def symbol(self, compartments: Sequence[str]) -> dict[str, sympy.Expr] | None:
         return {self.compartment: self.coefficient} if self.density is None else None
 
-    def has_fixed_shape(self, changing: Collection[str]) -> bool:
-        """Whether `fem.transport` takes it, which is faster than `flux`."""
-        return names_in(*self._shape).isdisjoint(changing)
+    def has_fixed_shape(self, parameters: Parameters, changing: Collection[str]) -> bool:
+        """Whether `fem.transport` takes it, which is faster than `flux` but cannot close a border."""
+        if not names_in(*self._shape).isdisjoint(changing):
+            return False
+        return names_in(self.factors(parameters, changing)[1]).isdisjoint(parameters.regional)
 
     def factors(self, parameters: Parameters, changing: Collection[str]) -> tuple[sympy.Expr, sympy.Expr]:
         """The rate's factor that is fixed in time, taken on cells so that it may jump, and the mobility."""
@@ -82,7 +86,7 @@ class Diffusion(Term):
         return fixed, mobility
 
     def flux(self, edge: Edge) -> Flux | None:
-        if self.has_fixed_shape(edge.changing):
+        if self.has_fixed_shape(edge.parameters, edge.changing):
             return None
         weight, (here, there) = self._weight(edge), edge.ends(sympy.Symbol(self.compartment))
         if self.density is not None:

@@ -10,6 +10,7 @@ import sympy
 
 from fem_epi.case.parameters import Parameters
 from fem_epi.case.terms.term import Form, Term
+from fem_epi.model.expressions import names_in
 from fem_epi.model.functions import Less, LessOrEqual, Where
 
 LIMIT = 4.0  # a limited difference is at most this many times the lesser of the two densities
@@ -24,9 +25,12 @@ class Flux(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """A number for each edge, from the matrix A of a form: A_ij, A_ji, or an equal share of row i's sum."""
+    """A number for each edge, from the matrix A of a form: A_ij, A_ji, or an equal share of row i's sum.
 
-    form: Form
+    With no form, it is 1 on the edges that cross a border and 0 on the others.
+    """
+
+    form: Form | None
     kind: str
 
 
@@ -59,14 +63,26 @@ class Edge:
         index = _index(self.nodal, value)
         return sympy.Symbol(f"here.{index}"), sympy.Symbol(f"there.{index}")
 
+    def rates(self, value: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
+        """A rate of movement at both ends. Across a border where it may jump, both get its harmonic mean.
+
+        So a district where the rate is 0 is closed, as it is in the equation.
+        """
+        here, there = self.ends(value)
+        if names_in(value).isdisjoint(self.parameters.regional):
+            return here, there
+        across = self.entry(None, "across")
+        harmonic = Where(Less(ZERO, here * there), 2 * here * there / (here + there), ZERO)
+        return Where(across, harmonic, here), Where(across, harmonic, there)
+
     def mean(self, value: sympy.Expr) -> sympy.Expr:
-        return sum(self.ends(value)) / 2
+        return sum(self.rates(value)) / 2
 
     def difference(self, value: sympy.Expr) -> sympy.Expr:
         here, there = self.ends(value)
         return there - here
 
-    def entry(self, form: Form, kind: str = "ij") -> sympy.Expr:
+    def entry(self, form: Form | None, kind: str = "ij") -> sympy.Expr:
         return sympy.Symbol(f"weights.{_index(self.entries, Entry(form, kind))}")
 
     def weight(self, form: Form) -> sympy.Expr:

@@ -68,6 +68,7 @@ class Term:
 
     # The entry of the population balance that counts what it adds. None if it only moves people about.
     balance: ClassVar[str | None] = None
+    joins_districts: ClassVar[bool] = False  # whether it has a meaning when each district is well mixed
 
     @property
     def carries(self) -> bool:

@@ -17,6 +17,11 @@ def restore(raw: RawMesh, field_data: dict[str, Any], on_cells: dict[str, Any]) 
     labels, checksums = on_cells.pop(description["labels"], None), description["checksums"]
     raw.crs, raw.provenance = description["crs"], description["provenance"]
     raw.warnings += raw.provenance.get("warnings", [])
+    if any(name.startswith(vtu.SIDES) for name in field_data):
+        raw.warnings.append(
+            "Only the mean of each border's sides is read from this file, so its fields are blurred between "
+            "districts. The step file of a run without MPI keeps them apart."
+        )
     if raw.crs and vtu.checksum(raw.points) != checksums["points"]:
         raw.warnings.append(
             "Another program has changed the nodes. The stored projection is kept, so longitudes and "

@@ -84,7 +84,7 @@ class RasterCensus(Census):
         ((name, (even, even_peaks)),) = super().spread(cells).items()
         amounts, peaks = self.raster.on_cells(cells.mesh)
         # Cells follow the borders only roughly, so each district is scaled to its own count.
-        wanted, found = cells.zones.sums(even), cells.zones.sums(amounts)
+        wanted, found = cells.sums(even), cells.sums(amounts)
         blank = (found == 0)[cells.districts]
         amounts *= (wanted / np.where(found > 0, found, 1))[cells.districts]
         return {name: (np.where(blank, even, amounts), np.where(blank, even_peaks, peaks))}

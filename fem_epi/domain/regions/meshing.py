@@ -13,17 +13,17 @@ import shapely
 from shapely.errors import GEOSException
 
 from fem_epi import limits
-from fem_epi.domain.mesh import Mesh
+from fem_epi.domain.fields import BY_CELL
+from fem_epi.domain.mesh import Mesh, cells_to_nodes
 from fem_epi.domain.regions import notes
-from fem_epi.domain.regions.borders import SEA, Borders
-from fem_epi.domain.regions.census import Census, read_censuses
+from fem_epi.domain.regions.borders import SEA
+from fem_epi.domain.regions.census import read_censuses
 from fem_epi.domain.regions.coarsening import coarsen
 from fem_epi.domain.regions.districts import Districts, find_districts
 from fem_epi.domain.regions.features import Features
 from fem_epi.domain.regions.flattening import distortion, flatten, plane_about, to_longitude_latitude
 from fem_epi.domain.regions.options import Options, option, read_options
 from fem_epi.domain.regions.partition import Partition, partition
-from fem_epi.domain.regions.population import Population, populate, refined
 from fem_epi.domain.regions.projection import parse_crs
 from fem_epi.domain.regions.relaxing import relax
 from fem_epi.domain.regions.sources import read_features
@@ -35,9 +35,6 @@ _NODES_PER_SQUARE = 2 / math.sqrt(3)  # of side `size`, with equilateral triangl
 _THINNEST = 1e-9  # area over perimeter squared: anything less is a line
 _FEWEST_ACROSS = 3  # a size is cut down so that the region is about this many cells wide
 _WORTH_CENTRING = 1e-4  # of distortion saved
-# Borders are refined this often at most, and only while the mesh has no more nodes than it began with
-# times the factor, plus the spare ones. Districts that then still miss their counts are warned of.
-_MOST_REFINEMENTS, _NODE_FACTOR, _SPARE_NODES = 8, 3, 50_000
 
 FilePath = str | os.PathLike[str]
 
@@ -93,9 +90,11 @@ def build_mesh(path: Path, options: Options) -> Mesh:
         layout = _centred_layout(features, options)
     districts, parted = layout.districts, layout.parted
     censuses = read_censuses(path, features, districts, replace(options, size=layout.size))
-    cells, populations, refinement = _populated_mesh(layout, censuses)
+    cells = _cells(layout)
+    spreads = {field: spread for census in censuses for field, spread in census.spread(cells).items()}
+    densities = {field: spreads[field][0] / cells.mesh.cell_measures for field in options.fields}
 
-    mesh, dropped = cells.mesh, cells.hosts(districts.footprints) if options.name_field else {}
+    mesh, dropped = cells.mesh, cells.hosts if options.name_field else {}
     names = districts.names
     if options.name_field:
         kept = np.unique(cells.districts)
@@ -103,7 +102,7 @@ def build_mesh(path: Path, options: Options) -> Mesh:
     warnings = [*districts.warnings, *(warning for census in censuses for warning in census.warnings)]
     warnings += notes.cautions(mesh, parted) + notes.dropped_islands(parted, censuses)
     warnings += notes.dropped_districts(dropped, districts, censuses)
-    warnings += [note for field, people in populations.items() for note in people.warnings(field, names)]
+    warnings += [note for field in spreads for note in notes.crowding(field, cells, *spreads[field], names)]
     if layout.size < options.size:
         warnings.append(
             f"{option('size')} is {options.size:g} km, too coarse for this region, so "
@@ -118,8 +117,9 @@ def build_mesh(path: Path, options: Options) -> Mesh:
     }
     return replace(
         mesh,
-        point_fields={field: populations[field].density for field in options.fields},
-        repairs=(*features.repairs, *notes.repairs(districts.flat, parted), *refinement),
+        point_fields={field: cells_to_nodes(mesh, density) for field, density in densities.items()},
+        cell_fields={field + BY_CELL: density for field, density in densities.items()},
+        repairs=(*features.repairs, *notes.repairs(districts.flat, parted)),
         warnings=tuple(warnings),
         provenance={key: value for key, value in provenance.items() if value},
     )
@@ -156,33 +156,13 @@ def _affordable_size(size: float, districts: Districts) -> float:
     return size
 
 
-def _populated_mesh(
-    layout: _Layout, censuses: Sequence[Census]
-) -> tuple[Cells, dict[str, Population], list[str]]:
-    """Meshes again, with finer borders, until every district can hold its people. Notes if it did."""
-    borders, nodes = layout.parted.borders, []
-    for _ in range(_MOST_REFINEMENTS + 1):
-        cells = _cells(layout, borders)
-        populations = {
-            field: populate(cells.zones, *spread)
-            for census in censuses
-            for field, spread in census.spread(cells).items()
-        }
-        nodes.append(len(cells.mesh.points))
-        finer = refined(borders, cells.zones, list(populations.values()))
-        if finer is None or nodes[-1] > _NODE_FACTOR * nodes[0] + _SPARE_NODES:
-            break
-        borders = finer
-    note = f"Added {nodes[-1] - nodes[0]:,} nodes along borders, for dense districts to hold their people."
-    return cells, populations, [note] if nodes[-1] > nodes[0] else []
-
-
-def _cells(layout: _Layout, exact: Borders) -> Cells:
+def _cells(layout: _Layout) -> Cells:
     """The area of dropped islands and filled holes is made up evenly along all the coasts."""
+    exact = layout.parted.borders
     count, shores = len(layout.districts.names), exact.sides[exact.coastal]
     coasts = np.bincount(shores[shores != SEA], (exact.lengths * exact.sizes)[exact.coastal], count)
     areas = exact.areas(count)
     simple = relax(coarsen(exact), areas + (layout.parted.area - areas.sum()) * coasts / coasts.sum())
     nodes, triangles, labels = triangulate(simple, layout.size)
     points = np.column_stack([nodes, np.zeros(len(nodes))])
-    return Cells(Mesh(points, triangles, crs=layout.districts.flat.crs), labels)
+    return Cells(Mesh(points, triangles, crs=layout.districts.flat.crs), labels, layout.districts.footprints)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import shapely
 
+from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.regions.attributes import UNNAMED
 from fem_epi.domain.regions.census import Census, describe
@@ -12,11 +13,14 @@ from fem_epi.domain.regions.districts import Districts
 from fem_epi.domain.regions.flattening import Flat, distortion
 from fem_epi.domain.regions.options import option
 from fem_epi.domain.regions.partition import Partition
+from fem_epi.domain.regions.spreading import Cells
+from fem_epi.tables.spelling import shortlist
 
 _NOISE = 1e-7  # of the whole area
 _NOTABLE_DISTORTION = 0.05
 _MOST_NAMED = 30
 _AREA_PROMISE = 0.002
+_NOTABLE_CROWDING = 1.1
 
 
 def repairs(flat: Flat, parted: Partition) -> list[str]:
@@ -76,7 +80,23 @@ def dropped_districts(hosts: dict[int, int], districts: Districts, censuses: Seq
     )
     return [
         f"Dropped {len(lost)} district(s) too small for this size or hidden under others: {listed}{rest}. "
-        f"Their people now count in the nearest cells. A smaller {option('size')} keeps more."
+        f"Their people and their rows in tables count there. A smaller {option('size')} keeps more."
+    ]
+
+
+def crowding(field: str, cells: Cells, amounts: Floats, peaks: Floats, names: list[str]) -> list[str]:
+    """`amounts` is the count in each cell, and `peaks` the density of the densest source that touches it."""
+    counts, room = cells.sums(amounts), cells.sums(peaks * cells.mesh.cell_measures)
+    crowded = [
+        f"{names[n]} ({counts[n] / room[n]:.3g} times)"
+        for n in np.flatnonzero((counts > _NOTABLE_CROWDING * room) & (room > 0))
+    ]
+    if not crowded:
+        return []
+    return [
+        f"'{field}': {len(crowded)} district(s) are denser than their sources, as they hold the people of "
+        f"land that was dropped or overlapped: {shortlist(crowded, _MOST_NAMED)}. The total is right. "
+        f"A smaller {option('size')} helps."
     ]
 
 

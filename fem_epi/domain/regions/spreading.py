@@ -9,7 +9,6 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.domain.densities import Zones
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.regions.features import Shapes
 
@@ -18,14 +17,15 @@ _REACH = 4  # standard deviations, beyond which a city has no people
 
 @dataclass(frozen=True)
 class Cells:
-    """A mesh, and the number of the district that each of its cells is in."""
+    """A mesh, the number of the district that each of its cells is in, and where each district lies."""
 
     mesh: Mesh
     districts: Indices
+    footprints: Shapes
 
-    @cached_property
-    def zones(self) -> Zones:
-        return Zones(self.mesh, self.districts)
+    def sums(self, amounts: Floats) -> Floats:
+        """The total in each district, of an amount in each cell."""
+        return np.bincount(self.districts, amounts).astype(float)
 
     @cached_property
     def centres(self) -> Floats:
@@ -44,11 +44,16 @@ class Cells:
             nearest[these] = own[KDTree(self.centres[own]).query(places[these])[1]]
         return nearest
 
-    def hosts(self, outlines: Shapes) -> dict[int, int]:
+    @cached_property
+    def hosts(self) -> dict[int, int]:
         """For each district that has a place but no cells, the district of the nearest cell."""
-        lost = np.setdiff1d(np.flatnonzero(~shapely.is_empty(outlines)), self.districts)
-        nearest = self.tree.query(shapely.get_coordinates(shapely.point_on_surface(outlines[lost])))[1]
+        lost = np.setdiff1d(np.flatnonzero(~shapely.is_empty(self.footprints)), self.districts)
+        nearest = self.tree.query(shapely.get_coordinates(shapely.point_on_surface(self.footprints[lost])))[1]
         return dict(zip(lost.tolist(), self.districts[nearest].tolist(), strict=True))
+
+    def homes(self, districts: Indices) -> Indices:
+        """The district on the mesh that holds the people of each of `districts`: itself, or its host."""
+        return np.array([self.hosts.get(number, number) for number in districts.tolist()], np.int64)
 
 
 def roughened(shapes: Shapes, districts: Indices, size: float) -> Shapes:
@@ -65,9 +70,9 @@ def polygon_shares(
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
     """(cells, polygons): the share of each polygon's people in each cell, and 1 where the two touch.
 
-    People stay in their district. Those of a district with no cells go to the cells that it lies on.
+    People stay in their district. Those of a district with no cells go to its host, where it lies.
     """
-    measures = cells.mesh.cell_measures
+    measures, homes = cells.mesh.cell_measures, cells.homes(districts)
     alone = np.flatnonzero(np.bincount(districts)[districts] == 1)
     sole_polygon = np.full(max(districts.max(), cells.districts.max()) + 1, -1)
     sole_polygon[districts[alone]] = alone
@@ -84,7 +89,7 @@ def polygon_shares(
     even = np.flatnonzero(whole >= 0)
     found.append((even, whole[even], measures[even]))
     if len(dropped := np.flatnonzero(~np.isin(districts, cells.districts))):
-        cell, polygon, overlap = _overlaps(cells, shapes[dropped], np.arange(len(measures)))
+        cell, polygon, overlap = _overlaps(cells, shapes[dropped], np.arange(len(measures)), homes[dropped])
         found.append((cell, dropped[polygon], overlap))
     cell, polygon, weight = (np.concatenate(part) for part in zip(*found, strict=True))
     shape = (len(measures), len(shapes))
@@ -92,7 +97,7 @@ def polygon_shares(
 
     missed = np.setdiff1d(np.arange(len(shapes)), polygon)
     inside = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]))
-    cell, polygon = np.append(cell, cells.nearest(inside, districts[missed])), np.append(polygon, missed)
+    cell, polygon = np.append(cell, cells.nearest(inside, homes[missed])), np.append(polygon, missed)
     weight = np.append(weight, np.ones(len(missed)))
     shares = weight / np.bincount(polygon, weight)[polygon]
     return sparse.coo_array((shares, (cell, polygon)), shape).tocsr(), touching
@@ -117,7 +122,7 @@ def smoothed_points(
     cells: Cells, places: Floats, districts: Indices, counts: Floats, smoothing: float
 ) -> Floats:
     """(cells, columns of `counts`). Each point is a Gaussian, kept within its district and its island."""
-    homes = cells.nearest(places, districts)
+    homes = cells.nearest(places, cells.homes(districts))
     zones = cells.districts * cells.mesh.components + cells.mesh.pieces[cells.mesh.cells[:, 0]]
     amounts = np.zeros((len(zones), counts.shape[1]))
     for place, home, count in zip(places, homes, counts, strict=True):

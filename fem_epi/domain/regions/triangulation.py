@@ -57,7 +57,7 @@ def triangulate(borders: Borders, size: float) -> tuple[Floats, Indices, Indices
     labels = labels.repeat([len(block) // 3 for block in blocks])
     grain = 2.0 ** np.floor(np.log2(min(_GRAIN * size, _GRAIN**0.5 * borders.lengths.min())))
     points = np.round(points / grain) * grain
-    return _in_z_order(*_make_delaunay(*_with_own_nodes(points, cells, labels), borders))
+    return _in_z_order(*_make_delaunay(points, cells, labels, borders))
 
 
 def smallest_angles(points: Floats, cells: Indices) -> Floats:
@@ -128,21 +128,6 @@ def _cotangents(points: Floats, cells: Indices) -> Floats:
     """Of the angle at each corner."""
     ahead, behind = (points[np.roll(cells, shift, axis=1)] - points[cells] for shift in (-1, 1))
     return (ahead * behind).sum(axis=2) / np.abs(cross(ahead, behind))
-
-
-def _with_own_nodes(points: Floats, cells: Indices, labels: Indices) -> tuple[Floats, Indices, Indices]:
-    """Gives a node to each district that shares all of its own, so that it can hold any head count."""
-    label_at = np.empty(len(points), int)
-    label_at[cells] = labels[:, None]
-    shared = cells[label_at[cells] != labels[:, None]]
-    for label in np.setdiff1d(labels, np.delete(label_at, shared)):
-        own = np.flatnonzero(labels == label)
-        roundest = own[smallest_angles(points, cells[own]).argmax()]
-        (a, b, c), centre = cells[roundest], len(points)
-        points = np.vstack([points, points[[a, b, c]].mean(axis=0)])
-        cells, labels = np.vstack([cells, [b, c, centre], [c, a, centre]]), np.append(labels, [label, label])
-        cells[roundest] = a, b, centre
-    return points, cells, labels
 
 
 def _make_delaunay(

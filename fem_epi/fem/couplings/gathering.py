@@ -1,8 +1,18 @@
 """What every kind of coupling does in space."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
+from fem_epi.fem.communicator import Communicator
+
+
+class Layout(NamedTuple):
+    """The sites that a system holds: entry i of a field is site order[i] of the mesh."""
+
+    mass: Floats
+    order: Indices | slice = slice(None)
+    comm: Communicator = Communicator()
 
 
 class Gathering:

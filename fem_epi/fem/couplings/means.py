@@ -8,11 +8,11 @@ from scipy import sparse
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import Mesh
 from fem_epi.fem.communicator import Communicator
-from fem_epi.fem.couplings.gathering import Gathering
+from fem_epi.fem.couplings.gathering import Gathering, Layout
 
 
 class Patches:
-    """The `regions`, and last the cells in none of them. A node on a border is shared by its sides."""
+    """The `regions`, and last the cells in none of them."""
 
     def __init__(
         self, mesh: Mesh, regions: Sequence[str], order: Indices | slice, comm: Communicator
@@ -21,8 +21,8 @@ class Patches:
         for index, name in enumerate(regions):
             owner[mesh.regions[name]] = index
         entries = np.repeat(mesh.cell_measures / corners, corners)
-        places = mesh.cells.ravel(), np.repeat(owner, corners)
-        weights = sparse.csr_array((entries, places), (len(mesh.points), len(regions) + 1))[order]
+        places = mesh.sites.cells.ravel(), np.repeat(owner, corners)
+        weights = sparse.csr_array((entries, places), (len(mesh.sites), len(regions) + 1))[order]
         self._weights, self._comm = weights.T.tocsr(), comm
         self._shares = sparse.diags_array(1 / weights.sum(axis=1)) @ weights
         self.measures = self.integrals(np.ones(weights.shape[0]))
@@ -40,6 +40,26 @@ class Mean(Gathering):
 
     def __call__(self, field: Floats) -> Floats:
         return self.patches.spread(_ratio(self.patches.integrals(field), self.patches.measures))
+
+
+class BetweenDistricts(Gathering):
+    """A coupling over distance among well-mixed districts: the mean over each, of its map on the mesh."""
+
+    def __init__(self, on_mesh: Gathering, mesh: Mesh, layout: Layout) -> None:
+        shares, self._on_mesh, self._mass = mesh.unmixed.sites, on_mesh, layout.mass
+        self._homes = np.argsort(np.arange(len(layout.mass))[layout.order])[shares.zones]
+        self._measures = shares.measures
+        if np.ndim(on_mesh.gain):
+            self.gain = self._means(np.asarray(on_mesh.gain))
+
+    def __call__(self, field: Floats) -> Floats:
+        return self._means(self._on_mesh(field[self._homes]))
+
+    def value(self, inputs: Sequence[Floats]) -> Floats:
+        return self._means(self._on_mesh.value([inputs[0][self._homes]]))
+
+    def _means(self, values: Floats) -> Floats:
+        return np.bincount(self._homes, self._measures * values) / self._mass
 
 
 class Commuting(Gathering):

@@ -1,7 +1,6 @@
 """`range`: w - range²·Δw = g with no flux, which averages g along the land."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -11,12 +10,9 @@ from scipy.sparse.linalg import cg
 from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import SolverError
-from fem_epi.fem.couplings.gathering import Gathering
+from fem_epi.fem.assembly import site_stiffness
+from fem_epi.fem.couplings.gathering import Gathering, Layout
 from fem_epi.fem.couplings.substitution import Solve, factored
-from fem_epi.fem.forms import stiffness
-
-if TYPE_CHECKING:
-    from fem_epi.fem.system import System
 
 _MOST_FACTORED = {1: np.inf, 2: 2_000_000, 3: 40_000}  # nodes, by dimension
 _RESIDUAL = 1e-12
@@ -26,7 +22,7 @@ _NOISE = 1e-10  # of the largest value on a piece, below which an iterative solu
 class Screening(Gathering):
     """Under MPI every rank solves for the whole mesh."""
 
-    def __init__(self, system: "System", mesh: Mesh, length: float) -> None:
+    def __init__(self, system: Layout, mesh: Mesh, length: float) -> None:
         self._comm, self._mass = system.comm, system.mass
         masses = system.comm.joined(system.mass)
         matrix = (
@@ -44,13 +40,13 @@ class Screening(Gathering):
         return self(inputs[0]) if signed else np.maximum(self(inputs[0]), 0)
 
 
-def _whole_stiffness(system: "System", mesh: Mesh, nodes: int) -> sparse.csr_array:
+def _whole_stiffness(system: Layout, mesh: Mesh, nodes: int) -> sparse.csr_array:
     """With the nodes numbered as `comm.joined` lines them up."""
     comm, owned = system.comm, len(system.mass)
-    numbers = np.empty(len(mesh.points))
+    numbers = np.empty(len(mesh.sites))
     with_ghosts = comm.with_ghosts(comm.own(np.arange(nodes, dtype=float)))
     numbers[system.order], numbers[owned:] = with_ghosts[:owned], with_ghosts[owned:]
-    entries = stiffness(mesh)[system.order].tocoo()
+    entries = site_stiffness(mesh)[system.order].tocoo()
     rows, columns = (
         comm.joined(each).astype(int) for each in (with_ghosts[entries.row], numbers[entries.col])
     )

@@ -52,7 +52,7 @@ def geodesic_area(*shapes):
 
 
 def counts(mesh, field="population"):
-    amounts = mesh.cell_measures * mesh.point_fields[field][mesh.cells].mean(axis=1)
+    amounts = mesh.cell_measures * mesh.cell_fields[f"{field} by cell"]
     return {name: amounts[cells].sum() for name, cells in mesh.regions.items()}
 
 

@@ -5,7 +5,6 @@ import pytest
 import shapely
 
 from fem_epi import load_case, simulate
-from fem_epi.domain.regions import meshing
 from fem_epi.domain.regions.meshing import mesh_region
 from tests.domain.regions.outlines import (
     counts,
@@ -66,18 +65,26 @@ def test_uneven_regions(tmp_path, seed):
     for name, host in mesh.provenance.get("dropped", {}).items():
         assert name in "".join(mesh.warnings)
         people[host] += people.pop(name)
-    assert counts(mesh) == pytest.approx(people, rel=0.02)
+    assert counts(mesh) == pytest.approx(people, rel=1e-12)
     assert (least_angles(mesh) > 20).mean() > 0.95
 
 
-def test_a_district_that_cannot_be_refined_enough_is_named_and_the_bound_holds(tmp_path, monkeypatch):
-    monkeypatch.setattr(meshing, "_MOST_REFINEMENTS", 0)
+def test_a_dense_town_in_a_desert_has_its_own_density_and_costs_no_nodes(tmp_path):
     town = shapely.box(10.2, 45.2, 10.26, 45.24)
-    shapes, densities = [shapely.box(10, 45, 10.5, 45.4) - town, town], [0, 2000]
-    mesh, people = meshed(tmp_path / "a.json", shapes, densities, 8)
-    assert excess(mesh, shapes, densities) <= 1.1
-    assert total(mesh) == pytest.approx(people["d1"], rel=1e-13)
-    assert "d1 holds" in mesh.warnings[0]
+    shapes = [shapely.box(10, 45, 10.5, 45.4) - town, town]
+    mesh, _ = meshed(tmp_path / "a.json", shapes, [0, 2000], 8)
+    density = mesh.cell_fields["population by cell"]
+    assert density[mesh.regions["d1"]] == pytest.approx(2000, rel=2e-3)
+    assert not density[mesh.regions["d0"]].any()
+    assert len(mesh.points) == len(meshed(tmp_path / "b.json", shapes, [1, 1], 8)[0].points)
+
+
+def test_a_district_too_small_to_mesh_gives_all_its_people_to_one_host(tmp_path):
+    speck = shapely.box(10.248, 45.2, 10.253, 45.203)
+    shapes = [shapely.box(10, 45, 10.25, 45.4) - speck, shapely.box(10.25, 45, 10.5, 45.4) - speck, speck]
+    mesh, people = meshed(tmp_path / "a.json", shapes, [10, 20, 5000], 8)
+    people[mesh.provenance["dropped"]["d2"]] += people.pop("d2")
+    assert counts(mesh) == pytest.approx(people, rel=1e-12)
 
 
 def test_a_town_whose_own_r0_is_under_one_has_no_outbreak(tmp_path):
