@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 
 from fem_epi.arrays import Floats
+from fem_epi.model.folding import Folded
 from fem_epi.model.functions import Modulo, Opaque
 
 Value = Floats | float
@@ -96,6 +97,8 @@ class Program:
             return self.inputs.setdefault(node.name, self._reserve(node.name))
         if not node.args:
             return self._constant(float(node) if node.is_extended_real else np.nan)
+        if isinstance(node, Folded):
+            return self._slot(node.unfolded(node.args))
         if node.is_Pow:
             return self._power(*node.args)
         arguments = [self._slot(argument) for argument in node.args]

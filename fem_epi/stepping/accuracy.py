@@ -9,7 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.arrays import Floats, Indices, Mask
-from fem_epi.case.couplings import as_local, delayed_losses
+from fem_epi.case.case import Case
+from fem_epi.case.couplings import as_local, delayed_losses, in_use
+from fem_epi.case.couplings.coupling import longest_lag
 from fem_epi.fem.system import System
 from fem_epi.model.structure import amplifying_groups, reservoirs
 from fem_epi.stepping.growth import Growth
@@ -110,6 +112,7 @@ class Scales:
         self.amplifying = [index for group in self.groups for index in group]
         self.growth = Growth(system, self.groups)
         self.lost = np.full(len(peaks), np.nan)
+        self._last_death, self._returns = np.nan, [_return_time(system.case, group) for group in self.groups]
         width = peaks.shape[1]
         self._followed_far = np.isin(np.arange(width), [*self.amplifying, *reservoirs(model)])
         self._depth = np.where(self._followed_far, EXTINCT, NEGLIGIBLE)
@@ -162,6 +165,7 @@ class Scales:
             dead[:, group] = (now < EXTINCT * peak)[:, None]
         if not dead.any():
             return None
+        self._last_death = t
         self.lost[dead.any(axis=1) & np.isnan(self.lost)] = t
         dead[:, list(self.delayed_losses)] = False  # their past goes on draining them
         self._empty_floor[dead] = NEGLIGIBLE * self.peaks[dead] + _SMALLEST
@@ -208,7 +212,15 @@ class Scales:
         """The time at which an infection was lost, if it could now have grown again."""
         for piece in np.flatnonzero(~np.isnan(self.lost)):
             nodes = np.flatnonzero(self.system.pieces == piece)
-            for group in self.groups:
-                if not self.maxima[piece, group].any() and self.growth.fastest(t, state, group, nodes) > 0:
+            self._last_death = np.fmin(self._last_death, t)  # which a checkpoint does not hold
+            for group, wait in zip(self.groups, self._returns, strict=True):
+                gone = t >= self._last_death + wait and not self.maxima[piece, group].any()
+                if gone and self.growth.fastest(t, state, group, nodes) > 0:
                     return float(self.lost[piece])
         return None
+
+
+def _return_time(case: Case, group: list[int]) -> float:
+    """Returns how long after a group has died out a delay may still bring it back."""
+    used = in_use(case.couplings, [case.sources[index] for index in group])[0] if case.couplings else ()
+    return longest_lag(used, case.parameters.constants)

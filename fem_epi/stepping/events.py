@@ -3,7 +3,9 @@
 import numpy as np
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.case.couplings.coupling import kinks, total_lags
+from fem_epi.case.case import Case
+from fem_epi.case.couplings.coupling import total_lags
+from fem_epi.case.couplings.kinks import kinks
 from fem_epi.case.timeline import SAME_TIME, Timeline, distinct
 from fem_epi.fem.system import System
 from fem_epi.stepping.incidence import counted_rates
@@ -16,6 +18,7 @@ class Events:
 
     Attributes:
         times, stops: in order, and ending with the end of the run.
+        lags: those at which the couplings look back within the run.
         doubts: warnings, if some may have been missed.
     """
 
@@ -23,21 +26,27 @@ class Events:
         case, self._comm = system.case, system.comm
         nodal = Timeline(case.parameters, [*case.sources, *counted_rates(case).values()], end)
         in_terms = [part for term in case.terms if term.source == 0 for part in term.expressions]
-        in_couplings = [part for coupling in case.couplings for part in coupling.expressions]
-        others = Timeline(case.parameters, [*in_terms, *in_couplings], end)
+        others, gathered = Timeline(case.parameters, in_terms, end), _in_couplings(case, end)
         with self._comm.together():
-            landmarks = np.append(nodal.landmarks, others.landmarks)
-            own = others.local_switches[0], nodal.local_switches[0], landmarks
-        other_switches, switches, landmarks = (self._comm.joined(np.unique(times)) for times in own)
-        stops = np.concatenate([nodal.jumps, others.jumps, other_switches])
-        if lags := total_lags(case.couplings, case.parameters.constants):  # these repeat all that happens
-            stops = np.array(kinks(case.couplings, case.parameters.constants, [*stops, *switches], end))
-        self._landmarks = np.unique(np.add.outer(landmarks, [0.0, *lags]))
+            own = (
+                _all_jumps([others]),
+                _all_jumps(gathered),
+                nodal.local_switches[0],
+                np.concatenate([each.landmarks for each in (nodal, others)]),
+                np.concatenate([each.landmarks for each in gathered]),
+            )
+        stops, sharp, switches, landmarks, pulses = (self._comm.joined(np.unique(times)) for times in own)
+        stops = np.concatenate([nodal.jumps, stops, sharp])
+        self.lags = np.array(sorted(total_lags(case.couplings, case.parameters.constants, end)))
+        if system.couplings is not None and system.couplings.history is not None:
+            starts = [0.0] * any(coupling.history is not None for coupling in case.couplings)
+            stops = kinks(self.lags, np.append(stops, switches), np.append(sharp, starts), end)
+        self._landmarks = np.union1d(landmarks, np.add.outer(pulses, [0.0, *self.lags]))
         self.stops = np.append(distinct(stops, end), end)
         self.times = np.append(distinct(np.append(stops, switches), end), end)
         self.has_local = len(self.times) > len(self.stops)
         self._when, self._where, self._previous = _by_node(system, *nodal.local_switches)
-        unsearched = [*nodal.unsearched, *others.unsearched]
+        unsearched = [text for each in (nodal, others, *gathered) for text in each.unsearched]
         self.doubts = [_doubt(text) for text in self._comm.at_largest(len(unsearched), unsearched)[:1]]
 
     def after(self, t: float) -> float:
@@ -73,6 +82,19 @@ class Events:
 
     def _between(self, begin: float, end: float) -> slice:
         return slice(*np.searchsorted(self._when, [begin, end], side="right"))
+
+
+def _in_couplings(case: Case, end: float) -> list[Timeline]:
+    """Returns the timelines of what the couplings gather, and of each history as its delay brings it in."""
+    found = [Timeline(case.parameters, [part for each in case.couplings for part in each.inputs], end)]
+    for coupling in case.couplings:
+        if coupling.history is not None and (lag := coupling.lag(case.parameters.constants)):
+            found.append(Timeline(case.parameters, [coupling.history], min(lag, end), lag))
+    return found
+
+
+def _all_jumps(timelines: list[Timeline]) -> Floats:
+    return np.concatenate([times for each in timelines for times in (each.jumps, each.local_switches[0])])
 
 
 def _first_after(times: Floats, t: float) -> float:

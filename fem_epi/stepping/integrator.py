@@ -178,7 +178,7 @@ class Integrator(ExitStack):
 
     def _by_multistep(self, begin: float, end: float) -> Iterator[float]:
         self.method = bdf = self.bdf
-        relaxed = False
+        relaxed = False  # whether tiny values have been given up at the start of this clock
         self._restart(begin, end)
         while (now := bdf.times[0]) < (span := end - begin):
             longest = self.watch.longest_step(begin + now, bdf.decay.fastest)
@@ -186,13 +186,17 @@ class Integrator(ExitStack):
             to = span if now + _STRETCH * step >= span else now + min(step, (span - now) / 2)
             shortest = max(_SHORTEST_STEP * now, _SHORTEST_FIRST_STEP * span)
             if not to - now > shortest or self.watch.crawls(begin + now):
-                if relaxed:
+                if relaxed and not self._past_has_returned(now):
                     raise self.watch.stalled(inside(begin + now, begin, end))
                 self.stepper.scales.relax()
                 begin, relaxed = begin + now, True
                 self._restart(begin, end)
             elif self._attempt(to, inside(begin + to, begin, end), longest):
                 yield end if to == span else begin + to
+
+    def _past_has_returned(self, elapsed: float) -> bool:
+        """Whether a delay may have brought a sudden inflow again, as each time that it carries a pulse."""
+        return bool((self.events.lags[:1] / 2 < elapsed).any())
 
     def _restart(self, begin: float, end: float) -> None:
         t = inside(begin, begin, end)

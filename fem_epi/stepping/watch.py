@@ -89,6 +89,9 @@ class Watch:
             longest = min(longest, MOST_FALL / decay)
         if self.varies:
             longest = min(longest, self.time.end / _FEWEST_STEPS, self.events.second_landmark(t) - t)
+        if (couplings := self.system.couplings) is not None and couplings.history is not None:
+            past = couplings.history.longest_step(t, self.events.lags)
+            longest = min(longest, -float(self.system.comm.largest(-past)))
         return longest
 
     def crawls(self, t: float) -> bool:

@@ -1,15 +1,18 @@
 """What a coupling says of itself, before any matrix is built."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
 import sympy
+from scipy import sparse
 
 from fem_epi.arrays import Floats
-from fem_epi.case.timeline import SAME_TIME
+from fem_epi.errors import InputError
 from fem_epi.model.expressions import names_in
+from fem_epi.model.folding import folded
 from fem_epi.model.model import Model
 from fem_epi.model.program import Program, evaluate
 from fem_epi.model.structure import terms
@@ -18,8 +21,8 @@ Kind = Literal["here", "range", "kernel", "domain", "region", "commuting"]
 Constants = Mapping[str, float]
 DISTANCE = sympy.Symbol("kernel.r")  # not plain r, which may be a parameter
 
-# A kink is one derivative smoother each time a delay carries it. After these, step control sees to it.
-_ECHOES = 3
+_MOST_WRITTEN_OUT = 300  # operations; a coupling that uses others and grows longer is kept as a call
+_MOST_LAGS = 1000  # each is looked up whenever the rates are
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ class Coupling:
     delay: sympy.Expr | None = None
     history: sympy.Expr | None = None
     regions: tuple[str, ...] = ()
-    trips: Floats | None = None
+    trips: sparse.csr_array | None = None
 
     @property
     def inputs(self) -> tuple[sympy.Expr, ...]:
@@ -90,10 +93,18 @@ class Coupling:
 
 
 def as_local(expression: sympy.Expr, couplings: Sequence[Coupling]) -> sympy.Expr:
-    """With each coupling taken here and now. For a kernel that shows only what feeds what."""
-    for coupling in reversed(couplings):
-        expression = expression.xreplace({sympy.Symbol(coupling.name): coupling.local})
-    return expression
+    """Returns `expression` with each coupling taken here and now. A kernel shows only what feeds what."""
+    return expression.xreplace(_written_out(tuple((each.name, each.local) for each in couplings)))
+
+
+@lru_cache(maxsize=64)
+def _written_out(formulas: tuple[tuple[str, sympy.Expr], ...]) -> dict[sympy.Symbol, sympy.Expr]:
+    found: dict[sympy.Symbol, sympy.Expr] = {}
+    for name, formula in formulas:
+        whole = formula.xreplace(found)
+        too_long = whole != formula and sum(1 for _ in sympy.preorder_traversal(whole)) > _MOST_WRITTEN_OUT
+        found[sympy.Symbol(name)] = folded(whole, name) if too_long else whole
+    return found
 
 
 def delayed_losses(
@@ -104,7 +115,7 @@ def delayed_losses(
     Such a compartment is the difference of two long sums, and keeps the errors of both.
     """
     found: dict[int, tuple[str, float]] = {}
-    if not total_lags(couplings, constants):
+    if not longest_lag(couplings, constants):
         return found
     for index, (own, reaction) in enumerate(zip(model.symbols, model.reactions, strict=True)):
         losses = [
@@ -116,24 +127,30 @@ def delayed_losses(
     return found
 
 
-def total_lags(couplings: Sequence[Coupling], constants: Constants) -> set[float]:
-    """How far back the couplings look, also through each other. 0 is left out."""
+def longest_lag(couplings: Sequence[Coupling], constants: Constants) -> float:
+    """Returns how far back the couplings look, also through each other; 0 without delays."""
+    lags: dict[str, float] = {}
+    for coupling in couplings:
+        inner = max((lags.get(name, 0.0) for name in names_in(*coupling.inputs)), default=0.0)
+        lags[coupling.name] = coupling.lag(constants) + inner
+    return max(lags.values(), default=0.0)
+
+
+def total_lags(couplings: Sequence[Coupling], constants: Constants, below: float = np.inf) -> set[float]:
+    """Returns each lag above 0 at which the couplings look back, also through each other."""
     lags: dict[str, set[float]] = {}
     for coupling in couplings:
-        inner = {0.0}.union(*(lags.get(name, ()) for name in names_in(*coupling.inputs)))
-        lags[coupling.name] = {coupling.lag(constants) + lag for lag in inner}
+        inner, own = (
+            {0.0}.union(*(lags.get(n, ()) for n in names_in(*coupling.inputs))),
+            coupling.lag(constants),
+        )
+        # Sums of the same lags in another order differ by rounding.
+        lags[coupling.name] = set(
+            {f"{own + lag:.13g}": own + lag for lag in inner if own + lag < below}.values()
+        )
+        if len(lags[coupling.name]) > _MOST_LAGS:
+            raise InputError(
+                f"couplings.{coupling.name}: through the couplings that it uses, it looks back to more than "
+                f"{_MOST_LAGS:,} different times. Nest fewer delays, or make them multiples of one length."
+            )
     return set().union(*lags.values()) - {0.0}
-
-
-def kinks(
-    couplings: Sequence[Coupling], constants: Constants, jumps: Iterable[float], end: float
-) -> list[float]:
-    """The `jumps`, and the times before `end` to which the delays carry them and the start."""
-    lags, times = total_lags(couplings, constants), {0.0, *jumps}
-    for _ in range(_ECHOES):
-        times |= {time + lag for time in times for lag in lags if time + lag < end * (1 - 4 * SAME_TIME)}
-    kept = [0.0]
-    for time in sorted(times):
-        if time > max(kept[-1] * (1 + 4 * SAME_TIME), end * SAME_TIME**1.5):
-            kept.append(time)
-    return kept[1:]

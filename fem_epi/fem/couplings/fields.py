@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.case.couplings.coupling import Coupling, as_local, total_lags
+from fem_epi.case.couplings.coupling import Coupling, as_local, longest_lag
 from fem_epi.errors import InputError, located
 from fem_epi.fem.couplings.gathering import Gathering
 from fem_epi.fem.couplings.history import History
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from fem_epi.fem.system import System
 
 Fields = dict[str, Floats]
+Moment = tuple[str, float]  # a coupling and a time
 
 
 class _Link:
@@ -46,7 +47,11 @@ class _Term(NamedTuple):
     """gather(Σ slope·change of its source), a source being a compartment's column or another coupling."""
 
     gather: Gathering
-    sources: list[tuple[Value, "int | list[_Term]"]]
+    sources: list[tuple[Value, int | Moment]]
+
+
+# The terms of each coupling at each time that a change of the state reaches, after those of its sources.
+Terms = dict[Moment, list[_Term]]
 
 
 class Couplings:
@@ -59,11 +64,11 @@ class Couplings:
         self.system, case = system, system.case
         self.links = {coupling.name: _Link(coupling, system) for coupling in case.couplings}
         self.history: History | None = None
-        if lags := total_lags(case.couplings, case.parameters.constants):
+        if span := longest_lag(case.couplings, case.parameters.constants):
             inputs = [each for c in case.couplings if self.links[c.name].lag for each in c.inputs]
             delayed = _compartments_behind(names_in(*inputs), self.links)
             columns = [index for index, name in enumerate(case.compartments) if name in delayed]
-            self.history = History(columns, max(lags), system.order)
+            self.history = History(columns, span, system.order)
         self._steady: dict[str, Value] = {}
         self._settled: tuple[object, Fields] = None, {}
 
@@ -83,22 +88,26 @@ class Couplings:
         With `growth`, the change is taken to have grown at that rate, so a delay sees less of it.
         """
         terms = self._terms(t, state, growth)
-        return (lambda vector: {name: _change(terms[name], vector) for name in terms}) if terms else None
+
+        def changes(vector: Floats) -> Fields:
+            return {name: change for (name, then), change in _changes(terms, vector).items() if then == t}
+
+        return changes if terms else None
 
     def transposed(self, t: float, state: Floats, growth: float = 0.0) -> Callable[[Fields], Floats]:
         terms, mass = self._terms(t, state, growth), self.system.mass
 
         def product(weights: Fields) -> Floats:
-            result = np.zeros(state.shape)
-            for name in terms.keys() & weights.keys():
-                _add_adjoint(terms[name], weights[name] / mass, result)
-            return mass[:, None] * result
+            fields = {(name, t): weight / mass for name, weight in weights.items()}
+            return mass[:, None] * _adjoint(terms, fields, state.shape)
 
         return product
 
-    def _terms(self, t: float, state: Floats, growth: float) -> dict[str, list[_Term]]:
-        moment = _Evaluation(self, t, state)
-        return {name: terms for name in self.links if (terms := moment.terms(name, t, growth))}
+    def _terms(self, t: float, state: Floats, growth: float) -> Terms:
+        moment, found = _Evaluation(self, t, state), Terms()
+        for name in self.links:
+            moment.add_terms(name, t, growth, found)
+        return {key: terms for key, terms in found.items() if terms}
 
     def local_blocks(self, t: float, state: Floats, nodes: Indices | slice = slice(None)) -> Floats:
         """The sources' Jacobian at `nodes`, were the state everywhere and always as it is there."""
@@ -160,11 +169,12 @@ class _Evaluation:
             self._values[name, t] = link.gather.value(inputs)
         return self._values[name, t]
 
-    def terms(self, name: str, t: float, growth: float) -> list[_Term]:
+    def add_terms(self, name: str, t: float, growth: float, found: Terms) -> bool:
+        """Adds a coupling's terms to those `found`, and returns whether a change of the state reaches it."""
         link = self.links[name]
         then = self._then(link, t)
-        if self._is_settled(then):
-            return []
+        if (name, t) in found or self._is_settled(then):
+            return bool(found.get((name, t)))
         arguments, share = self._arguments(link, then)
         fading = math.exp(-growth * link.lag)
         is_linear = len(link.inputs.outputs) == 1
@@ -174,9 +184,10 @@ class _Evaluation:
             slope = fading * np.where(np.isfinite(raw), raw, 0.0)  # as in System.blocks
             if read not in self.links:
                 terms[index].sources.append((share * slope, self.compartments.index(read)))
-            elif inner := self.terms(read, then, growth):
-                terms[index].sources.append((slope, inner))
-        return [term for term in terms if term.sources]
+            elif self.add_terms(read, then, growth, found):
+                terms[index].sources.append((slope, (read, then)))
+        found[name, t] = [term for term in terms if term.sources]
+        return bool(found[name, t])
 
     def _inputs(self, link: _Link, arguments: Mapping[str, Value]) -> list[Floats]:
         return [self._nodal(value) for value in link.inputs(arguments)]
@@ -219,23 +230,31 @@ def _compartments_behind(names: frozenset[str], links: Mapping[str, _Link]) -> s
     return behind
 
 
-def _change(terms: list[_Term], vector: Floats) -> Floats:
+def _changes(terms: Terms, vector: Floats) -> dict[Moment, Floats]:
+    found: dict[Moment, Floats] = {}
+
     def local(term: _Term) -> Floats:
         first, *others = (
-            slope * (vector[:, source] if isinstance(source, int) else _change(source, vector))
+            slope * (vector[:, source] if isinstance(source, int) else found[source])
             for slope, source in term.sources
         )
         return sum(others, first)
 
-    first, *others = (term.gather(local(term)) for term in terms)
-    return sum(others, first)
+    for moment, own in terms.items():
+        first, *others = (term.gather(local(term)) for term in own)
+        found[moment] = sum(others, first)
+    return found
 
 
-def _add_adjoint(terms: list[_Term], field: Floats, result: Floats) -> None:
-    for term in terms:
-        gathered = term.gather(field)
-        for slope, source in term.sources:
-            if isinstance(source, int):
-                result[:, source] += slope * gathered
-            else:
-                _add_adjoint(source, slope * gathered, result)
+def _adjoint(terms: Terms, fields: dict[Moment, Floats], shape: tuple[int, ...]) -> Floats:
+    """Passes the `fields` back through the terms, from the last to the first, and so to the state."""
+    result = np.zeros(shape)
+    for moment in reversed(terms):
+        for term in terms[moment] if moment in fields else ():
+            gathered = term.gather(fields[moment])
+            for slope, source in term.sources:
+                if isinstance(source, int):
+                    result[:, source] += slope * gathered
+                else:
+                    fields[source] = fields.get(source, 0.0) + slope * gathered
+    return result

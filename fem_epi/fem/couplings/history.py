@@ -10,6 +10,8 @@ from fem_epi.arrays import Floats, Indices
 
 _APART = 1e-9  # relatively; times that are closer have lost too many digits to interpolate between
 _LONGEST_STENCIL = 7
+_MOST_MOVEMENT = 0.25  # of a compartment's size, within the stretch of the past that one step looks back on
+_FEWEST_PASSED = 3  # steps of the past that a step may always cover, lest rounding shorten them for ever
 _TIMES, _ORDERS = "delay_times", "delay_orders"
 STATES = "delay_states"  # the one saved array that has nodes, along its last axis
 
@@ -26,6 +28,7 @@ class History:
         self._times: list[float] = []
         self._orders: list[int] = []
         self._states: list[Floats] = []  # (columns, nodes), in the mesh's order
+        self._sizes: list[Floats] = []  # the largest value in each row of those
         self.version = 0  # changes whenever the past does
 
     @property
@@ -43,11 +46,17 @@ class History:
         self._orders.append(min(order, self._orders[-1] + 1) if order else 0)
         self._states.append(np.empty((len(self.columns), len(state))))
         self._states[-1][:, self._order] = state[:, self.columns].T
+        self._sizes.append(self._states[-1].max(axis=1, initial=0.0))
         self.version += 1
         # Outputs are taken anywhere within this step, and look back from there.
         needed = self._times[-2:][0] - self.span
         forgotten = max(bisect_left(self._times, needed) - _LONGEST_STENCIL, 0)
-        del self._times[:forgotten], self._orders[:forgotten], self._states[:forgotten]
+        del (
+            self._times[:forgotten],
+            self._orders[:forgotten],
+            self._states[:forgotten],
+            self._sizes[:forgotten],
+        )
 
     def saved(self, t: float, state: Floats) -> dict[str, Floats]:
         """For a checkpoint at a time within the last step, as if that step had ended there."""
@@ -60,7 +69,18 @@ class History:
     def resume(self, saved: Mapping[str, Floats]) -> None:
         self._times, self._states = saved[_TIMES].tolist(), list(saved[STATES])
         self._orders = saved[_ORDERS].astype(int).tolist()
+        self._sizes = [state.max(axis=1, initial=0.0) for state in self._states]
         self.version += 1
+
+    def longest_step(self, t: float, lags: Floats) -> float:
+        """Returns how far a step from `t` may go, lest it pass over a pulse that the `lags` bring back."""
+        times, sizes = np.array(self._times), np.array(self._sizes)
+        changes = np.abs(np.diff(sizes, axis=0, prepend=sizes[:1])) / (sizes.max(axis=0) + 1e-300)
+        moved = np.cumsum(changes.max(axis=1, initial=0.0))
+        first = np.minimum(np.searchsorted(times, t - lags), len(times) - 1)
+        last = np.maximum(np.searchsorted(moved, moved[first] + _MOST_MOVEMENT), first + _FEWEST_PASSED)
+        within = last < len(times)
+        return float((times[last[within]] + lags[within] - t).min(initial=np.inf))
 
     def at(self, then: float, now: float, state: Floats) -> tuple[Floats, float]:
         """The rows of `columns` at the time `then`, and their derivative by the `state` of `now`.

@@ -5,7 +5,8 @@ import pickle
 import pytest
 
 from fem_epi import InputError, make_case
-from fem_epi.case.couplings import kinks
+from fem_epi.case.couplings.coupling import total_lags
+from fem_epi.case.couplings.kinks import kinks
 from tests.builders import SMALL_CASE, interval, write_case
 
 
@@ -68,7 +69,7 @@ def test_a_kernel_needs_a_mesh():
 
 def test_delays_carry_the_start_and_each_jump_forward():
     case = case_with({"w": {"of": "inner", "delay": 3}, "inner": {"of": "I", "delay": 10}})
-    assert {10, 13, 14, 17, 20, 23, 24}.issubset(kinks(case.couplings, {}, [4.0], 25))
+    assert {10, 13, 14, 17, 20, 23, 24}.issubset(kinks(sorted(total_lags(case.couplings, {})), [4.0], [], 25))
 
 
 def test_a_built_in_model_takes_couplings_through_define(cli, tmp_path):
