@@ -2,6 +2,8 @@
 
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 from fem_epi.cli.common import print_warnings
@@ -59,3 +61,20 @@ class Terminal(Listener):
             self._latest = t
         else:
             self._log(f"t = {t:.5g} of {self.end:g}")
+
+
+@contextmanager
+def solves_progress() -> Iterator[Callable[[str, int, int], None]]:
+    """Yields a function to be told a stage, and how many of how many solves of it are done."""
+    if not sys.stderr.isatty():
+        log = Log(at_once=True)
+        yield lambda text, done, total: log(f"{text}; {done} of {total} solves of this round")
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    stage = TextColumn("{task.description}", markup=False)
+    columns = BarColumn(20), MofNCompleteColumn(), "solves", TimeElapsedColumn(), stage
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False, transient=True) as bar:
+        task = bar.add_task("preparing", total=None)
+        yield lambda text, done, total: bar.update(task, description=text, completed=done, total=total)

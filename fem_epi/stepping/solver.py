@@ -36,6 +36,7 @@ class Solution:
     region_counts: Floats  # (times, regions, counts)
     effort: Counts
     warnings: tuple[str, ...]
+    site_levels: Floats | None = None  # (times, sites, levels), if they were asked for
 
 
 class Solver:
@@ -46,8 +47,13 @@ class Solver:
     """
 
     def __init__(
-        self, case: Case, times: Sequence[float] | Floats, levels: Sequence[sympy.Expr] | None = None
+        self,
+        case: Case,
+        times: Sequence[float] | Floats,
+        levels: Sequence[sympy.Expr] | None = None,
+        by_site: bool = False,
     ) -> None:
+        self.by_site = by_site
         self.times = [float(t) for t in times]
         if not self.times or self.times[0] < 0 or self.times[-1] <= 0 or not _rising(self.times):
             raise InputError("times: must rise, from 0 or later to a time above 0.")
@@ -64,16 +70,16 @@ class Solver:
         case = replace(with_values(self.case, values), time=self._time)
         if course := lsoda.course(case, Snapshot(0.0, case.start), self.times):
             return self._well_mixed(case, course)
-        rows = []
+        rows, states = [], []
         with _PreparedIntegrator(self._system.revalued(case)) as integrator:
             start = Snapshot(0.0, case.start, counted=np.zeros(integrator.stepper.incidence.shape))
             for snapshot in chain([start] * (self.times[0] == 0), integrator.snapshots(self.times)):
                 state, integrals = self._densities(case, snapshot.t, snapshot.state), self._integrals
                 rows.append((integrals.integrate(state), integrals.by_region(state), snapshot.counted))
+                states += [state] * self.by_site
         totals, region_totals, counted = map(np.array, zip(*rows, strict=True))
-        return Solution(
-            totals, region_totals, counted[:, 0], counted[:, 1:], snapshot.counts, snapshot.warnings
-        )
+        integrated = totals, region_totals, counted[:, 0], counted[:, 1:]
+        return Solution(*integrated, snapshot.counts, snapshot.warnings, np.array(states) if states else None)
 
     def levels_along(self, case: Case, states: Floats) -> Floats:
         """The (times, levels) values of a well-mixed case, from its (times, compartments) states."""
@@ -90,7 +96,8 @@ class Solver:
         if self.times[0] == 0:
             totals, counts = np.vstack([case.start, totals]), np.pad(counts, ((1, 0), (0, 0)))
         totals = self.levels_along(case, totals)
-        return Solution(totals, totals[:, None][:, :0], counts, counts[:, None][:, :0], course.counts, ())
+        integrated = totals, totals[:, None][:, :0], counts, counts[:, None][:, :0]
+        return Solution(*integrated, course.counts, (), totals[:, None] if self.by_site else None)
 
 
 class _PreparedIntegrator(Integrator):
