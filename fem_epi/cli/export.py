@@ -91,10 +91,11 @@ def _chosen_outputs(result: "Result", typed: str | None, calendar: "Calendar") -
 def _content(
     result: "Result", arguments: argparse.Namespace, outputs: list[int], dates: list[str]
 ) -> tuple[bytes, str]:
-    """The file, and what it holds."""
+    """Returns the file's bytes, and a phrase that says what it holds."""
     from fem_epi.output.gis.plan import plan_of
 
     plan, suffix = plan_of(result.mesh, arguments.crs), arguments.file.suffix.lower()
+    print_warnings(plan.warnings)
     if suffix in _DISTRICTS:
         from fem_epi.output.gis.districts import district_file
 
