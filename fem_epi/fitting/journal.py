@@ -1,6 +1,6 @@
-"""The solves of a fit, stored as they end.
+"""The solves of a fit or another study, stored as they end.
 
-A fit is a function of its case and seed. So to resume one, it is run again, and finds its solves here.
+A study is a function of its case and seed. So to resume one, it is run again, and finds its solves here.
 The file is a line of JSON, then records: a key, a count, that many float64s, and a checksum.
 """
 
@@ -9,7 +9,7 @@ import json
 import os
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -18,7 +18,6 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.errors import InputError
-from fem_epi.fitting.tasks import Constants
 from fem_epi.output.fingerprint import changed_items
 
 FORMAT = 1
@@ -26,12 +25,15 @@ NAME = ".fem-epi-solves"
 _HEAD = struct.Struct("<16sI")
 _CHECKSUM = struct.Struct("<I")
 
+Constants = Mapping[str, float]
+
 
 class Journal:
     """A context manager. `fingerprint` describes all on which a solve depends but its constants."""
 
-    def __init__(self, folder: Path, fingerprint: dict[str, Any], resume: bool) -> None:
-        path, self._places = folder / NAME, dict[bytes, tuple[int, int]]()
+    def __init__(self, folder: Path, fingerprint: dict[str, Any], resume: bool, command: str = "fit") -> None:
+        path = folder / (NAME if command == "fit" else f"{NAME}-{command}")
+        self._noun, self._places = "fit" if command == "fit" else "study", dict[bytes, tuple[int, int]]()
         if not resume or path.is_symlink():
             path.unlink(missing_ok=True)
         self._file = path.open("a+b")
@@ -82,8 +84,9 @@ class Journal:
             raise InputError(f"{path}: has format {found}, not {FORMAT}. Start again without --resume.")
         if changed := changed_items(before, fingerprint):
             raise InputError(
-                f"--resume: changed since this fit began: {', '.join(changed[:20])}. Undo the change (give "
-                "the same --set flags), or start again without --resume."
+                f"--resume: changed since this {self._noun} began: "
+                f"{', '.join(changed[:20])}. Undo the change (give the same --set flags), or start again "
+                "without --resume."
             )
         self._index()
 
