@@ -23,7 +23,7 @@ def directions(axes: int, diagonals: bool) -> dict[str, Floats]:
 
 
 def extent(mesh: Mesh, direction: tuple[float, ...]) -> float:
-    """Of the piece that reaches farthest that way."""
+    """Returns the greatest length of any piece of the mesh in that direction."""
     heights = mesh.points[:, : len(direction)] @ direction
     top, bottom = np.full(mesh.components, -np.inf), np.full(mesh.components, np.inf)
     np.maximum.at(top, mesh.pieces, heights)
@@ -31,14 +31,21 @@ def extent(mesh: Mesh, direction: tuple[float, ...]) -> float:
     return float((top - bottom).max())
 
 
+def gradients(mesh: Mesh, values: Floats) -> Floats:
+    """Returns the gradient on each cell, (cells, 3), of values by site."""
+    corners, heights = mesh.points[mesh.cells], values[mesh.sites.cells]
+    edges, rises = corners[:, 1:] - corners[:, :1], heights[:, 1:] - heights[:, :1]
+    return (edges.mT @ np.linalg.solve(edges @ edges.mT, rises[..., None]))[..., 0]
+
+
 def is_curved(mesh: Mesh) -> bool:
-    """Whether it is a curve or a surface that no line or plane holds."""
+    """Whether the mesh is a curve or a surface that no line or plane holds."""
     spreads = np.linalg.svd(mesh.points - mesh.points.mean(axis=0), compute_uv=False)
     return bool((spreads[mesh.dimension :] > _FLAT * spreads[0]).any())
 
 
 def longest_way(mesh: Mesh) -> tuple[float, Floats]:
-    """Across the largest piece, by going to the farthest node again and again."""
+    """Returns the length and direction of the longest straight way across the largest piece."""
     points = mesh.points[mesh.pieces == np.argmax(np.bincount(mesh.pieces, mesh.node_measures))]
     ways = []
     for end in points[[*points.argmin(axis=0), *points.argmax(axis=0)]]:

@@ -1,10 +1,7 @@
-"""A spreading speed, and how it is said."""
+"""A spreading speed, or the reason why there is none."""
 
 from dataclasses import dataclass
-
-import numpy as np
-
-_SHARP = 1e-9  # of the domain's length
+from enum import Enum, auto
 
 
 @dataclass(frozen=True)
@@ -20,14 +17,16 @@ class Heading:
 
 @dataclass(frozen=True)
 class Speed:
-    """If the speed varies in space, `local` is set, and the other numbers are those of the median place.
+    """The linear spreading speed. If it varies in space, `local` is set, and the rest is of the median place.
 
     Attributes:
-        speed: in the fastest direction.
+        speed: the speed in the fastest direction; under seasons, its mean over a period.
         width: the distance in which the front's leading edge falls by the factor e.
-        crossing_time: to go `distance`, the longest straight way across a piece of the domain.
-        directions: empty if the speed is the same in all.
+        crossing_time: the time to go `distance`, the longest straight way across a piece of the domain.
+        directions: the front that faces each way; empty if the speed is the same in all.
         local: the speeds that a tenth and nine tenths of the area lie below, where the infection can grow.
+        sentence: all this in words.
+        drift: the mean speed at which slopes draw the infected this way and that, which `speed` leaves out.
     """
 
     speed: float
@@ -37,35 +36,29 @@ class Speed:
     directions: tuple[Heading, ...] = ()
     local: tuple[float, float] | None = None
     sentence: str = ""
+    drift: float = 0.0
 
 
-def in_words(found: Speed, unit: str, length: str, curved: bool) -> str:
-    """`unit` is that of time. On a `curved` domain no front can take the straight way."""
-    sharp = found.width < _SHARP * found.distance
-    front = "The front is sharp" if sharp else f"The front's edge is {_rounded(found.width, 2, length)} wide"
-    if found.crossing_time is not None:
-        way, time = _rounded(found.distance, 3, length), _rounded(found.crossing_time, 2, unit)
-        how = f"({way} straight across) in at least" if curved else f"({way} long) in about"
-        front += f", and crosses the domain {how} {time}"
-    return (
-        f"Spreading speed: {_how_fast(found, unit, length)}. {front}. This is the linear speed, which a "
-        "pushed front can exceed."
-    )
+class Reason(Enum):
+    """Why there is no linear spreading speed. `wording.why_none` explains each."""
+
+    NO_DISTANCES = auto()
+    NO_GROWTH = auto()
+    NO_MOVEMENT = auto()
+    NONLINEAR_MOVEMENT = auto()
+    STEEP_INCIDENCE = auto()
+    DISTANT_COUPLING = auto()
+    FAT_TAIL = auto()
+    OSCILLATING_EDGE = auto()
+    TERM_LEFT_OUT = auto()
+    DRIFT = auto()
+    PATCHY_LAND = auto()
+    CURVED_DOMAIN = auto()
 
 
-def _how_fast(found: Speed, unit: str, length: str) -> str:
-    digits = 2 if found.local else 4
-    text = ("about " if found.local else "") + _rounded(found.speed, digits, length)
-    if unit or length:
-        text += f" per {unit.removesuffix('s') or 'unit of time'}"
-    if axes := [each for each in found.directions if np.count_nonzero(each.direction) == 1]:
-        towards = ", ".join(f"{_rounded(each.speed, digits)} towards {each.name}" for each in axes)
-        text += f" in the fastest direction ({towards})"
-    if found.local:
-        low, high = (_rounded(speed, digits) for speed in found.local)
-        text += f"; it varies with place, mostly from {low} to {high} where the infection can grow"
-    return text
+class NoSpeed(Exception):
+    """There is no speed for this `reason`. `subject` is the key or the coupling at fault, if one is."""
 
-
-def _rounded(value: float, digits: int, unit: str = "") -> str:
-    return f"{float(f'{value:.{digits}g}'):g} {unit}".strip()
+    def __init__(self, reason: Reason, subject: str = "") -> None:
+        super().__init__(reason, subject)
+        self.reason, self.subject = reason, subject

@@ -4,94 +4,151 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.spatial import KDTree
 
+from fem_epi.analysis.periodic.grid import first_grid
 from fem_epi.analysis.speed.geometry import directions, extent, is_curved, longest_way
-from fem_epi.analysis.speed.leading_edge import Front, LeadingEdge, NoSpeed
-from fem_epi.analysis.speed.places import Places
-from fem_epi.analysis.speed.results import Heading, in_words
-from fem_epi.analysis.speed.results import Speed as Speed
-from fem_epi.arrays import Floats
+from fem_epi.analysis.speed.leading_edge import Front, LeadingEdge
+from fem_epi.analysis.speed.places import Land, Orbit, Places
+from fem_epi.analysis.speed.results import Heading, NoSpeed, Reason, Speed
+from fem_epi.analysis.speed.seasons import Moments
+from fem_epi.analysis.speed.wording import in_words, why_none
+from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
 from fem_epi.model.expressions import names_in
 
-_MOST_PLACES = 150  # at which a speed is worked out
+Edges = list[tuple[LeadingEdge, float]]  # each with its share of the area
+
+_MOST_PLACES = {False: 150, True: 12}  # at which a speed is worked out, without and with seasons
 _SHARES = (0.1, 0.5, 0.9)  # of the area
 _UNEVEN = 1.1  # a ratio of speeds that is worth a word
 _ALIKE = 0.01  # speeds that differ by less are given as one
-_NEGLIGIBLE = 1e-9
+_ROUGH, _TOO_ROUGH = 0.03, 0.2  # shares of the speed in doubt, from which it is a range, and then withheld
 _FIRST_TURN, _LAST_TURN = 0.3, 1e-4  # radians, in the search for the fastest direction
 
 
-def spreading_speed(case: Case, t: float, state: Floats) -> Speed | str:
-    """Into the disease-free `state`, constant or (nodes, compartments). Or why there is no speed."""
-    if case.mesh is None or not case.model.infected:
-        return "A spreading speed needs a domain, and a model that names its infected compartments."
-    try:
-        found = _fastest(Places(case, case.mesh, t, state), case.mesh)
-    except NoSpeed as reason:
-        return str(reason)
-    sentence = in_words(
-        found, case.time.unit if case.time else "", "km" * bool(case.mesh.crs), is_curved(case.mesh)
-    )
-    if names_in(*case.expressions) & case.parameters.temporal:
+def front_speed(
+    case: Case, t: float, state: Floats, period: float | None = None, orbit: Orbit | None = None
+) -> Speed:
+    """Returns the speed of a front that runs into a disease-free state, or raises NoSpeed.
+
+    Args:
+        case: a case with a mesh and infected compartments.
+        t: the time at which the coefficients are taken, if they have no `period`.
+        state: the disease-free state, constant or (sites, compartments).
+        period: that of the coefficients, if they repeat.
+        orbit: the disease-free states at rising times within the period, if they vary with it.
+    """
+    mesh = case.mesh
+    assert mesh is not None
+    if mesh.mixed:
+        raise NoSpeed(Reason.NO_DISTANCES)
+    moments = Moments.over(first_grid(case, period).ends) if period else Moments.frozen(t)
+    found = _fastest(Land(case, mesh, moments, orbit or _at_rest(state)))
+    sentence = in_words(found, case.time.unit if case.time else "", "km" * bool(mesh.crs), is_curved(mesh))
+    if period:
+        sentence += " It is the mean over the seasons."
+    elif names_in(*case.expressions) & case.parameters.temporal:
         sentence += f" It holds for the rates of t = {t:g}."
-    return replace(found, sentence=sentence + ("" if found.local else _on_the_start(case, case.mesh, t)))
+    return replace(found, sentence=sentence + ("" if found.local else _on_the_start(case, mesh, moments)))
 
 
-def _fastest(places: Places, mesh: Mesh) -> Speed:
-    speeds, still = [], np.zeros(places.axes)
+def spreading_speed(case: Case, t: float, state: Floats) -> Speed | str:
+    """Returns the speed into a state by node, or the sentence that says why there is none."""
+    assert case.sites is not None
+    try:
+        return front_speed(case, t, state if state.ndim == 1 else case.sites.from_nodes(state))
+    except NoSpeed as missing:
+        return why_none(missing)
+
+
+def _at_rest(state: Floats) -> Orbit:
+    return lambda times: np.broadcast_to(state, (len(times), *np.atleast_2d(state).shape))
+
+
+def _fastest(land: Land) -> Speed:
+    places, speeds = Places(land, land.sample()), []
     for strain in places.strains:
-        edges = _thinned(places.edges(strain))
-        growing = [(edge, share) for edge, share in edges if edge.growth(0.0, still).real > _noise(edge)]
-        if growing:
+        chosen, shares = _thinned(*places.distinct(strain), _MOST_PLACES[bool(land.moments.period)])
+        edges = list(zip(places.edges(strain, chosen), shares, strict=True))
+        if growing := [(edge, share) for edge, share in edges if edge.even_growth > 0]:
             places.require_front(strain)
-            typical = growing if len(edges) == 1 else _typical(growing, mesh)
-            speeds.append(_of_strain(typical or growing, mesh, varies=not typical))
+            typical = growing if len(edges) == 1 else _typical(growing, land.mesh)
+            found = _of_strain(typical or growing, land.mesh, varies=not typical)
+            speeds.append(_with_doubts(found, places, strain))
     if not speeds:
-        raise NoSpeed("The infection does not grow, so no front spreads.")
+        raise NoSpeed(Reason.NO_GROWTH)
     return max(speeds, key=lambda each: each.speed)
 
 
-def _noise(edge: LeadingEdge) -> float:
-    return _NEGLIGIBLE * float(np.abs(edge.local.diagonal()).max())
+def _thinned(places: Indices, shares: Floats, most: int) -> tuple[Indices, Floats]:
+    """The places come sorted by their coefficients, so even steps through them are a fair sample."""
+    if len(places) <= most:
+        return places, shares
+    chosen, counts = np.unique_counts(np.searchsorted(np.cumsum(shares), (np.arange(most) + 0.5) / most))
+    return places[chosen], counts / most
 
 
-def _thinned(edges: list[tuple[LeadingEdge, float]]) -> list[tuple[LeadingEdge, float]]:
-    """They come sorted by their coefficients, so even steps through them are a fair sample."""
-    if len(edges) <= _MOST_PLACES:
-        return edges
-    marks = (np.arange(_MOST_PLACES) + 0.5) / _MOST_PLACES
-    chosen = np.searchsorted(np.cumsum([share for _, share in edges]), marks)
-    return [(edges[at][0], count / _MOST_PLACES) for at, count in zip(*np.unique_counts(chosen), strict=True)]
-
-
-def _typical(edges: list[tuple[LeadingEdge, float]], mesh: Mesh) -> list[tuple[LeadingEdge, float]]:
-    """The median place, if nearly all are as fast; else none. A seed alone makes an immobile S uneven."""
+def _typical(edges: Edges, mesh: Mesh) -> Edges:
+    """Returns the median place if nearly all are as fast, and else none. A seed alone makes S uneven."""
     if sum(share for _, share in edges) < _SHARES[-1]:
         return []
-    axes = edges[0][0].velocity.shape[1]
-    isotropic = all(_is_isotropic(edge) for edge, _ in edges)
-    for direction in np.eye(axes)[: 1 if isotropic else axes]:
+    axes = edges[0][0].velocity.shape[-1]
+    for direction in np.eye(axes)[: 1 if all(edge.is_isotropic for edge, _ in edges) else axes]:
         low, _, high = _fronts(edges, direction, longest_way(mesh)[0])
         if high.speed - low.speed > _ALIKE * abs(high.speed):
             return []
-    edges = sorted(edges, key=lambda pair: pair[0].growth(0.0, np.zeros(axes)).real)
+    edges = sorted(edges, key=lambda pair: pair[0].even_growth)
     return [edges[int(np.searchsorted(np.cumsum([share for _, share in edges]), 0.5))]]
 
 
-def _of_strain(edges: list[tuple[LeadingEdge, float]], mesh: Mesh, varies: bool) -> Speed:
-    axes, (distance, along) = edges[0][0].velocity.shape[1], longest_way(mesh)
-    if not any(_moves(edge) for edge, _ in edges):
-        raise NoSpeed("The infected stay where they are and reach no one elsewhere, so no front spreads.")
-    if all(_is_isotropic(edge) for edge, _ in edges):
+def _with_doubts(found: Speed, places: Places, strain: Indices) -> Speed:
+    """Widens or withholds a speed where the land changes too fast for one place's rates to set it."""
+    if len(places.sites) == 1 or not found.speed:
+        return found
+    speed = abs(found.speed)
+    for key, (drift, net) in places.land.drifts(strain).items():
+        if drift > speed or net > _TOO_ROUGH / 2 * speed:
+            raise NoSpeed(Reason.DRIFT, key)
+        if drift > _ALIKE * speed:
+            found = replace(found, drift=max(found.drift, drift))
+    if (patchiness := _patchiness(found, places, strain)) > _TOO_ROUGH:
+        raise NoSpeed(Reason.PATCHY_LAND)
+    if patchiness < _ROUGH:
+        return found
+    doubt = patchiness * speed
+    low, high = found.local or (found.speed, found.speed)
+    return replace(found, local=(min(low, found.speed - doubt), max(high, found.speed + doubt)))
+
+
+def _patchiness(found: Speed, places: Places, strain: Indices) -> float:
+    """Returns the mean relative change of the edge's growth rate from a place to others within its width."""
+    land, rng = places.land, np.random.default_rng(0)
+    points, count = land.mesh.sites.points, 2 * _MOST_PLACES[bool(land.moments.period)]
+    here = rng.choice(places.sites, count)
+    leaps = rng.normal(size=(count, 3)) * (np.arange(3) < land.axes) * found.width / land.axes**0.5
+    there = KDTree(points).query(points[here] + leaps)[1]
+    there = np.where(land.mesh.sites.pieces[there] == land.mesh.sites.pieces[here], there, here)
+    empty = ~land.inhabited[there]
+    pairs = Places(land, np.r_[here, np.where(empty, here, there)])
+    best = max(found.directions, key=lambda each: each.speed, default=None)
+    direction = np.array(best.direction) if best else np.eye(land.axes)[0]
+    edges = list(pairs.edges(strain, np.arange(2 * count)))
+    rates = np.array([edge.growth(1 / found.width, direction).real for edge in edges]).reshape(2, count)
+    alive = np.array([edge.even_growth > 0 for edge in edges[:count]]) & np.isfinite(rates).all(axis=0)
+    changes = np.where(empty, np.abs(rates[0]), np.abs(rates[1] - rates[0]))
+    return float(changes[alive].sum() / np.abs(rates[0, alive]).sum()) if alive.any() else np.inf
+
+
+def _of_strain(edges: Edges, mesh: Mesh, varies: bool) -> Speed:
+    axes, (distance, along) = edges[0][0].velocity.shape[-1], longest_way(mesh)
+    if all(edge.is_isotropic for edge, _ in edges):
         low, front, high = _fronts(edges, along[:axes], distance)
         local = (low.speed, high.speed) if varies else None
         return Speed(*front, distance, _time(distance, front.speed), local=local)
     if axes != mesh.dimension:
-        raise NoSpeed(
-            "With a flow or a tensor on a curved domain, the speed has no fixed directions to go by."
-        )
+        raise NoSpeed(Reason.CURVED_DOMAIN)
     named = directions(axes, diagonals=axes == 2 and not varies)
     fronts = {name: _fronts(edges, direction, distance) for name, direction in named.items()}
     headings = [_heading(name, named[name], fronts[name][1], mesh) for name in named]
@@ -105,25 +162,15 @@ def _of_strain(edges: list[tuple[LeadingEdge, float]], mesh: Mesh, varies: bool)
     )
 
 
-def _fronts(edges: list[tuple[LeadingEdge, float]], direction: Floats, distance: float) -> list[Front]:
-    """Those at the _SHARES of the area, by speed."""
+def _fronts(edges: Edges, direction: Floats, distance: float) -> list[Front]:
+    """Returns the fronts that the _SHARES of the area are slower than."""
     fronts, guess = [], distance / 10
     for edge, share in edges:
-        fronts.append((edge.front(direction, guess) if _moves(edge) else Front(0.0, 0.0), share))
-        guess = max(fronts[-1][0].width, _NEGLIGIBLE * distance)
+        fronts.append((edge.front(direction, guess), share))
+        guess = max(fronts[-1][0].width, 1e-9 * distance)
     fronts.sort()
     below = np.cumsum([share for _, share in fronts])
     return [fronts[at][0] for at in np.searchsorted(below, np.multiply(_SHARES, below[-1]))]
-
-
-def _moves(edge: LeadingEdge) -> bool:
-    reaches = any(part.ranges or any(c.kind == "kernel" for c in part.couplings) for part in edge.parts)
-    return bool(reaches or edge.diffusion.any() or edge.velocity.any())
-
-
-def _is_isotropic(edge: LeadingEdge) -> bool:
-    plain = edge.diffusion[..., :1, :1] * np.eye(edge.velocity.shape[1])
-    return not edge.velocity.any() and np.allclose(edge.diffusion, plain, rtol=_NEGLIGIBLE, atol=0)
 
 
 def _heading(name: str, direction: Floats, front: Front, mesh: Mesh) -> Heading:
@@ -132,7 +179,7 @@ def _heading(name: str, direction: Floats, front: Front, mesh: Mesh) -> Heading:
 
 
 def _refined(edge: LeadingEdge, best: Heading, mesh: Mesh) -> Heading:
-    """The fastest of all directions, from one that is near it."""
+    """Returns the fastest of all directions, from one that is near it."""
     start = np.array(best.direction)
     if len(start) == 1:
         return best
@@ -154,13 +201,13 @@ def _time(distance: float, speed: float) -> float | None:
     return distance / speed if speed > 0 else None
 
 
-def _on_the_start(case: Case, mesh: Mesh, t: float) -> str:
+def _on_the_start(case: Case, mesh: Mesh, moments: Moments) -> str:
     """A front may well arrive before an uneven population has evened out."""
-    healthy = case.initial * ~np.isin(case.compartments, case.model.infected)
+    healthy = case.start * ~np.isin(case.compartments, case.model.infected)
+    if not np.ptp(healthy, axis=0).any():
+        return ""
     try:
-        local = (
-            _fastest(Places(case, mesh, t, healthy), mesh).local if np.ptp(healthy, axis=0).any() else None
-        )
+        local = _fastest(Land(case, mesh, moments, _at_rest(healthy))).local
     except NoSpeed:
         return ""
     if local is None or local[1] < _UNEVEN * local[0]:

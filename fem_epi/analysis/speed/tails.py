@@ -17,7 +17,7 @@ _SLOWING = 0.98  # a tail whose rate of decay falls by more than this, as r doub
 
 
 class Transform:
-    """`steepest` is the μ from which the integral diverges: 0 for a tail that is fatter than exponential."""
+    """A kernel's factor as a function of μ. It diverges from μ = `steepest`, which is 0 for a fat tail."""
 
     def __init__(self, profile: Profile, dimension: int, size: float) -> None:
         edges = size * np.r_[0, np.geomspace(1 / _REACH, _REACH, _PANELS)]
@@ -50,7 +50,7 @@ class Transform:
         return float(farther) if farther > max(_SLOWING * nearer, 0) else 0.0
 
     def _rule(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """Gauss points and weights, on panels that are halved until they have found any edge."""
+        """Returns Gauss points and weights, on panels that are halved until they have found any edge."""
         done = []
         for splits in range(_MOST_SPLITS + 1):
             middle = (low + high) / 2

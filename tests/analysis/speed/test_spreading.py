@@ -1,11 +1,16 @@
 """Spreading speeds against closed forms, and against fronts measured in runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
 from fem_epi import make_case, simulate, stability
-from fem_epi.analysis.speed.spreading import spreading_speed
+from fem_epi.analysis.speed.results import NoSpeed
+from fem_epi.analysis.speed.spreading import front_speed
+from fem_epi.analysis.speed.wording import why_none
 from tests.builders import interval
 
 SQUARE = {"rectangle": [[0, 0], [30, 40]], "cells": [3, 4]}
@@ -23,7 +28,13 @@ def one(rate, diffusion=0, domain=DOMAINS[1], initial=0.1, **tables):
 
 
 def speed_of(case, state=(0.0,)):
-    return spreading_speed(case, 0.0, np.array(state))
+    return front_speed(case, 0.0, np.array(state))
+
+
+def refusal(case, state=(0.0,)):
+    with pytest.raises(NoSpeed) as raised:
+        speed_of(case, state)
+    return why_none(raised.value)
 
 
 def least(speed, high):
@@ -87,7 +98,7 @@ def test_a_flow_and_a_tensor_give_a_speed_for_each_direction():
 @pytest.mark.parametrize(
     ("rate", "diffusion", "reach", "reason"),
     [
-        ("far - 2*I", 1, {"range": 1}, "does not grow"),
+        ("far - 2*I", 1, {"range": 1}, "do not grow"),
         ("far", 0, {"delay": 1}, "stay where they are"),
         ("far", 1, {"over": "domain"}, "at once"),
         ("far", 1, {"kernel": "1/(1 + r)^6"}, "accelerating"),
@@ -95,7 +106,7 @@ def test_a_flow_and_a_tensor_give_a_speed_for_each_direction():
     ],
 )
 def test_it_says_why_there_is_none(rate, diffusion, reach, reason):
-    assert reason in speed_of(one(rate, diffusion, couplings={"far": {"of": "I", **reach}}))
+    assert reason in refusal(one(rate, diffusion, couplings={"far": {"of": "I", **reach}}))
 
 
 def uneven(incidence):
@@ -105,7 +116,7 @@ def uneven(incidence):
 
 def test_an_uneven_population_has_one_speed_if_contacts_do_not_depend_on_it():
     case = uneven("5*S*I/(S + I)")
-    found = spreading_speed(case, 0.0, case.initial)
+    found = front_speed(case, 0.0, case.initial)
     assert (found.speed, found.local) == (pytest.approx(4), None)
 
 
@@ -117,9 +128,72 @@ def test_a_seed_among_people_who_stay_put_leaves_one_speed():
 
 def test_and_otherwise_a_range():
     case = uneven("S*I")
-    found = spreading_speed(case, 0.0, case.initial)
+    found = front_speed(case, 0.0, case.initial)
     assert [found.local[0], found.speed, found.local[1]] == pytest.approx(2 * np.sqrt([2, 6, 10]), rel=0.03)
     assert "between 2.8 and 6.3" in speed_of(case, (7.0, 0)).sentence
+
+
+def test_diffusion_that_vanishes_with_the_infection_is_not_called_immobile():
+    assert "linear speed does not apply. A front can still" in refusal(one("I*(1 - 2*I)", "2*I"))
+
+
+def test_an_infinitely_steep_incidence_grows():
+    assert "any trace grows" in refusal(one("sqrt(I) - 1.1*I", 1))
+
+
+@pytest.mark.parametrize(
+    ("growth", "diffusion"), [("0.1 + 0.8*cos(2*pi*x)", 1), ("0.1", "1 + 0.95*cos(2*pi*x)")]
+)
+def test_land_that_varies_within_a_fronts_width_has_no_speed(growth, diffusion):
+    case = one("r*I", diffusion, interval(100, 1000), parameters={"r": growth})
+    assert "within the width" in refusal(case)
+
+
+@pytest.mark.parametrize(
+    "moving",
+    [
+        {"diffusion": {"S": 0, "I": 1}, "cross_diffusion": {"I": {"S": "-10*I/S"}}},
+        {"diffusion": {"S": 0, "I": 1}, "cross_diffusion": {"I": {"x": "-I"}}},
+        {"diffusion": {"S": 0, "I": {"rate": 1, "relative_to": "exp(x)"}}},
+    ],
+)
+def test_a_drift_up_a_slope_is_not_left_out(moving):
+    model = {"compartments": ["S", "I"], "infected": ["I"], "flows": ["S -> I: S*I/(S + I)", "I -> : I/2"]}
+    case = make_case(model, domain=interval(20, 100), initial={"S": "exp(0.1*x)"}, **moving)
+    assert "draws the infected" in refusal(case, case.start)
+
+
+def test_districts_that_are_well_mixed_have_no_front():
+    mesh = replace(make_case(SEIR, domain=DOMAINS[1], diffusion=dict.fromkeys("SEI", 1)).mesh, mixed=True)
+    assert "mixed_by_region" in refusal(replace(one("I", 1), mesh=mesh))
+
+
+def test_seasons_give_the_speed_of_the_mean_rates_for_one_compartment():
+    case = one("(1 + 1.8*cos(2*pi*t))*I", "1 + sin(2*pi*t)/2")
+    assert front_speed(case, 0.0, np.zeros(1), period=1).speed == pytest.approx(2, rel=1e-9)
+
+
+def test_seasons_with_a_latent_stage_against_an_integrated_period():
+    model = SEIR | {"flows": ["S -> E: (1 + 0.9*cos(t/2))*S*I", *SEIR["flows"][1:]]}
+    case = make_case(model, domain=DOMAINS[1], diffusion={"S": 3, "E": 0, "I": 1}, initial={"S": 1})
+
+    def speed(m):
+        def rates(t, u):
+            return (np.array([[-0.5, 1 + 0.9 * np.cos(t / 2)], [0.5, m**2 - 0.25]]) @ u.reshape(2, 2)).ravel()
+
+        end = solve_ivp(rates, (0, 4 * np.pi), np.eye(2).ravel(), "DOP853", rtol=1e-10).y[:, -1]
+        return np.log(np.linalg.eigvals(end.reshape(2, 2)).max()) / (4 * np.pi * m)
+
+    found = front_speed(case, 0.0, np.array([1.0, 0, 0]), period=4 * np.pi)
+    assert found.speed == pytest.approx(least(speed, 2), rel=1e-5)
+
+
+def test_seasons_with_a_delay_take_each_rate_at_its_own_time():
+    """With I = g(t)*v for a periodic g, this is v' = 2*v(t - 1) - v, whose speed is known."""
+    past = {"of": "I*exp(-sin(2*t))", "delay": 1}
+    case = one("2*exp(sin(2*t))*past + (2*cos(2*t) - 1)*I", 1, couplings={"past": past})
+    found = front_speed(case, 0.0, np.zeros(1), period=np.pi)
+    assert found.speed == pytest.approx(np.sqrt(np.log(2)), rel=1e-4)
 
 
 @pytest.mark.slow
