@@ -104,27 +104,53 @@ def _diffusion_matrices(
         (t, rate / rate.max() if rate.any() else np.ones(1)) for t, rate in zip(terms, rates, strict=True)
     ]
     moving = [shape for shape, rate in zip(shapes, rates, strict=True) if rate.any()] or shapes[:1]
+    density_of = partial(Diffusion.jumping_density, parameters=case.parameters, changing=changing_names(case))
     first, rate = moving[0]
-    if all(t.tensor == first.tensor and np.allclose(r, rate, rtol=1e-13, atol=0) for t, r in moving):
+    if all(
+        (t.tensor, density_of(t)) == (first.tensor, density_of(first)) and np.allclose(r, rate, 1e-13, 0)
+        for t, r in moving
+    ):
         shapes = moving[:1]
 
-    def matrix(term: Diffusion, rate: Floats) -> sparse.csr_array:
-        if term.tensor is None:
-            return (
-                _on_sites(mesh, Form(laplace))
-                if rate.size == 1
-                else _on_sites(mesh, Form(weighted_laplace), rate[None, None])
-            )
-        return _assembled(case, mesh, tensor_form(sympy.Matrix(term.tensor)), rate)
+    def form(term: Diffusion, rate: Floats) -> Form:
+        if term.tensor is not None:
+            return tensor_form(sympy.Matrix(term.tensor), density_of(term))
+        if rate.size == 1 and density_of(term) is None:
+            return Form(laplace)
+        return Form(weighted_laplace, 0, ((sympy.S.One,),), density=density_of(term))
 
-    return [matrix(*shape) for shape in shapes]
+    return [_assembled(case, mesh, form(term, rate), rate) for term, rate in shapes]
 
 
 def _assembled(case: Case, mesh: Mesh, form: Form, factor: Floats | float = 1.0) -> sparse.csr_array:
     if form.coefficient is None:
         return _on_sites(mesh, form)
     cells, evaluate = np.ones(len(mesh.cells)) * factor, partial(case.parameters.evaluate, on_cells=True)
-    return _on_sites(mesh, form, np.array([[evaluate(k) * cells for k in row] for row in form.coefficient]))
+    coefficient = np.array([[evaluate(k) * cells for k in row] for row in form.coefficient])
+    if form.density is None or mesh.sites.are_nodes:
+        return _on_sites(mesh, form, coefficient)
+    return _over_jumps(mesh, form, coefficient, np.maximum(evaluate(form.density), np.zeros(len(cells))))
+
+
+def _over_jumps(mesh: Mesh, form: Form, coefficient: Floats, density: Floats) -> sparse.csr_array:
+    """The matrix for movement relative to a `density`, given on the cells, that jumps at borders.
+
+    At a border the conductance is that of the cells, and is shared as the people are. The harmonic mean of
+    an edge's ends would let a third too many leave a dense town, so it is divided out here.
+    """
+    sites, entries = mesh.sites, _on_sites(mesh, form, coefficient * density).tocoo()
+    border, sizes = np.isin(np.arange(len(sites)), sites.on_borders), sites.from_cells(density)
+    near = border[entries.row] | border[entries.col]
+    ends = entries.row[near], entries.col[near]
+    # An inner end takes its district's density at the border, since MPI lacks some of a ghost's cells.
+    here, there = (
+        sizes[np.where(border[end], end, sites.find(sites.nodes[other], sites.zones[end]))]
+        for end, other in (ends, ends[::-1])
+    )
+    ratios = np.divide(here + there, 2 * here * there, out=0 * here, where=here * there > 0)
+    inner = sparse.diags_array(1.0 * ~border)
+    at_borders = sparse.csr_array((entries.data[near] * ratios, ends), entries.shape)
+    return (inner @ _on_sites(mesh, form, coefficient) @ inner + at_borders).tocsr()
 
 
 def _on_sites(mesh: Mesh, form: Form, coefficient: Floats | None = None) -> sparse.csr_array:

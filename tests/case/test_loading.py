@@ -99,7 +99,7 @@ def _halves(**tables):
 
 def test_a_parameter_by_region_keeps_its_integral():
     case = _halves(parameters={"beta": {"regions": {"ouest e": 3}, "default": "2*b"}, "b": 4})
-    assert case.mesh.node_measures @ case.parameters.at(0.0, ["beta"])["beta"] == pytest.approx(3 + 8)
+    assert case.sites.measures @ case.parameters.at(0.0, ["beta"])["beta"] == pytest.approx(3 + 8)
 
 
 def test_a_seed_has_its_total_and_stays_within_its_radius():

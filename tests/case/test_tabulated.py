@@ -44,7 +44,7 @@ def test_values_by_region_and_time(read, sources):
     text = "day,place,beta\n0,a,1\n0,B,2\n2,a,3\n"
     quantity = read(text, time_column="day", name_column="place", between="linear", default=7)
     assert list(quantity.evaluate({"t": 1.0}, True)[[0, 4, 8]]) == [2, 2, 7]
-    assert quantity.evaluate({"t": 2.0}, False) == pytest.approx([3, 3, 3, 2.5, 2, 2, 4.5, 7, 7, 7])
+    assert quantity.evaluate({"t": 2.0}, False) == pytest.approx(np.repeat([3, 2, 7], 4))
     assert "ends at 2020-03-03" in sources.warnings[0]
     assert list(read("place,beta\nc,3\na,-1\nb,2\n").evaluate({}, True)[[0, 4, 8]]) == [-1, 2, 3]
 
@@ -80,17 +80,11 @@ def start(mesh, **initial):
 
 def test_a_list_of_seeds_is_summed():
     seeds = [{"total": 20, "at": [0.1], "radius": 0.15}, {"total": 5, "region": "c"}, "3"]
-    assert held(MESH, start(MESH, S=1e4, I=seeds).initial[:, 1]) == pytest.approx({"a": 21, "b": 1, "c": 6})
+    assert held(MESH, start(MESH, S=1e4, I=seeds).start[:, 1]) == pytest.approx({"a": 21, "b": 1, "c": 6})
     with pytest.raises(InputError, match=r"initial\.I\[2\]\.radius"):
         start(MESH, I=[seeds[1], {"total": 1, "at": [0.5]}])
     with pytest.raises(InputError, match="a list holds seeds"):
         start(MESH, I=[1.0] * 10)
-
-
-def test_a_population_piled_up_in_a_coarse_region_is_reported_but_a_few_cases_are_not():
-    seed = {"total": 5, "region": "b"}
-    assert not start(MESH, S=1e4, I=seed).warnings
-    assert "1.5 times" in start(MESH, S=seed).warnings[0]
 
 
 def test_a_field_with_spaces_in_its_name_is_spelt_with_underscores():

@@ -137,7 +137,7 @@ def opened(random, engine):
     mesh, d = Mesh(edges[:, None] * [1, 0, 0], cells, regions), log_uniform(random, 0.3, 3)
     totals, times = towns.ours(mesh, {"rate": d, "relative_to": "density"}, engine, 1e-4)
 
-    fine = 6
+    fine = 8
     owner, widths = owner.repeat(fine), (np.diff(edges) / fine).repeat(fine)
     density = towns.density[owner]
     halves = widths / 2 / (d * density)

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from fem_epi import make_case, simulate
 from fem_epi.stepping.growth import largest_abscissa
 from tests.builders import by_finite_differences, interval, largest_error
+from tests.stepping import differential_districts
 from tests.stepping.differential import draw_case, make, reference, relative_error, run, trial
 
 QUICK_SEEDS = (1022, 1023)
@@ -18,6 +19,12 @@ SLOW_SEEDS = (*range(1006, 1018), 2017, 2081, 2127)  # the last have towns that 
 )
 def test_a_random_uneven_case_meets_the_tolerance(seed):
     share, line = trial(seed)
+    assert share < 1, line
+
+
+@pytest.mark.parametrize("seed", [2, *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 11))])
+def test_random_dense_towns_with_their_own_rates_match_a_reference_without_shares(seed):
+    share, line = differential_districts.trial(seed)
     assert share < 1, line
 
 

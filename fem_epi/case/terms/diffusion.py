@@ -102,18 +102,25 @@ class Diffusion(Term):
         own, other = edge.ends(self.density)
         return positive(self._weight(edge)) * 2 * lesser(own, other) / (own + other)
 
+    def jumping_density(self, parameters: Parameters, changing: Collection[str]) -> sympy.Expr | None:
+        """The density that people move relative to, if it is fixed in time and may jump at borders."""
+        if self.density is None or not (names := names_in(self.density)).isdisjoint(changing):
+            return None
+        return None if names.isdisjoint(parameters.regional) else self.density
+
     def _weight(self, edge: Edge) -> sympy.Expr:
         fixed, mobility = self.factors(edge.parameters, edge.changing)
+        density = self.jumping_density(edge.parameters, edge.changing)
         if self.tensor is None:
-            return edge.weight(Form(weighted_laplace, 0, ((fixed,),))) * edge.mean(mobility)
+            return edge.weight(Form(weighted_laplace, 0, ((fixed,),), density=density)) * edge.mean(mobility)
         tensor, axes = sympy.Matrix(self.tensor), len(self.tensor)
         if names_in(*tensor).isdisjoint(edge.changing):
-            return edge.weight(tensor_form(fixed * tensor)) * edge.mean(mobility)
+            return edge.weight(tensor_form(fixed * tensor, density)) * edge.mean(mobility)
         weight = ZERO
         for a, b in zip(*np.triu_indices(axes), strict=True):
             unit = sympy.zeros(axes)
             unit[a, b] = unit[b, a] = fixed
-            weight += edge.weight(tensor_form(unit)) * edge.mean(mobility * tensor[a, b])
+            weight += edge.weight(tensor_form(unit, density)) * edge.mean(mobility * tensor[a, b])
         return weight
 
     def require_sound(self, probe: Probe) -> None:
@@ -125,8 +132,8 @@ class Diffusion(Term):
             _require_semidefinite(values.reshape(-1, *np.shape(self.tensor)), f"{self.key}.tensor", probe)
 
 
-def tensor_form(tensor: sympy.Matrix) -> Form:
-    return Form(tensor_laplace, tensor.rows, tuple(map(tuple, tensor.tolist())))
+def tensor_form(tensor: sympy.Matrix, density: sympy.Expr | None = None) -> Form:
+    return Form(tensor_laplace, tensor.rows, tuple(map(tuple, tensor.tolist())), density=density)
 
 
 def require_positive(probe: Probe, coefficient: sympy.Expr, key: str) -> None:

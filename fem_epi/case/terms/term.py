@@ -51,12 +51,14 @@ class Form:
         axes: the components of `w.x` and of gradients. With 0 they are those of each cell's own plane.
         coefficient: expressions that do not change in time; `w.k[a, b]` is their value on each cell.
         order: the degree that the quadrature must be exact for.
+        density: a factor that may jump at borders, of which the term takes the harmonic mean on each edge.
     """
 
     bilinear: Any
     axes: int = 0
     coefficient: Matrix | None = None
     order: int = 1
+    density: sympy.Expr | None = None
 
 
 @dataclass(frozen=True, eq=False)

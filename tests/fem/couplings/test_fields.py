@@ -62,9 +62,9 @@ def test_a_kernel_is_not_normalised_at_the_edge(cells):
 
 def test_means_over_the_domain_and_over_regions():
     mesh = halves(interval([0, 1], 4))
-    x = mesh.points[:, 0]
-    assert value_of(mesh, {"over": "domain"}, x) == pytest.approx(np.full(5, 0.5))
-    assert value_of(mesh, {"over": "region"}, x) == pytest.approx([0.25, 0.25, 0.5, 0.75, 0.75])
+    x = mesh.sites.points[:, 0]
+    assert value_of(mesh, {"over": "domain"}, x) == pytest.approx(np.full(6, 0.5))
+    assert value_of(mesh, {"over": "region"}, x) == pytest.approx(np.repeat([0.25, 0.75], 3))
 
 
 def test_the_jacobian_of_chained_couplings_is_exact_and_has_its_transpose(tmp_path):
