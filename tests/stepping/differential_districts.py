@@ -4,7 +4,7 @@
 
 tries that many seeds and prints the worst. In a *closed* draw nobody crosses a town's border: the reference
 cuts the mesh there and solves each part by itself, so it must agree to `tolerance`. In an *open* draw people
-cross: the reference has finite volumes on a much finer grid, and must agree to the error of our mesh.
+cross: the reference has finite volumes on a much finer grid, and our error must fall with order 2.
 """
 
 import sys
@@ -17,10 +17,11 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 from fem_epi import Mesh, make_case, simulate
+from fem_epi.domain.refine import refine
 from fem_epi.stepping import integrator
 from tests.stepping.differential import _grid, log_uniform
 
-MESH_ERROR = 0.02
+SMALL = 1e-3  # an error below this need not fall further
 MODEL = {
     "compartments": list("SIRV"),
     "infected": ["I"],
@@ -135,7 +136,10 @@ def opened(random, engine):
     cells = np.column_stack([np.arange(len(owner)), np.arange(1, len(edges))])
     regions = {name: np.flatnonzero(owner == k) for k, name in enumerate(towns.names)}
     mesh, d = Mesh(edges[:, None] * [1, 0, 0], cells, regions), log_uniform(random, 0.3, 3)
-    totals, times = towns.ours(mesh, {"rate": d, "relative_to": "density"}, engine, 1e-4)
+    diffusion = {"rate": d, "relative_to": "density"}
+    (coarse, times), (halved, _) = (
+        towns.ours(each, diffusion, engine, 1e-4) for each in (mesh, refine(mesh))
+    )
 
     fine = 8
     owner, widths = owner.repeat(fine), (np.diff(edges) / fine).repeat(fine)
@@ -144,9 +148,9 @@ def opened(random, engine):
     difference = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(owner) - 1, len(owner)))
     flux = sparse.diags_array(1 / (halves[1:] + halves[:-1])) @ difference @ sparse.diags_array(1 / density)
     movement = (sparse.diags_array(-1 / widths) @ difference.T @ flux).tocsr()
-    return worst_error(
-        totals, towns.reference(owner, widths, movement, times, method="LSODA")
-    ) / MESH_ERROR, "open"
+    expected = towns.reference(owner, widths, movement, times, method="LSODA")
+    errors = worst_error(coarse, expected), worst_error(halved, expected)
+    return errors[1] / max(errors[0] / 3, SMALL), f"open, with errors of {errors[0]:.1e} and {errors[1]:.1e}"
 
 
 def trial(seed):

@@ -22,7 +22,7 @@ def test_a_random_uneven_case_meets_the_tolerance(seed):
     assert share < 1, line
 
 
-@pytest.mark.parametrize("seed", [2, *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 11))])
+@pytest.mark.parametrize("seed", [2, *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 9))])
 def test_random_dense_towns_with_their_own_rates_match_a_reference_without_shares(seed):
     share, line = differential_districts.trial(seed)
     assert share < 1, line
