@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -31,7 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from fem_epi.analysis.spectrum.eigenpairs import compartment_eigenpairs, neumann_eigenpairs
-    from fem_epi.cli.mesh_fields import mesh_file, require_field_file, write_fields
+    from fem_epi.cli.mesh_fields import mesh_file, require_field_file
+    from fem_epi.domain.fields import from_sites, with_fields
+    from fem_epi.domain.vtu import write_mesh
 
     case, mesh = _read(arguments)
     if arguments.output:
@@ -46,7 +49,9 @@ def execute(arguments: argparse.Namespace) -> None:
     print_warnings(warnings)
     if arguments.output:
         digits = len(str(len(pairs.eigenvalues) - 1))
-        write_fields(mesh, arguments.output, {f"mode_{j:0{digits}}": u for j, u in enumerate(pairs.modes.T)})
+        modes = pairs.coefficients if mesh.mixed else mesh.sites.from_nodes(pairs.modes)
+        fields = from_sites(mesh, {f"mode_{j:0{digits}}": u for j, u in enumerate(modes.T)})
+        write_mesh(with_fields(replace(mesh, point_fields={}), fields), arguments.output)
     if arguments.json:
         keys = ("eigenvalues", "errors", "method", "element")
         print_json({key: getattr(pairs, key) for key in keys} | {"warnings": warnings})

@@ -13,7 +13,7 @@ from fem_epi.model.lyapunov import read_functionals
 
 
 def assess(case: Case, local_result: Stability, t: float = 0.0) -> Report:
-    """Plain data, ready for JSON, with one entry under `equilibria` for each of `local_result`'s."""
+    """Judges the global stability of each of `local_result`'s equilibria. Returns data ready for JSON."""
     assessor = _Assessor(Setting(acting_part(case), t), local_result)
     reports = [assessor.report(equilibrium) for equilibrium in local_result.equilibria]
     best = [report for status in (THEOREM, CERTIFICATE) for report in reports if report["status"] == status]

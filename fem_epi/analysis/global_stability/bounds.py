@@ -28,17 +28,17 @@ class Bound:
 
     @property
     def ceiling(self) -> float:
-        """What u ends up below, whatever its start."""
+        """The level that the sum ends up below, whatever its start."""
         return self.inflow / self.rate if self.rate > 0 else math.inf
 
     def after(self, start: float, t: float) -> float:
-        """The solution of u' = inflow - rate·u."""
+        """Returns the solution at time t of u' = inflow - rate·u."""
         decay = min(-self.rate * t, 600.0)
         return start * math.exp(decay) + self.inflow * (-math.expm1(decay) / self.rate if self.rate else t)
 
 
 def total_bound(setting: Setting, integrals: Integrals | None = None) -> Bound | None:
-    """It holds for the mean over the domain, and at every point if all is uniform and diffuses alike.
+    """Bounds the mean population, and that at every point if all is uniform and diffuses alike.
 
     Coefficients that vary in space need `integrals`.
     """
@@ -47,7 +47,7 @@ def total_bound(setting: Setting, integrals: Integrals | None = None) -> Bound |
 
 
 def pointwise_bounds(setting: Setting, integrals: Integrals | None = None) -> list[Bound]:
-    """For each compartment fed only by a given inflow. By the maximum principle they hold everywhere."""
+    """Bounds each compartment that is fed only by a given inflow, everywhere, by the maximum principle."""
     model = setting.model
     if not setting.case.plain:
         return []
@@ -94,7 +94,7 @@ def _bound(
 
 
 def _factors(setting: Setting, rate: sympy.Expr) -> dict[sympy.Expr, Any]:
-    """`rate` as a sum of functions of the state, with the number or the nodal values that multiply each."""
+    """Splits `rate` into functions of the state, each with the number or field that multiplies it."""
     symbols = setting.model.symbols
     factors: dict[sympy.Expr, Any] = defaultdict(float)
     for term in sympy.Add.make_args(rate) if rate != 0 else ():

@@ -80,7 +80,7 @@ def _gaps(setting: Setting, matrix: sympy.Matrix) -> list[sympy.Expr]:
 
 
 def _without_infection(setting: Setting, state: Floats) -> tuple[Report, dict[str, sympy.Expr]]:
-    """H1, which is decided for linear equations only, and the equilibrium in exact numbers."""
+    """Checks condition H1, for linear equations only, and returns the equilibrium in exact numbers too."""
     model = setting.model
     others = [index for index, name in enumerate(model.compartments) if name not in model.infected]
     symbols = [model.symbols[index] for index in others]
@@ -126,7 +126,7 @@ def _decay(matrix: sympy.Matrix, growth: float, names: tuple[str, ...]) -> Repor
 
 
 def _decay_weights(matrix: sympy.Matrix) -> Floats | None:
-    """w > 0 with wᵀ·A < 0: found in floating point, and verified in fractions."""
+    """Finds w > 0 with wᵀ·A < 0 in floating point, and verifies it in fractions."""
     try:
         weights = np.linalg.solve(np.array(matrix, float).T, -np.ones(matrix.rows))
     except np.linalg.LinAlgError:

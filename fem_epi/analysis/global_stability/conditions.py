@@ -21,7 +21,7 @@ _TIE = 1e-12  # two numbers this close, relatively, are equal
 
 
 def finding(condition: str, holds: bool | None, evidence: str, detail: str, **numbers: object) -> Report:
-    """`holds` is None if the condition was neither shown nor refuted."""
+    """Builds the report on one condition. `holds` is None if it was neither shown nor refuted."""
     return {"condition": condition, "holds": holds, "evidence": evidence, "detail": detail, **numbers}
 
 
@@ -32,7 +32,7 @@ def compare(left: float, sign: str, right: float) -> bool:
 
 
 def fraction(value: float) -> str:
-    """A number as papers print it: 289/240 if it is that, or else a decimal."""
+    """Writes a number as papers do: as a short fraction such as 289/240, or else as a decimal."""
     if math.isfinite(value):
         short = Fraction(value).limit_denominator(10_000)
         if math.isclose(short, value, rel_tol=1e-13) and 1000 % short.denominator and abs(value) < 1000:
@@ -41,7 +41,7 @@ def fraction(value: float) -> str:
 
 
 def number(expression: sympy.Expr, values: Mapping[str, float]) -> float:
-    """The value, or 0 if it is no more than what rounding leaves of a difference."""
+    """Evaluates an expression, giving 0 if it is no more than what rounding leaves of a difference."""
     value, error = map(float, with_errors(Program([expression], guarded=False), values)[0])
     return 0.0 if abs(value) < error < math.inf and not expression.has(Opaque) else value
 
@@ -54,7 +54,7 @@ def check_numbers(condition: Comparison, values: Mapping[str, float]) -> Report:
 
 
 def check(condition: Comparison, values: Mapping[str, float], space: StateSpace) -> Report:
-    """A condition that names compartments must hold at all positive states."""
+    """Checks a stated condition. One that names compartments must hold at all positive states."""
     varying = [name for name in space.names if name in names_in(condition.left, condition.right)]
     if not varying:
         return check_numbers(condition, values)
@@ -75,7 +75,7 @@ def check(condition: Comparison, values: Mapping[str, float], space: StateSpace)
 
 
 def _tie(gap: sympy.Expr, values: Mapping[str, float], space: StateSpace) -> dict[str, float] | None:
-    """A state where `gap` is exactly zero. With exp or tanh in it, a zero may be mere underflow."""
+    """Finds a state where `gap` is exactly zero. With exp or tanh in it, a zero may be mere underflow."""
     if gap.has(sympy.exp) or any(part.operation == "tanh" for part in gap.atoms(Opaque)):
         return None
     states = space.sample(500)
@@ -87,7 +87,7 @@ def _tie(gap: sympy.Expr, values: Mapping[str, float], space: StateSpace) -> dic
 
 
 def interval(free: Free, values: Mapping[str, float], chosen: float | None = None) -> Report:
-    """The limits and the value to use: `chosen`, or the middle, or the lower limit if nothing fits."""
+    """Reports a free constant's limits and its value: `chosen`, the middle, or the lower limit."""
     low, high = (
         default if limit is None else number(limit, values)
         for limit, default in zip(free.limits, (-math.inf, math.inf), strict=True)

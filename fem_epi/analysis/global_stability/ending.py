@@ -53,12 +53,12 @@ class _End:
 
     @property
     def near(self) -> bool:
-        """An outbreak of one in 200 is not over for being small."""
+        """Whether the run has reached the equilibrium. An outbreak of one in 200 is not over for that."""
         return bool(self.relative.max() <= NEAR) and (not self.healthy or self.left <= NEAR or self.trace)
 
     @property
     def returning(self) -> bool:
-        """In an open model the uninfected return by themselves, unless they cycle or settle elsewhere."""
+        """Whether the uninfected of an open model are on their way back to the equilibrium."""
         kinetics = self.kinetics
         if len(kinetics.laws) or not self.trace or grows(kinetics, self.rest, ~kinetics.infected):
             return False
@@ -69,7 +69,7 @@ class _End:
 def describe_ending(
     setting: Setting, state: Floats, integrals: Integrals, peak: float
 ) -> tuple[Report, list[str]]:
-    """`peak` is the largest total of the infected at any output; infinite if it is not known."""
+    """Reports where a run ended, and warns. `peak` is its largest infected total, or infinite if unknown."""
     totals = integrals.integrate(state)
     cases = float(totals[setting.model.infected_indices].sum())
     left = cases / max(peak, cases) if cases > 0 else 0.0
@@ -107,7 +107,7 @@ def _nothing(reason: str) -> Report:
 
 
 def _scales(found: Floats, mean: Floats) -> Floats:
-    """A density's own size. For one that is 0, its least size at another equilibrium, or else the total."""
+    """Returns each density's scale: itself, or for a 0 its least size at another equilibrium."""
     total = max(found.sum(axis=1).max(), mean.sum()) or 1.0
     return np.where(found > 0, found, np.where(found > 0, found, total).min(axis=0))
 
@@ -134,7 +134,7 @@ def _report(setting: Setting, end: _End, has_peak: bool) -> Report:
 
 
 def _stability(setting: Setting, linearisation: Linearisation, end: _End, integrals: Integrals) -> Report:
-    """The mesh's eigenvalues are computed only if they decide, matter and are cheap."""
+    """Judges the equilibrium, with the mesh's eigenvalues only if they decide, matter and are cheap."""
     case, root = setting.case, as_root(end.kinetics, end.rest, searched=True)
     if not all(coupling.has_symbol for coupling in case.couplings):
         return {"stability": "undecided", "growth": None}

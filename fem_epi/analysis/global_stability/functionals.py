@@ -94,7 +94,7 @@ def _found(numbers: Report) -> str:
 
 
 def examine(candidate: Candidate, setting: Setting, region: Region, by_conditions: Report | None) -> Report:
-    """`by_conditions` is the report on the Castillo-Chavez conditions, if they were checked."""
+    """Reports on one functional. `by_conditions` is the report on the Castillo-Chavez conditions."""
     functional, space = candidate.functional, StateSpace(setting.model.compartments, candidate.state)
     findings, counterexample = list(candidate.when), None
     if candidate.applies:
@@ -160,7 +160,7 @@ def _claim(functional: Functional) -> str:
 def _counterexample(
     candidate: Candidate, setting: Setting, space: StateSpace, region: Region
 ) -> Report | None:
-    """A state where the reactions raise the integrand, or it is below its value at rest, or diffusion can."""
+    """Looks for a state where reactions or diffusion raise the functional, or it is below its rest."""
     model, values, integrand = setting.model, candidate.values, candidate.functional.integrand
     assert integrand is not None
     slopes = derivatives([integrand], model.symbols)

@@ -19,7 +19,7 @@ from fem_epi.strict_json import plain
 
 
 class RunMonitor:
-    """States are nodes by compartments. Every look across the nodes goes through `integrals`.
+    """Follows a run's states, which are sites by compartments, through `integrals` alone.
 
     Attributes:
         columns: the extra columns of totals.csv, for which `observe` returns the values.
@@ -64,7 +64,7 @@ class RunMonitor:
             self._functional.memory = dict(saved["functional"])
 
     def finish(self, t: float, state: Floats) -> tuple[dict[str, Report], list[str]]:
-        """Entries for summary.json, each with a `sentence` fit to print, and warnings."""
+        """Returns entries for summary.json, each with a `sentence` fit to print, and warnings."""
         from fem_epi.analysis.global_stability.ending import describe_ending
 
         unrecorded = stated(NOT_ESTABLISHED, self._unrecorded) | {"recorded": False, "rose": None}
@@ -79,7 +79,7 @@ class RunMonitor:
 
 
 def _choose(setting: Setting, mean: Floats) -> Candidate | str:
-    """The functional that is meant for this case, a stable equilibrium's first; or why there is none."""
+    """Chooses the functional to record, a stable equilibrium's first, or says why there is none."""
     if not setting.model.table.get("lyapunov"):
         return "the model gives no Lyapunov functional to record"
     if not (setting.uniform and setting.steady and setting.case.plain):

@@ -30,7 +30,7 @@ class EquilibriumSearch:
         self._rates, self._slopes, _ = programs(self.kinetics.model)
 
     def around(self, mean: Floats) -> list[Floats]:
-        """Distinct equilibria with the conserved totals of `mean`; those reached from it come first."""
+        """Finds equilibria with the conserved totals of `mean`; those reached from it come first."""
         size, infected = len(mean), self.model.infected_indices
         healthy = np.where(np.isin(np.arange(size), infected), 0.0, mean)
         starts = np.array([without_infection(self.model, mean, self.laws), healthy, mean, mean])
@@ -49,7 +49,7 @@ class EquilibriumSearch:
         return found
 
     def sign(self, state: Floats) -> int:
-        """That of the well-mixed growth rate."""
+        """Returns the sign of the well-mixed growth rate at an equilibrium."""
         return self.linearisation.about(as_root(self.kinetics, state, searched=True), moving=False).sign(0.0)
 
     def _from_afar(self, healthy: Floats, mean: Floats) -> Floats:

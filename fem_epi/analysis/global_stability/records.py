@@ -21,7 +21,7 @@ _RESOLVED = 1e-6  # below this share of its peak, a density is only known to the
 
 
 class FunctionalRecord:
-    """A rise counts when errors of the size of the tolerance, at both of its ends, could not explain it."""
+    """Follows a functional through a run. A rise counts if errors within the tolerance cannot explain it."""
 
     def __init__(
         self, candidate: Candidate, setting: Setting, integrals: Integrals, tolerance: float

@@ -12,7 +12,7 @@ from fem_epi.model.functions import LessOrEqual, Where
 
 @dataclass(frozen=True)
 class Region:
-    """Where the sum of each bound's members is below its ceiling."""
+    """The states at which the sum of each bound's members is below its ceiling."""
 
     bounds: tuple[Bound, ...]
 
@@ -23,7 +23,7 @@ class Region:
         return min((bound.ceiling for bound in self.bounds if name in bound.members), default=float("inf"))
 
     def restricted(self, expression: sympy.Expr) -> sympy.Expr:
-        """`expression` inside the region, and -1 outside."""
+        """Returns an expression that is `expression` inside the region, and -1 outside."""
         sums = [(sympy.Add(*map(sympy.Symbol, b.members)), rational(b.ceiling)) for b in self.bounds]
         return Where(sympy.Mul(*(LessOrEqual(*pair) for pair in sums)), expression, -sympy.S.One)
 

@@ -17,7 +17,7 @@ _WORK = 4e7  # steps times states in one search, which keeps that of a large mod
 
 
 def with_errors(program: Program, values: Mapping[str, Value]) -> list[tuple[Value, Value]]:
-    """Each output with a first-order bound on its error, so that rounding is never taken for a sign."""
+    """Evaluates each output with a bound on its error, so that rounding is never taken for a sign."""
     slots: dict[int, tuple[Value, Value]] = {
         slot: (values[n], _INPUT_ERROR * np.abs(values[n])) for n, slot in program.inputs.items()
     }
@@ -63,7 +63,7 @@ class StateSpace:
         return np.where(random.random(shape) < random.choice([0, 0.5, 1], (count, 1)), close, wide)
 
     def _conserving(self, states: Floats) -> Floats:
-        """Rescaled, so still positive, to the right totals; NaN for a state that does not get there."""
+        """Rescales states to the conserved totals, giving NaN for one that does not get there."""
         if self.laws is None or not len(self.laws):
             return states
         with np.errstate(all="ignore"):
@@ -80,7 +80,7 @@ class StateSpace:
         return self._states(np.random.default_rng(0), count)
 
     def find_positive(self, expression: sympy.Expr, values: Mapping[str, float]) -> Witness | None:
-        """A state, in short decimals if possible, where `expression` is positive beyond rounding."""
+        """Finds a state, in short decimals if possible, where `expression` is positive beyond rounding."""
         program, random = Program([expression], guarded=False), np.random.default_rng(0)
         count = int(np.clip(_WORK / 10 / (len(program.steps) + 1), 600, 12_000))
         states = self._states(random, count)
@@ -101,7 +101,7 @@ class StateSpace:
     def _evaluate(
         self, program: Program, values: Mapping[str, float], states: Floats
     ) -> tuple[Floats, Floats]:
-        """The values, and how many times its error each is."""
+        """Returns the values, and the ratio of each to its error."""
         ((value, error),) = with_errors(program, {**values, **dict(zip(self.names, states.T, strict=True))})
         with np.errstate(all="ignore"):
             clearness = np.broadcast_to(np.divide(value, error + 1e-290), len(states))

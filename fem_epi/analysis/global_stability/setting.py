@@ -19,7 +19,7 @@ from fem_epi.model.program import Program, evaluate
 
 
 def _last_change(case: Case) -> float:
-    """The last time at which a coefficient steps; infinite if one is a formula in t."""
+    """Returns the last time at which a coefficient steps; infinite if one is a formula in t."""
     names = names_in(*case.expressions)
     quantities = [case.parameters.quantities[name] for name in case.parameters.needed_by(names)]
     if TIME in names.union(*(names_in(*formulas(quantity)) for quantity in quantities)):
@@ -55,7 +55,7 @@ class Setting:
 
     @cached_property
     def diffusion(self) -> list[float]:
-        """NaN where it is not one number. A well-mixed model counts as one with equal diffusion."""
+        """Each diffusion coefficient, or NaN if it is not one number. All are 1 if well mixed."""
         if self.case.mesh is None:
             return [1.0] * len(self.case.compartments)
         known = self.constants.keys()
@@ -95,7 +95,7 @@ class Setting:
         return dict(zip(self.case.compartments, map(float, state), strict=True))
 
     def supplied_values(self, state: Floats, reproduction: float | None) -> dict[str, float]:
-        """The parameters, with all that a functional about the equilibrium `state` may use beside them."""
+        """Returns the parameters, and all else that a functional about the equilibrium `state` may use."""
         values = {"R0": np.nan if reproduction is None else float(reproduction)}
         for (name, density), diffusion in zip(self.named(state).items(), self.diffusion, strict=True):
             values |= {f"{name}_eq": density, f"d_{name}": diffusion}
@@ -111,7 +111,7 @@ class Setting:
     def matrix(
         self, matrix: sympy.ImmutableMatrix, state: Floats, values: Mapping[str, float] | None = None
     ) -> tuple[Floats, Floats]:
-        """A symbolic matrix at `state`, and a bound on the error of each entry."""
+        """Evaluates a symbolic matrix at `state`, and a bound on the error of each entry."""
         pairs = with_errors(Program(matrix.flat()), {**(values or self.constants), **self.named(state)})
         entries, errors = np.array(pairs, float).T.reshape(2, *matrix.shape)
         return entries, errors

@@ -26,7 +26,7 @@ class TooHardError(Exception):
 
 
 def rational(value: float) -> sympy.Rational:
-    """The short fraction that a double stands for, such as 7/12, or else its decimal."""
+    """Returns the short fraction that a double stands for, such as 7/12, or else its decimal."""
     if not math.isfinite(value):
         raise TooHardError
     short = Fraction(value).limit_denominator(10**6)
@@ -34,7 +34,7 @@ def rational(value: float) -> sympy.Rational:
 
 
 def exact(expression: sympy.Expr, values: Mapping[str, Any]) -> sympy.Expr:
-    """`expression` with fractions, or other expressions, in place of the names that have values."""
+    """Puts fractions, or other expressions, in place of the names that have values."""
     if expression.is_Symbol:
         value = values.get(expression.name, expression)
         return rational(value) if isinstance(value, float) else value
@@ -77,7 +77,7 @@ def _proves(expression: sympy.Expr, strict: bool, derivatives: int = 0) -> bool:
 
 
 def _smooth(expression: sympy.Expr) -> bool:
-    """Without a jump, a kink or a pole at any positive value."""
+    """Whether an expression has no jump, kink or pole at any positive value."""
     if any(not isinstance(part, Tanh) for part in expression.atoms(Opaque)):
         return False
     roots = [p.base for p in expression.atoms(sympy.Pow) if not (p.exp.is_Integer and p.exp > 0)]
@@ -85,7 +85,7 @@ def _smooth(expression: sympy.Expr) -> bool:
 
 
 def _sign(expression: sympy.Expr, by_tangent: bool = False) -> str | None:
-    """One of + 0+ 0 0- -, or None if unknown."""
+    """Returns the sign at positive states, as one of + 0+ 0 0- -, or None if it is unknown."""
     plain = _without_functions(expression, cache(_under_tangent if by_tangent else _range_of))
     if plain is None:
         return None
@@ -133,7 +133,7 @@ def _range_of(node: sympy.Expr) -> sympy.Expr | None:
 
 
 def _fraction(node: sympy.Expr, polynomials: Any, generators: dict[sympy.Expr, Any]) -> tuple[Any, Any]:
-    """Numerator and denominator. Common factors stay: cancelling is slow, and would hide a pole."""
+    """Returns numerator and denominator. Common factors stay: cancelling is slow, and would hide a pole."""
     if not node.args:
         return generators[node] if node.is_Symbol else polynomials(node), polynomials.one
     if node.is_Pow:

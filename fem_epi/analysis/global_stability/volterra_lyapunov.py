@@ -36,7 +36,7 @@ class Weights:
 
 
 def find_weights(matrix: Floats, errors: Floats | None = None) -> Weights:
-    """`errors` bounds the error of each entry; an entry no larger than its error counts as zero."""
+    """Searches for the diagonal M. An entry of `matrix` within its bound in `errors` counts as zero."""
     errors = np.zeros_like(matrix) if errors is None else errors
     if not np.isfinite(matrix).all():
         return Weights(NONE)
@@ -58,7 +58,7 @@ def find_weights(matrix: Floats, errors: Floats | None = None) -> Weights:
 
 
 def judge(matrix: Floats, diagonal: Floats, errors: Floats | None = None) -> Weights:
-    """What this M shows. `strict` is confirmed in exact arithmetic, with room for the entries' errors."""
+    """Says what a given M shows. `strict` is confirmed in exact arithmetic, with room for the errors."""
     if not (np.isfinite(diagonal).all() and (diagonal > 1e-150).all()) or (matrix.diagonal() > 0).any():
         return Weights(NONE)
     form, kept = -_symmetrised(diagonal, matrix), matrix.diagonal() < 0
@@ -97,14 +97,14 @@ def _exactly_definite(matrix: Floats, diagonal: Floats, congruence: Floats) -> b
 
 
 def _integers(values: Floats) -> Any:
-    """The same doubles times one power of two, as Python integers."""
+    """Returns the doubles times one power of two, as Python integers."""
     exact = [Fraction(value) for value in values.ravel().tolist()]
     common = max(value.denominator for value in exact)
     return np.array([int(value * common) for value in exact], object).reshape(values.shape)
 
 
 def _first_guess(matrix: Floats) -> Floats:
-    """Weights in whose units the entries off the diagonal are small. Optimal for a Metzler matrix."""
+    """Guesses weights that make the off-diagonal entries small, the best for a Metzler matrix."""
     rates = np.where(matrix.diagonal() < 0, -matrix.diagonal(), 1.0)
     coupling = np.abs(matrix) / rates[:, None]
     np.fill_diagonal(coupling, 0)
@@ -119,7 +119,7 @@ def _first_guess(matrix: Floats) -> Floats:
 
 
 def _tied(matrix: Floats, guess: Floats) -> tuple[Floats, Floats]:
-    """Weights that clear the rows with a zero diagonal, and the groups that must then move together."""
+    """Returns weights that clear the rows with a zero diagonal, and the groups that must move together."""
     idle = matrix.diagonal() == 0
     links = (idle[:, None] | idle[None, :]) & (np.sign(matrix) * np.sign(matrix.T) < 0)
     rows, columns = np.nonzero(np.triu(links))
@@ -143,7 +143,7 @@ def _improved(matrix: Floats, diagonal: Floats, groups: Floats) -> Floats:
 
 
 def _central_path(matrix: Floats, groups: Floats) -> Floats:
-    """The factor for each group of weights that maximises t, by damped Newton steps on the barrier."""
+    """Finds the factor for each group of weights that maximises t, by damped Newton steps on the barrier."""
     point = np.ones(groups.shape[1] + 1)  # the factors, then t
     try:
         lowest = np.linalg.eigvalsh(-matrix - matrix.T)[0]
@@ -164,7 +164,7 @@ def _central_path(matrix: Floats, groups: Floats) -> Floats:
 
 
 def _newton_step(matrix: Floats, groups: Floats, point: Floats, weight: float) -> tuple[Floats, float]:
-    """For -weight·t - log det(-(M·A + Aᵀ·M) - t·I) - Σ log factor, with the factors' sum fixed."""
+    """Steps on -weight·t - log det(-(M·A + Aᵀ·M) - t·I) - Σ log factor, with the factors' sum fixed."""
     factors, size = point[:-1], len(point)
     slack = -_symmetrised(groups @ factors, matrix) - point[-1] * np.eye(len(matrix))
     half = np.linalg.inv(np.linalg.cholesky(slack))

@@ -67,8 +67,10 @@ class _End:
 
 
 def eigenvalues_in_band(laplacian: Laplacian, low: float, high: float | None) -> BandContents:
-    """The eigenvalues in [low, high]; None stands for no upper end. The zeros count if `low` is 0."""
+    """Finds the eigenvalues in [low, high], where None is no upper end. The zeros count if `low` is 0."""
     high = math.inf if high is None else high
+    if laplacian.mesh.mixed:
+        return _between(_listed_end(laplacian, low), _listed_end(laplacian, high), complete=True)
     start = _End(0, 0, ()) if low <= 0 else _end(laplacian, low)
     stop = _end(laplacian, high) if start and math.isfinite(high) else None
     if start and stop:
@@ -88,8 +90,16 @@ def _between(start: _End, stop: _End, complete: bool) -> BandContents:
     return BandContents(holds, modes, complete and modes.stop == stop.below, start.window, doubtful)
 
 
+def _listed_end(laplacian: Laplacian, value: float) -> _End:
+    """Places `value` among the eigenvalues of a graph, which are all known."""
+    pairs = laplacian.lowest(len(laplacian.mesh.sites))
+    below, above = map(int, np.searchsorted(pairs.eigenvalues, value * np.array([1 - _EDGE, 1 + _EDGE])))
+    shown = range(below, min(max(below + _WINDOW, above), len(pairs.errors)))
+    return _End(below, above, tuple(Eigenvalue(i, pairs.eigenvalues[i], pairs.errors[i]) for i in shown))
+
+
 def _end(laplacian: Laplacian, value: float) -> _End | None:
-    """None if the mesh does not resolve the eigenvalues about `value`."""
+    """Places `value` among the eigenvalues; None if the mesh does not resolve them there."""
     zeros, pencil = laplacian.zeros, laplacian.pencil
     if value <= 0:
         return _End(zeros, zeros, ())
@@ -114,7 +124,7 @@ def _end(laplacian: Laplacian, value: float) -> _End | None:
 
 
 def _window(laplacian: Laplacian, value: float, index: float) -> tuple[int, Floats, Floats]:
-    """The index of the first eigenvalue above `value`, and some values and errors from it on."""
+    """Returns the index of the first eigenvalue above `value`, and some values and errors from it on."""
     pencil = laplacian.pencil
     most = _FROM_THE_BOTTOM if pencil.factorable else _MOST_UNFACTORED
     if pencil.size <= 500:
@@ -132,7 +142,7 @@ def _window(laplacian: Laplacian, value: float, index: float) -> tuple[int, Floa
 
 
 def _reach(laplacian: Laplacian, start: _End, high: float) -> int:
-    """How many eigenvalues are known to lie below an upper end that the mesh does not resolve."""
+    """Counts the eigenvalues that are known to lie below an upper end that the mesh does not resolve."""
     counts = [each.index + 1 for each in start.window if each.value < high]
     if laplacian.known is not None:
         counts.append(int(np.searchsorted(laplacian.known.eigenvalues, high)))
@@ -156,7 +166,7 @@ def _by_weyl(laplacian: Laplacian, low: float, high: float) -> BandContents:
 
 
 def _on_curves(mesh: Mesh, low: float, high: float) -> BandContents | None:
-    """The exact answer on intervals and loops, whose eigenvalues depend on their lengths alone."""
+    """Answers exactly on intervals and loops, whose eigenvalues depend on their lengths alone."""
     if mesh.dimension > 1 or (valence := np.bincount(mesh.cells.ravel())).max() > 2:
         return None
     copies = np.where(np.bincount(mesh.pieces, valence == 1) > 0, 1, 2)

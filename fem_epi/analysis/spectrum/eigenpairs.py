@@ -6,25 +6,38 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import sympy
+from scipy import sparse
 
 from fem_epi.analysis.spectrum.bands import BandContents, eigenvalues_in_band
-from fem_epi.analysis.spectrum.laplacian import Eigenpairs, Laplacian
+from fem_epi.analysis.spectrum.laplacian import (
+    Eigenpairs,
+    Laplacian,
+    district_pairs,
+    first_pairs,
+    require_count,
+)
 from fem_epi.analysis.spectrum.medium import Medium, own_medium
 from fem_epi.case.case import Case
 from fem_epi.case.terms.boundary import Fixed
 from fem_epi.case.terms.diffusion import Diffusion
 from fem_epi.domain.reading import as_mesh, read_mesh
 from fem_epi.errors import InputError
+from fem_epi.fem.system import System
 from fem_epi.model.expressions import names_in
 
 __all__ = ["BandContents", "Eigenpairs", "Laplacian", "eigenvalues_in_band", "neumann_eigenpairs"]
 
 
 def neumann_eigenpairs(mesh: Any, k: int = 20) -> Eigenpairs:
-    """The k lowest Neumann eigenpairs, zeros included, with error estimates.
+    """Computes the lowest eigenvalues of -Δ with no flux through the boundary, and their modes.
 
-    `mesh` is a Mesh, the path of a mesh file, or a scikit-fem, meshio or PyVista mesh. If it has
-    fewer than k unknowns, all its eigenpairs are returned, with a warning.
+    Args:
+        mesh: a Mesh, the path of a mesh file, or a scikit-fem, meshio or PyVista mesh.
+        k: how many, zeros included. A mesh with fewer unknowns gives all that it has.
+
+    Returns:
+        The `eigenvalues` in rising order, an estimate of their `errors`, and the `modes` at the nodes.
     """
     if mesh is None:
         raise InputError("a well-mixed model has no mesh, and so no eigenvalues. Add a [domain] table.")
@@ -33,11 +46,14 @@ def neumann_eigenpairs(mesh: Any, k: int = 20) -> Eigenpairs:
 
 
 def compartment_eigenpairs(case: Case, compartment: str, k: int) -> Eigenpairs:
-    """Those of its diffusion, coefficient included, with its fixed boundaries held at 0."""
+    """Computes the eigenpairs of a compartment's own diffusion, with its fixed boundaries held at 0."""
     whole = own_medium(case, compartment)
     moving = whole.principal_rates[:, -1] * (1 if whole.density is None else whole.density) > 0
     if not moving.any():
         raise InputError(f"diffusion.{compartment}: is 0, so it has no modes. Name a compartment that moves.")
+    if whole.mesh.mixed:
+        pairs = first_pairs(_between_districts(case, compartment), require_count(k))
+        return replace(pairs, warnings=tuple(_left_out(case, compartment, Medium(whole.mesh))))
     medium, nodes = whole.on_cells(moving)
     if not medium.has_spectrum:
         raise InputError(
@@ -51,6 +67,18 @@ def compartment_eigenpairs(case: Case, compartment: str, k: int) -> Eigenpairs:
     if not moving.all():
         warnings.append(f"{compartment} does not move on {(~moving).sum():,} cells, which are left out.")
     return replace(pairs, modes=modes, warnings=tuple(warnings))
+
+
+def _between_districts(case: Case, compartment: str) -> Eigenpairs:
+    """Returns the eigenpairs of the very exchange that a run makes between well-mixed districts."""
+    assert case.mesh is not None
+    diffusions = tuple(term for term in case.terms if isinstance(term, Diffusion))
+    system = System(replace(case, terms=diffusions))
+    own = slice(case.compartments.index(compartment), None, len(case.compartments))
+    density = system.evaluate([diffusions[own.start].density or sympy.S.One], 0.0, case.start)[:, 0]
+    rates = system.transport_jacobian(0.0, case.start)[own, own]
+    stiffness = -sparse.diags_array(system.mass) @ rates @ sparse.diags_array(density)
+    return district_pairs(case.mesh, stiffness.tocsr(), system.mass * density)
 
 
 def _left_out(case: Case, compartment: str, medium: Medium) -> Iterator[str]:

@@ -28,7 +28,7 @@ class Estimator:
         self._prepared: tuple[sparse.csr_array, sparse.csr_array, Factors] | None = None
 
     def errors(self, values: Floats, vectors: Floats) -> Floats:
-        """For rising `values` and their M-normalised `vectors`."""
+        """Estimates the errors of rising `values`, from their M-normalised `vectors`."""
         step = max(1, min(32, _BLOCK_ENTRIES // self.space.size))
         drops = np.zeros(len(values))
         for start in range(0, len(values), step):
@@ -48,7 +48,7 @@ class Estimator:
         return self._by_conjugate_gradients(residuals)
 
     def prepared(self) -> tuple[sparse.csr_array, sparse.csr_array, Factors]:
-        """The columns of K and M on which a mode lies, and the factors of K + shift·M."""
+        """Returns the columns of K and M on which a mode lies, and the factors of K + shift·M."""
         if self._prepared is None:
             pencil, stiffness, mass = self.pencil, self.space.matrix(1, 0), self.space.matrix(0, 1)
             whole = stiffness + pencil.shift * mass

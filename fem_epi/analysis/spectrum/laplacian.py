@@ -7,6 +7,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh
+from scipy.sparse.csgraph import connected_components
 from threadpoolctl import threadpool_limits
 
 from fem_epi import limits
@@ -17,9 +19,11 @@ from fem_epi.analysis.spectrum.pencil import Pencil
 from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
+from fem_epi.fem.borders import across_borders
 
 _MOST_QUADRATIC_CELLS = {1: math.inf, 2: 1_000_000, 3: 400_000}
 _COARSE = 0.05  # a relative error worth a warning
+DISTRICTS = "district"  # the element where each district is one unknown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,9 +34,10 @@ class Eigenpairs:
         eigenvalues: one exact 0 for each connected piece, and then the positive ones.
         errors: an estimate of each value's absolute error. The true value lies below the computed one.
         modes: (nodes, k) values at the mesh's nodes. Each mode's square has the integral 1.
-        coefficients: (unknowns, k) the whole modes; the first rows are `modes`.
+        coefficients: (unknowns, k) the whole modes; the first rows are `modes`. With `mixed_by_region`
+            there is a row for each district.
         mass: the sparse matrix M for which `coefficients.T @ M @ coefficients` is the identity.
-        method, element: the eigensolver, and "quadratic" or, on a very large mesh, "linear".
+        method, element: the eigensolver, and "quadratic", on a very large mesh "linear", or "district".
         warnings: what the user should look at, a sentence each.
     """
 
@@ -50,7 +55,12 @@ class Eigenpairs:
 
 
 class Laplacian:
-    """`zeros` eigenvalues are 0, and `known` is the longest list of lowest eigenpairs found so far."""
+    """Finds and keeps a medium's eigenpairs. With `mixed_by_region` they are those of the districts' graph.
+
+    Attributes:
+        zeros: how many eigenvalues are 0.
+        known: the longest list of lowest eigenpairs found so far; of a graph, all of them.
+    """
 
     def __init__(self, medium: Mesh | Medium) -> None:
         self.medium = medium if isinstance(medium, Medium) else Medium(medium)
@@ -60,6 +70,10 @@ class Laplacian:
         # The solvers see a mesh of about unit size. A power of two rescales it without rounding.
         self._length = 2.0 ** round(math.log2(mesh.measure) / mesh.dimension)
         self._degree = 2 if len(mesh.cells) <= _MOST_QUADRATIC_CELLS[mesh.dimension] else 1
+        if mesh.mixed:
+            tensor = None if self.medium.tensor is None else np.moveaxis(self.medium.tensor, 0, 2)
+            self.known = district_pairs(mesh, across_borders(mesh, tensor), mesh.sites.measures)
+            self.zeros = int((self.known.eigenvalues == 0).sum())
 
     @cached_property
     def _rate(self) -> float:
@@ -69,7 +83,7 @@ class Laplacian:
 
     @property
     def _unit(self) -> float:
-        """Of the solvers' eigenvalues."""
+        """The unit in which the solvers give eigenvalues."""
         return self._rate / self._length**2
 
     @cached_property
@@ -82,7 +96,7 @@ class Laplacian:
         return pencil
 
     def weyl_count(self, value: float) -> float:
-        """About how many eigenvalues lie below `value`, by Weyl's law."""
+        """Estimates how many eigenvalues lie below `value`, by Weyl's law."""
         dimension = self.mesh.dimension
         ball = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}[dimension]
         measure = float(self.mesh.cell_measures @ self.medium.principal_rates.prod(axis=1) ** -0.5)
@@ -93,32 +107,22 @@ class Laplacian:
         return Estimator(self.pencil)
 
     def lowest(self, k: int) -> Eigenpairs:
-        """The k lowest eigenpairs, or all that the mesh has if they are fewer."""
-        if isinstance(k, bool) or not isinstance(k, int | np.integer) or k < 1:
-            raise InputError(f"k: the number of eigenvalues must be a whole number above 0, not {k!r}.")
-        count = min(int(k), self.pencil.size)
+        """Returns the k lowest eigenpairs, or all that the mesh has if they are fewer."""
+        count = min(require_count(k), len(self.mesh.sites) if self.mesh.mixed else self.pencil.size)
         if self.known is None or len(self.known.eigenvalues) < count:
             self.known = self._solve(count)
-        values, errors = self.known.eigenvalues[:count], self.known.errors[:count]
-        return replace(
-            self.known,
-            eigenvalues=values,
-            errors=errors,
-            modes=self.known.modes[:, :count],
-            coefficients=self.known.coefficients[:, :count],
-            warnings=_warnings(values, errors, k),
-        )
+        return first_pairs(self.known, k)
 
     def count_below(self, value: float) -> int:
         return self.pencil.factored_at(value / self._unit)[1]
 
     def above(self, value: float, count: int) -> tuple[int, Floats, Floats]:
-        """The index of the first eigenvalue above `value`, and up to `count` from it on, with errors."""
+        """Returns the index of the first eigenvalue above `value`, and up to `count` values and errors."""
         first, vectors = solvers.vectors_above(self.pencil, value / self._unit, count)
         return first, *self._measured(vectors, self._estimator)[:2]
 
     def _found(self, count: int) -> tuple[Floats, Floats, Floats]:
-        """`_measured` for the lowest positive eigenvalues."""
+        """Returns the lowest positive eigenvalues, with their errors and vectors."""
         candidates = solvers.lowest_vectors(self.pencil, count)
         estimator = Estimator(self.pencil)
         if not (count and estimator.factorable and solvers.method_for(self.pencil, count) == solvers.LANCZOS):
@@ -133,7 +137,7 @@ class Laplacian:
                 beside.submit(estimator.release)
 
     def _measured(self, vectors: Floats, estimator: Estimator) -> tuple[Floats, Floats, Floats]:
-        """Eigenvalues, errors and vectors, in rising order."""
+        """Returns the eigenvalues of `vectors` in rising order, with their errors and the vectors."""
         squares = np.ascontiguousarray((vectors * (self.pencil.mass @ vectors)).T).sum(axis=1)
         values = self.pencil.space.energies(vectors) / squares
         order = np.argsort(values, kind="stable")
@@ -167,6 +171,41 @@ class Laplacian:
         )
 
 
+def require_count(k: int) -> int:
+    """Returns a number of eigenvalues that a user asked for, or refuses it."""
+    if isinstance(k, bool) or not isinstance(k, int | np.integer) or k < 1:
+        raise InputError(f"k: the number of eigenvalues must be a whole number above 0, not {k!r}.")
+    return int(k)
+
+
+def first_pairs(pairs: Eigenpairs, k: int) -> Eigenpairs:
+    """Returns the first k of `pairs`, with the warnings that apply to them."""
+    values, errors, warnings = pairs.eigenvalues[:k], pairs.errors[:k], []
+    if len(values) < k and pairs.element != DISTRICTS:
+        warnings.append(f"This mesh has only {len(values)} eigenvalues, not {k}. Refine it for more.")
+    if (coarse := errors > _COARSE * values).any():
+        warnings.append(
+            f"The mesh is too coarse for mode {np.argmax(coarse)} and above: errors exceed "
+            f"{_COARSE:.0%}. Refine it."
+        )
+    modes, whole = pairs.modes[:, :k], pairs.coefficients[:, :k]
+    return Eigenpairs(values, errors, modes, whole, pairs.mass, pairs.method, pairs.element, tuple(warnings))
+
+
+def district_pairs(mesh: Mesh, stiffness: sparse.csr_array, masses: Floats) -> Eigenpairs:
+    """Returns all eigenpairs of a graph of well-mixed districts. Districts of no mass are left out."""
+    kept = np.flatnonzero(masses > 0)
+    _require_memory(len(kept), len(kept), solvers.DENSE)
+    matrix, vectors = stiffness[kept][:, kept], np.zeros((len(masses), len(kept)))
+    values, vectors[kept] = eigh(matrix.toarray(), np.diag(masses[kept]))
+    values[: connected_components(matrix != 0, directed=False)[0]] = 0.0
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(kept))])
+    errors, mass = 1e-14 * values[-1] * (values > 0), sparse.diags_array(masses, format="csr")
+    return Eigenpairs(
+        values, errors, mesh.sites.on_nodes(vectors), vectors, mass, solvers.DENSE, DISTRICTS, ()
+    )
+
+
 def _require_memory(unknowns: int, count: int, method: str) -> None:
     columns = {solvers.DENSE: 6 * unknowns, solvers.LANCZOS: 6 * count, solvers.LOBPCG: 16 * count}[method]
     needed, available = 8 * unknowns * columns, limits.memory_bytes()
@@ -175,15 +214,3 @@ def _require_memory(unknowns: int, count: int, method: str) -> None:
             f"k: {count:,} modes of {unknowns:,} unknowns need about {needed / 2**30:.3g} GB, beyond the "
             f"memory limit of {available / 2**30:.3g} GB here. Ask for fewer."
         )
-
-
-def _warnings(values: Floats, errors: Floats, asked: int) -> tuple[str, ...]:
-    found = []
-    if len(values) < asked:
-        found.append(f"This mesh has only {len(values)} eigenvalues, not {asked}. Refine it for more.")
-    if (coarse := errors > _COARSE * values).any():
-        found.append(
-            f"The mesh is too coarse for mode {np.argmax(coarse)} and above: errors exceed "
-            f"{_COARSE:.0%}. Refine it."
-        )
-    return tuple(found)

@@ -1,6 +1,6 @@
 """What sets a spectrum: the problem -∇·(ρ·D∇w) = λ·ρ·w, with w = 0 on some facets and no flux elsewhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,7 @@ _DEGENERATE = 1e-12  # the ratio of a tensor's least diffusion to its largest
 
 @dataclass(frozen=True, eq=False)
 class Medium:
-    """With the defaults it is the Laplacian with no flux through the boundary.
+    """A mesh with its diffusion. With the defaults it gives the Laplacian with no flux through the boundary.
 
     Attributes:
         tensor: D, as (cells, 3, 3) in the mesh's coordinates.
@@ -59,32 +59,37 @@ class Medium:
 
     @cached_property
     def closed_pieces(self) -> Indices:
-        """Those with no fixed facet, each of which has the eigenvalue 0."""
+        """The pieces with no fixed facet, each of which has the eigenvalue 0."""
         held = np.zeros(0, int) if self.facets is None else self.mesh.pieces[self.facets]
         return np.setdiff1d(np.arange(self.mesh.components), held)
 
     def on_cells(self, kept: Mask) -> tuple["Medium", Indices]:
-        """The medium on some of the cells, and the nodes that they have."""
+        """Returns the medium on some of the cells, and the nodes that they have."""
         nodes, cells = np.unique(self.mesh.cells[kept], return_inverse=True)
         tensor, density = (None if each is None else each[kept] for each in (self.tensor, self.density))
         facets = None
         if self.facets is not None and (inside := np.isin(self.facets, nodes).all(axis=1)).any():
             facets = np.searchsorted(nodes, self.facets[inside])
         mesh = Mesh(self.mesh.points[nodes], cells.reshape(-1, self.mesh.dimension + 1))
+        if self.mesh.mixed:
+            zones = self.mesh.sites.cells[kept, 0]
+            regions = {str(zone): np.flatnonzero(zones == zone) for zone in np.unique(zones)}
+            mesh = replace(mesh, regions=regions, mixed=True)
         return Medium(mesh, tensor, density, facets), nodes
 
 
 def shared_medium(case: Case, piece: int | None = None) -> Medium:
-    """That of `case.symbol`, on whose modes the terms act as -λD."""
+    """Returns the medium on whose modes all the case's terms act as -λD."""
     assert case.mesh is not None
     assert case.symbol is not None
     tensor = None if case.symbol.tensor is None else _on_cells(case, case.symbol.tensor)
     medium = Medium(case.mesh, tensor, None, case.symbol.facets)
-    return medium if piece is None else medium.on_cells(case.mesh.pieces[case.mesh.cells[:, 0]] == piece)[0]
+    sites = case.mesh.sites
+    return medium if piece is None else medium.on_cells(sites.pieces[sites.cells[:, 0]] == piece)[0]
 
 
 def own_medium(case: Case, compartment: str) -> Medium:
-    """That of one compartment's diffusion at t = 0, with its coefficient."""
+    """Returns the medium of one compartment's diffusion at t = 0, with its coefficient."""
     assert case.mesh is not None
     if compartment not in case.compartments:
         raise InputError(

@@ -35,7 +35,7 @@ class Factors:
         return self._factors.solve(loads[self._order], "T" if loads.ndim == 1 else "N")[self._places]
 
     def negative_pivots(self) -> int | None:
-        """None if a pivot had to leave the diagonal."""
+        """Counts the negative pivots; None if a pivot had to leave the diagonal."""
         factors = self._factors
         return int((factors.U.diagonal() < 0).sum()) if (factors.perm_r == factors.perm_c).all() else None
 
@@ -81,7 +81,7 @@ class Pencil:
         return _multigrid(matrix, len(self.space.nodes))
 
     def factored_at(self, value: float) -> tuple[Factors, int]:
-        """The factors of K - value·M, and by Sylvester's law of inertia the eigenvalues below `value`."""
+        """Returns the factors of K - value·M, and by their inertia the count of eigenvalues below `value`."""
         for nudge in (0, 1e-11, 1e-9):  # for a pivot that happens to be zero
             try:
                 factors = Factors(self.stiffness - value * (1 - nudge) * self.mass, self._order)

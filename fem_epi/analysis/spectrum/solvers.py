@@ -27,7 +27,7 @@ def method_for(pencil: Pencil, count: int) -> str:
 
 
 def lowest_vectors(pencil: Pencil, count: int) -> Iterator[Floats]:
-    """M-orthonormal eigenvectors of the `count` lowest positive eigenvalues. Only the last set is checked."""
+    """Yields M-orthonormal vectors of the `count` lowest positive eigenvalues. The last set is checked."""
     if count == 0:
         yield np.zeros((pencil.size, 0))
     elif (method := method_for(pencil, count)) == LANCZOS:
@@ -37,7 +37,7 @@ def lowest_vectors(pencil: Pencil, count: int) -> Iterator[Floats]:
 
 
 def vectors_above(pencil: Pencil, value: float, count: int) -> tuple[int, Floats]:
-    """The number of eigenvalues below `value`, and the eigenvectors of up to `count` next above it."""
+    """Counts the eigenvalues below `value`, and finds the eigenvectors of up to `count` next above it."""
     factors, below = pencil.factored_at(value)
     count = min(count, pencil.size - below - 1)
     if count < 1:
@@ -63,7 +63,7 @@ def _dense(pencil: Pencil, count: int) -> Floats:
 def _lanczos(
     pencil: Pencil, solve: Callable[[Floats], Floats], shift: float, count: int, known: Floats
 ) -> tuple[Floats, Floats]:
-    """The eigenpairs next above `shift` among those M-orthogonal to `known`."""
+    """Finds the eigenpairs next above `shift` among those M-orthogonal to `known`."""
     weighted = pencil.mass @ known
 
     def inverse(load: Floats) -> Floats:
@@ -122,7 +122,7 @@ def _lobpcg(pencil: Pencil, count: int) -> Floats:
 
 
 def _missed(pencil: Pencil, known: Floats, level: float) -> Floats | None:
-    """A vector orthogonal to `known` with a Rayleigh quotient below `level`; None if there is none.
+    """Finds a vector orthogonal to `known` with a Rayleigh quotient below `level`; None if there is none.
 
     Conjugate gradients on K - level·M never shrink the residual's share in a direction of negative
     curvature before they meet one. A random load has less than ε/√n of it with a chance of ε.

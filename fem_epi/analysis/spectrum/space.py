@@ -46,7 +46,7 @@ class Space:
         self.weights = mesh.cell_measures * (1.0 if medium.density is None else medium.density)
 
     def elimination_order(self) -> Indices:
-        """For sparse factors. An edge or a face goes just before its first corner."""
+        """Orders the unknowns for sparse factors. An edge or a face goes just before its first corner."""
         turns, width = elimination_ranks(self.medium.mesh)[self.cells], self.cells.shape[1]
         columns = [
             3 * turns[:, list(combinations(range(width), corners))].min(axis=2) - corners
@@ -74,7 +74,7 @@ class Space:
             yield self.unknowns[chunk], (weights @ tables).reshape(-1, width, width)
 
     def matrix(self, stiffness: float, mass: float) -> sparse.csr_array:
-        """The matrix of stiffness·∫ρ∇u·D∇v + mass·∫ρuv."""
+        """Assembles the matrix of stiffness·∫ρ∇u·D∇v + mass·∫ρuv."""
         blocks = []
         for unknowns, local in self._cell_matrices(stiffness, mass):
             width = unknowns.shape[1]
@@ -91,7 +91,7 @@ class Space:
         return total[:-1]
 
     def apply(self, stiffness: float, mass: float, vectors: Floats) -> Floats:
-        """`matrix(stiffness, mass) @ vectors`, without storing the matrix."""
+        """Returns `matrix(stiffness, mass) @ vectors`, without storing the matrix."""
         vectors = np.pad(vectors, ((0, 1), (0, 0)))
         result = np.zeros_like(vectors, order="C")
         for unknowns, local in self._cell_matrices(stiffness, mass):
@@ -102,7 +102,7 @@ class Space:
         return result[:-1]
 
     def energies(self, vectors: Floats) -> Floats:
-        """∫ρ∇u·D∇u of each column. Taking each cell's constant off first avoids cancellation."""
+        """Returns ∫ρ∇u·D∇u of each column. Taking each cell's constant off first avoids cancellation."""
         total, corners = np.zeros(vectors.shape[1]), self.cells.shape[1]
         vectors = np.pad(vectors, ((0, 1), (0, 0)))
         for unknowns, local in self._cell_matrices(1, 0):
@@ -126,7 +126,7 @@ def _on_facets(cells: Indices, corners: int, facets: Indices | None) -> Mask:
 
 
 def _numbered(cells: Indices, corners: int, nodes: int) -> Indices:
-    """A number for each edge (2 corners) or face (3) of each cell, shared between neighbours."""
+    """Numbers each edge (2 corners) or face (3) of each cell, alike between neighbours."""
     parts = cells[:, list(combinations(range(cells.shape[1]), corners))].astype(np.int64)
     numbers = parts[..., 0]
     for corner in range(1, corners):
@@ -154,7 +154,7 @@ def _derivative(polynomial: Polynomial, by: int) -> Polynomial:
 
 
 def _mean(first: Polynomial, second: Polynomial, dimension: int) -> float:
-    """The mean of a product over a simplex."""
+    """Returns the mean of a product over a simplex."""
     total = 0.0
     for (one, a), (other, b) in product(first.items(), second.items()):
         term = one + other
@@ -165,7 +165,7 @@ def _mean(first: Polynomial, second: Polynomial, dimension: int) -> float:
 
 @cache
 def _integrals(dimension: int, degree: int) -> tuple[Floats, Floats]:
-    """What multiplies each ∫ ∇a·∇b in a cell's stiffness matrix, and its measure in the mass matrix."""
+    """Returns the factors of each ∫ ∇a·∇b in a cell's stiffness matrix, and of its measure in the mass."""
     basis = _basis(dimension, degree)
     slopes = [[_derivative(function, corner) for function in basis] for corner in range(dimension + 1)]
     stiffness = [[_mean(u, v, dimension) for u, v in product(a, b)] for a, b in product(slopes, slopes)]

@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 
-from fem_epi import InputError, make_case
+from fem_epi import InputError, Mesh, make_case
 from fem_epi.analysis.spectrum import pencil
 from fem_epi.analysis.spectrum.eigenpairs import Laplacian, compartment_eigenpairs, eigenvalues_in_band
 from fem_epi.analysis.spectrum.medium import shared_medium
@@ -94,3 +94,20 @@ def test_the_command(cli, tmp_path):
     assert "--compartment" in cli("eigen", tmp_path).err
     assert "wavelength" not in cli("eigen", tmp_path, "--compartment", "I").out
     assert cli("eigen", tmp_path / "modes.vtu", "--compartment", "I").status == 2
+
+
+def test_well_mixed_districts_in_a_row_have_the_spectrum_of_their_graph():
+    x = np.linspace(0, 10, 21)
+    regions = {f"d{i}": np.arange(4 * i, 4 * i + 4) for i in range(5)}
+    mesh = Mesh(np.c_[x, 0 * x, 0 * x], np.c_[np.arange(20), np.arange(1, 21)], regions, mixed=True)
+    exact = np.sin(np.pi * np.arange(5) / 10) ** 2  # of five finite volumes of length 2
+    case = make_case(
+        "sis",
+        domain={"mesh": mesh, "mixed_by_region": True},
+        parameters={"beta": 1, "gamma": 1},
+        diffusion={"S": 1, "I": 3},
+    )
+    assert Laplacian(mesh).lowest(20).eigenvalues == pytest.approx(exact)
+    assert compartment_eigenpairs(case, "I", 3).eigenvalues == pytest.approx(3 * exact[:3])
+    assert eigenvalues_in_band(Laplacian(mesh), 0.2, None).modes == range(2, 5)
+    assert eigenvalues_in_band(Laplacian(mesh), 0.95, None).holds == "no"
