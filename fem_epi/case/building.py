@@ -14,90 +14,94 @@ from fem_epi.case.case import Case
 from fem_epi.case.couplings import in_use, read_couplings
 from fem_epi.case.dates import dates_in, read_before_start
 from fem_epi.case.domain import read_domain, with_mixing
+from fem_epi.case.groups.cautions import with_group_cautions
+from fem_epi.case.groups.groups import Groups
 from fem_epi.case.initial import initial_quantities, initial_state
 from fem_epi.case.overrides import Overrides, overridden
 from fem_epi.case.parameters import Parameters, mesh_quantities
 from fem_epi.case.quantities import Formula, Quantity, Sources, formulas, read_quantity
+from fem_epi.case.sections import case_keys
+from fem_epi.case.shorthand import read_model, written_out
 from fem_epi.case.soundness import hold_boundaries, require_sound, term_cautions
 from fem_epi.case.terms import sections
 from fem_epi.case.terms.term import Term
 from fem_epi.case.timeline import read_time
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError, located
-from fem_epi.model.expressions import TIME, names_in
-from fem_epi.model.loading import build_model, load_model
+from fem_epi.model.expressions import RANDOM, TIME, names_in
 from fem_epi.model.lyapunov import read_functionals
 from fem_epi.model.model import Model
-from fem_epi.toml_tables import FORMAT, Table, as_table, as_text, require_format, required
+from fem_epi.toml_tables import FORMAT, Table, as_table, as_text, require_format
 
-_SETTINGS = (
-    "format",
-    "title",
-    "model",
-    "domain",
-    "parameters",
-    "define",
-    "initial",
-    "time",
-    "counts",
-    "couplings",
-    "fit",
-)
 _FLAT = 1e-9  # of a mesh's size: an extent below this is rounding
 
 
 def build_case(document: Table, folder: Path, mesh: Mesh | None = None, model: Model | None = None) -> Case:
-    """A `mesh` or a `model` that is given stands in for the document's own."""
+    """Returns the checked case. A `mesh` or a `model` that is given stands in for the document's own."""
     require_format(document)
-    as_table(document, "", (*_SETTINGS, *sections()))
-    original = model or load_model(required(document, "model", "", '"sir"'), folder)
-    define = as_table(document.get("define", {}), "define")
-    model = build_model(original.table, original.name, define) if define and model is None else original
-    title = as_text(document.get("title", model.title), "title")
+    as_table(document, "", case_keys())
+    source = read_model(document, folder, model)
     time = read_time(document["time"]) if "time" in document else None
-    typed = as_table(document.get("parameters", {}), "parameters")
-    starts = as_table(document.get("initial", {}), "initial", model.compartments)
-    names.require_free_names(typed, model)
     if mesh is None and "domain" in document:
         mesh = read_domain(document["domain"], folder)
+    mesh = mesh and with_mixing(mesh, document.get("domain"))
+    written = written_out(document, folder, mesh, *source)
+    model, tables = written.model, written.tables or document
     if mesh is not None:
-        mesh = with_mixing(mesh, document.get("domain"))
         with located("domain"):
             limits.require_memory(len(mesh.sites), mesh.dimension, len(model.compartments))
+    title = as_text(document.get("title", model.title), "title")
+    starts = as_table(tables.get("initial", {}), "initial", model.compartments)
+    names.require_free_names(as_table(tables.get("parameters", {}), "parameters"), model)
 
     sources = Sources(folder, time.calendar, time.end) if time else Sources(folder)
-    coupled = list(as_table(document.get("couplings", {}), "couplings"))
-    reader = _Coefficients(document, model, mesh, sources, coupled)
-    terms, counts = reader.read_terms(document), reader.counts(document.get("counts", {}))
+    coupled = list(as_table(tables.get("couplings", {}), "couplings"))
+    reader = _Coefficients(tables, model, mesh, sources, coupled)
+    for key, expression in (item for each in written.campaigns for item in each.numbers.items()):
+        reader.require_known([expression], key, with_compartments=False)
+    terms, counts = reader.read_terms(tables), reader.counts(tables.get("counts", {}), written.groups)
     quantities = initial_quantities(starts, model, mesh, sources)
     for name, quantity in quantities.items():
         reader.require_known(formulas(quantity), f"initial.{name}", with_compartments=True)
-    warnings = [*(mesh.warnings if mesh else ()), *names.require_used(document, model, original)]
+    warnings = [*(mesh.warnings if mesh else ()), *written.warnings]
+    warnings += names.require_used(document, model, written.original, written.groups)
     names.require_model_values(model, [*reader.known, *coupled])
     read_functionals(model, [*reader.known, *coupled])
 
     parameters = Parameters(reader.quantities, mesh, model.compartments)
     parameters.at(0.0, reader.quantities)
     initial, notes = initial_state(starts, quantities, model, parameters, folder)
-    couplings, remarks = read_couplings(document.get("couplings", {}), model, parameters, folder)
+    couplings, remarks = read_couplings(tables.get("couplings", {}), model, parameters, folder)
     couplings, idle = in_use(couplings, [*model.reactions, *(model.new_infections or ()), *counts.values()])
-    warned, kept = (*warnings, *sources.warnings, *notes, *remarks, *idle), dict(document)
-    case = Case(title, mesh, initial, warned, model, parameters, terms, time, kept, folder, counts, couplings)
+    warnings += [*sources.warnings, *notes, *remarks, *idle]
+    warnings += [warning for each in written.campaigns for warning in each.check(parameters)]
+    parts = counts, couplings, written.tables, written.groups, written.campaigns
+    case = Case(title, mesh, initial, (), model, parameters, terms, time, dict(document), folder, *parts)
     hold_boundaries(case)
     require_sound(case)
-    return replace(case, warnings=(*warned, *found)) if (found := term_cautions(case)) else case
+    return replace(case, warnings=with_group_cautions(case, [*warnings, *term_cautions(case)]))
 
 
 def vary(case: Case, overrides: Overrides | None = None, mesh: Mesh | None = None) -> Case:
-    """The same model with other values, on the same mesh or on `mesh`. No file but tables is read again."""
-    return build_case(overridden(case.document, overrides), case.folder, mesh or case.mesh, case.model)
+    """Returns `case` with other entries, or on another `mesh`. Only what changes is read again."""
+    document = overridden(case.document, overrides)
+    changed = {key for key, entry in document.items() if entry is not case.document.get(key)}
+    mesh = mesh or (None if "domain" in changed else case.mesh)
+    return build_case(document, case.folder, mesh, None if changed & {"model", "define"} else case.model)
 
 
 def resolved(case: Case) -> dict[str, Any]:
-    """The case as plain data, with the model written out and the defaults filled in."""
-    document = {"format": FORMAT, **case.document, "title": case.title, "model": case.model.table}
+    """Returns the case as plain data, with the model, groups and campaigns written out, and the defaults.
+
+    With either of the last two, `typed` holds the tables as they were typed.
+    """
+    document = {"format": FORMAT, **case.tables, "title": case.title, "model": case.model.table}
     if case.time is not None:
         document["time"] = case.time.table
+    if case.expanded is not None:
+        document["typed"] = {**case.document, "model": case.model.typed}
+    if case.groups is not None:
+        document["groups"] = case.groups.stored
     return _described(document)
 
 
@@ -138,6 +142,8 @@ class _Coefficients:
 
     def require_known(self, expressions: list[sympy.Expr], key: str, with_compartments: bool) -> None:
         known = [*self.known, *self.model.compartments] if with_compartments else self.known
+        if key.startswith("initial."):
+            known = [*known, *(name for name in names_in(*expressions) if name.startswith(RANDOM))]
         if key.startswith("counts."):
             known = [*known, *self.coupled]
         for name in sorted(names_in(*expressions).intersection(self.coupled).difference(known)):
@@ -169,10 +175,10 @@ class _Coefficients:
                 )
         return tuple(self.terms)
 
-    def counts(self, entry: Any) -> dict[str, sympy.Expr]:
+    def counts(self, entry: Any, groups: Groups | None) -> dict[str, sympy.Expr]:
         table = as_table(entry, "counts")
         for name in table:
-            names.require_count_name(name)
+            names.require_count_name(name, groups)
         return {name: self.coefficient(rate, f"counts.{name}") for name, rate in table.items()}
 
 

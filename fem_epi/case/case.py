@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
+from fem_epi.case.campaigns import Campaign
 from fem_epi.case.couplings import Coupling
+from fem_epi.case.groups.groups import Groups
 from fem_epi.case.parameters import Parameters
 from fem_epi.case.symbol import ModeSymbol, mode_symbol
 from fem_epi.case.terms.diffusion import Diffusion
@@ -42,6 +44,9 @@ class Case:
     folder: Path  # what the document's paths are relative to
     counts: dict[str, sympy.Expr] = field(default_factory=dict)  # rates that are summed over time
     couplings: tuple[Coupling, ...] = ()
+    expanded: dict[str, Any] | None = None  # `tables`, if they differ from the document
+    groups: Groups | None = None
+    campaigns: tuple[Campaign, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Case {self.title!r}: {', '.join(self.compartments)} on {self.mesh or 'no domain'}>"
@@ -49,6 +54,19 @@ class Case:
     @property
     def compartments(self) -> tuple[str, ...]:
         return self.model.compartments
+
+    @property
+    def tables(self) -> dict[str, Any]:
+        """The document with [groups] and [campaigns] written out, as one would type it without them."""
+        return self.document if self.expanded is None else self.expanded
+
+    @property
+    def group_columns(self) -> Indices:
+        """(groups, bare compartments): where each stands in a state. Without groups, one row holds all."""
+        if self.groups is None:
+            return np.arange(len(self.compartments))[None]
+        members = map(self.groups.members, self.groups.compartments)
+        return np.array([[self.compartments.index(name) for name in names] for names in members]).T
 
     @property
     def sites(self) -> Sites | None:

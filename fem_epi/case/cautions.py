@@ -9,6 +9,7 @@ import sympy
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.case.couplings import as_local
+from fem_epi.case.groups.cautions import once_for_all_groups
 from fem_epi.case.timeline import Timeline
 from fem_epi.domain.mesh import Mesh
 from fem_epi.model.expressions import names_in
@@ -28,7 +29,7 @@ def cautions(case: Case) -> list[str]:
     found = [*case.warnings, *_drains(case, times), *_infinite_slopes(case, times)]
     if case.mesh is not None and not case.mesh.mixed and case.model.infected:
         found += _coarse_mesh(case, case.mesh, times)
-    return found
+    return list(once_for_all_groups(case, found))
 
 
 def _telling_times(case: Case) -> list[float]:

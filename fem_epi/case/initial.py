@@ -14,7 +14,7 @@ from fem_epi.case.timeline import positive
 from fem_epi.domain.counts import mesh_places, spread_counts
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError, located, suggestion
-from fem_epi.model.expressions import evaluation_order, names_in, parse_number
+from fem_epi.model.expressions import RANDOM, evaluation_order, names_in, parse_number
 from fem_epi.model.model import Model
 from fem_epi.model.program import Value
 from fem_epi.tables.counts import district_counts
@@ -97,6 +97,7 @@ class _Start:
 
     def _evaluated(self, quantity: Quantity, state: Mapping[str, Value]) -> Value:
         parameters, names = self.parameters, names_in(*formulas(quantity))
+        state = {**state, **{name: _draw(name, parameters.mesh) for name in names if name.startswith(RANDOM)}}
         if parameters.mesh is None or not parameters.needs_means(names):
             return quantity.evaluate({**parameters.at(0.0, names), **state}, False)
         sites = parameters.mesh.sites
@@ -142,6 +143,14 @@ class _Start:
                     f"{key}: {name} is too small for the mesh, so its {count:g} count in {host}."
                 )
         return spread_counts(mesh, counts, like)
+
+
+def _draw(name: str, mesh: Mesh | None) -> Value:
+    """Returns random(seed) by site: uniform on [0, 1) at each node, or in each well-mixed district."""
+    count = 1 if mesh is None else len(mesh.sites if mesh.mixed else mesh.points)
+    # NumPy promises the same raw stream in every version, but not the same `Generator.random`.
+    values = (np.random.PCG64(int(name[len(RANDOM) : -1])).random_raw(count) >> np.uint64(11)) / 2.0**53
+    return float(values[0]) if mesh is None else values if mesh.mixed else mesh.sites.from_nodes(values)
 
 
 def _has_any(entry: Any, keys: tuple[str, ...]) -> bool:

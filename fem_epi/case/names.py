@@ -7,9 +7,11 @@ from typing import Any
 import sympy
 
 from fem_epi.case.dates import refuse_undated
+from fem_epi.case.groups.groups import Groups
+from fem_epi.case.sections import command_tables
 from fem_epi.case.terms import sections
 from fem_epi.errors import InputError, suggestion
-from fem_epi.model.expressions import SPACE, names_in, require_name, words_in
+from fem_epi.model.expressions import RANDOM, SPACE, names_in, require_name, words_in
 from fem_epi.model.lyapunov import formula_words
 from fem_epi.model.model import Model
 from fem_epi.toml_tables import Table
@@ -25,20 +27,25 @@ def require_free_names(parameters: Table, model: Model) -> None:
             raise InputError(f"{key}: the model defines '{name}'. To replace it, move it under [define].")
 
 
-def require_count_name(name: str) -> None:
+def require_count_name(name: str, groups: Groups | None) -> None:
     require_name(name, f"counts.{name}")
-    if name in ("new_infections", "region", "date"):
+    if name in ("new_infections", "region", "date", *(groups.members("new_infections") if groups else ())):
         raise InputError(f"counts.{name}: the incidence tables have a column of that name. Rename it.")
 
 
-def require_used(document: Table, model: Model, original: Model) -> list[str]:
+def require_used(document: Table, model: Model, original: Model | None, groups: Groups | None) -> list[str]:
     """An unused parameter is a misspelt one, unless [define] took away its use. Returns warnings."""
-    tables = [document.get(name) for name in ("parameters", "initial", "counts", "couplings", *sections())]
+    own = ("parameters", "initial", "counts", "couplings", "campaigns", "groups", *sections())
+    tables = [document.get(name) for name in own]
     tables += [list(drivers) for drivers in document.get("cross_diffusion", {}).values()]
-    tables += _observed(document.get("fit"))
-    formulas = [model.table.get(key) for key in ("define", "flows", "equations", "new_infections")]
-    mentioned = formula_words(model).union(*map(words_in, _texts([*tables, *formulas])))
-    given, warnings = document.get("parameters", {}), []
+    tables += [_formulas_for(name, document.get(name)) for name in command_tables()]
+    formulas = [model.typed.get(key) for key in ("define", "flows", "equations", "new_infections")]
+    mentioned = set(formula_words(model).union(*map(words_in, _texts([*tables, *formulas]))))
+    mentioned.update(document.get("campaigns", ()))
+    if groups is not None:
+        mentioned |= {groups.split(word)[0] for word in mentioned}
+        mentioned |= {full for name in mentioned & groups.bare for full in groups.members(name)}
+    given, warnings, original = document.get("parameters", {}), [], original or model
     for name in (name for name in given if name not in mentioned):
         if name not in original.parameters:
             missing = [wanted for wanted in model.parameters if wanted not in given]
@@ -46,17 +53,33 @@ def require_used(document: Table, model: Model, original: Model) -> list[str]:
             raise InputError(f"parameters.{name}: unknown key; nothing in the case uses it. {hint}")
         warnings.append(f"parameters.{name} has no effect, now that [define] has changed the model.")
     for name in (name for name in document.get("define", {}) if name not in mentioned):
-        if difflib.get_close_matches(name.lower(), [known.lower() for known in original.definitions]):
-            raise InputError(
-                f"define.{name}: unknown key; nothing uses it. {suggestion(name, original.definitions)}"
-            )
+        others = [known for known in original.definitions if original is not model or known != name]
+        if difflib.get_close_matches(name.lower(), [known.lower() for known in others]):
+            raise InputError(f"define.{name}: unknown key; nothing uses it. {suggestion(name, others)}")
         warnings.append(f"define.{name} has no effect: nothing in the model or the case uses it.")
-    return warnings
+    return warnings + [
+        f"couplings.{name} has no effect: no reaction or count uses it. Put it in a flow, or for a built-in "
+        "model in a definition under [define]."
+        for name, entry in document.get("couplings", {}).items()
+        if name not in mentioned and ("contacts" in entry or entry.get("over") == "groups")
+    ]
+
+
+def require_campaigns_used(document: Table, model: Table, groups: Groups | None) -> None:
+    """Refuses a campaign that the [model] table does not use, whose doses would be counted but not given."""
+    formulas = [model.get(key) for key in ("define", "flows", "equations")]
+    mentioned = set().union(*map(words_in, _texts(formulas)))
+    for name in document.get("campaigns", ()):
+        if mentioned.isdisjoint([name, *(groups.members(name) if groups else ())]):
+            raise InputError(
+                f'campaigns.{name}: no flow uses it. Add one to the model, as in "S -> V: {name}*S".'
+            )
 
 
 def require_model_values(model: Model, known: Collection[str]) -> None:
     missing = [name for name in model.parameters if name not in known]
     refuse_undated(missing, "model")
+    _refuse_draws(missing, "model")
     if missing:
         others = f", as it does {', '.join(missing[1:20])}" if missing[1:] else ""
         near = difflib.get_close_matches(missing[0], [*known, *model.compartments, *model.definitions], n=1)
@@ -73,6 +96,7 @@ def require_known(
 ) -> None:
     unknown = names_in(*expressions).difference(known)
     refuse_undated(unknown, key)
+    _refuse_draws(unknown, key)
     for name in sorted(unknown):
         if name in model.compartments:
             raise InputError(
@@ -87,9 +111,16 @@ def require_known(
         raise InputError(f"{key}: unknown name '{name}'. {hint} A new name goes under [parameters].")
 
 
-def _observed(fit: Any) -> list[Any]:
-    """[fit] is checked only when fitting, so it may have any shape here."""
-    data = fit.get("data") if isinstance(fit, Mapping) else None
+def _refuse_draws(names: Collection[str], key: str) -> None:
+    if any(name.startswith(RANDOM) for name in names):
+        raise InputError(f"{key}: uses random(), which only [initial] can. Use a field of the mesh instead.")
+
+
+def _formulas_for(name: str, table: Any) -> Any:
+    """Returns the part of a command's table that can use a parameter. It is unchecked, so of any shape."""
+    if name != "fit":
+        return table
+    data = table.get("data") if isinstance(table, Mapping) else None
     series = data if isinstance(data, list | tuple) else [data]
     return [each.get("observed") for each in series if isinstance(each, Mapping)]
 

@@ -39,15 +39,17 @@ def with_values(case: Case, values: Mapping[str, Any], *, checked: bool = False)
     """Returns `case` with some entries replaced, as if they had been typed so.
 
     Args:
-        values: the new entry for each parameter's name, or for a key such as "diffusion.S". An entry is a
+        values: the new entry for each parameter's name, or for a key such as "diffusion.S". With groups,
+            gamma_old is that group's own gamma. An entry is a
             number, or anything else that a case may hold there.
         checked: whether to check the whole case again, as for a negative diffusion, and renew its warnings.
             That takes as long as building it. It is always done unless parameters get plain numbers.
     """
-    typed = case.document.get("parameters", {})
+    typed, known = case.tables.get("parameters", {}), list(case.document.get("parameters", {}))
+    known += [full for name in known for full in case.groups.members(name)] if case.groups else []
     for name in values:
-        if "." not in name and name not in typed:
-            raise InputError(f"'{name}' is not a parameter. {suggestion(name, list(typed))}")
+        if "." not in name and name not in known:
+            raise InputError(f"'{name}' is not a parameter. {suggestion(name, known)}")
     changes = {name if "." in name else f"parameters.{name}": value for name, value in values.items()}
     if checked or not all(name in typed and isinstance(v, Real | Quantity) for name, v in values.items()):
         return vary(case, changes)
@@ -60,7 +62,8 @@ def scaled(case: Case, name: str, factor: float) -> Case:
 
     The start stays as it is. The result cannot be refined or varied by key.
     """
-    return _with_parameters(case, {name: _Scaled((case.parameters.quantities[name],), factor)})
+    names = case.groups.members(name) if case.groups and name in case.groups.parameters else [name]
+    return _with_parameters(case, {n: _Scaled((case.parameters.quantities[n],), factor) for n in names})
 
 
 def start_quantities(case: Case) -> dict[str, Quantity]:
@@ -69,23 +72,26 @@ def start_quantities(case: Case) -> dict[str, Quantity]:
         sources = (
             Sources(case.folder, case.time.calendar, case.time.end) if case.time else Sources(case.folder)
         )
-        _STARTS[case] = initial_quantities(case.document.get("initial", {}), case.model, case.mesh, sources)
+        _STARTS[case] = initial_quantities(case.tables.get("initial", {}), case.model, case.mesh, sources)
     return _STARTS[case]
 
 
 def _with_parameters(case: Case, changes: Mapping[str, Any]) -> Case:
     """Sets numbers or quantities, also in the document, from which finer cases are built."""
-    on_mesh = mesh_quantities(case.mesh).keys() - case.document.get("parameters", {}).keys()
+    on_mesh = mesh_quantities(case.mesh).keys() - case.tables.get("parameters", {}).keys()
     quantities = {name: q for name, q in case.parameters.quantities.items() if name not in on_mesh}
     quantities |= {name: Formula(number(v)) if isinstance(v, Real) else v for name, v in changes.items()}
     parameters = Parameters(quantities, case.mesh, case.compartments)
-    document = case.document | {"parameters": {**case.document.get("parameters", {}), **changes}}
-    return replace(case, parameters=parameters, document=document)
+    document, tables = (
+        each | {"parameters": {**each.get("parameters", {}), **changes}}
+        for each in (case.document, case.tables)
+    )
+    return replace(case, parameters=parameters, document=document, expanded=case.expanded and tables)
 
 
 def _start_uses(case: Case, values: Mapping[str, Any]) -> bool:
     read = names_in(*(each for start in start_quantities(case).values() for each in formulas(start)))
-    needed = case.parameters.needed_by([*read, *_shapes(case.document.get("initial", {}))])
+    needed = case.parameters.needed_by([*read, *_shapes(case.tables.get("initial", {}))])
     return not values.keys().isdisjoint(needed)
 
 
@@ -98,7 +104,7 @@ def _shapes(initial: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _restarted(case: Case, changed: Case) -> Case:
-    table, starts = case.document["initial"], start_quantities(case)
+    table, starts = case.tables["initial"], start_quantities(case)
     initial = initial_state(table, starts, case.model, changed.parameters, case.folder)[0]
     return _held(replace(changed, start=initial))
 

@@ -59,6 +59,7 @@ class System:
         self.shape = case.start.shape
         read = (*case.expressions, *self.exchanges, *case.counts.values(), *(case.model.new_infections or ()))
         self.names = names_in(*read).union(*(flux.names for flux in self.fluxes)) - set(case.compartments)
+        self._programs: dict[str, Program] = {}
         self._other_programs: dict[tuple[sympy.Expr, ...], Program] = {}
         self._values: dict[str, Value] = {}
 
@@ -84,8 +85,8 @@ class System:
             other.fluxes = edge_fluxes(case)
             edges = assemble_transport(case, other.fluxes)
             other._edges = edges if isinstance(self.order, slice) else edges.renumbered(self.order)
-            for name in ("_programs", "mobility_derivatives"):
-                vars(other).pop(name, None)
+            other._programs = {what: each for what, each in self._programs.items() if "mobility" not in what}
+            vars(other).pop("mobility_derivatives", None)
         else:
             other.transport = self.transport
         return other
@@ -146,15 +147,17 @@ class System:
     def mobility_derivatives(self) -> list[sympy.Expr]:
         return derivatives(self._edges.mobility or (), self.case.model.symbols)
 
-    @cached_property
-    def _programs(self) -> dict[str, Program]:
-        return {
-            "sources": Program(self.case.sources),
-            "source_derivatives": Program(self.source_derivatives),
-            "mobility": Program(self._edges.mobility or ()),
-            "mobility_derivatives": Program(self.mobility_derivatives),
-            "sources_and_exchanges": Program([*self.case.sources, *self.exchanges]),
-        }
+    def _program(self, what: str) -> Program:
+        """Each is built when first needed, since a wide model's derivatives take long."""
+        if what not in self._programs:
+            if what.endswith("_derivatives"):
+                expressions = getattr(self, what)
+            elif what == "mobility":
+                expressions = self._edges.mobility or ()
+            else:
+                expressions = (*self.case.sources, *(() if what == "sources" else self.exchanges))
+            self._programs[what] = Program(expressions)
+        return self._programs[what]
 
     def coefficients(self, t: float) -> dict[str, Value]:
         """Every value that the system uses but the compartments', in this system's node order."""
@@ -169,8 +172,11 @@ class System:
         return self._values
 
     def nodal(self, what: str, t: float, state: Floats, nodes: Indices | slice = slice(None)) -> Floats:
-        """One of the programs above at `nodes`, with a column for each of its expressions."""
-        return self.run(self._programs[what], t, state, nodes)
+        """Returns `what` at `nodes`, with a column for each of its expressions.
+
+        That is sources, sources_and_exchanges, mobility, source_derivatives or mobility_derivatives.
+        """
+        return self.run(self._program(what), t, state, nodes)
 
     def evaluate(self, expressions: Sequence[sympy.Expr], t: float, state: Floats) -> Floats:
         """(nodes, expressions), for any expressions in `names` and the compartments."""

@@ -27,6 +27,7 @@ from fem_epi.toml_tables import shown
 
 SPACE = ("x", "y", "z")
 TIME = "t"
+RANDOM = "random("  # how the name of a draw begins
 RESERVED = frozenset((*SPACE, TIME, "pi", *arithmetic.RESERVED_FUNCTIONS))
 
 _NAME = r"[^\W\d]\w*"
@@ -84,6 +85,16 @@ def words_in(text: Any) -> frozenset[str]:
     tokens = _TOKEN.findall(as_typed(text)) if isinstance(text, str) else ()
     words = (token for token, after in pairwise([*tokens, ""]) if after != "(")
     return frozenset(word for word in words if re.fullmatch(_NAME, word))
+
+
+def renamed(text: str, names: Mapping[str, str]) -> str:
+    """Returns a formula with each of `names` replaced by its text. A function keeps its name."""
+
+    def replaced(token: re.Match[str]) -> str:
+        is_call = token.string[token.end() :].lstrip().startswith("(")
+        return token[0] if is_call else names.get(token[0], token[0])
+
+    return _TOKEN.sub(replaced, as_typed(text)) if names else text
 
 
 def require_name(name: str, key: str) -> None:
@@ -175,7 +186,18 @@ class _Parser:
             self.fail(f"{token} is a function: write {token}(...).")
         return sympy.pi if token == "pi" else self.definitions.get(token, sympy.Symbol(token))
 
+    def draw(self) -> sympy.Expr:
+        """A draw is a name, such as random(7), to which only [initial] gives values."""
+        seed = self.tokens[self.position][0]
+        if seed != ")" and not re.fullmatch("[0-9]{1,18}", seed):
+            self.fail("Write random(), or for another draw a whole number, as in random(7).")
+        self.position += seed != ")"
+        self.expect(")")
+        return sympy.Symbol(f"{RANDOM}{0 if seed == ')' else int(seed)})")
+
     def call(self, name: str) -> sympy.Expr:
+        if name == "random":
+            return self.draw()
         if name not in arithmetic.FUNCTIONS:
             if [token for token, _ in self.tokens[self.position : self.position + 2]] == [TIME, "-"]:
                 raise InputError(

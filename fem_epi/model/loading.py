@@ -80,17 +80,23 @@ def model_path(entry: Any, folder: Path = Path()) -> Path:
     raise InputError(f"model: {shown(name)} is neither a built-in model nor a file. {hint}")
 
 
-def build_model(entry: Any, name: str, define: Table | None = None) -> Model:
+def with_definitions(entry: Any, name: str, define: Table | None) -> dict[str, Any]:
+    """Returns the [model] table of the model `name`, with a case's [define] merged in."""
     table = dict(_with_aliases(as_table(entry, "model", KEYS), name, define or {}))
+    if define or "define" in table:
+        table["define"] = {**as_table(table.get("define", {}), "model.define"), **(define or {})}
+    return table
+
+
+def build_model(entry: Any, name: str, define: Table | None = None) -> Model:
+    table = with_definitions(entry, name, define)
     for key in ("title", "source"):
         as_text(table.get(key, ""), f"model.{key}")
-    compartments = _compartments(table)
+    compartments = read_compartments(table)
     infected = _distinct(table.get("infected", []), "model.infected")
     for member in infected:
         _require_compartment(member, compartments, "model.infected")
-    if define or "define" in table:
-        table["define"] = {**as_table(table.get("define", {}), "model.define"), **(define or {})}
-    definitions = _definitions(table.get("define", {}), compartments)
+    definitions = read_definitions(table.get("define", {}), compartments)
     if ("flows" in table) == ("equations" in table):
         raise InputError('model: give either flows, as in ["S -> I: beta*S*I"], or equations, but not both.')
     flows = _flows(table.get("flows", []), compartments, definitions)
@@ -102,7 +108,7 @@ def build_model(entry: Any, name: str, define: Table | None = None) -> Model:
     return Model(name, compartments, infected, definitions, flows, reactions, new_infections, table)
 
 
-def _compartments(table: Table) -> tuple[str, ...]:
+def read_compartments(table: Table) -> tuple[str, ...]:
     key = "model.compartments"
     names = _distinct(required(table, "compartments", "model", '["S", "I", "R"]'), key)
     if not 1 <= len(names) <= limits.COMPARTMENTS:
@@ -130,7 +136,7 @@ def _require_compartment(name: str, compartments: tuple[str, ...], key: str) -> 
         raise InputError(f"{key}: {shown(name)} is not a compartment. {suggestion(name, compartments)}")
 
 
-def _definitions(texts: Table, compartments: tuple[str, ...]) -> dict[str, sympy.Expr]:
+def read_definitions(texts: Table, compartments: tuple[str, ...]) -> dict[str, sympy.Expr]:
     definitions: dict[str, sympy.Expr] = {}
     for name in evaluation_order({name: words_in(text) for name, text in texts.items()}, "define"):
         key = f"define.{name}"
@@ -148,15 +154,22 @@ def _flows(entry: Any, compartments: tuple[str, ...], definitions: Table) -> tup
     return tuple(_flow(text, compartments, definitions) for text in texts)
 
 
-def _flow(text: str, compartments: tuple[str, ...], definitions: Table) -> Flow:
-    key = f"model.flows, {shown(text)}"
+def flow_parts(text: str) -> tuple[str | None, str | None, str]:
+    """Returns the source, the target and the rate of a flow such as "S -> I: beta*S*I"."""
     parts = _FLOW.fullmatch(text) if ":" in text and text.count("->") + text.count("→") == 1 else None
     if parts is None or parts[1].strip() == parts[2].strip():
-        raise InputError(f'{key}: not a flow. Write "S -> I: rate", "-> S: inflow" or "S ->: outflow".')
-    source, target = parts[1].strip() or None, parts[2].strip() or None
+        raise InputError(
+            f'model.flows, {shown(text)}: not a flow. Write "S -> I: rate", "-> S: inflow" or "S ->: '
+            'outflow".'
+        )
+    return parts[1].strip() or None, parts[2].strip() or None, parts[3].strip()
+
+
+def _flow(text: str, compartments: tuple[str, ...], definitions: Table) -> Flow:
+    key, (source, target, rate) = f"model.flows, {shown(text)}", flow_parts(text)
     for end in filter(None, (source, target)):
         _require_compartment(end, compartments, key)
-    return Flow(source, target, parse(parts[3].strip(), key, definitions))
+    return Flow(source, target, parse(rate, key, definitions))
 
 
 def _net_rate(flows: tuple[Flow, ...], name: str) -> sympy.Expr:

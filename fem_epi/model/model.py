@@ -29,7 +29,8 @@ class Model:
         name: the built-in name, the file's stem or "custom"; for display only.
         flows: empty for a model given by equations.
         new_infections: one rate for each infected compartment, or None if the model does not say.
-        table: the [model] table as typed, with the case's [define] merged in.
+        table: the [model] table with the case's [define] merged in.
+        template: that table before [groups] and [campaigns] were written out; None without them.
     """
 
     name: str
@@ -40,6 +41,12 @@ class Model:
     reactions: tuple[sympy.Expr, ...]
     new_infections: tuple[sympy.Expr, ...] | None
     table: Table
+    template: Table | None = None
+
+    @property
+    def typed(self) -> Table:
+        """The [model] table as typed, for one group, with the case's [define] merged in."""
+        return self.table if self.template is None else self.template
 
     @property
     def title(self) -> str:

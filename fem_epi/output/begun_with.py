@@ -61,7 +61,7 @@ def as_begun(case: Case, folder: Path, summary: dict[str, Any]) -> Case:
 def _on_stored_mesh(case: Case, today: Mesh, folder: Path) -> Case:
     """A step also shows parameters, which are no fields of the mesh."""
     stored = stored_mesh(folder, case.compartments)
-    typed = case.document.get("parameters", {}).keys() - today.point_fields.keys()
+    typed = case.tables.get("parameters", {}).keys() - today.point_fields.keys()
     stored = without_fields(stored, typed)
     if _alike(today, stored):
         return case

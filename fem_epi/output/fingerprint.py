@@ -13,6 +13,7 @@ import numpy as np
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.case.quantities import ByRegion, Steps, formulas, walk
+from fem_epi.case.sections import command_tables
 from fem_epi.case.terms.forms import UserForm
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
@@ -23,15 +24,15 @@ from fem_epi.tables.dates import is_date
 from fem_epi.tables.spelling import formula_name
 
 _MODEL_KEYS = ("compartments", "infected", "define", "flows", "equations")
-_JUDGED_APART = ("model", "define", "domain", "initial", "time", "title", "format", "fit", "forms")
+_JUDGED_APART = ("model", "define", "domain", "initial", "time", "title", "format", "forms")
 _GOLDEN = 0.6180339887498949
 _FINER = "the contents of "  # items that version 0.1 did not record, and that count only where both have them
 
 
 def fingerprint(case: Case) -> dict[str, Any]:
     items = {f"model.{key}": _canonical(case.model.table.get(key)) for key in _MODEL_KEYS}
-    for section, table in case.document.items():
-        if section not in _JUDGED_APART:
+    for section, table in case.tables.items():
+        if section not in (*_JUDGED_APART, *command_tables()):
             items |= {f"{section}.{name}": _canonical(entry) for name, entry in table.items()}
     items |= {
         f"initial.{name}": _moments(u) for name, u in zip(case.compartments, case.initial.T, strict=True)

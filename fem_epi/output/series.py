@@ -19,9 +19,7 @@ class StepArrays:
 
     def __init__(self, case: Case) -> None:
         self.case, self.active = case, (case.model.infected or case.compartments)[0]
-        self._shown = [
-            name for name in case.document.get("parameters", {}) if name in case.parameters.spatial
-        ]
+        self._shown = [name for name in case.tables.get("parameters", {}) if name in case.parameters.spatial]
 
     def fixed(self) -> dict[str, Floats]:
         return self._parameters(0.0, temporal=False)

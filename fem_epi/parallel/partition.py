@@ -137,7 +137,7 @@ def packed(case: Case, mesh: Mesh, numbering: Numbering) -> bytes:
     quantities = {
         name: _restricted(quantity, part, numbering)
         for name, quantity in case.parameters.quantities.items()
-        if name not in found or name in case.document.get("parameters", {}) or name in sharp
+        if name not in found or name in case.tables.get("parameters", {}) or name in sharp
     }
     settings = {field.name: getattr(case, field.name) for field in fields(case) if field.name != "parameters"}
     settings |= {"mesh": part, "start": case.start[numbering.sites], "model": replace(case.model)}

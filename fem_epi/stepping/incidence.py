@@ -12,9 +12,15 @@ from fem_epi.model.program import Program
 
 
 def counted_rates(case: Case) -> dict[str, sympy.Expr]:
-    """The density of each rate, by name. New infections come first, if the model says what they are."""
+    """The density of each rate, by name. New infections come first, in all and then by group, if known."""
     infections = case.model.new_infections
     own = {"new_infections": sympy.Add(*infections)} if infections else {}
+    if infections and (groups := case.groups):
+        homes = [groups.split(name)[1] for name in case.model.infected]
+        for group, name in zip(groups.names, groups.members("new_infections"), strict=True):
+            own[name] = sympy.Add(
+                *(rate for rate, home in zip(infections, homes, strict=True) if home == group)
+            )
     return own | case.counts
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from fem_epi import limits
 from fem_epi.case.couplings.commuting import read_trips, separate_regions
 from fem_epi.case.couplings.coupling import DISTANCE, Coupling, as_local, delayed_losses
 from fem_epi.case.couplings.kernels import check_kernel
@@ -23,7 +24,7 @@ from fem_epi.toml_tables import Table, as_table, as_text, required
 _REACHES = ("range", "kernel", "over", "commuting")
 _KEYS = ("of", *_REACHES, "among", "delay", "history", *TABLE_KEYS)
 _NEEDS = {"history": "delay", "among": "commuting"} | dict.fromkeys(TABLE_KEYS, "commuting")
-_MOST = 50
+_MOST = limits.COMPARTMENTS
 
 
 def read_couplings(
@@ -89,6 +90,7 @@ class _Reader:
         self.model, self.parameters, self.folder, self.names = model, parameters, folder, names
         self.known = [*parameters.quantities, TIME, *model.compartments]
         self.warnings: list[str] = []
+        self.trips: dict[tuple[Path, str], tuple[Any, Any, list[str]]] = {}
 
     def coupling(self, name: str, entry: Any) -> Coupling:
         key = f"couplings.{name}"
@@ -164,7 +166,7 @@ class _Reader:
         if over == "domain":
             return replace(coupling, kind="domain")
         if over != "region":
-            raise InputError(f"{key}: is '{over[:50]}'. {suggestion(over, ('domain', 'region'))}")
+            raise InputError(f"{key}: is '{over[:50]}'. {suggestion(over, ('domain', 'region', 'groups'))}")
         mesh = self._mesh(key)
         with located(key):
             regions, warnings = separate_regions(mesh, list(mesh.regions))
@@ -176,7 +178,9 @@ class _Reader:
         options, key = table_options(table, key), f"{key}.commuting"
         path, mesh = self.folder / as_text(table["commuting"], key), self._mesh(key)
         with located(key):
-            regions, trips, warnings = read_trips(path, mesh, options)
+            if (source := (path, repr(options))) not in self.trips:  # every group reads the same table
+                self.trips[source] = read_trips(path, mesh, options)
+            regions, trips, warnings = self.trips[source]
         self.warnings += [f"{key}: {warning}" for warning in warnings]
         return replace(coupling, kind="commuting", among=among, regions=regions, trips=trips)
 
