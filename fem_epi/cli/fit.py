@@ -3,12 +3,12 @@
 import argparse
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fem_epi.cli.common import add_case_arguments, print_json, print_table, print_warnings
-from fem_epi.errors import InputError, located
+from fem_epi.errors import located
 
 if TYPE_CHECKING:
     from fem_epi.fitting.result import Fit
@@ -32,10 +32,8 @@ def execute(arguments: argparse.Namespace, workers: "Workers | None" = None) -> 
     """`workers` take the place of this machine's cores."""
     from fem_epi.case.loading import case_file, load_case
     from fem_epi.fitting.fit import Options, Plan
-    from fem_epi.fitting.folder import FIT_FILES, NAMES, PAGE, stored_files
-    from fem_epi.fitting.journal import Journal
+    from fem_epi.fitting.folder import FIT_FOLDER, PAGE, stored_files
     from fem_epi.fitting.solves import Solves
-    from fem_epi.output.folder import locked
     from fem_epi.presentation.fit.page import presented_files
 
     options = Options(arguments.profile, arguments.sample, arguments.backtest, arguments.seed)
@@ -43,19 +41,11 @@ def execute(arguments: argparse.Namespace, workers: "Workers | None" = None) -> 
     with located(case_file(arguments.case)):
         plan = Plan(case)
     print_warnings([*case.warnings, *plan.notes])
-    folder = arguments.output or case.folder / "fit"
-    if not arguments.output and folder.is_symlink():  # a stranger's case must not choose where we write
-        raise InputError(f"{folder}: is a link to another place. Name the output folder with -o.")
-    FIT_FILES.require_free(folder, NAMES)
-    with ExitStack() as stack:
-        stack.enter_context(locked(folder))
-        journal = stack.enter_context(Journal(folder, plan.fingerprint(), arguments.resume))
-        try:
-            with workers or plan.workers() as chosen, _progress() as progress:
-                fit = plan.carried_out(options, Solves(chosen, journal, progress))
-        except KeyboardInterrupt:
-            raise KeyboardInterrupt(f"The solves so far are in {folder}; go on with --resume.") from None
-        FIT_FILES.write(folder, stored_files(fit, folder) | presented_files(fit))
+    folder = FIT_FOLDER.chosen(case.folder, arguments.output)
+    with FIT_FOLDER.opened(folder, plan.fingerprint(), arguments.resume) as journal:
+        with workers or plan.workers() as chosen, _progress() as progress:
+            fit = plan.carried_out(options, Solves(chosen, journal, progress))
+        FIT_FOLDER.write(folder, stored_files(fit, folder) | presented_files(fit))
     if arguments.json:
         print_json(fit.summary)
     else:

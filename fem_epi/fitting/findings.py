@@ -17,6 +17,7 @@ from fem_epi.fitting.basic_number import FittedNumber
 from fem_epi.fitting.curvature import curvature_at
 from fem_epi.fitting.doubts import doubts, few_rows, lopsided, rivals
 from fem_epi.fitting.ensemble import Ensemble
+from fem_epi.fitting.futures import futures_of
 from fem_epi.fitting.noise import POISSON
 from fem_epi.fitting.problem import Problem
 from fem_epi.fitting.profiles import TEXTBOOK, Profile, Profiler, ends_only
@@ -145,6 +146,7 @@ class Findings:
                 self._warnings.append(f"There is no forecast, since too many of its runs fail: {error}")
         regions = list(problem.case.mesh.regions) if problem.case.mesh else []
         self._curves = Curves(rows, fitted, Bands(*columns[:3]), columns[3], regions)
+        self._futures = futures_of(predictions, rows[~fitted])
 
     def add_backtest(self, backtest: Backtest, starts: int, random: np.random.Generator) -> None:
         try:
@@ -189,9 +191,9 @@ class Findings:
             "notes": self._notes,
         }
         if (draws := self._draws) is None:
-            return Fit(fitted, summary, self._curves, None, None, self._backtest)
+            return Fit(fitted, summary, self._curves, None, None, self._backtest, self._futures)
         columns = dict(zip(unknowns.names, unknowns.values(draws.points).T, strict=True))
-        return Fit(fitted, summary, self._curves, columns, draws.weights, self._backtest)
+        return Fit(fitted, summary, self._curves, columns, draws.weights, self._backtest, self._futures)
 
     def _undetermined(self, bounds: dict[int, float]) -> tuple[list[str], list[str]]:
         """The names, and sentences that explain them."""

@@ -9,6 +9,7 @@ from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.fitting.backtest import Forecast
 from fem_epi.fitting.bands import Bands
+from fem_epi.fitting.futures import Futures
 from fem_epi.fitting.rows import WHOLE, Rows
 
 FORMAT = 1  # of fit.json and the folder's tables
@@ -45,6 +46,7 @@ class Fit:
     draws: dict[str, Floats] | None  # a column for each unknown
     weights: Floats | None
     backtest: tuple[Rows, list[Forecast]] | None
+    futures: Futures | None = None  # what `compare` runs
 
     def __repr__(self) -> str:
         return f"<Fit of {self.case.title!r}: {self.summary['headline']}>"
