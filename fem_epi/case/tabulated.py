@@ -1,5 +1,6 @@
 """A coefficient read from a table: by time, by region, or both."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
 
@@ -14,13 +15,15 @@ from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError, located
 from fem_epi.model import arithmetic
 from fem_epi.model.expressions import TIME
+from fem_epi.tables.cadence import Cadence
 from fem_epi.tables.places import PLACE_KEYS, Join, join, place_options
 from fem_epi.tables.spelling import shortlist
 from fem_epi.tables.table import TABLE_KEYS, Table, read_table, table_options
+from fem_epi.tables.times import TIME_KEYS, Timing, mark_in, read_timing, time_columns
 from fem_epi.toml_tables import Table as Entry
 from fem_epi.toml_tables import as_table, as_text, required, shown
 
-KEYS = ("table", "column", "time_column", "between", "default", *PLACE_KEYS, *TABLE_KEYS)
+KEYS = ("table", "column", "time_column", "between", "default", *TIME_KEYS, *PLACE_KEYS, *TABLE_KEYS)
 
 
 def tabulated(
@@ -30,13 +33,13 @@ def tabulated(
     path = as_path(required(as_table(entry, key, KEYS), "table", key, '"rates.csv"'), key, sources.folder)
     column = as_text(required(entry, "column", key, '"beta"'), f"{key}.column")
     options, place_columns = table_options(entry, key), place_options(entry, key)
-    time_column, linear = _timing(entry, key)
-    if time_column is not None and not place_columns:
+    clock = _Clock.of(entry, key)
+    if clock is not None and not place_columns:
         if default is not None:
             raise InputError(f"{key}.default: is for regions with no row. Add name_column, or remove it.")
         with located(key):
             table = read_table(path, [column], **options)
-            rows = _Rows(table, column, time_column, linear, sources)
+            rows = _Rows(table, column, clock, sources)
             quantity = rows.quantity(np.arange(len(table.rows)))
     else:
         mesh = require_mesh(mesh, f"{key}, a table with no time_column or with name_column")
@@ -44,31 +47,46 @@ def tabulated(
             places = mesh_places(mesh)
             table = read_table(path, [column], names=places.names, **options)
             joined = join(table, places, besides=[table.position(column)], **place_columns).inside()
-            rows = _Rows(joined.table, column, time_column, linear, sources)
+            rows = _Rows(joined.table, column, clock, sources)
             quantity = _by_region(joined, rows, mesh, default)
     sources.warnings.extend(f"{key}: {warning}" for warning in table.warnings)
     return quantity
 
 
-def _timing(entry: Entry, key: str) -> tuple[str | None, bool]:
-    """The column of times, if there is one, and whether values are joined by straight lines."""
-    between = entry.get("between", "steps")
-    if between not in ("steps", "linear"):
-        raise InputError(f'{key}.between: expected "steps" or "linear", found {shown(between)}.')
-    if "time_column" not in entry and "between" not in entry:
-        return None, False
-    return as_text(required(entry, "time_column", key, '"date"'), f"{key}.time_column"), between == "linear"
+@dataclass(frozen=True)
+class _Clock:
+    """The columns of times, how they are read, and whether values are joined by straight lines."""
+
+    columns: tuple[str, ...]
+    timing: Timing
+    linear: bool
+
+    @classmethod
+    def of(cls, entry: Entry, key: str) -> "_Clock | None":
+        between = entry.get("between", "steps")
+        if between not in ("steps", "linear"):
+            raise InputError(f'{key}.between: expected "steps" or "linear", found {shown(between)}.')
+        if entry.keys().isdisjoint(["time_column", "between", *TIME_KEYS]):
+            return None
+        columns = time_columns(required(entry, "time_column", key, '"date"'), f"{key}.time_column")
+        return cls(columns, read_timing(entry, key), between == "linear")
 
 
 class _Rows:
     """The values of a table and their times, of which any selection makes a quantity."""
 
-    def __init__(
-        self, table: Table, column: str, time_column: str | None, linear: bool, sources: Sources
-    ) -> None:
-        self.table, self.linear, self.sources = table, linear, sources
-        self.values = table.numbers(column, blanks=time_column is not None)
-        self.times = None if time_column is None else table.times(time_column, sources.calendar)
+    def __init__(self, table: Table, column: str, clock: _Clock | None, sources: Sources) -> None:
+        self.table, self.linear, self.sources = table, bool(clock and clock.linear), sources
+        self.values = table.numbers(column, blanks=clock is not None)
+        self.times = clock and table.spans(clock.columns, sources.calendar, clock.timing)
+        self._mark_ends = False
+        if clock and self.times and (self.times.first == self.times.last).all():
+            self._mark_ends = clock.timing.mark == "end"
+            if clock.timing.mark is None and mark_in(clock.columns[0]) == "end":
+                table.warn(
+                    f"each value holds from its '{clock.columns[0]}' on. If it holds up to then, add "
+                    'dates_mark = "end".'
+                )
         if len(blank := np.flatnonzero(np.isnan(self.values))):
             table.warn(
                 f"passed over {len(blank)} row(s) with no '{column}'; the first is on line "
@@ -79,13 +97,22 @@ class _Rows:
         if self.times is None:
             self._require_distinct(rows, np.zeros(len(rows)), place, "Add time_column")
             return Formula(arithmetic.number(float(self.values[rows[0]])))
-        rows = rows[~np.isnan(self.values[rows])]
-        rows = rows[np.argsort(self.times[rows], kind="stable")]
-        times = self.times[rows]
+        rows = rows[np.argsort(self.times.first[rows], kind="stable")]
+        times = self.times.first[rows]
+        if self._mark_ends:
+            times = self._begins(times, self.times.dated)
+        rows, times = rows[~np.isnan(self.values[rows])], times[~np.isnan(self.values[rows])]
         self._require_distinct(rows, times, f"{place} at one time", "" if place else "Add name_column")
         self._check_span(times, place)
         first = 0 if self.sources.keeps_past else int(np.searchsorted(times, 0, side="right")) - 1
         return _series(times[first:], self.values[rows[first:]], self.linear)
+
+    def _begins(self, ends: Floats, dated: bool) -> Floats:
+        """Each period begins where the one before it ends. A lone one holds from t = 0."""
+        distinct, which = np.unique(ends, return_inverse=True)
+        cadence = Cadence.of(distinct, self.sources.calendar if dated else None)
+        first = cadence.shifted(distinct[0], -1) if len(distinct) > 1 else 0.0
+        return np.append(first, distinct[:-1])[which]
 
     def _require_distinct(self, rows: Indices, times: Floats, what: str, mend: str) -> None:
         for at in np.flatnonzero(np.diff(times) == 0):
@@ -136,6 +163,11 @@ def _by_region(joined: Join, rows: _Rows, mesh: Mesh, default: Quantity | None) 
     for row, district in enumerate(joined.districts):
         if district in mesh.regions:
             members.setdefault(district, []).append(row)
+    if unused := [district for district in joined.districts if district not in mesh.regions]:
+        joined.table.warn(
+            f"passed over {len(unused):,} row(s) for districts that are too small for the mesh, and take "
+            f"their hosts' values: {shortlist(sorted(set(map(str, unused))), 5)}."
+        )
     names, owner = list(members), np.full(len(mesh.cells), len(members))
     for index, name in enumerate(names):
         if (taken := owner[mesh.regions[name]].min(initial=len(names))) < index:

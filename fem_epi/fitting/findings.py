@@ -170,12 +170,19 @@ class Findings:
         vague, reasons = self._undetermined(bounds)
         fitted = vary(case, {"parameters": unknowns.fitted_parameters(best.point)})
         ties = zip(problem.priors.ties, best.spreads.tolist(), strict=True)
+        skill = problem.rows.skill(best.means)
+        if skill is not None and skill < 0 and len(problem.rows) > 2:
+            reasons.append(
+                "The fit is no closer to the data than a flat line through each curve's mean. If the data do "
+                "rise or fall, the model misses it: free more parameters, or give a rate steps."
+            )
         summary = {
             "format": FORMAT,
             "headline": self._headline(bounds, vague),
             "converged": self._converged,
             "log_likelihood": -problem.noise.cost(best.means),
             "r_squared": r_squared(problem.rows.value, best.means),
+            "skill": skill,
             "undetermined": vague,
             "on_bound": [unknowns.names[index] for index in bounds],
             "intervals": self._method,

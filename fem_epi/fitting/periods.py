@@ -8,32 +8,37 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_epi.arrays import Floats
+from fem_epi.tables.times import usual_spacing as usual_spacing
 
 SLACK = 1e-9  # times that differ by less, relatively, are one
 
 
 class Period(NamedTuple):
-    """`value` is what was added between `begin` and `end`; without a begin, the level at the end."""
+    """`value` is what was added between `begin` and `end`; without a begin, the level at the end.
+
+    A suppressed count lies within `margin` of `value`.
+    """
 
     begin: float
     end: float
     value: float
+    margin: float = 0.0
 
 
-def levels(times: Floats, values: Floats) -> list[Period]:
-    return [Period(math.nan, t, v) for t, v in zip(times, values, strict=True) if not math.isnan(v)]
+def reported(begins: Floats, ends: Floats, lows: Floats, highs: Floats) -> list[Period]:
+    """The periods that have a value, which lies between their entries of `lows` and `highs`."""
+    columns = np.array([begins, ends, (lows + highs) / 2, (highs - lows) / 2])
+    return [Period(*row) for row in columns.T[~np.isnan(lows)].tolist()]
 
 
-def increments(times: Floats, values: Floats, first: float) -> list[Period]:
-    """Each row counts from the one before it, even if that one is empty, and the first from `first`."""
-    rows = zip([first, *times[:-1]], times, values, strict=True)
-    return [Period(*row) for row in rows if not math.isnan(row[2])]
-
-
-def differences(times: Floats, totals: Floats) -> list[Period]:
-    """Of running totals. The first row is a level: all that had been counted by then."""
-    rows = levels(times, totals)
-    return [*rows[:1], *(Period(a.end, b.end, b.value - a.value) for a, b in pairwise(rows))]
+def differences(totals: list[Period]) -> list[Period]:
+    """The rises of running totals. The first row is a level: all that had been counted by then."""
+    found = totals[:1]
+    for earlier, later in pairwise(totals):
+        rise, margin = later.value - earlier.value, earlier.margin + later.margin
+        low, high = max(rise - margin, 0.0), rise + margin
+        found.append(Period(earlier.end, later.end, (low + high) / 2, (high - low) / 2))
+    return found
 
 
 def without_falls(totals: Floats) -> Floats:
@@ -57,7 +62,9 @@ def summed(periods: list[Period], every: float, until: float) -> list[Period]:
     for period in periods:
         last = joined[-1] if joined else None
         if last and last.end == period.begin and _bin(last, every, until) == _bin(period, every, until):
-            joined[-1] = Period(last.begin, period.end, last.value + period.value)
+            joined[-1] = Period(
+                last.begin, period.end, last.value + period.value, last.margin + period.margin
+            )
         else:
             joined.append(period)
     return joined
@@ -70,9 +77,3 @@ def thinned(periods: list[Period], every: float, until: float) -> list[Period]:
 
 def _bin(period: Period, every: float, until: float) -> tuple[int, bool]:
     return math.ceil(period.end / every - SLACK), period.end <= until * (1 + SLACK)
-
-
-def usual_spacing(times: Floats) -> float:
-    """The median gap between distinct times; NaN for fewer than two."""
-    gaps = np.sort(np.diff(np.unique(times)))
-    return float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else math.nan

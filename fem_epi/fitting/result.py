@@ -67,6 +67,14 @@ class Fit:
         return self.summary["r_squared"]
 
     @property
+    def skill(self) -> float | None:
+        """The share of squared error that the model saves over a flat mean for each series and district.
+
+        Unlike `r_squared`, it gives no credit for knowing which districts are large. None if each is flat.
+        """
+        return self.summary["skill"]
+
+    @property
     def parameters(self) -> dict[str, dict[str, Any]]:
         """For each free number, its `value`, standard `error` and 95% `interval`, which may be infinite."""
         return self.summary["parameters"]

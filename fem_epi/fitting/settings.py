@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from fem_epi.case.case import Case
+from fem_epi.case.groups.entries import own_entry
 from fem_epi.case.timeline import positive
 from fem_epi.errors import InputError, suggestion
 from fem_epi.model.expressions import parse_number
 from fem_epi.tables.dates import is_date
 from fem_epi.toml_tables import Table, as_count, as_list, as_table, as_texts, required
 
-_KEYS = ("free", "by_region", "random_walk", "prior", "bounds", "until", "starts", "data")
+_KEYS = ("free", "by_region", "by_group", "random_walk", "prior", "bounds", "until", "starts", "data")
 Range = tuple[float, float]
 
 
@@ -26,6 +27,7 @@ class Settings:
     until: float
     starts: int | None
     data: list[Table]
+    by_group: tuple[str, ...] = ()
 
 
 def read_settings(case: Case) -> Settings:
@@ -37,8 +39,11 @@ def read_settings(case: Case) -> Settings:
     case.require_time()
     listed = _names(required(table, "free", "fit", '["beta", "gamma"]'), "fit.free", case)
     by_region = _names(table.get("by_region", []), "fit.by_region", case)
+    by_group = _names(table.get("by_group", []), "fit.by_group", case)
+    if by_group and case.groups is None:
+        raise InputError("fit.by_group: the case has no [groups]. Add them, or remove the key.")
     walks = _walks(table.get("random_walk", []), case)
-    free = tuple(dict.fromkeys([*listed, *by_region, *walks]))
+    free = tuple(dict.fromkeys([*listed, *by_region, *by_group, *walks]))
     if not free:
         raise InputError('fit.free: is empty. Name the parameters to estimate, as in free = ["beta"].')
     return Settings(
@@ -50,7 +55,20 @@ def read_settings(case: Case) -> Settings:
         as_time(table["until"], "fit.until", case) if "until" in table else math.inf,
         as_count(table["starts"], "fit.starts", least=1) if "starts" in table else None,
         _series(table.get("data", [])),
+        by_group,
     )
+
+
+def by_groups(case: Case, name: str) -> dict[str, Any]:
+    """Returns a parameter's entry with a part of its own for each group."""
+    groups, parameters = case.groups, case.document["parameters"]
+    assert groups is not None
+    for full in (full for full in groups.members(name) if full in parameters):
+        raise InputError(
+            f"fit.by_group: {full} has an entry of its own, which would hide the fitted one. Give it within "
+            f"that of {name}, as in {name} = {{ groups = {{ ... }}, default = ... }}."
+        )
+    return {"groups": {each: own_entry(parameters[name], name, each, groups, ()) for each in groups.names}}
 
 
 def as_time(value: Any, key: str, case: Case) -> float:
@@ -61,6 +79,15 @@ def _names(entry: Any, key: str, case: Case) -> tuple[str, ...]:
     names = as_texts([entry] if isinstance(entry, str) else entry, key)
     parameters = case.document.get("parameters", {})
     for name in names:
+        if (
+            name not in parameters
+            and case.groups
+            and name in case.groups.members(bare := name.partition("_")[0])
+        ):
+            raise InputError(
+                f"{key}: '{name}' has no entry of its own. Add one under [parameters], or fit each group's "
+                f'with by_group = ["{bare}"].'
+            )
         if name not in parameters:
             raise InputError(
                 f"{key}: '{name}' is not a parameter. {suggestion(name, parameters)} To fit a diffusion or "

@@ -14,7 +14,7 @@ from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.quantities import ByRegion, Formula, Quantity, Steps, district_names
 from fem_epi.errors import InputError, suggestion
-from fem_epi.fitting.settings import Range, Settings, as_time
+from fem_epi.fitting.settings import Range, Settings, as_time, by_groups
 from fem_epi.model.expressions import parse
 
 _FARTHEST = 40.0  # how far a logarithm may move from its start
@@ -157,8 +157,15 @@ class _Rewriter:
         self.parameters = dict(case.document["parameters"])
         for name in settings.free:
             self._parameter, entry = name, self.parameters[name]
-            if isinstance(entry, Mapping) and "table" in entry:
+            if isinstance(entry, Mapping) and "table" in entry and name in case.parameters.quantities:
                 entry = self._written_out(case.parameters.quantities[name])
+                entry = (
+                    {"groups": dict.fromkeys(case.groups.names, entry)}
+                    if case.groups and name in settings.by_group
+                    else entry
+                )
+            elif name in settings.by_group:
+                entry = by_groups(case, name)
             before = len(self.unknowns)
             rewritten = self._entry(entry, name, 0.0, None)
             if len(self.unknowns) == before:
@@ -172,10 +179,16 @@ class _Rewriter:
     def _entry(self, entry: Any, name: str, begin: float, previous: int | None) -> Any:
         if isinstance(entry, Mapping) and "times" in entry:
             return self._steps(entry, name, begin)
+        if isinstance(entry, Mapping) and "groups" in entry:
+            return _with_parts(
+                entry, "groups", lambda key, part: self._entry(part, f"{name}[{key}]", begin, None)
+            )
         if self._parameter in self._pooled:
             return self._pool(entry, name, begin, previous)
         if isinstance(entry, Mapping) and "regions" in entry:
-            return _with_parts(entry, lambda key, part: self._entry(part, f"{name}[{key}]", begin, None))
+            return _with_parts(
+                entry, "regions", lambda key, part: self._entry(part, f"{name}[{key}]", begin, None)
+            )
         start = _number(entry)
         return entry if start is None else self._add(name, start, begin, previous)
 
@@ -227,7 +240,8 @@ class _Rewriter:
         region: int | None = None,
         used: bool = True,
     ) -> str | None:
-        whole = name == self._parameter and name not in self._pooled
+        grouped = self._case.groups.parameters if self._case.groups else ()
+        whole = name == self._parameter and name not in (*self._pooled, *grouped)
         constant = (name if whole else f"_fit_{len(self.unknowns)}") if used else None
         self.unknowns.append(Unknown(name, self._parameter, constant, start, begin, previous, common, region))
         if constant:
@@ -249,8 +263,8 @@ class _Rewriter:
         )
 
 
-def _with_parts(entry: Mapping[str, Any], changed: Callable[[str, Any], Any]) -> dict[str, Any]:
-    result = {"regions": {key: changed(key, part) for key, part in entry["regions"].items()}}
+def _with_parts(entry: Mapping[str, Any], kind: str, changed: Callable[[str, Any], Any]) -> dict[str, Any]:
+    result = {kind: {key: changed(key, part) for key, part in entry[kind].items()}}
     return result | {"default": changed("default", entry["default"])} if "default" in entry else result
 
 

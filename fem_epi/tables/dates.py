@@ -72,11 +72,9 @@ class Calendar:
         if self.start and all(abs(n - (self.start - _SERIAL_ZERO).days) < 10 * _YEAR < n for n in numbers):
             raise InputError("these numbers look like a spreadsheet's dates. Format the column as dates.")
 
-    def column_times(self, texts: Mapping[str, str], order: str | None, period_end: bool) -> list[float]:
-        """The times of some dates, which are keyed by their place and all written in the same order."""
-        near = self.start.year if self.start else 2000
-        spans = _settled_reading(texts, order, near)
-        return [self.time(span[period_end], place) for place, span in zip(texts, spans, strict=True)]
+    def column_spans(self, texts: Mapping[str, str], order: str | None) -> list[Span]:
+        """Reads some dates, which are keyed by their place and all written in the same order."""
+        return _settled_reading(texts, order, self.start.year if self.start else 2000)
 
 
 def read_calendar(start: Any, unit: str) -> Calendar:

@@ -8,10 +8,12 @@ import zipfile
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 from fem_epi.errors import InputError
 from fem_epi.files import read_text, require_file
 from fem_epi.tables import encodings
+from fem_epi.tables.appearance import Appearance, appearances
 from fem_epi.tables.spelling import Names
 
 MOST_BYTES = 200_000_000
@@ -25,6 +27,14 @@ Row = tuple[int, list[str]]  # the line number and the cells
 
 class StoredNumber(str):
     """A cell that a workbook holds as a number, so that its decimal mark is in no doubt."""
+
+
+class MergedNumber(StoredNumber):
+    """A number that is merged with the cell above. It holds for both rows, but must not be counted twice."""
+
+
+class StoredMonth(str):
+    """A date that a workbook shows without its day, written like 2020-03. It cannot be a week."""
 
 
 def is_workbook(path: Path) -> bool:
@@ -85,12 +95,18 @@ def workbook_rows(path: Path, sheet: str | None) -> dict[str, list[Row]]:
             chosen = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
             if sheet is not None:
                 chosen = [Names(book.sheet_names).match(sheet, "sheet")]
-            grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in chosen}
-    except (CalamineError, zipfile.BadZipFile) as error:
+            looks, found = appearances(path, chosen), {}
+            for name in chosen:
+                cells = book.get_sheet_by_name(name)
+                looks[name].merged += cells.merged_cell_ranges or []
+                found[name] = _filled_rows(cells.to_python(skip_empty_area=False), looks[name])
+    except InputError:
+        raise
+    except (CalamineError, zipfile.BadZipFile, ParseError, KeyError, ValueError) as error:
         raise InputError(
             f"is not a workbook that can be read ({error}). Save the sheet as CSV, .xlsx or .ods."
         ) from error
-    return {name: _filled_rows(grid) for name, grid in grids.items()}
+    return found
 
 
 def _require_modest(path: Path) -> None:
@@ -107,9 +123,18 @@ def _require_modest(path: Path) -> None:
                 raise InputError("has a stray cell far from its table. Delete it, or save the sheet as CSV.")
 
 
-def _filled_rows(grid: list[list[Any]]) -> list[Row]:
-    rows = ((line, list(map(_cell_text, values))) for line, values in enumerate(grid, start=1))
-    return [(line, cells) for line, cells in rows if any(cells)]
+def _filled_rows(grid: list[list[Any]], look: Appearance) -> list[Row]:
+    """A cell that is merged over several rows stands in each of them, and a date may show as its month."""
+    rows = [list(map(_cell_text, values)) for values in grid]
+    for row, column in look.months:
+        if row < len(grid) and column < len(grid[row]) and isinstance(grid[row][column], dt.date):
+            rows[row][column] = StoredMonth(rows[row][column][: len("2020-03")])
+    for (top, column), (bottom, _) in look.merged:
+        for cells in filter(any, rows[top + 1 : bottom + 1]):
+            if column < len(cells) and not cells[column]:
+                text = rows[top][column]
+                cells[column] = MergedNumber(text) if isinstance(text, StoredNumber) else text
+    return [(line, cells) for line, cells in enumerate(rows, start=1) if any(cells)]
 
 
 def _cell_text(value: Any) -> str:

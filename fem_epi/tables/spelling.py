@@ -124,6 +124,18 @@ def parse_number(text: str, decimal: str) -> float | None:
     return number if math.isfinite(number) else None
 
 
+def parse_range(text: str, whole: bool) -> tuple[float, float] | None:
+    """The ends of a suppressed count such as <5, ≤5 or 1-4. Among `whole` numbers, <5 ends at 4."""
+    text = unicodedata.normalize("NFKC", text).lower()
+    if found := re.fullmatch(r"(<=|≤|≦|<|under|less than|fewer than) ?(\d{1,9}(?:[.,]\d\d?)?)", text):
+        limit, inclusive = float(found[2].replace(",", ".")), found[1] in ("<=", "≤", "≦")
+        highest = (math.floor(limit) if inclusive else math.ceil(limit) - 1) if whole else limit
+        return (0.0, float(highest)) if highest >= 0 else None
+    if found := re.fullmatch(r"(\d{1,9}) ?(?:[-–—]|to|\.\.) ?(\d{1,9})", text):
+        return (float(found[1]), float(found[2])) if int(found[1]) <= int(found[2]) else None
+    return None
+
+
 def parse_numbers(
     texts: Mapping[str, str], decimal: str | None, likely: str | None = None
 ) -> tuple[list[float], list[str]]:

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from matplotlib.figure import Figure
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.fitting.priors import Z95
-from fem_epi.fitting.result import Fit
+from fem_epi.fitting.result import Curves, Fit, r_squared
+from fem_epi.fitting.rows import WHOLE
 from fem_epi.presentation.figures.drawing import plain_numbers, text
+from fem_epi.presentation.fit.whole import summed_districts
 from fem_epi.presentation.style import COLOURS, GREY, styled_figure
 
 MOST_PANELS = 24  # in one figure
@@ -26,14 +29,20 @@ Curve = tuple[str, Indices]  # its title and rows
 
 
 def curves_of(fit: Fit) -> list[Curve]:
+    """Those of the whole domain, and then the districts from the worst fitted to the best."""
     rows, found = fit.curves.rows, []
     scores = {(each["series"], each["region"] or ""): each["r_squared"] for each in fit.summary["curves"]}
     for (series, region), own in rows.curves().items():
         name, place = rows.all_series[series].name, fit.curves.place(region)
         title = ", ".join(filter(None, [place, name if len(rows.all_series) > 1 or not place else ""]))
         score = scores.get((name, place))
-        found.append((text(title, 24) + ("" if score is None else f"   R² {score:.2f}"), own))
-    return found
+        rank = -math.inf if region == WHOLE else math.inf if score is None else score
+        found.append((rank, _scored(title, score), own))
+    return [(title, own) for _, title, own in sorted(found, key=lambda each: each[0])]
+
+
+def _scored(title: str, score: float | None) -> str:
+    return text(title, 24) + ("" if score is None else f"   R² {score:.2f}")
 
 
 @contextmanager
@@ -51,21 +60,38 @@ def _panels(count: int, height: float, columns: int = 3) -> Iterator[tuple[Figur
 
 
 @contextmanager
-def data_figure(fit: Fit, curves: list[Curve]) -> Iterator[Figure]:
-    with _panels(len(curves), 4.0 if len(curves) == 1 else 2.3) as (figure, panels):
+def data_figure(fit: Fit, curves: list[Curve], lead: bool = False) -> Iterator[Figure]:
+    """A panel for each curve. With `lead`, the sum over the districts of each series comes first."""
+    shown = [(title, fit.curves, own) for title, own in curves]
+    if lead:
+        shown = [*_sums(fit), *shown]
+    with _panels(len(shown), 4.0 if len(shown) == 1 else 2.3) as (figure, panels):
         entries: dict[str, Any] = {}
-        for axes, (title, own) in zip(panels, curves, strict=True):
+        for axes, (title, source, own) in zip(panels, shown, strict=True):
             axes.set_title(title, loc="left", fontsize=10)
-            entries |= _draw_curve(axes, fit, own)
+            entries |= _draw_curve(axes, replace(fit, curves=source), own)
             _time_axis(axes, fit)
         figure.legend(list(entries.values()), list(entries), loc="upper center", ncols=len(entries))
         yield figure
 
 
+def _sums(fit: Fit) -> Iterator[tuple[str, Curves, Indices]]:
+    whole = summed_districts(fit.curves)
+    for (series, _), own in whole.rows.curves().items():
+        fitted, names = own[whole.fitted[own]], whole.rows.all_series
+        title = "Whole domain" if len(names) == 1 else f"All, {names[series].name}"
+        score = r_squared(whole.rows.value[fitted], whole.bands.middle[fitted]) if len(fitted) else None
+        yield _scored(title, score), whole, own
+
+
 def _draw_curve(axes: Axes, fit: Fit, own: Indices) -> dict[str, Any]:
     curves, bands = fit.curves, fit.curves.bands
     times, fitted, scale = _times(fit, own), curves.fitted[own], _to_usual_period(fit, own)
-    value, middle, low, high = (v[own] * scale for v in (curves.rows.value, *vars(bands).values()))
+    value, middle, low, high = (
+        v[own] * scale for v in (curves.rows.value, bands.middle, bands.low, bands.high)
+    )
+    if (margin := curves.rows.margin[own] * scale).any():
+        axes.vlines(times, value - margin, value + margin, color="black", linewidth=1)
     ahead = ~fitted | np.append(~fitted[1:], False)  # with the last fitted row, to join the two
     entries: dict[str, Any] = {}
     for label, part, colour in (("fit", fitted, _FIT), ("forecast", ahead, _FORECAST)):

@@ -23,12 +23,18 @@ def moment(fit: Fit, t: float) -> str:
 
 def quality(summary: Summary) -> str:
     text = f"{len(summary['parameters'])} free, {summary['rows']:,} rows: "
-    text += f"log-likelihood {summary['log_likelihood']:.3f}, R² {figure(summary['r_squared'], 3)}"
-    scored = [curve for curve in summary["curves"] if curve["r_squared"] is not None]
-    if len(scored) < 2:
-        return f"{text}."
-    worst = min(scored, key=lambda curve: curve["r_squared"])
-    return f"{text}; the lowest is {worst['r_squared']:.2f}, for {worst['region'] or worst['series']}."
+    text += f"log-likelihood {summary['log_likelihood']:.3f}"
+    if len(curves := summary["curves"]) < 2:
+        return f"{text}, R² {figure(summary['r_squared'], 3)}."
+    kind = "district" if any(curve["region"] for curve in curves) else "series"
+    text += f", skill {figure(summary['skill'], 3)} against a flat mean for each {kind}."
+    if not (scored := [curve for curve in curves if curve["r_squared"] is not None]):
+        return text
+    worst, below = min(scored, key=lambda curve: curve["r_squared"]), sum(c["r_squared"] < 0 for c in scored)
+    several = len({curve["series"] for curve in curves}) > 1
+    name = ", ".join(filter(None, [worst["region"], worst["series"] * (several or not worst["region"])]))
+    text += f" In {below:,} of {len(scored):,} curves the flat mean is closer." * bool(below)
+    return f"{text} The lowest R² is {worst['r_squared']:.2f}, for {name}."
 
 
 def estimates(summary: Summary) -> TextTable:
