@@ -16,9 +16,9 @@ EXPRESSION_DEPTH = 50
 EXPRESSION_TERMS = 20_000  # operations, once every definition is written out
 PRODUCT_FACTORS = 100
 EXPONENT = 100
-COMPARTMENTS = 100
-FLOWS = 2_000
-NAMED_VALUES = 2_000
+COMPARTMENTS = 400
+FLOWS = 8_000
+NAMED_VALUES = 8_000
 OUTPUT_STEPS = 100_000
 
 # Bytes for each node, by the mesh's dimension.
@@ -67,7 +67,8 @@ def shared_among(ranks: int) -> Iterator[None]:
 
 def require_memory(nodes: float, dimension: int, compartments: int = 1) -> None:
     """Refuse a mesh that could not be simulated here, before anything of that size is allocated."""
-    vectors, jacobian_blocks = 250 * compartments, 12 * compartments**2
+    # Wide models keep no block of the Jacobian for each node, but a few more vectors.
+    vectors, jacobian_blocks = 250 * compartments, 12 * compartments * min(compartments, 8)
     serial = _OPERATOR_BYTES[dimension] + vectors + jacobian_blocks
     initial_state = 16 * compartments
     first_rank = _PARTITION_BYTES[dimension] + initial_state + serial / _ranks.get()
@@ -75,5 +76,6 @@ def require_memory(nodes: float, dimension: int, compartments: int = 1) -> None:
     if needed > available:
         raise InputError(
             f"a mesh of about {nodes:.3g} nodes needs about {needed / 2**30:.3g} GB, beyond the memory "
-            f"limit of {available / 2**30:.3g} GB here. Use fewer cells, a larger size or less refinement."
+            f"limit of {available / 2**30:.3g} GB here. Use fewer cells, a larger size or less refinement"
+            f"{', or fewer groups' if compartments > 8 else ''}."
         )
