@@ -67,6 +67,7 @@ class Record:
         self.outputs = 0
         self.entries: dict[str, Any] = {}
         self.method = ""
+        self._given_before: dict[str, float] = {}  # the doses up to a resume, when the counts begin again
         self._minimum = integrals.minimum(case.start)
         self._totals = self._initial_totals = integrals.integrate(case.start)
         self.fixed = plain({"versions": _versions(), "case": resolved(case)})
@@ -112,11 +113,27 @@ class Record:
             "totals": dict(zip(names, self._totals, strict=True)),
             "minimum": dict(zip(names, self._minimum, strict=True)),
             "balance": self._balance(),
+            **({"campaigns": self._campaigns()} if self.case.campaigns else {}),
             **self.entries,
             "warnings": [*self.warnings, *self.latest.warnings],
             "solver": {"method": self.method, **asdict(self.latest.counts)},
         }
         return {**plain(changing), **self.fixed}
+
+    def _campaigns(self) -> dict[str, dict[str, float | None]]:
+        """Returns the doses of each campaign so far. A shortfall within the tolerance is the steps' error."""
+        case, found = self.case, {}
+        counted = dict(zip(self.counted, self._counted(self.latest)[0].tolist(), strict=True))
+        for each in case.campaigns:
+            names = (
+                [each.count] if each.count in counted or not case.groups else case.groups.members(each.count)
+            )
+            given = self._given_before.get(each.name, 0.0) + sum(counted[name] for name in names)
+            unused = offered = each.offered(case.parameters, self.latest.t)
+            if offered is not None:
+                unused = offered - given if given < offered * (1 - case.require_time().tolerance) else 0.0
+            found[each.name] = {"offered": offered, "given": given, "unused": unused}
+        return found
 
     def _format(self) -> int:
         if self.case.sites is not None and not self.case.sites.are_nodes:
@@ -152,6 +169,9 @@ class Record:
         self.latest = Snapshot(float(summary["t"]), state, exchanged, counts, lost, tuple(saved["warnings"]))
         self.outputs, self._totals = int(summary["outputs"]), self.integrals.integrate(state)
         self._minimum = np.array([summary["minimum"][name] for name in names], float)
+        self._given_before = {
+            name: float(each["given"]) for name, each in summary.get("campaigns", {}).items()
+        }
         if self.monitor:
             self.monitor.restore(saved["monitor"])
 
