@@ -2,14 +2,17 @@
 
 import argparse
 import math
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fem_epi.cli.common import add_case_arguments, print_json, print_warnings
 from fem_epi.cli.stored_run import changes_since, output_folder
 from fem_epi.errors import InputError
 
 if TYPE_CHECKING:
+    from fem_epi.arrays import Floats
+    from fem_epi.domain.mesh import Mesh
     from fem_epi.output.result import Result
     from fem_epi.tables.dates import Calendar
 
@@ -30,8 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from fem_epi.files import write_atomically
-    from fem_epi.output.result import load_result
+    from fem_epi.output.gis.districts import run_columns
+    from fem_epi.output.result import load_result, site_state
     from fem_epi.tables.dates import read_calendar
 
     path = arguments.file
@@ -42,15 +45,13 @@ def execute(arguments: argparse.Namespace) -> None:
     outputs = _chosen_outputs(result, arguments.time, calendar)
     times = result.times[outputs].tolist()
     dates = calendar.texts(times) if calendar.start else []
-    content, what = _content(result, arguments, outputs, dates)
     changes_since(result, arguments)
     if (status := result.summary["status"]) != "complete":
         print_warnings([f"the run's status is '{status}', so it ends at t = {result.times[-1]:g}."])
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, content)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from error
+    columns = run_columns(result, outputs, dates) if result.mesh else {}
+    densities = dict(zip(result.compartments, site_state(result, outputs[0]).T, strict=True))
+    tags = {"t": times[0], **({"date": dates[0]} if dates else {})}
+    what = write_layer(arguments, result.mesh, columns, densities, tags)
     if arguments.json:
         print_json({"file": path, "times": times})
     else:
@@ -88,23 +89,45 @@ def _chosen_outputs(result: "Result", typed: str | None, calendar: "Calendar") -
     return [int(nearest[0])]
 
 
-def _content(
-    result: "Result", arguments: argparse.Namespace, outputs: list[int], dates: list[str]
-) -> tuple[bytes, str]:
-    """Returns the file's bytes, and a phrase that says what it holds."""
-    from fem_epi.output.gis.plan import plan_of
+def write_layer(
+    arguments: argparse.Namespace,
+    mesh: "Mesh | None",
+    by_district: Mapping[str, Any],
+    densities: Mapping[str, "Floats"],
+    tags: Mapping[str, object] | None = None,
+) -> str:
+    """Writes the file that the flags name, and returns a phrase that says what it holds.
 
-    plan, suffix = plan_of(result.mesh, arguments.crs), arguments.file.suffix.lower()
+    Args:
+        arguments: those of `export`.
+        mesh: the map.
+        by_district: the columns of a .gpkg or .geojson, as `district_file` takes them.
+        densities: the bands of a .tif, by site.
+        tags: notes that a .tif keeps.
+    """
+    from fem_epi.files import write_atomically
+    from fem_epi.output.gis.plan import plan_of
+    from fem_epi.words import listed
+
+    _require_sensible(arguments)
+    plan, path = plan_of(mesh, arguments.crs), arguments.file
     print_warnings(plan.warnings)
-    if suffix in _DISTRICTS:
+    if path.suffix.lower() in _DISTRICTS:
         from fem_epi.output.gis.districts import district_file
 
         what = f"the people in {len(plan.mesh.regions):,} districts" if plan.mesh.regions else "the totals"
-        return district_file(result, plan, outputs, dates, suffix), what
-    from fem_epi.output.gis.pixels import default_pixel, raster_file
+        content = district_file(plan, by_district, path.suffix.lower())
+    else:
+        from fem_epi.output.gis.pixels import default_pixel, raster_file
 
-    pixel = arguments.pixel or default_pixel(plan)
-    densities = dict(zip(result.compartments, result.state(outputs[0]).T, strict=True))
-    tags = {"t": result.times[outputs[0]], **({"date": dates[0]} if dates else {})}
-    what = f"the people in each pixel of {pixel:g}{' km' if plan.mesh.crs else ''}"
-    return raster_file(plan, densities, pixel, tags), f"{what} (bands {', '.join(densities)})"
+        pixel = arguments.pixel or default_pixel(plan)
+        what = (
+            f"the people in each pixel of {pixel:g}{' km' * bool(plan.mesh.crs)} (bands {listed(densities)})"
+        )
+        content = raster_file(plan, dict(densities), pixel, dict(tags or {}))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, content)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from error
+    return what

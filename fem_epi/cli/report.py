@@ -4,11 +4,11 @@ import argparse
 import sys
 
 from fem_epi.cli.common import print_json, print_warnings
+from fem_epi.cli.mapped import add_map_arguments, chosen_map
 from fem_epi.cli.stored_run import (
     add_run_arguments,
     case_folder,
     changes_since,
-    chosen_compartment,
     output_folder,
     run_time,
 )
@@ -19,6 +19,7 @@ EXAMPLE = "fem-epi report outbreak --time-unit days"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_arguments(parser)
+    add_map_arguments(parser)
     parser.add_argument(
         "--at", default="0", metavar="TIME", help="when to freeze varying coefficients, or a date"
     )
@@ -40,7 +41,7 @@ def execute(arguments: argparse.Namespace) -> None:
     with locked(folder), threadpool_limits(1, "blas"):
         REPORT_FILES.require_free(folder, [PAGE])
         result = load_result(folder)
-        mapped, changes = chosen_compartment(result, arguments), changes_since(result, arguments)
+        mapped, changes = chosen_map(result, arguments), changes_since(result, arguments)
         if (at := run_time(result, arguments.at, "--at")) < 0:
             raise InputError(f"--at: the time must be 0 or more, not {at:g}.")
         if result.mesh and sys.stderr.isatty() and not arguments.no_stability:

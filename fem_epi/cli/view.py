@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fem_epi.cli.common import print_json
+from fem_epi.cli.mapped import add_map_arguments, chosen_map
 from fem_epi.cli.stored_run import (
     add_run_arguments,
     changes_since,
-    chosen_compartment,
     output_folder,
     run_time,
 )
@@ -23,10 +23,9 @@ _WINDOW = (1000, 750)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_arguments(parser)
+    add_map_arguments(parser)
     parser.add_argument("--save", type=Path, metavar="FILE", help="a .png or a .gif; needs no display")
-    parser.add_argument(
-        "--time", metavar="TIME", help="a number or a date; default: when the compartment peaks"
-    )
+    parser.add_argument("--time", metavar="TIME", help="a number or a date; default: when it peaks")
     parser.add_argument(
         "--log", action=argparse.BooleanOptionalAction, help="a log scale; default: if densities span decades"
     )
@@ -49,17 +48,15 @@ def execute(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"{arguments.case}: a well-mixed model has no map. `fem-epi report` draws its curves."
         )
-    name = chosen_compartment(result, arguments)
-    step = _step(result, name, arguments.time)
+    mapped = chosen_map(result, arguments)
+    step = mapped.peak if arguments.time is None else _step(result, arguments.time)
     changes_since(result, arguments)
     require_rendering(window=not path)
 
     from fem_epi.presentation.viewer import Scene
 
     labels = Labels.of(result, arguments.time_unit, arguments.length_unit)
-    scene = Scene(
-        result, name, labels, arguments.log, SIZES[path.suffix.lower()] if path else _WINDOW, not path
-    )
+    scene = Scene(mapped, labels, arguments.log, SIZES[path.suffix.lower()] if path else _WINDOW, not path)
     try:
         scene.show_step(step)
         if path:
@@ -70,14 +67,12 @@ def execute(arguments: argparse.Namespace) -> None:
         scene.plotter.close()
     t = None if animated else result.times[scene.step]
     if arguments.json:
-        print_json({"file": path, "compartment": name, "t": t, **vars(scene.scale)})
+        print_json({"file": path, "compartment": mapped.name, "t": t, **vars(scene.scale)})
     elif path:
-        print(f"Wrote {name} {'through time' if t is None else f'at {labels.moment(t)}'} to {path}.")
+        print(f"Wrote {mapped.title} {'through time' if t is None else f'at {labels.moment(t)}'} to {path}.")
 
 
-def _step(result: "Result", name: str, typed: str | None) -> int:
-    if typed is None:
-        return int(result.totals[name].argmax())
+def _step(result: "Result", typed: str) -> int:
     time = run_time(result, typed, "--time")
     if not 0 <= time <= result.times[-1] * (1 + 1e-9):
         raise InputError(f"--time: the run covers t = 0 to {result.times[-1]:g}. Give a time in that range.")

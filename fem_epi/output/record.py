@@ -17,6 +17,7 @@ from fem_epi.case.building import resolved
 from fem_epi.case.case import Case
 from fem_epi.domain.vtu import steps_are_raw
 from fem_epi.fem.integrals import Integrals
+from fem_epi.output.population import Shifts
 from fem_epi.stepping.counts import Counts
 from fem_epi.stepping.incidence import counted_rates
 from fem_epi.stepping.integrator import Snapshot
@@ -70,11 +71,13 @@ class Record:
         self._given_before: dict[str, float] = {}  # the doses up to a resume, when the counts begin again
         self._minimum = integrals.minimum(case.start)
         self._totals = self._initial_totals = integrals.integrate(case.start)
+        self._shifts = Shifts(case, integrals)
         self.fixed = plain({"versions": _versions(), "case": resolved(case)})
 
     def observe(self, snapshot: Snapshot) -> Row:
         state, integrals = snapshot.state, self.integrals
         extra = self.monitor.observe(snapshot.t, state) if self.monitor else ()
+        self._shifts.observe(snapshot)
         incidence = self._counted(snapshot) - self._counted(self.latest)
         self._minimum = np.minimum(self._minimum, integrals.minimum(state))
         self.latest, self._totals = snapshot, integrals.integrate(state)
@@ -115,7 +118,7 @@ class Record:
             "balance": self._balance(),
             **({"campaigns": self._campaigns()} if self.case.campaigns else {}),
             **self.entries,
-            "warnings": [*self.warnings, *self.latest.warnings],
+            "warnings": [*self.warnings, *self.latest.warnings, *self._shifts.warnings()],
             "solver": {"method": self.method, **asdict(self.latest.counts)},
         }
         return {**plain(changing), **self.fixed}
@@ -158,6 +161,7 @@ class Record:
             "warnings": latest.warnings,
             "monitor": monitor,
             "history": list(latest.memory),
+            "shifts": self._shifts.saved(),
         }
 
     def restore(self, summary: dict[str, Any], saved: dict[str, Any], state: Floats) -> None:
@@ -172,6 +176,7 @@ class Record:
         self._given_before = {
             name: float(each["given"]) for name, each in summary.get("campaigns", {}).items()
         }
+        self._shifts.restore(saved.get("shifts", {}), self.latest)
         if self.monitor:
             self.monitor.restore(saved["monitor"])
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.arrays import Floats
+from fem_epi.domain.fields import from_sites
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 from fem_epi.interrupts import callers_errors_unchanged
@@ -22,7 +23,8 @@ class Result:
 
     Attributes:
         times: the output times.
-        regions: regions[region][compartment], the integral over `times`.
+        totals: totals[compartment], the integral over the domain at each of `times`.
+        regions: regions[region][compartment], the integral over a district at each of `times`.
         incidence: each column of incidence.csv: the people counted since the previous of `times`.
         region_incidence: region_incidence[region][name], likewise.
         mesh: None for a well-mixed model, whose state is that of one node.
@@ -69,22 +71,30 @@ class Result:
 
     @property
     def compartments(self) -> tuple[str, ...]:
+        """The names of the columns of a state."""
         return tuple(self._summary["totals"])
 
     @property
     def warnings(self) -> list[str]:
+        """What `fem-epi run` would warn of, a sentence each."""
         return list(self.summary["warnings"])
 
     def state(self, index: int) -> Floats:
-        """The (nodes, compartments) densities at times[index]; a stored run reads just that step.
+        """Reads the densities at one output. A stored run reads just that step from its folder.
 
-        A node on the border of districts has the mean of its sides. `regions` keeps them apart.
+        Args:
+            index: a place in `times`; -1 is the last.
+
+        Returns:
+            An array of nodes by compartments, with one row if well mixed. A node on the border of districts
+            has the mean of its sides, which `regions` keeps apart.
         """
         state = site_state(self, index)
         return state if self.mesh is None else self.mesh.sites.on_nodes(state)
 
     @property
     def final(self) -> Floats:
+        """The densities at the last output, nodes by compartments."""
         return self.state(-1)
 
     @cached_property
@@ -93,7 +103,15 @@ class Result:
         return _Fields(self)
 
     def grid(self, index: int = -1) -> Any:
-        """A pyvista.UnstructuredGrid of the densities at times[index], with the mesh's own fields."""
+        """Puts the densities at one output on the mesh, for PyVista. Raises InputError if well mixed.
+
+        Args:
+            index: a place in `times`; by default the last.
+
+        Returns:
+            A pyvista.UnstructuredGrid with each compartment on its points, and the mesh's own fields.
+            With `mixed_by_region`, the cell array "I by cell" holds each district's own value of I.
+        """
         import pyvista
 
         if self.mesh is None:
@@ -102,10 +120,9 @@ class Result:
             self.mesh.dimension - 1
         ]
         grid: Any = pyvista.UnstructuredGrid({kind: self.mesh.cells}, self.mesh.points.copy())
-        grid.cell_data.update(self.mesh.cell_fields)
-        grid.point_data.update(
-            self.mesh.point_fields | dict(zip(self.compartments, self.state(index).T, strict=True))
-        )
+        fields = from_sites(self.mesh, dict(zip(self.compartments, site_state(self, index).T, strict=True)))
+        grid.cell_data.update({**self.mesh.cell_fields, **fields.on_cells})
+        grid.point_data.update({**self.mesh.point_fields, **fields.on_nodes})
         grid.set_active_scalars((self._summary["case"]["model"].get("infected") or self.compartments)[0])
         return grid
 
@@ -135,7 +152,17 @@ class _Fields(Mapping[str, Floats]):
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Read the output folder of a run, finished or not."""
+    """Reads the output folder of a run, finished or not.
+
+    Args:
+        folder: where `fem-epi run` or `simulate` wrote, such as "outbreak/output".
+
+    Returns:
+        The run up to its last output. Its tables are read now, and its densities when they are asked for.
+
+    Raises:
+        InputError: if the folder holds no run, a damaged one, or one from a later release.
+    """
     from fem_epi.output.stored import stored_result
 
     with callers_errors_unchanged():

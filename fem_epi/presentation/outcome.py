@@ -1,6 +1,6 @@
 """What happened in a run, or in one district of it: the arrival, the peak and the people infected."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -8,7 +8,11 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.model.loading import build_model
+from fem_epi.model.model import Model
+from fem_epi.output.population import at_risk, moves_of, population, reached
 from fem_epi.output.result import Result
+from fem_epi.presentation.figures.labels import sum_name
+from fem_epi.presentation.notation import terms
 
 ARRIVAL = 1e-5  # the infected share at which the infection counts as having reached a district
 _LEVEL = 1e-6  # values this near to each other, relatively, differ by rounding
@@ -22,12 +26,23 @@ class People:
         infected: those whose sum is "the epidemic". A model with no infection has its first compartment.
         known: whether the model shows that `names` are a population. If not, they are all compartments.
         once: whether nobody joins them and nobody is infected twice.
+        marked: the infected compartments, and those that they lead to.
+        settled: whether those who have not been infected stay in their district.
+        telling: whether the `marked` are exactly those who were infected in this run, and nobody leaves.
     """
 
     names: tuple[str, ...]
     infected: tuple[str, ...]
     known: bool
     once: bool
+    marked: tuple[str, ...] = ()
+    settled: bool = True
+    telling: bool = False
+
+    @property
+    def infection(self) -> str:
+        """What the sum of `infected` is called."""
+        return sum_name(self.infected)
 
 
 @dataclass(frozen=True)
@@ -39,7 +54,8 @@ class Course:
         rising: whether the peak is merely the last output, so that the true one may come later.
         share: the peak over the population at that time.
         infections: the new ones; None if they were not counted.
-        attack: those and the cases at the start, over the population at the start.
+        attack: those and the cases at the start, over the population at the start. That would count visitors
+            in a district, so where they come it is the `People.marked` share of its people at the end.
     """
 
     curve: Floats
@@ -58,30 +74,31 @@ class Course:
 
 
 @lru_cache(maxsize=1)
+def model_of(result: Result) -> Model:
+    """Rebuilds the model that a run was made with."""
+    return build_model(result.summary["case"]["model"], "stored")
+
+
+@lru_cache(maxsize=1)
 def people(result: Result) -> People:
-    model = build_model(result.summary["case"]["model"], "stored")
-    moves = [(flow.source, flow.target) for flow in model.flows if flow.source and flow.target]
-    at_risk = {
-        source for source, target in moves if target in model.infected and source not in model.infected
-    }
-    if not at_risk:
-        everyone = summed(result.totals, model.compartments)
+    model, case = model_of(result), result.summary["case"]
+    names, moves, exposed = population(model), moves_of(model), at_risk(model)
+    if not exposed:
+        everyone = summed(result.totals, names)
         closed = bool(np.ptp(everyone) <= _LEVEL * everyone.max())
-        return People(model.compartments, model.infected or model.compartments[:1], closed, False)
-    joined = _reached(at_risk, [*moves, *((target, source) for source, target in moves)])
-    infected = tuple(name for name in model.infected if name in joined)
-    born = any(flow.source is None and flow.target in joined for flow in model.flows)
-    crossed = any(joined & set(part) for part in result.summary["case"].get("boundary", {}).values())
-    again = bool(_reached(infected, moves) & at_risk) or "new_infections" in model.table
-    names = tuple(name for name in model.compartments if name in joined)
-    return People(names, infected, True, not (born or crossed or again))
-
-
-def _reached(starts: Iterable[str], moves: Collection[tuple[str, str]]) -> set[str]:
-    found = set(starts)
-    while more := {target for source, target in moves if source in found} - found:
-        found |= more
-    return found
+        return People(names, model.infected or names[:1], closed, False)
+    infected = tuple(name for name in model.infected if name in names)
+    after = reached(infected, moves)
+    born = any(flow.source is None and flow.target in names for flow in model.flows)
+    crossed = any({*names} & {*part} for part in case.get("boundary", {}).values())
+    once = not (born or crossed or after & exposed or "new_infections" in model.table)
+    settled = not any(any(terms(case, name)) for name in names if name not in after)
+    recovered = after.difference(infected)
+    immune = any(result.totals[name][0] for name in recovered)
+    immune |= any(target in recovered and source not in after for source, target in moves)
+    leave = any(flow.target is None and flow.source in names for flow in model.flows)
+    marked = tuple(name for name in names if name in after)
+    return People(names, infected, True, once, marked, settled, not (immune or leave))
 
 
 def course(result: Result, region: str | None = None) -> Course:
@@ -92,6 +109,11 @@ def course(result: Result, region: str | None = None) -> Course:
     top, infections = peak_index(curve), float(np.sum(counted.get("new_infections", np.nan)))
     peak, has_share = float(curve[top]), group.known and everyone[0] > 0 and np.isfinite(infections)
     shares = np.divide(curve, everyone, out=np.zeros(len(curve)), where=everyone > 0)
+    attack = float((curve[0] + infections) / everyone[0]) if has_share else None
+    if attack is not None and group.once:
+        if region is not None and not group.settled:
+            attack = float(summed(totals, group.marked)[-1] / (everyone[-1] or np.inf))
+        attack = min(attack, 1.0)  # which the error of the steps may pass
     return Course(
         curve=curve,
         population=float(everyone[0]),
@@ -101,7 +123,7 @@ def course(result: Result, region: str | None = None) -> Course:
         rising=bool(0 < top == len(curve) - 1),
         share=float(shares[top]),
         infections=infections if np.isfinite(infections) else None,
-        attack=float((curve[0] + infections) / everyone[0]) if has_share else None,
+        attack=attack,
     )
 
 

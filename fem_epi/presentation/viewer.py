@@ -1,4 +1,4 @@
-"""One compartment of a run in PyVista: a curve, a map, a surface, or three slices through a solid."""
+"""One quantity of a run in PyVista: a curve, a map, a surface, or three slices through a solid."""
 
 from functools import partial
 from typing import Any
@@ -9,39 +9,44 @@ from vtkmodules.vtkRenderingCore import vtkTextRenderer
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import outer_facets
-from fem_epi.output.result import Result
-from fem_epi.presentation.figures.frames import COLOUR_MAP, read_frames, scale_for, ticks
+from fem_epi.output.apart import apart
+from fem_epi.presentation.figures.frames import scale_for, ticks
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.figures.panels import borders, facing, is_interval, middle, sharp_edges
+from fem_epi.presentation.figures.shown import Shown
 from fem_epi.presentation.figures.space_time import along
 from fem_epi.presentation.fonts import OWN_FONT, font_with
 from fem_epi.presentation.style import COLOURS
 
 _SHOWN = "density"
 _SCALE_FRAMES = 301
+_KINDS = (pyvista.CellType.LINE, pyvista.CellType.TRIANGLE, pyvista.CellType.TETRA)
 
 
 class Scene:
     """`log` forces or forbids a log scale. `step` is the output on show."""
 
     def __init__(
-        self, result: Result, name: str, labels: Labels, log: bool | None, size: tuple[int, int], window: bool
+        self, shown: Shown, labels: Labels, log: bool | None, size: tuple[int, int], window: bool
     ) -> None:
+        result = shown.result
         assert result.mesh is not None
-        self.result, self.mesh, self.name, self.labels, self.step = result, result.mesh, name, labels, 0
-        self.scale = scale_for(read_frames(result, [name], _SCALE_FRAMES).values[name], log)
+        self.result, self.mesh, self.shown, self.labels, self.step = result, result.mesh, shown, labels, 0
+        self.scale = scale_for(shown.sample(_SCALE_FRAMES).values[shown.name], log)
         self._zoom = size[1] / 750
         self.plotter: Any = pyvista.Plotter(off_screen=not window, window_size=list(size), title="fem-epi")
         self.plotter.set_background("white")
         renderer = vtkTextRenderer.GetInstance()
         renderer.SetDefaultBackend(renderer.FreeType)  # a title with $ or | in it is no formula
-        self._grid: Any = result.grid(0)
-        self._grid.clear_data()
+        self._apart = apart(self.mesh)
+        self._grid: Any = pyvista.UnstructuredGrid(
+            {_KINDS[self.mesh.dimension - 1]: self._apart.cells}, self._apart.points
+        )
         self._slices: dict[int, Any] = {}
         self._actors: dict[int, Any] = {}
         self._levels = {axis: middle(self.mesh, axis) for axis in range(3) if self.mesh.dimension == 3}
         self._curve: Any = None
-        self._grid[_SHOWN] = self._values()
+        self._read()
         if is_interval(self.mesh):
             self._add_chart()
         else:
@@ -53,7 +58,7 @@ class Scene:
     def show_step(self, step: int) -> None:
         self.step = step
         self._clock.SetInput(self.labels.moment(self.result.times[step]))
-        self._grid[_SHOWN] = self._values()
+        self._read()
         if self._curve is not None:
             self._curve.update(*self._profile())
         for axis, level in self._levels.items():
@@ -85,13 +90,13 @@ class Scene:
         self.plotter.render()
         return self.plotter.screenshot(return_img=True)
 
-    def _values(self) -> Floats:
-        values = self.result.state(self.step)[:, self.result.compartments.index(self.name)]
-        return np.maximum(values, self.scale.low)
+    def _read(self) -> None:
+        self._values = np.maximum(self.shown.at(self.step), self.scale.low)
+        self._grid[_SHOWN] = self._values[self._apart.sites]
 
     def _profile(self) -> tuple[Floats, Floats]:
-        nodes, places, _ = along(self.mesh, 5000)
-        return places, self.scale.fractions(np.asarray(self._grid[_SHOWN])[nodes])
+        sites, places, _ = along(self.mesh, 5000)
+        return places, self.scale.fractions(self._values[sites])
 
     def _cut(self, axis: int) -> Any:
         normal = np.eye(3)[axis]
@@ -103,7 +108,7 @@ class Scene:
         self._curve = chart.line(places, heights, color=COLOURS[0], width=3 * self._zoom)
         chart.x_range, chart.y_range = (places[0], places[-1]), (-0.02, 1.02)
         chart.x_label = self.labels.length(along(self.mesh, 2)[2])
-        chart.y_label = self.labels.density(self.name)
+        chart.y_label = self.shown.label(self.labels)
         chart.y_axis.tick_locations, chart.y_axis.tick_labels = map(
             list, zip(*ticks(self.scale), strict=True)
         )
@@ -130,7 +135,7 @@ class Scene:
             actor = plotter.add_mesh(self._grid, **look)
         if mesh.dimension == 2:
             lift = 0 if frame is None else 1e-3 * np.ptp(mesh.points, axis=0).max() * frame[2]
-            self._add_lines(mesh.points + lift, borders(mesh), "white")
+            self._add_lines(mesh.points + lift, borders(mesh), "white" if self.scale.low >= 0 else "#444444")
         self._add_colour_bar(actor.mapper)
         if frame is None:
             plotter.view_vector((0.45, -0.78, 0.42))
@@ -149,8 +154,10 @@ class Scene:
             self.plotter.add_mesh(lines, color=colour, line_width=self._zoom, lighting=False)
 
     def _colours(self) -> Any:
-        table: Any = pyvista.LookupTable(cmap=COLOUR_MAP, scalar_range=(self.scale.low, self.scale.high))
-        table.log_scale = self.scale.log
+        table: Any = pyvista.LookupTable(
+            cmap=self.scale.colours, scalar_range=(self.scale.low, self.scale.high)
+        )
+        table.log_scale, table.nan_color = self.scale.log, "#c8c8c8"
         return table
 
     def _add_colour_bar(self, mapper: Any) -> None:
@@ -158,14 +165,14 @@ class Scene:
         bottom, height = 0.18, 0.62
         place = {"position_x": 0.95, "position_y": bottom, "width": 0.02, "height": height, "vertical": True}
         bar = self.plotter.add_scalar_bar("", mapper=mapper, n_labels=0, n_colors=256, **place)
-        bar.SetLookupTable(pyvista.LookupTable(cmap=COLOUR_MAP))
+        bar.SetLookupTable(pyvista.LookupTable(cmap=self.scale.colours))
         bar.SetBarRatio(1)
         bar.SetTextPad(0)
         for share, words in ticks(self.scale):
             tick = self._add_text(f"{words} –", bottom + share * height, 15, across=0.949).GetTextProperty()
             tick.SetJustificationToRight()
             tick.SetVerticalJustificationToCentered()
-        label = self._add_text(self.labels.density(self.name), 0.83, 17, across=0.97)
+        label = self._add_text(self.shown.label(self.labels), 0.83, 17, across=0.97)
         label.GetTextProperty().SetJustificationToRight()
 
     def _add_text(self, words: str, up: float, size: int, across: float = 0.025) -> Any:

@@ -10,7 +10,7 @@ from PIL import Image, PngImagePlugin
 
 from fem_epi.errors import InputError
 from fem_epi.files import write_atomically
-from fem_epi.presentation.figures.frames import COLOUR_MAP, evenly
+from fem_epi.presentation.figures.frames import evenly
 
 if TYPE_CHECKING:
     from fem_epi.presentation.viewer import Scene
@@ -59,7 +59,7 @@ def _animate(scene: "Scene", stream: io.BytesIO) -> None:
     steps = evenly(len(scene.result.times), _MOST_FRAMES)
     samples = np.vstack([np.asarray(frame(step)) for step in steps[evenly(len(steps), 4)]])
     palette = Image.fromarray(samples).quantize(128, Image.Quantize.MAXCOVERAGE)  # for texts and shading
-    ramp = matplotlib.colormaps[COLOUR_MAP](np.linspace(0, 1, 126), bytes=True)[:, :3]
+    ramp = matplotlib.colormaps[scene.scale.colours](np.linspace(0, 1, 126), bytes=True)[:, :3]
     palette.putpalette([255, 255, 255, *ramp.ravel().tolist(), *(palette.getpalette() or [])[:384]])
     first, *rest = (frame(step).quantize(palette=palette, dither=Image.Dither.NONE) for step in steps)
     duration = min(400, 10 * round(900 / len(steps)))

@@ -60,13 +60,36 @@ def mesh_region(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Mesh:
-    """Triangles with sides of about `size` km over the polygons in `path`, as `fem-epi mesh` makes them.
+    """Meshes the polygons of a GIS file with triangles, as `fem-epi mesh` does.
 
-    The keywords are the keys of [domain]. Features that share a value of `name_field` form one region,
-    and `where` keeps only some features. Each of `fields` is a head count, and becomes a density per km²
-    with the same total. It is a column of `table` (counts by district), or else of `points` (cities), or
-    else the pixels of `raster`, or else an attribute of the polygons. The mesh's `repairs` and `warnings`
-    say how it differs from the files.
+    The keywords are the keys of [domain], which docs/regions.md explains.
+
+    Args:
+        path: a file of boundaries, such as a shapefile, GeoJSON, GeoPackage or KML.
+        size: the length of a triangle's side, in km.
+        name_field: the attribute that names the districts. Features that share a name form one region.
+        id_field: the attribute that holds the districts' codes.
+        where: keeps only the features whose attributes have these values.
+        fields: head counts, each of which becomes a density per km² with the same total. It is a column of
+            `table`, or else of `points`, or else the pixels of `raster`, or else an attribute.
+        layer: the layer to read, of a file that has several.
+        crs: the coordinate system of a file that names none, such as "EPSG:32632".
+        table: a spreadsheet of counts by district.
+        name_column: the column of `table` that holds the districts' names.
+        id_column: the column of `table` that holds their codes, or several columns that together do.
+        table_where: keeps only the rows of `table` that have these values.
+        sheet: the sheet to read, of a workbook.
+        points: a file of cities, with their places and their people.
+        smoothing: the distance in km over which each city's people are spread.
+        raster: a GeoTIFF of the people in each pixel.
+        decimal: the decimal mark of a table, where it cannot be told.
+        encoding: the text encoding of the files, where it cannot be told.
+
+    Returns:
+        A flat mesh in km. Its `repairs` and `warnings` say how it differs from the files.
+
+    Raises:
+        InputError: if a file cannot be read, or the files do not fit each other.
     """
     settings = dict(locals())
     return build_mesh(Path(settings.pop("path")), read_options(settings))

@@ -11,6 +11,7 @@ from rasterio.transform import Affine
 from fem_epi import limits
 from fem_epi.arrays import Floats, Indices
 from fem_epi.errors import InputError
+from fem_epi.output.apart import apart
 from fem_epi.output.gis.plan import Plan
 
 _MOST_ACROSS = 1500  # pixels, by default
@@ -24,8 +25,9 @@ def default_pixel(plan: Plan) -> float:
 
 
 def raster_file(plan: Plan, densities: dict[str, Floats], pixel: float, tags: dict[str, object]) -> bytes:
-    """Returns a GeoTIFF with a band for each of the `densities`. Pixels off the mesh are NaN."""
-    grid = plan.mesh.points[:, :2] / pixel * (1, -1)  # rows run from north to south
+    """Returns a GeoTIFF with a band for each of the `densities` by site. Pixels off the mesh are NaN."""
+    cut = apart(plan.mesh)
+    grid = cut.points[:, :2] / pixel * (1, -1)  # rows run from north to south
     origin = np.floor(grid.min(axis=0))
     width, height = np.ceil(grid.max(axis=0)) - origin
     if not 8 * width * height * (len(densities) + 1) < limits.memory_bytes() / 4:
@@ -33,8 +35,8 @@ def raster_file(plan: Plan, densities: dict[str, Floats], pixel: float, tags: di
             f"--pixel: gives {width:.3g} by {height:.3g} pixels, too many here. Use larger ones."
         )
     width, height = int(width), int(height)
-    values = np.column_stack([np.ones(len(grid)), *densities.values()])
-    covered, *bands = pixel_integrals(grid - origin, plan.mesh.cells, values, (height, width))
+    values = np.column_stack([np.ones(len(grid)), *(density[cut.sites] for density in densities.values())])
+    covered, *bands = pixel_integrals(grid - origin, cut.cells, values, (height, width))
     side = pixel * plan.scale
     layout = {"width": width, "height": height, "count": len(bands), "dtype": "float64", "nodata": np.nan}
     place = {"crs": plan.crs, "transform": Affine(side, 0, origin[0] * side, 0, -side, -origin[1] * side)}

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from fem_epi.arrays import Floats, Indices
-from fem_epi.output.result import Result
+from fem_epi.output.result import Result, site_state
 from fem_epi.presentation.outcome import people, summed
 
 COLOUR_MAP = "viridis"
@@ -28,6 +28,11 @@ class Scale:
     log: bool
 
     @property
+    def colours(self) -> str:
+        """The name of its colour map: blue to red about 0 for values of both signs."""
+        return "RdBu_r" if self.low < 0 else COLOUR_MAP
+
+    @property
     def norm(self) -> Normalize:
         return (LogNorm if self.log else Normalize)(self.low, self.high)
 
@@ -41,8 +46,12 @@ class Scale:
 
 
 def scale_for(values: Floats, log: bool | None = None) -> Scale:
-    """For (times, nodes) values. Unless told, it is a log scale if a linear one would leave most blank."""
+    """For (times, sites) values. Unless told, it is a log scale if a linear one would leave most blank."""
+    if (blank := np.isnan(values)).any():
+        values = np.where(blank, 0.0 if blank.all() else np.nanmin(values), values)
     low, high = float(values.min()), float(values.max())
+    if low < -max(high / 100, 1e-290):
+        return centred(values)
     if high < 1e-290:
         return Scale(0.0, 1.0, False)
     if high - low <= 1e-9 * high:  # rounding noise must not look like a pattern
@@ -55,12 +64,18 @@ def scale_for(values: Floats, log: bool | None = None) -> Scale:
     return Scale(low if low > high / 100 else 0.0, high, False)
 
 
+def centred(values: Floats) -> Scale:
+    """Returns a linear scale with 0 in its middle, for changes."""
+    largest = float(np.abs(np.nan_to_num(values)).max()) or 1.0
+    return Scale(-largest, largest, False)
+
+
 def ticks(scale: Scale) -> list[tuple[float, str]]:
     """Round values, each with its place along the scale."""
     values = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(scale.low, scale.high))
     if scale.log and scale.high > 20 * scale.low:
         values = 10.0 ** np.arange(np.floor(np.log10(scale.low)), np.log10(scale.high))
-    inside = [v for v in values if scale.low * (1 - 1e-12) <= v <= scale.high * (1 + 1e-12)]
+    inside = [v for v in values if scale.low - 1e-12 * abs(scale.low) <= v <= scale.high * (1 + 1e-12)]
     return [(round(float(scale.fractions(value)), 5), tick_label(value)) for value in inside]
 
 
@@ -74,26 +89,39 @@ def tick_label(value: float) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """`values` holds a (times, nodes) array for each compartment."""
+    """Some outputs of a run: their times, their numbers, and a (times, sites) array for each name."""
 
     times: Floats
+    steps: Indices
     values: dict[str, Floats]
 
 
-def read_frames(result: Result, names: Sequence[str], most: int) -> Frames:
-    """At most `most` outputs, fewer on a large mesh. The first, the last and the peak are among them."""
-    nodes = len(result.mesh.points) if result.mesh else 1
-    affordable = _MOST_VALUES // (nodes * len(result.compartments))
+def frame_steps(result: Result, most: int) -> Indices:
+    """Chooses at most `most` outputs, fewer on a large mesh, with the first, the last and the peak."""
+    sites = len(result.mesh.sites) if result.mesh else 1
+    affordable = _MOST_VALUES // (sites * len(result.compartments))
     steps = evenly(len(result.times), min(most, max(_FEWEST_FRAMES, affordable)))
     peak = int(summed(result.totals, people(result).infected).argmax())
     if peak not in steps and len(steps) > 2:
         steps[1 + np.argmin(np.abs(steps[1:-1] - peak))] = peak
-    values: dict[str, Floats] = {name: np.empty((len(steps), nodes)) for name in names}
+    return steps
+
+
+def site_frames(result: Result, names: Sequence[str], most: int) -> Frames:
+    """Reads the densities of some compartments at the outputs that `frame_steps` chooses."""
+    steps, sites = frame_steps(result, most), len(result.mesh.sites) if result.mesh else 1
+    columns = [result.compartments.index(name) for name in names]
+    values = np.empty((len(names), len(steps), sites))
     for row, step in enumerate(steps):
-        state = result.state(int(step))
-        for name in names:
-            values[name][row] = state[:, result.compartments.index(name)]
-    return Frames(result.times[steps], values)
+        values[:, row] = site_state(result, int(step)).T[columns]
+    return Frames(result.times[steps], steps, dict(zip(names, values, strict=True)))
+
+
+def read_frames(result: Result, names: Sequence[str], most: int) -> Frames:
+    """Reads what `site_frames` does, but by node."""
+    frames, mesh = site_frames(result, names, most), result.mesh
+    values = {name: mesh.sites.on_nodes(each.T).T if mesh else each for name, each in frames.values.items()}
+    return Frames(frames.times, frames.steps, values)
 
 
 def evenly(length: int, most: int) -> Indices:

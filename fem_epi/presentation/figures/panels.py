@@ -8,6 +8,7 @@ from scipy import sparse
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.facets import set_keys
 from fem_epi.domain.mesh import Mesh, outer_facets
+from fem_epi.output.apart import apart
 from fem_epi.presentation.figures.labels import Labels
 
 _FLAT = 1e-6  # of the mesh's width
@@ -29,9 +30,10 @@ class Panel:
 
     Attributes:
         points: (vertices, 3): to the right, up, and towards the viewer.
-        weights: (vertices, nodes), which gives the vertices' values from those of the mesh's nodes.
+        weights: (vertices, sites), which gives the vertices' values from those of the mesh's sites.
         lines: (segments, 2, 3): coasts, district borders and sharp edges.
         axes: the names of the two directions; None for a view from an angle, which is shaded instead.
+        zones: each vertex's district. No triangle joins two, so values jump at a border.
     """
 
     title: str
@@ -40,6 +42,7 @@ class Panel:
     weights: sparse.csr_array
     lines: Floats
     axes: tuple[str, str] | None
+    zones: Indices
 
     @property
     def low(self) -> Floats:
@@ -65,18 +68,20 @@ def is_interval(mesh: Mesh) -> bool:
 
 def panels_of(mesh: Mesh, labels: Labels) -> list[Panel]:
     if mesh.dimension == 3:
-        faces = outer_facets(mesh.cells)
-        outside = _view(mesh, faces, sharp_edges(mesh.points, faces), _OBLIQUE, "outside", None)
+        cut = apart(mesh)
+        faces = outer_facets(cut.cells)
+        faces = faces[np.sort(_lone(set_keys(cut.nodes[faces])))]  # without those between districts
+        outside = _view(mesh, faces, sharp_edges(mesh.points, cut.nodes[faces]), _OBLIQUE, "outside", None)
         return [outside, *(_slice(mesh, axis, labels) for axis in (2, 1, 0))]
     frame, names = facing(mesh)
     axes = (labels.length(names[0]), labels.length(names[1]))
     if mesh.dimension == 1:
         return [_ribbons(mesh, _OBLIQUE if frame is None else frame, None if frame is None else axes)]
     if frame is not None:
-        return [_view(mesh, mesh.cells, borders(mesh), frame, "", axes)]
+        return [_view(mesh, apart(mesh).cells, borders(mesh), frame, "", axes)]
     edges = np.concatenate([borders(mesh), sharp_edges(mesh.points, mesh.cells)])
     sides = {"front, from above": _OBLIQUE, "back, from below": _OBLIQUE * [[-1], [1], [-1]]}
-    return [_view(mesh, mesh.cells, edges, side, title, None) for title, side in sides.items()]
+    return [_view(mesh, apart(mesh).cells, edges, side, title, None) for title, side in sides.items()]
 
 
 def facing(mesh: Mesh) -> tuple[Floats | None, tuple[str, str]]:
@@ -94,9 +99,9 @@ def facing(mesh: Mesh) -> tuple[Floats | None, tuple[str, str]]:
 
 def borders(mesh: Mesh) -> Indices:
     """The edges around a mesh of triangles and around each of its regions."""
-    parts = [mesh.cells, *(mesh.cells[cells] for cells in mesh.regions.values() if len(cells))]
-    edges = np.concatenate([_sides(part)[_lone(set_keys(_sides(part)))] for part in parts])
-    return np.unique(np.sort(edges, axis=1), axis=0)
+    cut = apart(mesh)
+    sides = _sides(cut.cells)
+    return np.unique(np.sort(cut.nodes[sides[_lone(set_keys(sides))]], axis=1), axis=0)
 
 
 def middle(mesh: Mesh, axis: int) -> float:
@@ -107,43 +112,53 @@ def middle(mesh: Mesh, axis: int) -> float:
 
 
 def coarsened(panel: Panel, most: int) -> Panel:
-    """At most `most` vertices: one is kept in each box of a grid, with its own value."""
-    spacing, kept = float(np.sqrt(panel.size.prod() / most)) / 2, np.arange(len(panel.points))
-    number = kept
-    while len(kept) > most:
+    """Keeps at most `most` vertices: one for each district in each box of a grid, with its own value."""
+    if len(panel.points) <= most:
+        return panel
+    zones = panel.zones if panel.zones.max() < most / 10 else np.zeros_like(panel.zones)
+    spacing, count = float(np.sqrt(panel.size.prod() / most)) / 2, len(panel.points)
+    while count > most:
         boxes = ((panel.points - panel.points.min(axis=0)) / spacing).astype(np.int64)
         keys = np.ravel_multi_index(tuple(boxes.T), tuple(boxes.max(axis=0) + 1))
-        _, kept, number = np.unique(keys, return_index=True, return_inverse=True)
-        spacing *= 1.2
-    triangles = number[panel.triangles]
-    triangles = triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
-    return replace(panel, points=panel.points[kept], triangles=triangles, weights=panel.weights[kept])
+        _, first, box = np.unique(keys, return_index=True, return_inverse=True)
+        _, kept, number = np.unique(box * (zones.max() + 1) + zones, return_index=True, return_inverse=True)
+        spacing, count = 1.2 * spacing, len(kept)
+    corners = box[panel.triangles]
+    triangles = number[panel.triangles[(corners != np.roll(corners, 1, axis=1)).all(axis=1)]]
+    points = panel.points[first[box[kept]]]  # one place for all of a box, or districts would part
+    return replace(panel, points=points, triangles=triangles, weights=panel.weights[kept], zones=zones[kept])
 
 
 def _view(
     mesh: Mesh, faces: Indices, edges: Indices, frame: Floats, title: str, axes: tuple[str, str] | None
 ) -> Panel:
-    used, triangles = np.unique(faces, return_inverse=True)
-    points, weights = mesh.points @ frame.T, _picking(used, len(mesh.points))
-    return Panel(title, points[used], triangles.reshape(-1, 3), weights, points[edges], axes)
+    """`faces` are on the vertices of the mesh cut apart, and `edges` on its nodes."""
+    cut, (used, triangles) = apart(mesh), np.unique(faces, return_inverse=True)
+    points, weights = mesh.points @ frame.T, _picking(cut.sites[used], len(mesh.sites))
+    corners = points[cut.nodes[used]]
+    return Panel(title, corners, triangles.reshape(-1, 3), weights, points[edges], axes, cut.zones[used])
 
 
 def _slice(mesh: Mesh, axis: int, labels: Labels) -> Panel:
-    level, heights = middle(mesh, axis), mesh.points[:, axis]
-    under = (heights < level)[mesh.cells].sum(axis=1)
+    solid = apart(mesh)
+    level, heights = middle(mesh, axis), solid.points[:, axis]
+    under = (heights < level)[solid.cells].sum(axis=1)
     pieces = []
     for count, edges in _CUTS:
-        cells = mesh.cells[under == count]
+        cells = solid.cells[under == count]
         pieces.append(np.take_along_axis(cells, np.argsort(heights[cells], axis=1), axis=1)[:, edges])
     cut, triangles = np.unique(np.concatenate(pieces).reshape(-1, 2), axis=0, return_inverse=True)
     share = ((level - heights[cut[:, 0]]) / (heights[cut[:, 1]] - heights[cut[:, 0]]))[:, None]
     ends = [_picking(column, len(heights)) for column in cut.T]
     weights = sparse.csr_array(ends[0].multiply(1 - share) + ends[1].multiply(share))
     right, up = (other for other in range(3) if other != axis)
-    points, triangles = (weights @ mesh.points)[:, [right, up, axis]] * [1, 1, 0], triangles.reshape(-1, 3)
+    points, triangles = (weights @ solid.points)[:, [right, up, axis]] * [1, 1, 0], triangles.reshape(-1, 3)
     axes = (labels.length("xyz"[right]), labels.length("xyz"[up]))
     title = f"slice at {'xyz'[axis]} = {level:.4g}"
-    return Panel(title, points, triangles, weights, points[outer_facets(triangles)], axes)
+    weights = weights @ _picking(solid.sites, len(mesh.sites))
+    return Panel(
+        title, points, triangles, weights, points[outer_facets(triangles)], axes, solid.zones[cut[:, 0]]
+    )
 
 
 def _ribbons(mesh: Mesh, frame: Floats, axes: tuple[str, str] | None) -> Panel:
@@ -154,8 +169,9 @@ def _ribbons(mesh: Mesh, frame: Floats, axes: tuple[str, str] | None) -> Panel:
     across = np.cross(along, [0, 0, 0.008 * np.ptp(mesh.points, axis=0).max()])[:, None]
     points = np.concatenate([ends - across, ends + across], axis=1).reshape(-1, 3)
     triangles = np.arange(len(points)).reshape(-1, 4)[:, [0, 1, 2, 1, 3, 2]].reshape(-1, 3)
-    weights = _picking(np.tile(mesh.cells, 2).ravel(), len(mesh.points))
-    return Panel("", points, triangles, weights, np.zeros((0, 2, 3)), axes)
+    sites = np.tile(mesh.sites.cells, 2).ravel()
+    weights, zones = _picking(sites, len(mesh.sites)), mesh.sites.zones[sites]
+    return Panel("", points, triangles, weights, np.zeros((0, 2, 3)), axes, zones)
 
 
 def _picking(nodes: Indices, count: int) -> sparse.csr_array:

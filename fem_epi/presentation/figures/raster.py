@@ -16,6 +16,7 @@ class Raster:
 
     Attributes:
         shape: rows, from the bottom up, and columns.
+        inside: whether each pixel is on the domain.
         light: each pixel's brightness.
     """
 
@@ -33,11 +34,12 @@ class Raster:
         rows = np.arange(0, shares.size + 1, 3)
         corners = (shares.ravel(), panel.triangles[owner].ravel(), rows)
         self._weights = sparse.csr_array(corners, (len(owner), len(panel.points))) @ panel.weights
+        self.inside = np.isfinite(self._depth).reshape(self.shape)
         self.light = panel.light[owner].reshape(self.shape)
 
     def image(self, values: Floats) -> Floats:
-        """The nodal `values` at each pixel, and NaN outside the domain."""
-        return np.where(np.isfinite(self._depth), self._weights @ values, np.nan).reshape(self.shape)
+        """Returns `values` by site at each pixel, and NaN outside the domain."""
+        return np.where(self.inside, (self._weights @ values).reshape(self.shape), np.nan)
 
     def visible_lines(self) -> Floats:
         """(segments, 2, 2): the panel's lines, but for those that lie behind it."""

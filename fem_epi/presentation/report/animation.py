@@ -6,6 +6,7 @@ time to the next, so their differences compress far better than pictures would.
 
 import base64
 import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib
@@ -14,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fem_epi.arrays import Floats
 from fem_epi.domain.mesh import Mesh
-from fem_epi.presentation.figures.frames import COLOUR_MAP, Frames, Scale, evenly, scale_for, ticks
+from fem_epi.presentation.figures.frames import Frames, Scale, evenly, scale_for, ticks
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.figures.maps import Atlas
 from fem_epi.presentation.figures.panels import Panel, coarsened
@@ -26,10 +27,13 @@ _FEWEST_FRAMES = 8
 _UNITS = 10_000  # along a panel's longer side
 
 
-def map_animation(atlas: Atlas, frames: Frames) -> dict[str, Any]:
+def map_animation(atlas: Atlas, frames: Frames, legends: Mapping[str, str]) -> dict[str, Any]:
+    """`legends` has the words on the colour bar of each of the frames' names."""
     panels = [coarsened(panel, _MOST_VERTICES // len(atlas.panels)) for panel in atlas.panels]
     scales = {name: scale_for(values) for name, values in frames.values.items()}
-    levels = [_levels(panels, frames.values[name], scale) for name, scale in scales.items()]
+    levels, blanks = zip(
+        *(_levels(panels, frames.values[n], scale) for n, scale in scales.items()), strict=True
+    )
     count = len(frames.times)
     while True:
         steps = evenly(len(frames.times), max(count, 2))
@@ -40,25 +44,27 @@ def map_animation(atlas: Atlas, frames: Frames) -> dict[str, Any]:
     return {
         "moments": [atlas.labels.moment(t) for t in frames.times[steps]],
         "times": frames.times[steps].tolist(),
-        "colours": matplotlib.colormaps[COLOUR_MAP](np.arange(256), bytes=True)[:, :3].tolist(),
+        "colours": {scale.colours: _ramp(scale) for scale in scales.values()},
         "coarsened": any(len(a.points) < len(b.points) for a, b in zip(panels, atlas.panels, strict=True)),
         "panels": [_panel(*each, atlas.labels) for each in zip(panels, atlas.lines, strict=True)],
         "fields": [
-            _field(name, scale, atlas.labels) | {"levels": data}
-            for (name, scale), data in zip(scales.items(), packed, strict=True)
+            _field(name, scale, legends[name]) | {"levels": data, "blank": blank}
+            for (name, scale), data, blank in zip(scales.items(), packed, blanks, strict=True)
         ],
     }
 
 
-def profile_animation(mesh: Mesh, frames: Frames, labels: Labels) -> dict[str, Any]:
+def profile_animation(
+    mesh: Mesh, frames: Frames, labels: Labels, legends: Mapping[str, str]
+) -> dict[str, Any]:
     """For an interval. A curve needs finer levels than a colour does."""
-    nodes, places, axis = along(mesh, 501)
+    sites, places, axis = along(mesh, 501)
     span = Scale(float(places[0]), float(places[-1]), False)
     fields = []
     for name, values in frames.values.items():
         scale = scale_for(values)
-        levels = np.round(scale.fractions(values[:, nodes]) * 4095)
-        fields.append(_field(name, scale, labels) | {"levels": _packed(levels, "<u2")})
+        levels = np.round(np.nan_to_num(scale.fractions(values[:, sites])) * 4095)
+        fields.append(_field(name, scale, legends[name]) | {"levels": _packed(levels, "<u2")})
     return {
         "moments": [labels.moment(t) for t in frames.times],
         "times": frames.times.tolist(),
@@ -68,9 +74,16 @@ def profile_animation(mesh: Mesh, frames: Frames, labels: Labels) -> dict[str, A
     }
 
 
-def _levels(panels: list[Panel], values: Floats, scale: Scale) -> Any:
-    seen = np.concatenate([panel.weights @ values.T for panel in panels]).T
-    return np.round(scale.fractions(seen) * 255).astype(np.uint8)
+def _levels(panels: list[Panel], values: Floats, scale: Scale) -> tuple[Any, str | None]:
+    """Returns each vertex's level at each time, and packs which vertices never have a value, if any."""
+    seen = scale.fractions(np.concatenate([panel.weights @ values.T for panel in panels]).T)
+    blank = np.isnan(seen)
+    seen[blank], never = 0, blank.all(axis=0)
+    return np.round(seen * 255).astype(np.uint8), _packed(never, "u1") if never.any() else None
+
+
+def _ramp(scale: Scale) -> Any:
+    return matplotlib.colormaps[scale.colours](np.arange(256), bytes=True)[:, :3].tolist()
 
 
 def _panel(panel: Panel, lines: Floats, labels: Labels) -> dict[str, Any]:
@@ -95,8 +108,8 @@ def _distinct(segments: Floats) -> Floats:
     return segments[(segments[:, 0] != segments[:, 1]).any(axis=1)]
 
 
-def _field(name: str, scale: Scale, labels: Labels) -> dict[str, Any]:
-    return {"name": name, "label": labels.density(name), "ticks": ticks(scale), **vars(scale)}
+def _field(name: str, scale: Scale, legend: str) -> dict[str, Any]:
+    return {"name": name, "label": legend, "ticks": ticks(scale), "colours": scale.colours, **vars(scale)}
 
 
 def _packed(values: Any, kind: str) -> str:

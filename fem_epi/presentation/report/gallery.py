@@ -16,11 +16,12 @@ from fem_epi.presentation.figures.curves import (
 )
 from fem_epi.presentation.figures.dispersion import dispersion
 from fem_epi.presentation.figures.drawing import Drawing
-from fem_epi.presentation.figures.frames import Frames
+from fem_epi.presentation.figures.frames import Frames, site_frames
 from fem_epi.presentation.figures.labels import Labels, infected
 from fem_epi.presentation.figures.maps import Atlas
-from fem_epi.presentation.figures.panels import is_interval, panels_of
+from fem_epi.presentation.figures.panels import is_interval
 from fem_epi.presentation.figures.phase_plane import phase_planes
+from fem_epi.presentation.figures.shown import Shown, shown, usual
 from fem_epi.presentation.figures.space_time import risk_profile, surface
 from fem_epi.presentation.report.animation import map_animation, profile_animation
 from fem_epi.presentation.report.findings import Findings
@@ -35,8 +36,8 @@ class Gallery:
     animation: dict[str, Any] | None
 
 
-def draw(result: Result, findings: Findings, labels: Labels, mapped: str) -> Gallery:
-    """The slider opens on the compartment `mapped`, which also gets the figure of maps."""
+def draw(result: Result, findings: Findings, labels: Labels, mapped: Shown) -> Gallery:
+    """The slider opens on `mapped`, which also gets the figure of maps."""
     effective, mesh = findings.effective, result.mesh
     curves = [
         *time_series(result, labels),
@@ -48,7 +49,7 @@ def draw(result: Result, findings: Findings, labels: Labels, mapped: str) -> Gal
         "districts": list(district_waves(result, labels)),
         "lyapunov": list(lyapunov_decay(result, labels)),
     }
-    atlas = None if mesh is None or is_interval(mesh) else Atlas(panels_of(mesh, labels), labels)
+    atlas = None if mesh is None or is_interval(mesh) else Atlas.of(mesh, labels)
     spatial, animation = ({}, None) if mesh is None else _in_space(result, atlas, findings, labels, mapped)
     findings.wait()  # all that follows shows the analysis
     local = findings.local
@@ -57,23 +58,34 @@ def draw(result: Result, findings: Findings, labels: Labels, mapped: str) -> Gal
     curves += phase_planes(result, labels, findings.case, equilibria)
     sections |= {"dispersion": list(_dispersions(local, labels)) if local and mesh else [], **spatial}
     if mesh and local and local.spatial and (risk := local.spatial.risk) is not None:
+        risk = risk if len(risk) == len(mesh.sites) else mesh.sites.from_nodes(risk)
         sections["risk"] = [atlas.risk(risk) if atlas else risk_profile(mesh, risk, labels)]
     taken: set[str] = set()
     return Gallery({key: [_named(each, taken) for each in part] for key, part in sections.items()}, animation)
 
 
 def _in_space(
-    result: Result, atlas: Atlas | None, findings: Findings, labels: Labels, mapped: str
+    result: Result, atlas: Atlas | None, findings: Findings, labels: Labels, mapped: Shown
 ) -> tuple[dict[str, list[Drawing]], dict[str, Any]]:
     """An interval has no `atlas`."""
-    order, read = list(dict.fromkeys([mapped, *infected(result), *result.compartments])), findings.frames
-    frames = Frames(read.times, {name: read.values[name] for name in order[:_MOST_MAPPED]})
+    names = list(dict.fromkeys([*infected(result), *result.compartments]))
+    plain = [shown(result, name) for name in names[:_MOST_MAPPED]]
+    offered, read = {each.title: each for each in [mapped, *plain, *usual(result)]}, findings.frames
+    if result.mesh and read.values[names[0]].shape[1] != len(result.mesh.sites):
+        read = site_frames(result, result.compartments, len(read.steps))
+    frames = Frames(read.times, read.steps, {title: each.over(read) for title, each in offered.items()})
+    legends = {title: each.label(labels) for title, each in offered.items()}
+    own = {title: "" if each.is_density else legends[title] for title, each in offered.items()}
+    partial = {"partial": len(names) > _MOST_MAPPED}
     if atlas is not None:
-        return {"maps": [atlas.snapshots(frames, mapped)]}, map_animation(atlas, frames)
+        maps = atlas.snapshots(frames, mapped.title, own[mapped.title])
+        return {"maps": [maps]}, map_animation(atlas, frames, legends) | partial
     assert result.mesh is not None
-    names = [name for name in result.compartments if name in frames.values and len(frames.times) > 1]
-    surfaces = [surface(result.mesh, frames, name, labels) for name in names]
-    return {"surfaces": surfaces}, profile_animation(result.mesh, frames, labels)
+    drawn = [name for name in dict.fromkeys([*result.compartments, mapped.title]) if name in offered]
+    surfaces = [
+        surface(result.mesh, frames, name, labels, own[name]) for name in drawn if len(read.times) > 1
+    ]
+    return {"surfaces": surfaces}, profile_animation(result.mesh, frames, labels, legends) | partial
 
 
 def _dispersions(local: Stability, labels: Labels) -> Iterator[Drawing]:
@@ -89,7 +101,7 @@ def _dispersions(local: Stability, labels: Labels) -> Iterator[Drawing]:
 
 def _named(drawing: Drawing, taken: set[str]) -> Drawing:
     """With a file name that is short, and distinct even where a file system takes I and i as one."""
-    name = re.sub(r"\W", "_", drawing.name)[:50]
+    name = re.sub(r"\W+", "_", re.sub(r"(?<=\d),(?=\d)", "", drawing.name))[:50]
     while name.casefold() in taken:
         name += "_"
     taken.add(name.casefold())

@@ -1,6 +1,7 @@
 """The case that a stored run was made from, and how today's case.toml differs from it."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from fem_epi.model.expressions import parse_number, words_in
 from fem_epi.model.loading import build_model
 from fem_epi.model.lyapunov import formula_words
 from fem_epi.output.fingerprint import fingerprint, require_unchanged
-from fem_epi.output.result import Result
+from fem_epi.output.result import Result, site_state
 from fem_epi.presentation.notation import GIVEN_IN_PYTHON, written
 from fem_epi.strict_json import plain
 
@@ -45,7 +46,7 @@ def stored_case(result: Result, folder: Path = Path()) -> Case:
     case = build_case(document | {key: stored[key] for key in ("title", "time")}, folder, result.mesh, model)
     for key in _changed_tables(result, case):
         raise InputError(f"the table of {key} has changed since the run. Put it back, or run the case again.")
-    return case
+    return replace(case, start=site_state(result, 0))  # which keeps each side of a border
 
 
 def _changed_tables(result: Result, case: Case) -> Iterator[str]:

@@ -9,7 +9,8 @@ from typing import Any
 from fem_epi.analysis.wording.headline import described
 from fem_epi.output.report_files import FIGURES, PAGE, REPORT_FILES
 from fem_epi.output.result import Result
-from fem_epi.presentation.figures.labels import Labels, infected, sum_name
+from fem_epi.presentation.figures.labels import Labels, infected
+from fem_epi.presentation.figures.shown import Shown
 from fem_epi.presentation.fonts import font_warnings
 from fem_epi.presentation.notation import written
 from fem_epi.presentation.outcome import ARRIVAL, course, people
@@ -20,11 +21,13 @@ from fem_epi.presentation.report.findings import Findings
 from fem_epi.presentation.report.gallery import Gallery, draw
 from fem_epi.presentation.report.stored_case import Difference
 from fem_epi.presentation.sentences import error_estimate
+from fem_epi.words import listed
 
 _TEMPLATE = Path(__file__).parent / "page" / "report.html"
 _FILTERS: dict[str, Callable[..., Any]] = {
     "error_estimate": error_estimate,
     "written": written,
+    "listed": listed,
     "described": described,
     "math": equations.name_math,
 }
@@ -35,7 +38,7 @@ def write_report(
     folder: Path,
     findings: Findings,
     labels: Labels,
-    mapped: str,
+    mapped: Shown,
     changes: Sequence[Difference],
 ) -> tuple[list[Path], list[str]]:
     """Returns the paths of the figures and last that of the page, and warnings."""
@@ -60,7 +63,7 @@ def _context(result: Result, findings: Findings, labels: Labels, gallery: Galler
         "result": result,
         "labels": labels,
         "infected": infected(result),
-        "followed": sum_name(people(result).infected),
+        "followed": people(result).infection,
         "people": people(result),
         "strains": {strain for each in local.equilibria for strain in each.invasion} if local else (),
         "arrival": round(1 / ARRIVAL),

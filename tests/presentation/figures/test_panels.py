@@ -28,7 +28,7 @@ def test_a_map_is_exact_whether_cells_are_larger_or_smaller_than_pixels(cells):
     raster = Raster(panel, 60)
     x, y = pixel_centres(raster)
     assert raster.shape == (30, 60)
-    assert raster.image(mesh.points @ [1, 2, 0]) == pytest.approx(x + 2 * y)
+    assert raster.image(mesh.sites.points @ [1, 2, 0]) == pytest.approx(x + 2 * y)
 
 
 def test_borders_are_the_coast_and_the_line_between_districts():
@@ -50,10 +50,10 @@ def test_slices_of_a_box_are_whole_and_exact():
 def test_the_two_views_of_a_sphere_show_opposite_near_sides():
     mesh = read_mesh(shipped_folder() / "meshes" / "sphere.vtu")
     front, back = (Raster(panel, 101) for panel in panels_of(mesh, LABELS))
-    assert np.isfinite(front.image(mesh.points[:, 2])).mean() == pytest.approx(np.pi / 4, abs=0.01)
+    assert np.isfinite(front.image(mesh.sites.points[:, 2])).mean() == pytest.approx(np.pi / 4, abs=0.01)
     height = np.sin(np.radians(25))
-    assert front.image(mesh.points[:, 2])[50, 50] == pytest.approx(height, abs=0.01)
-    assert back.image(mesh.points[:, 2])[50, 50] == pytest.approx(-height, abs=0.01)
+    assert front.image(mesh.sites.points[:, 2])[50, 50] == pytest.approx(height, abs=0.01)
+    assert back.image(mesh.sites.points[:, 2])[50, 50] == pytest.approx(-height, abs=0.01)
 
 
 def test_edges_behind_a_solid_are_hidden():
@@ -84,6 +84,8 @@ def test_a_coarsened_map_still_covers_the_domain():
     mesh = halves((200, 100))
     panel = coarsened(panels_of(mesh, LABELS)[0], 2000)
     raster = Raster(panel, 50)
-    error = raster.image(mesh.points[:, 0]) - pixel_centres(raster)[0]
+    x = pixel_centres(raster)[0]
+    error = raster.image(mesh.sites.points[:, 0]) - x
+    assert np.nanmax(np.abs(raster.image(mesh.sites.zones == 1) - (x > 1))) < 1e-12
     assert 1000 < len(panel.points) <= 2000 and panel.size == pytest.approx([2, 1], rel=0.04)
     assert np.isnan(error).mean() < 0.02 and np.nanmax(np.abs(error)) < 1e-12

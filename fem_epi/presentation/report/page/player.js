@@ -4,6 +4,7 @@
   const byId = (id) => document.getElementById(id);
   const data = JSON.parse(byId("animation").textContent);
   const [slider, choice, play, stage] = ["time", "compartment", "play", "stage"].map(byId);
+  const GREY = [200, 200, 200]; // of land that has no value
 
   async function unpack(text, Type) {
     const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
@@ -72,7 +73,8 @@
     }
     const context = canvas.getContext("2d"), image = context.createImageData(canvas.width, canvas.height);
     const lineWidth = Math.min(1.5, 60000 / lines.length); // or many borders would hide the colours
-    let shown;
+    let shown, blank;
+    const isBlank = (pixel) => blank?.[offset + triangles[3 * owners[pixel]]];
     const levelAt = (pixel) => {
       const at = 3 * owners[pixel], b = weights[2 * pixel], c = weights[2 * pixel + 1];
       return (1 - b - c) * shown[triangles[at]] + b * shown[triangles[at + 1]] + c * shown[triangles[at + 2]];
@@ -80,15 +82,17 @@
     canvas.onpointermove = (event) => {
       const magnified = canvas.width / canvas.clientWidth;
       const pixel = Math.floor(event.offsetY * magnified) * canvas.width + Math.floor(event.offsetX * magnified);
-      byId("reading").textContent = owners[pixel] >= 0 ? reading(levelAt(pixel) / 255) : "";
+      byId("reading").textContent = owners[pixel] >= 0 && !isBlank(pixel) ? reading(levelAt(pixel) / 255) : "";
     };
     canvas.onpointerleave = () => (byId("reading").textContent = "");
-    return (frame) => {
-      shown = frame.subarray(offset);
+    return (frame, field) => {
+      const colours = data.colours[field.colours];
+      [shown, blank] = [frame.subarray(offset), field.blank];
       const bytes = image.data;
       for (let pixel = 0; pixel < owners.length; pixel++) {
         if (owners[pixel] < 0) continue;
-        const colour = data.colours[Math.round(levelAt(pixel))], shade = light[owners[pixel]] / 255;
+        const colour = isBlank(pixel) ? GREY : colours[Math.round(levelAt(pixel))];
+        const shade = light[owners[pixel]] / 255;
         for (let channel = 0; channel < 3; channel++) bytes[4 * pixel + channel] = shade * colour[channel];
         bytes[4 * pixel + 3] = 255;
       }
@@ -108,7 +112,7 @@
 
   function drawKey(field) {
     const context = byId("key").querySelector("canvas").getContext("2d");
-    data.colours.forEach((colour, level) => {
+    data.colours[field.colours].forEach((colour, level) => {
       context.fillStyle = `rgb(${colour})`;
       context.fillRect(level, 0, 1, 1);
     });
@@ -130,10 +134,11 @@
     }
     for (const field of data.fields) {
       const levels = (field.levels = await unpack(field.levels, Uint8Array));
+      field.blank &&= await unpack(field.blank, Uint8Array);
       for (let at = count; at < levels.length; at++) levels[at] += levels[at - count];
     }
     return (field, step) => {
-      for (const paint of painters) paint(field.levels.subarray(step * count));
+      for (const paint of painters) paint(field.levels.subarray(step * count), field);
       drawKey(field);
     };
   }

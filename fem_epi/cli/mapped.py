@@ -1,0 +1,22 @@
+"""The flags by which `report` and `view` choose what their maps show."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fem_epi.output.result import Result
+    from fem_epi.presentation.figures.shown import Shown
+
+
+def add_map_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--per", type=float, metavar="PEOPLE", help="map it as a rate, as in --per 100000")
+    add("--by-district", action="store_true", help="map each district's total, and not the density")
+
+
+def chosen_map(result: "Result", arguments: argparse.Namespace) -> "Shown":
+    from fem_epi.presentation.figures.labels import infected
+    from fem_epi.presentation.figures.shown import shown
+
+    typed = arguments.compartment or (infected(result) or result.compartments)[0]
+    return shown(result, typed, arguments.by_district, arguments.per)
