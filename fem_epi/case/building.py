@@ -14,12 +14,13 @@ from fem_epi.case.case import Case
 from fem_epi.case.couplings import in_use, read_couplings
 from fem_epi.case.dates import dates_in, read_before_start
 from fem_epi.case.domain import read_domain, with_mixing
+from fem_epi.case.entries import read_quantity
 from fem_epi.case.groups.cautions import with_group_cautions
 from fem_epi.case.groups.groups import Groups
 from fem_epi.case.initial import initial_quantities, initial_state
 from fem_epi.case.overrides import Overrides, overridden
 from fem_epi.case.parameters import Parameters, mesh_quantities
-from fem_epi.case.quantities import Formula, Quantity, Sources, formulas, read_quantity
+from fem_epi.case.quantities import Formula, Quantity, Sources, formulas
 from fem_epi.case.sections import case_keys
 from fem_epi.case.shorthand import read_model, written_out
 from fem_epi.case.soundness import hold_boundaries, require_sound, term_cautions

@@ -12,13 +12,16 @@ from fem_epi.case.couplings import as_local
 from fem_epi.case.groups.cautions import once_for_all_groups
 from fem_epi.case.timeline import Timeline
 from fem_epi.domain.mesh import Mesh
+from fem_epi.model.differentiation import jacobian_program
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import derivatives
 from fem_epi.model.program import Program, Value
 
 _MOST_TIMES = 24
-_TRIAL_STATES = 1000
+_TRIAL_STATES = 3000  # in which each compartment is empty three times in ten
 _ENTRIES = 2**20  # of Jacobians, held at a time
+_EIGEN_WORK = 2**24  # cells times the cube of the infected compartments; beyond it, cells are sampled
+_MOST_RATES = 2**23  # of trial states, held at a time
 _COARSE_SHARE = 0.1  # of the land where the infection can grow
 _EVEN = 0.01  # an infection that is nowhere below this share of its maximum forms no front
 
@@ -62,13 +65,16 @@ def _drains(case: Case, times: list[float]) -> list[str]:
     on_boundary = [name for name in names_in(*case.influx) if name.endswith(".weight")]
     weights = case.parameters.at(0.0, on_boundary)
     nodes = np.concatenate([nodes, *(np.flatnonzero(weights[name])[:_TRIAL_STATES] for name in on_boundary)])
+    nodes = np.append(nodes, np.tile(nodes[_TRIAL_STATES:], 2))
     shape = len(nodes), len(case.compartments)
+    times = times[:: 1 + len(times) * shape[0] * shape[1] // _MOST_RATES]
     states = (case.start.max() or 1.0) * 10 ** random.uniform(-4, 1, shape) * (random.random(shape) < 0.7)
+    program = Program(_local(case, case.sources))
+    rates = np.array([_values(case, program, t, states, nodes) for t in times])
     found = []
-    for column, (name, source) in enumerate(zip(case.compartments, _local(case, case.sources), strict=True)):
-        empty, program = np.where(np.arange(shape[1]) == column, 0.0, states), Program([source])
-        rates = np.concatenate([_values(case, program, t, empty, nodes) for t in times])
-        if (rates < 0).any() and (rates < -1e-12 * np.median(np.abs(np.nan_to_num(rates)))).any():
+    for column, name in enumerate(case.compartments):
+        empty = rates[:, states[:, column] == 0, column]
+        if (empty < 0).any() and (empty < -1e-12 * np.median(np.abs(np.nan_to_num(empty)))).any():
             found.append(
                 f"The model can drive {name} negative: it has an outflow that does not vanish when {name} "
                 "is 0. The run stops if that happens."
@@ -99,8 +105,10 @@ def _coarse_mesh(case: Case, mesh: Mesh, times: list[float]) -> list[str]:
     imported = any(case.influx[index] != 0 for index in infected)
     if infection.min() > _EVEN * infection.max() or not (infection.any() or imported):
         return []
-    width, size = _front_widths(case, times)[mesh.sites.cells[:, 0]], _mean_edges(mesh)
-    land, coarse = mesh.cell_measures, size > width
+    cells = slice(None, None, 1 + len(mesh.cells) // max(_EIGEN_WORK // len(infected) ** 3, 20))
+    sites, where = np.unique(mesh.sites.cells[cells, 0], return_inverse=True)
+    width, size = _front_widths(case, times, sites)[where], _mean_edges(mesh)[cells]
+    land, coarse = mesh.cell_measures[cells], size > width
     if land[coarse].sum() <= _COARSE_SHARE * land[np.isfinite(width)].sum():
         return []
     narrow, unit = np.quantile(width[np.isfinite(width)], 0.1), " km" if mesh.crs else ""
@@ -116,16 +124,16 @@ def _mean_edges(mesh: Mesh) -> Floats:
     return np.mean([np.linalg.norm(mesh.points[one] - mesh.points[other], axis=1) for one, other in edges], 0)
 
 
-def _front_widths(case: Case, times: list[float]) -> Floats:
-    """sqrt(d / growth rate) ahead of the front at each node; infinite where nothing grows or moves.
+def _front_widths(case: Case, times: list[float], sites: Indices) -> Floats:
+    """Returns sqrt(d / growth rate) ahead of the front at `sites`; infinite where nothing grows or moves.
 
     Each rate is taken at its largest over `times`, and d at its least above 0.
     """
-    infected, count = case.model.infected_indices, len(case.start)
+    infected, count = case.model.infected_indices, len(sites)
     reactions = _local(case, (case.model.reactions[index] for index in infected))
-    slopes = Program(derivatives(reactions, [case.model.symbols[index] for index in infected]))
+    slopes = jacobian_program(Program(reactions), case.model.infected)
     spreading, widths = Program(case.diffusion[index] for index in infected), []
-    for nodes in np.array_split(np.arange(count), 1 + count * len(infected) ** 2 // _ENTRIES):
+    for nodes in np.array_split(sites, 1 + count * len(infected) ** 2 // _ENTRIES):
         healthy = case.start[nodes]
         healthy[:, infected] = 0
         blocks, diffusion = np.array(-np.inf), np.array(np.inf)

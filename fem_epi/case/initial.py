@@ -8,8 +8,9 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.case.domain import as_path
+from fem_epi.case.entries import read_quantity
 from fem_epi.case.parameters import Parameters, mesh_quantities, place
-from fem_epi.case.quantities import Quantity, Sources, district_names, formulas, read_quantity, require_mesh
+from fem_epi.case.quantities import Quantity, Sources, district_names, formulas, require_mesh
 from fem_epi.case.timeline import positive
 from fem_epi.domain.counts import mesh_places, spread_counts
 from fem_epi.domain.mesh import Mesh

@@ -5,6 +5,8 @@ from functools import partial
 
 import numpy as np
 import sympy
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
@@ -71,18 +73,26 @@ def ill_posed(case: Case, probe: Probe | None = None) -> str | None:
         term.compartment in names_in(term.driver) for term in crossing
     ):
         return None  # the matrix is triangular
-    names, matrix = case.compartments, sympy.diag(*case.diffusion)
+    names = case.compartments
+    entries = {(index, index): coefficient for index, coefficient in enumerate(case.diffusion)}
     for term in crossing:
         for name, slope in term.slopes(names).items():
-            matrix[names.index(term.compartment), names.index(name)] += slope
-    values = np.nan_to_num(probe.values(list(matrix))).reshape(-1, len(names), len(names))
-    least = np.linalg.eigvals(values).real.min(axis=1)
-    for node in np.flatnonzero(least < -_ROUNDING * np.abs(values).max(axis=(1, 2)))[:1]:
-        return (
-            f"cross_diffusion makes the model ill-posed{probe.place(node)}: the matrix of diffusion and "
-            f"cross-diffusion has the eigenvalue {least[node]:.3g}, so ever finer ripples grow ever faster "
-            "and no result can be trusted. Lower the cross-diffusion, or raise [diffusion]."
-        )
+            at = names.index(term.compartment), names.index(name)
+            entries[at] = entries.get(at, sympy.S.Zero) + slope
+    links = sparse.coo_array((np.ones(len(entries)), tuple(np.array(list(entries)).T)))
+    count, blocks = connected_components(links, connection="strong")  # whose eigenvalues are the matrix's
+    for block in (np.flatnonzero(blocks == index).tolist() for index in range(count)):
+        matrix = [entries.get((row, column), sympy.S.Zero) for row in block for column in block]
+        if matrix == [case.diffusion[block[0]]]:
+            continue
+        values = np.nan_to_num(probe.values(matrix)).reshape(-1, len(block), len(block))
+        least = np.linalg.eigvals(values).real.min(axis=1)
+        for node in np.flatnonzero(least < -_ROUNDING * np.abs(values).max(axis=(1, 2)))[:1]:
+            return (
+                f"cross_diffusion makes the model ill-posed{probe.place(node)}: the matrix of diffusion and "
+                f"cross-diffusion has the eigenvalue {least[node]:.3g}, so ever finer ripples grow ever "
+                "faster and no result can be trusted. Lower the cross-diffusion, or raise [diffusion]."
+            )
     return None
 
 

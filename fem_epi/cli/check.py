@@ -4,6 +4,7 @@ import argparse
 from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
+from fem_epi.cli.check_groups import group_facts, print_campaigns, print_groups, print_typed_model
 from fem_epi.cli.common import add_case_arguments, case_or_mesh, print_json, print_table, print_warnings
 
 if TYPE_CHECKING:
@@ -79,9 +80,10 @@ def _case_facts(case: "Case") -> dict[str, Any]:
 
     listed = {
         key: [{"of": each.subject, "formula": str(each), "meaning": each.meaning} for each in phrases]
-        for key, phrases in _phrases(case).items()
+        for key, phrases in _phrases(case, typed=False).items()
     }
-    return {"title": case.title, "model": model_facts(case.model), "totals": _totals(case), **listed}
+    facts = {"title": case.title, "model": model_facts(case.model), "totals": _totals(case), **listed}
+    return facts | ({"groups": group_facts(case)} if case.groups else {})
 
 
 def _totals(case: "Case") -> dict[str, float]:
@@ -90,14 +92,20 @@ def _totals(case: "Case") -> dict[str, float]:
     return dict(zip(case.compartments, Integrals(case.mesh).integrate(case.start), strict=True))
 
 
-def _phrases(case: "Case") -> dict[str, list["Phrase"]]:
+def _phrases(case: "Case", typed: bool) -> dict[str, list["Phrase"]]:
     from fem_epi.case.building import resolved
+    from fem_epi.case.groups.expansion import mixes_groups
     from fem_epi.presentation import notation
     from fem_epi.strict_json import plain
 
-    tables = plain(resolved(case))
+    tables, names = plain(resolved(case)), case.compartments
+    if typed and "typed" in tables:  # once for all groups
+        tables, names = tables["typed"], tuple(dict.fromkeys([*case.model.typed["compartments"], *names]))
+        tables["couplings"] = {
+            n: each for n, each in tables.get("couplings", {}).items() if not mixes_groups(each)
+        }
     return {
-        "terms": [phrase for name in case.compartments for phrase in notation.terms(tables, name)],
+        "terms": [phrase for name in names for phrase in notation.terms(tables, name)],
         "couplings": list(notation.couplings(tables)),
         "counts": list(notation.counts(tables)),
         "conditions": list(notation.boundary_conditions(tables)),
@@ -107,8 +115,11 @@ def _phrases(case: "Case") -> dict[str, list["Phrase"]]:
 def _print_case(case: "Case") -> None:
     from fem_epi.cli.models import print_model
 
-    print_model(case.model)
-    phrases = _phrases(case)
+    if case.expanded is None:
+        print_model(case.model)
+    else:
+        print_typed_model(case)
+    phrases = _phrases(case, typed=True)
     if phrases["terms"]:
         terms = (
             [f"{each.subject}'", f"{'' if each.subtracted else '+'}{each}", each.meaning]
@@ -129,6 +140,8 @@ def _print_case(case: "Case") -> None:
             sep="\n  ",
         )
     _print_values(case, [named for part in phrases.values() for each in part for named in each.named])
+    print_groups(case)
+    print_campaigns(case)
     if time := case.time:
         dates = " ({} to {})".format(*time.calendar.texts([0, time.end])) if time.start else ""
         span = f"0 to {time.end:g} {time.unit}".strip() + dates
@@ -140,16 +153,21 @@ def _print_values(case: "Case", named: list["Named"]) -> None:
 
     rows: list[tuple[str, object]] = []
     for name, entry in case.document.get("parameters", {}).items():
-        rows.append((name, case.parameters.constants.get(name, f"{_varies(case, name)}: {written(entry)}")))
+        rows.append((name, case.parameters.constants.get(name, f"{_varies(case, name)}{written(entry)}")))
     rows += [(symbol, written(entry)) for symbol, entry in named]
     print("Values:")
     if rows:
         print_table(
             ["parameter", "value"], ([n, shorten(v, _LONGEST) if isinstance(v, str) else v] for n, v in rows)
         )
-    print_table(["compartment", "starting total"], _totals(case).items())
+    totals: dict[str, float] = {}
+    for name, total in _totals(case).items():
+        bare = case.groups.split(name)[0] if case.groups else name
+        totals[bare] = totals.get(bare, 0.0) + total
+    print_table(["compartment", "starting total"], totals.items())
 
 
 def _varies(case: "Case", name: str) -> str:
     ways = {"space": case.parameters.spatial, "time": case.parameters.temporal}
-    return "varies in " + " and ".join(way for way, names in ways.items() if name in names)
+    found = " and ".join(way for way, names in ways.items() if name in names)
+    return found and f"varies in {found}: "

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fem_epi.presentation.figures.labels import Labels
 
 EXAMPLE = "fem-epi run outbreak --set parameters.beta=0.4 -o outbreak/slower"
+_MOST_GROUPS, _MOST_COUNTS = 20, 4  # the rows and columns that fit a screen
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,13 +66,21 @@ def _describe(result: "Result") -> None:
     summary, labels = result.summary, Labels.of(result)
     print(f"{summary['title']}: reached {labels.moment(summary['t'])} in {summary['solver']['steps']} steps.")
     rows = []
-    for name in result.compartments:
-        total = result.totals[name]
+    for name, members in _summed(result).items():
+        total = sum((result.totals[each] for each in members[1:]), result.totals[members[0]])
         rows.append([name, *map(number, (total[0], total[-1], total.max())), _when(total, result, labels)])
     print_table(
         ["total", "at the start", "at the end", "largest", "on" if labels.calendar.start else "at t"], rows
     )
-    for sentence in (*what_happened(result, labels), *_exchanges(summary), *_findings(summary)):
+    if "groups" in summary["case"]:
+        _print_groups(result)
+    sentences = (
+        *what_happened(result, labels),
+        *_campaigns(summary),
+        *_exchanges(summary),
+        *_findings(summary),
+    )
+    for sentence in sentences:
         print(sentence)
     if estimate := summary.get("error_estimate"):
         print(error_estimate(estimate))
@@ -81,8 +90,50 @@ def _describe(result: "Result") -> None:
         differences = (estimate["densities"], estimate["totals"])
         print_table(
             ["", "densities", "totals"],
-            ([name, *(percent(each[name], 2) for each in differences)] for name in result.compartments),
+            (
+                [name, *(percent(max(map(each.get, members)), 2) for each in differences)]
+                for name, members in _summed(result).items()
+            ),
         )
+
+
+def _summed(result: "Result") -> dict[str, list[str]]:
+    """Returns the compartments under their bare names, which without groups are their own."""
+    from fem_epi.case.groups.groups import Groups
+
+    stored, found = result.summary["case"].get("groups"), dict[str, list[str]]()
+    groups = Groups.from_stored(stored) if stored else Groups(())
+    for name in result.compartments:
+        found.setdefault(groups.split(name)[0], []).append(name)
+    return found
+
+
+def _print_groups(result: "Result") -> None:
+    from fem_epi.case.groups.groups import Groups
+    from fem_epi.presentation.sentences import number
+
+    groups = Groups.from_stored(result.summary["case"]["groups"])
+    counts = [name for name in groups.counts if groups.members(name)[0] in result.incidence][:_MOST_COUNTS]
+    rows = [
+        [
+            group,
+            number(sum(result.totals[f"{name}_{group}"][0] for name in groups.compartments)),
+            *(number(result.incidence[f"{name}_{group}"].sum()) for name in counts),
+        ]
+        for group in groups.names[:_MOST_GROUPS]
+    ]
+    print_table(["group", "at the start", *counts], rows)
+    if others := groups.names[_MOST_GROUPS:]:
+        print(f"  The tables also hold the other {len(others)} groups.")
+
+
+def _campaigns(summary: dict[str, Any]) -> Iterator[str]:
+    from fem_epi.presentation.sentences import number
+
+    for name, doses in summary.get("campaigns", {}).items():
+        unused = f"; {number(doses['unused'])} were not used, as no one was left" if doses["unused"] else ""
+        given = doses["given"] if doses["unused"] != 0 else doses["offered"]
+        yield f"The campaign {name} gave {number(given)} doses{unused}."
 
 
 def _when(total: "Floats", result: "Result", labels: "Labels") -> str:

@@ -5,7 +5,7 @@ Everything here is multiplied by the mass.
 
 from collections import defaultdict
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -15,13 +15,11 @@ from fem_epi.arrays import Floats
 from fem_epi.case.terms.edge import Edge, Flux, Slope
 from fem_epi.case.terms.term import Term
 from fem_epi.fem.adjoint import partials
+from fem_epi.fem.discretised import Discretised
 from fem_epi.fem.transport import Transport
 from fem_epi.model.expressions import names_in
 from fem_epi.model.functions import derivative
 from fem_epi.model.program import Program
-
-if TYPE_CHECKING:
-    from fem_epi.fem.system import System
 
 
 class Stencil(NamedTuple):
@@ -72,12 +70,12 @@ class EdgeFlux:
         }
         self.names = names_in(*self._formulas.values())
 
-    def rate(self, system: "System", entries: Floats, t: float, state: Floats) -> Floats:
+    def rate(self, system: Discretised, entries: Floats, t: float, state: Floats) -> Floats:
         nodal, edges = self._values(system, entries, t, state), system.transport
         return edges.summation @ system.on_edges(_program(self._flux), edges, nodal, entries)[0]
 
     def derivatives(
-        self, system: "System", entries: Floats, t: float, state: Floats, monotone: bool
+        self, system: Discretised, entries: Floats, t: float, state: Floats, monotone: bool
     ) -> list[Derivative]:
         """With `monotone`, only those of that part, which reach no further than the neighbours."""
         edges, nodal = system.transport, self._values(system, entries, t, state)
@@ -105,7 +103,7 @@ class EdgeFlux:
             result.append(Derivative(self.row, self.row, stencil(by_here[k], by_there[k]), gradient))
         return result
 
-    def _values(self, system: "System", entries: Floats, t: float, state: Floats) -> Floats:
+    def _values(self, system: Discretised, entries: Floats, t: float, state: Floats) -> Floats:
         """(values, nodes and ghosts), in the order of `Edge.nodal`."""
         edges, values = system.transport, np.empty((len(state), len(self._nodal)))
         values[:, list(self._formulas)] = system.evaluate(tuple(self._formulas.values()), t, state)

@@ -1,17 +1,14 @@
 """A system's Jacobian as a sparse matrix, for the flattened state. Its columns include the ghosts."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 
 from fem_epi.arrays import Floats, Indices
+from fem_epi.fem.discretised import Discretised
+from fem_epi.fem.fluxes import Derivative
 
-if TYPE_CHECKING:
-    from fem_epi.fem.system import System
 
-
-def pattern(system: "System") -> tuple[Indices, Indices]:
+def pattern(system: Discretised) -> tuple[Indices, Indices]:
     """The row and column of each of `entries`; no pair occurs twice."""
     (nodes, count), edges, coupled = system.shape, system.transport, _coupled(system)
     numbers = np.arange(system.case.start.size).reshape(-1, count)
@@ -21,8 +18,8 @@ def pattern(system: "System") -> tuple[Indices, Indices]:
     return np.concatenate(rows), np.concatenate(columns)
 
 
-def entries(system: "System", blocks: Floats, t: float, state: Floats) -> Floats:
-    """Those of diffusion, added in place to each node's own `blocks`."""
+def entries(system: Discretised, blocks: Floats, t: float, state: Floats) -> Floats:
+    """Returns the entries in the order of `pattern`, and adds diffusion's to `blocks` in place."""
     if system.case.mesh is None:
         return blocks.ravel()
     edges, (rows, columns), with_ghosts = system.transport, _coupled(system), system.comm.with_ghosts
@@ -40,18 +37,20 @@ def entries(system: "System", blocks: Floats, t: float, state: Floats) -> Floats
     return np.concatenate([blocks.ravel(), (by_there / system.mass[edges.rows, None]).ravel()])
 
 
-def matrix(system: "System", blocks: Floats, t: float, state: Floats, monotone: bool) -> sparse.csr_array:
-    """Of `blocks`, diffusion and the other edge fluxes."""
+def matrix(
+    system: Discretised, blocks: Floats, fluxes: list[Derivative], t: float, state: Floats
+) -> sparse.csr_array:
+    """Returns the sum of each node's `blocks`, diffusion and the derivatives of the other edge `fluxes`."""
     count, shape = system.shape[1], (state.size, system.case.start.size)
     result = sparse.csr_array((entries(system, blocks, t, state), pattern(system)), shape)
-    for row, column, outer, inner in system.flux_derivatives(t, state, monotone):
+    for row, column, outer, inner in fluxes:
         block = (outer.matrix() if inner is None else outer.matrix() @ inner.matrix()).tocoo()
         places = block.row * count + row, block.col * count + column
         result += sparse.csr_array((block.data / system.mass[block.row], places), shape)
     return result
 
 
-def _coupled(system: "System") -> tuple[Indices, Indices]:
+def _coupled(system: Discretised) -> tuple[Indices, Indices]:
     """The pairs of compartments that diffusion couples along an edge."""
     coupled = np.eye(system.shape[1], dtype=bool)
     if system.mobility_derivatives:

@@ -4,7 +4,7 @@ With lumped masses m,  m_i·F_i  =  m_i·sources(u_i, z_i)  +  Σ_j diffusion_ij
 or 0 where u_i is fixed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -24,6 +24,7 @@ from fem_epi.fem.assembly import assemble_transport, changing_names, edge_fluxes
 from fem_epi.fem.communicator import Communicator
 from fem_epi.fem.fluxes import Derivative, on_edges
 from fem_epi.fem.transport import Transport
+from fem_epi.model.differentiation import jacobian_program
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import derivatives
 from fem_epi.model.program import Program, Value
@@ -58,6 +59,7 @@ class System:
             System.renumber(self, self._compact_order())
         self.shape = case.start.shape
         read = (*case.expressions, *self.exchanges, *case.counts.values(), *(case.model.new_infections or ()))
+        read += tuple(flow.rate for flow in case.model.flows)
         self.names = names_in(*read).union(*(flux.names for flux in self.fluxes)) - set(case.compartments)
         self._programs: dict[str, Program] = {}
         self._other_programs: dict[tuple[sympy.Expr, ...], Program] = {}
@@ -150,13 +152,18 @@ class System:
     def _program(self, what: str) -> Program:
         """Each is built when first needed, since a wide model's derivatives take long."""
         if what not in self._programs:
-            if what.endswith("_derivatives"):
-                expressions = getattr(self, what)
-            elif what == "mobility":
-                expressions = self._edges.mobility or ()
+            case = self.case
+            if what == "source_derivatives":
+                program = jacobian_program(self._program("sources"), case.compartments)
+            elif what == "by_coupling":
+                program = jacobian_program(self._program("sources"), [each.name for each in case.couplings])
+            elif what.startswith("mobility"):
+                program = Program(
+                    self._edges.mobility or () if what == "mobility" else self.mobility_derivatives
+                )
             else:
-                expressions = (*self.case.sources, *(() if what == "sources" else self.exchanges))
-            self._programs[what] = Program(expressions)
+                program = Program((*case.sources, *(() if what == "sources" else self.exchanges)))
+            self._programs[what] = program
         return self._programs[what]
 
     def coefficients(self, t: float) -> dict[str, Value]:
@@ -184,8 +191,16 @@ class System:
             self._other_programs[key] = Program(key)
         return self.run(self._other_programs[key], t, state)
 
-    def run(self, program: Program, t: float, state: Floats, nodes: Indices | slice = slice(None)) -> Floats:
-        known = self.coefficients(t)
+    def run(
+        self,
+        program: Program,
+        t: float,
+        state: Floats,
+        nodes: Indices | slice = slice(None),
+        extra: Mapping[str, Value] | None = None,
+    ) -> Floats:
+        """Returns a program's outputs at `nodes`. `extra` holds any inputs that are not the case's."""
+        known = {**self.coefficients(t), **extra} if extra else self.coefficients(t)
         chosen = state[nodes] if isinstance(nodes, slice) else state.take(nodes, axis=0)
         values: dict[str, Value] = dict(zip(self.case.compartments, chosen.T, strict=True))
         for name in program.inputs.keys() - values.keys():
@@ -270,9 +285,9 @@ class System:
     def couplings(self) -> "Couplings | None":
         if not self.case.couplings:
             return None
-        from fem_epi.fem.couplings import Couplings
+        from fem_epi.fem.couplings import Couplings, Layout
 
-        return Couplings(self)
+        return Couplings(self.case, Layout(self.mass, self.order, self.comm))
 
     def couple(self, t: float, state: Floats) -> None:
         """Sets the couplings among the `coefficients`, where they stay until the next call."""
@@ -281,13 +296,9 @@ class System:
 
     def coupling_slopes(self, t: float, state: Floats) -> dict[str, Floats]:
         """The sources' derivatives by each coupling, after `couple`."""
-        found = np.nan_to_num(self.evaluate(self._by_coupling, t, state), posinf=0, neginf=0)
+        found = np.nan_to_num(self.nodal("by_coupling", t, state), posinf=0, neginf=0)
         found = found.reshape(*self.shape, -1) * (1 if self.fixed is None else ~self.fixed[..., None])
         return {coupling.name: found[..., k] for k, coupling in enumerate(self.case.couplings)}
-
-    @cached_property
-    def _by_coupling(self) -> list[sympy.Expr]:
-        return derivatives(self.case.sources, [sympy.Symbol(each.name) for each in self.case.couplings])
 
     def coupling_product(self, t: float, state: Floats) -> Product | None:
         """The part of ∂F/∂u that passes through the couplings, after `couple`; None if there is none."""
@@ -307,12 +318,13 @@ class System:
         Under MPI it must be `monotone`, which leaves out the fluxes' corrections.
         """
         self.couple(t, state)
-        matrix = jacobian.matrix(self, self.blocks("source_derivatives", t, state), t, state, monotone)
+        blocks = self.blocks("source_derivatives", t, state)
+        matrix = jacobian.matrix(self, blocks, self.flux_derivatives(t, state, monotone), t, state)
         if self.fixed is None:
             return matrix
         return (sparse.diags_array(1.0 * ~self.fixed.ravel()) @ matrix).tocsr()
 
     def transport_jacobian(self, t: float, state: Floats) -> sparse.csr_array:
-        """That of all terms but the sources, as if no unknown were fixed."""
+        """Returns the Jacobian of all terms but the sources, as if no unknown were fixed."""
         nothing = np.zeros((*self.shape, self.shape[1]))
-        return jacobian.matrix(self, nothing, t, state, monotone=False)
+        return jacobian.matrix(self, nothing, self.flux_derivatives(t, state), t, state)

@@ -22,7 +22,7 @@ from fem_epi import limits
 from fem_epi.errors import InputError, located, suggestion
 from fem_epi.model import arithmetic
 from fem_epi.model.dates import DATE, date_name, refuse_miswritten_dates
-from fem_epi.model.functions import Equal, Less, LessOrEqual
+from fem_epi.model.functions import Equal, Less, LessOrEqual, symbols_in
 from fem_epi.toml_tables import shown
 
 SPACE = ("x", "y", "z")
@@ -77,7 +77,7 @@ def as_typed(text: str) -> str:
 
 
 def names_in(*expressions: sympy.Expr) -> frozenset[str]:
-    return frozenset(symbol.name for expression in expressions for symbol in expression.free_symbols)
+    return frozenset(symbol.name for expression in expressions for symbol in symbols_in(expression))
 
 
 def words_in(text: Any) -> frozenset[str]:

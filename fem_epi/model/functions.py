@@ -73,7 +73,7 @@ class _Power(sympy.Function):
 
 def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     """Sums, products and plain powers are done here, many times faster than by SymPy's `diff`."""
-    if symbol not in _symbols(expression):
+    if symbol not in symbols_in(expression):
         return sympy.S.Zero
     parts = expression.args
     if expression.is_Symbol:
@@ -81,7 +81,7 @@ def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     if expression.is_Add:
         return sympy.Add(*(derivative(part, symbol) for part in parts))
     if expression.is_Mul:
-        slopes = {i: derivative(part, symbol) for i, part in enumerate(parts) if symbol in _symbols(part)}
+        slopes = {i: derivative(part, symbol) for i, part in enumerate(parts) if symbol in symbols_in(part)}
         return sympy.Add(*(sympy.Mul(*parts[:i], slope, *parts[i + 1 :]) for i, slope in slopes.items()))
     if expression.is_Pow and expression.exp.is_Integer:
         base, exponent = parts
@@ -89,12 +89,13 @@ def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     return _by_sympy(expression, symbol)
 
 
-@lru_cache(maxsize=8192)
-def _symbols(expression: sympy.Expr) -> frozenset[sympy.Symbol]:
+@lru_cache(maxsize=2**16)
+def symbols_in(expression: sympy.Expr) -> frozenset[sympy.Symbol]:
+    """Returns `free_symbols`, without walking a shared part again."""
     return (
         frozenset([expression])
         if expression.is_Symbol
-        else frozenset().union(*map(_symbols, expression.args))
+        else frozenset().union(*map(symbols_in, expression.args))
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import sympy
 
 from fem_epi.model.expressions import SPACE, TIME, names_in, parse
-from fem_epi.model.functions import derivative
+from fem_epi.model.functions import derivative, symbols_in
 from fem_epi.toml_tables import Table
 
 
@@ -78,7 +78,7 @@ class Model:
 
 def derivatives(expressions: Sequence[sympy.Expr], symbols: Sequence[sympy.Symbol]) -> list[sympy.Expr]:
     """The Jacobian's entries, row after row."""
-    rows = [(expression, expression.free_symbols) for expression in expressions]
+    rows = [(expression, symbols_in(expression)) for expression in expressions]
     return [
         derivative(row, symbol) if symbol in used else sympy.S.Zero
         for row, used in rows

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -55,31 +55,67 @@ class Program:
         self._slots: dict[object, int] = {}
         self._known: dict[sympy.Expr, int] = {}
         self.outputs = [self._slot(expression) for expression in expressions]
-        self._calls = [
-            (slot, OPERATIONS[operation][0], arguments) for slot, operation, arguments in self.steps
-        ]
-        self._blank: list[Value] = [self.constants.get(slot, 0.0) for slot in range(len(self._slots))]
+
+    def copy(self) -> "Program":
+        """Returns a program with the same slots, to which more steps can be added."""
+        other = Program((), self._guarded)
+        other.inputs, other.constants, other._slots = (
+            dict(self.inputs),
+            dict(self.constants),
+            dict(self._slots),
+        )
+        other.steps = list(self.steps)
+        return other
+
+    def giving(self, outputs: list[int]) -> "Program":
+        """Returns a program for the values in these slots, without the steps that they do not need."""
+        needed, other = set(outputs), Program((), self._guarded)
+        for slot, _, arguments in reversed(self.steps):
+            if slot in needed:
+                needed.update(arguments)
+        other.inputs = {name: slot for name, slot in self.inputs.items() if slot in needed}
+        other.constants = {slot: value for slot, value in self.constants.items() if slot in needed}
+        other.steps, other.outputs = [step for step in self.steps if step[0] in needed], outputs
+        other._slots = self._slots
+        return other
+
+    @cached_property
+    def _plan(self) -> tuple[list[Value], list[tuple[int, Callable[..., Any], tuple[int, ...]]], list[int]]:
+        """The first values, the calls and the outputs' places. A spent value's place is used again."""
+        last_use = {argument: slot for slot, _, arguments in self.steps for argument in arguments}
+        kept, places, free, calls = set(self.outputs), dict[int, int](), list[int](), []
+        for slot, operation, arguments in self.steps:
+            read = tuple([places.get(argument, argument) for argument in arguments])
+            free += {places[a] for a in arguments if a in places and last_use[a] == slot and a not in kept}
+            places[slot] = free.pop() if free else slot
+            calls.append((places[slot], OPERATIONS[operation][0], read))
+        count = 1 + max([-1, *places.values(), *self.inputs.values(), *self.constants])
+        blank: list[Value] = [self.constants.get(slot, 0.0) for slot in range(count)]
+        return blank, calls, [places.get(slot, slot) for slot in self.outputs]
 
     def __call__(self, values: Mapping[str, Value]) -> list[Value]:
-        slots = self._blank.copy()
+        blank, calls, outputs = self._plan
+        slots = blank.copy()
         for name, slot in self.inputs.items():
             slots[slot] = values[name]
         with np.errstate(all="ignore"):
-            for slot, function, arguments in self._calls:
+            for slot, function, arguments in calls:
                 if len(arguments) == 2:  # most are, and small meshes spend their time here
                     slots[slot] = function(slots[arguments[0]], slots[arguments[1]])
                 else:
                     slots[slot] = function(*[slots[argument] for argument in arguments])
-        return [slots[slot] for slot in self.outputs]
+        return [slots[slot] for slot in outputs]
 
     def stacked(self, values: Mapping[str, Value], shape: tuple[int, ...] = ()) -> Floats:
         """The results along a last axis, each broadcast to `shape`."""
         if shape == (1,):  # a well-mixed model: arithmetic on numbers is ten times faster than on arrays
             numbers = {name: np.asarray(values[name]).item() for name in self.inputs}
             return np.array([self(numbers)], float)
-        result = np.empty((*shape, len(self.outputs)))
-        for column, value in enumerate(self(values)):
-            result[..., column] = value
+        found, zero = self(values), self._slots.get(0.0)
+        result = (np.empty if zero is None else np.zeros)((*shape, len(found)))
+        for column, slot in enumerate(self.outputs):
+            if slot != zero:  # as most of a wide Jacobian is
+                result[..., column] = found[column]
         return result
 
     def statements(self) -> Iterator[str]:
@@ -94,45 +130,51 @@ class Program:
 
     def _translate(self, node: sympy.Expr) -> int:
         if node.is_Symbol:
-            return self.inputs.setdefault(node.name, self._reserve(node.name))
+            return self.input(node.name)
         if not node.args:
-            return self._constant(float(node) if node.is_extended_real else np.nan)
+            return self.constant(float(node) if node.is_extended_real else np.nan)
         if isinstance(node, Folded):
             return self._slot(node.unfolded(node.args))
         if node.is_Pow:
             return self._power(*node.args)
         arguments = [self._slot(argument) for argument in node.args]
         if isinstance(node, Modulo):  # by its definition, so that it jumps exactly where floor(a/b) does
-            whole = self._step("floor", self._step("div", *arguments))
-            taken = self._step("mul", self._constant(-1.0), self._step("mul", arguments[1], whole))
-            return self._step("add", arguments[0], taken)
+            whole = self.step("floor", self.step("div", *arguments))
+            taken = self.step("mul", self.constant(-1.0), self.step("mul", arguments[1], whole))
+            return self.step("add", arguments[0], taken)
         if node.is_Add or node.is_Mul:
-            return reduce(lambda a, b: self._step("add" if node.is_Add else "mul", a, b), arguments)
-        return self._step(node.operation if isinstance(node, Opaque) else type(node).__name__, *arguments)
+            return reduce(lambda a, b: self.step("add" if node.is_Add else "mul", a, b), arguments)
+        return self.step(node.operation if isinstance(node, Opaque) else type(node).__name__, *arguments)
 
     def _power(self, base: sympy.Expr, exponent: sympy.Expr) -> int:
         slot = self._slot(base)
         if exponent == sympy.S.Half:
-            return self._step("sqrt", slot)
+            return self.step("sqrt", slot)
         if not exponent.is_Integer:
-            return self._step("pow", slot, self._slot(exponent))
+            return self.step("pow", slot, self._slot(exponent))
         if exponent < 0:
-            divisor = self._step("add", slot, self._constant(EMPTY)) if self._guarded else slot
-            slot = self._step("div", self._constant(1.0), divisor)
+            slot = self.reciprocal(slot)
         if abs(exponent) > 4:
-            return self._step("pow", slot, self._slot(abs(exponent)))
+            return self.step("pow", slot, self._slot(abs(exponent)))
         squares, odd = divmod(
             abs(int(exponent)), 2
         )  # interval arithmetic knows that a square is not negative
-        factors = [self._step("mul", slot, slot) for _ in range(squares)] + [slot] * odd
-        return reduce(lambda a, b: self._step("mul", a, b), factors)
+        factors = [self.step("mul", slot, slot) for _ in range(squares)] + [slot] * odd
+        return reduce(lambda a, b: self.step("mul", a, b), factors)
 
-    def _constant(self, value: float) -> int:
+    def reciprocal(self, slot: int) -> int:
+        divisor = self.step("add", slot, self.constant(EMPTY)) if self._guarded else slot
+        return self.step("div", self.constant(1.0), divisor)
+
+    def input(self, name: str) -> int:
+        return self.inputs.setdefault(name, self._reserve(name))
+
+    def constant(self, value: float) -> int:
         slot = self._reserve(value)
         self.constants[slot] = value
         return slot
 
-    def _step(self, operation: str, *arguments: int) -> int:
+    def step(self, operation: str, *arguments: int) -> int:
         key = (operation, arguments)
         if key not in self._slots:
             self.steps.append((self._reserve(key), operation, arguments))

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
@@ -10,10 +11,11 @@ import sympy
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Mask
+from fem_epi.model.differentiation import jacobian_program, vanishing
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import Model
-from fem_epi.model.program import evaluate
+from fem_epi.model.program import Program, evaluate
 
 _MOST_TERMS = 500  # a product that would expand to more stays whole, which can only hide a law
 
@@ -30,18 +32,26 @@ def terms(expression: sympy.Expr) -> list[sympy.Expr]:
 
 
 def conservation_laws(reactions: Sequence[sympy.Expr], constants: Mapping[str, float]) -> Floats:
-    """Orthonormal rows w with w . reactions = 0 at every state, given the constant parameters."""
-    columns: dict[sympy.Expr, Floats] = defaultdict(lambda: np.zeros(len(reactions)))
+    """Returns orthonormal rows w with w . reactions = 0 at every state, given the constant parameters."""
+    columns: dict[frozenset[sympy.Expr], dict[int, float]] = defaultdict(lambda: defaultdict(float))
+    value = cache(lambda factor: float(factor if factor.is_Rational else evaluate(factor, constants)))
     for row, reaction in enumerate(reactions):
         for term in terms(reaction):
             factors = sympy.Mul.make_args(term)
-            fixed = [factor for factor in factors if names_in(factor) <= constants.keys()]
-            varying = sympy.Mul(*(factor for factor in factors if factor not in fixed))
-            columns[varying][row] += float(evaluate(sympy.Mul(*fixed), constants))
-    if not all(np.isfinite(column).all() for column in columns.values()):
+            fixed = [
+                factor for factor in factors if factor.is_Rational or names_in(factor) <= constants.keys()
+            ]
+            columns[frozenset(factors).difference(fixed)][row] += math.prod(map(value, fixed))
+    if not all(math.isfinite(entry) for column in columns.values() for entry in column.values()):
         return np.zeros((0, len(reactions)))
-    scaled = [column / np.abs(column).max() for column in columns.values() if column.any()]
-    return null_space(np.array(scaled), rcond=1e-14).T if scaled else np.eye(len(reactions))
+    distinct = {}  # the terms of one flow all give the same column
+    for column in columns.values():
+        if largest := max(map(abs, column.values())):
+            distinct[tuple((row, entry / largest) for row, entry in column.items())] = None
+    scaled = np.zeros((len(distinct), len(reactions)))
+    for index, entries in enumerate(distinct):
+        scaled[index, [row for row, _ in entries]] = [entry for _, entry in entries]
+    return null_space(scaled, rcond=1e-14).T if distinct else np.eye(len(reactions))
 
 
 def inflow_and_outflow(model: Model) -> tuple[sympy.Expr, sympy.Expr]:
@@ -59,13 +69,12 @@ def amplifying_groups(model: Model) -> list[list[int]]:
     These are the infected ones, strain by strain, and any other that only itself feeds.
     """
     infected = model.infected_indices
-    absent = {model.symbols[index]: sympy.S.Zero for index in infected}
-    links = [[model.jacobian[i, j].xreplace(absent) != 0 for j in infected] for i in infected]
-    count, strains = connected_components(np.array(links), directed=False) if infected else (0, ())
+    links = _feeding(model)[np.ix_(infected, infected)]
+    count, strains = connected_components(links, directed=False) if infected else (0, ())
     groups = [[index for index, s in zip(infected, strains, strict=True) if s == one] for one in range(count)]
     for index, (symbol, reaction) in enumerate(zip(model.symbols, model.reactions, strict=True)):
-        gains = list(filter(_is_gain, terms(reaction)))
-        if index not in infected and gains and all(symbol in sympy.Mul.make_args(gain) for gain in gains):
+        gains = [] if index in infected else list(filter(_is_gain, terms(reaction)))
+        if gains and all(symbol in sympy.Mul.make_args(gain) for gain in gains):
             groups.append([index])
     return groups
 
@@ -73,11 +82,16 @@ def amplifying_groups(model: Model) -> list[list[int]]:
 def reservoirs(model: Model) -> list[int]:
     """Compartments not listed as infected that could bring the infection back, even through another."""
     found = list(infected := model.infected_indices)
-    absent = {model.symbols[index]: sympy.S.Zero for index in infected}
     for fed in found:  # which grows as it is read
-        feeding = (j for j in range(len(model.symbols)) if model.jacobian[fed, j].xreplace(absent) != 0)
-        found += [j for j in feeding if j not in found]
+        found += [j for j in np.flatnonzero(_feeding(model)[fed]).tolist() if j not in found]
     return found[len(infected) :]
+
+
+@lru_cache(maxsize=8)
+def _feeding(model: Model) -> Mask:
+    """Returns the entries of the Jacobian that may differ from 0 when no one is infected."""
+    jacobian = jacobian_program(Program(model.reactions, guarded=False), model.compartments)
+    return ~vanishing(jacobian, model.infected).reshape(len(model.compartments), -1)
 
 
 def _is_gain(term: sympy.Expr) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
@@ -19,18 +20,21 @@ from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 from fem_epi.fem.forms import assemble
 from fem_epi.model.expressions import SPACE, names_in, parse
+from fem_epi.model.loading import KEYS
 from fem_epi.strict_json import plain
 from fem_epi.tables.dates import is_date
 from fem_epi.tables.spelling import formula_name
 
-_MODEL_KEYS = ("compartments", "infected", "define", "flows", "equations")
+_FIRST_MODEL_KEYS = ("compartments", "infected", "define", "flows", "equations")  # as in version 0.1
+_NOT_SOLVED = ("title", "source", "lyapunov")
 _JUDGED_APART = ("model", "define", "domain", "initial", "time", "title", "format", "forms")
 _GOLDEN = 0.6180339887498949
 _FINER = "the contents of "  # items that version 0.1 did not record, and that count only where both have them
 
 
 def fingerprint(case: Case) -> dict[str, Any]:
-    items = {f"model.{key}": _canonical(case.model.table.get(key)) for key in _MODEL_KEYS}
+    """Describes each part of what is solved. A table or key counts unless it is known not to."""
+    items = model_items(case.model.table)
     for section, table in case.tables.items():
         if section not in (*_JUDGED_APART, *command_tables()):
             items |= {f"{section}.{name}": _canonical(entry) for name, entry in table.items()}
@@ -43,6 +47,15 @@ def fingerprint(case: Case) -> dict[str, Any]:
     if case.mesh is not None:
         items |= dict(_mesh_items(case, case.mesh))
     return dict(plain(items))
+
+
+def model_items(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the items of the fingerprint that come from a [model] table."""
+    return {
+        f"{'' if key in _FIRST_MODEL_KEYS else _FINER}model.{key}": _canonical(table.get(key))
+        for key in KEYS
+        if key not in _NOT_SOLVED
+    }
 
 
 def changed_items(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
@@ -77,7 +90,9 @@ def _table_items(case: Case) -> Iterator[tuple[str, Any]]:
             )
     for coupling in case.couplings:
         if coupling.trips is not None:
-            trips = [coupling.regions, _moments(coupling.trips.ravel())]
+            rows, columns, shares = sparse.find(coupling.trips)
+            places = rows.astype(np.int64) * coupling.trips.shape[1] + columns
+            trips = [coupling.regions, [float(shares @ (1 + places * _GOLDEN % 1)), 0.0]]
             yield f"{_FINER}the table of couplings.{coupling.name}", trips
 
 
@@ -92,9 +107,11 @@ def _mesh_items(case: Case, mesh: Mesh) -> Iterator[tuple[str, Any]]:
     members = (np.sort(part, axis=None) for part in (*mesh.regions.values(), *mesh.boundaries.values()))
     yield f"{_FINER}the mesh's regions and boundaries", [_checksum(part) for part in members]
     used = case.parameters.needed_by(names_in(*case.expressions, *case.counts.values()))
+    read = {*case.parameters.needed_by([*used, *case.model.parameters])}.difference(SPACE)
     for name, values in {**mesh.cell_fields, **mesh.point_fields}.items():
-        if (name in used or formula_name(name) in used) and name not in SPACE:
-            yield f"the mesh's field {name}", _moments(np.nan_to_num(values))
+        if spellings := read & {name, formula_name(name)}:
+            finer = _FINER if spellings.isdisjoint(used) else ""
+            yield f"{finer}the mesh's field {name}", _moments(np.nan_to_num(values))
     for term in case.terms:
         if isinstance(term, UserForm):
             yield term.key, _moments(assemble(mesh, term.form) @ _weights(len(mesh.points)))

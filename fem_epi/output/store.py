@@ -21,7 +21,7 @@ from fem_epi.files import write_atomically
 from fem_epi.model.expressions import names_in
 from fem_epi.output import folder as layout
 from fem_epi.output.begun_with import outline_digest
-from fem_epi.output.fingerprint import fingerprint, require_unchanged
+from fem_epi.output.fingerprint import fingerprint, model_items, require_unchanged
 from fem_epi.output.history import read_history, remove_other_histories, write_history
 from fem_epi.output.record import Record, Row
 from fem_epi.output.report_files import remove_stale
@@ -85,7 +85,10 @@ class FolderStore:
 
     def _restore(self, summary: dict[str, Any]) -> None:
         case, checkpoint = self.case, summary["checkpoint"]
-        require_unchanged(checkpoint["fingerprint"], self._fingerprint)
+        # An earlier version's fingerprint lacks some keys of the model, but its summary has them all.
+        require_unchanged(
+            model_items(summary["case"]["model"]) | checkpoint["fingerprint"], self._fingerprint
+        )
         if summary["t"] > case.require_time().end * (1 + SAME_TIME):
             raise InputError(f"time.end: the run has already reached t = {summary['t']:g}. Give a later end.")
         self._tables.restore(checkpoint)

@@ -21,7 +21,8 @@ _RESTART, _MOST_ITERATIONS = 16, 32
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 _TIGHTER = 0.3  # the serial GMRES ends with a free extra cycle, which gains about this much
 # A preconditioner of PETSc's may spread its error over the whole mesh, and a front would grow from that.
-_MUCH_TIGHTER, _MANY_ITERATIONS = 1e-5, 500
+_MUCH_TIGHTER, _MANY_ITERATIONS = 1e-5, 100
+_REST = 4  # renewals for which ours stands in after it fails; this many times more after each failure
 
 
 def chosen_preconditioner() -> str:
@@ -44,6 +45,7 @@ class PetscCorrector(KrylovCorrector):
         self._unknown = PETSc.Vec().createMPI((self._right.size, None), system.shape[1], PETSc.COMM_WORLD)
         self._residual, sizes = self._unknown.duplicate(), self._unknown.getSizes()
         self._pc = PETSc.PC().create(PETSc.COMM_WORLD) if chosen_preconditioner() else None
+        self._chosen, self._failures, self._rest = self._pc, 0, 0
         self.ksp = ksp = PETSc.KSP().create(PETSc.COMM_WORLD)
         ksp.setOperators(PETSc.Mat().createPython((sizes, sizes), _Product(self), PETSc.COMM_WORLD))
         ksp.setType("gmres")
@@ -58,6 +60,7 @@ class PetscCorrector(KrylovCorrector):
         version, ranks = ".".join(map(str, PETSc.Sys.getVersion())), system.comm.ranks.size
         inner = "multigrid" if self._pc is None else self._pc.getType()
         self.name = f"PETSc {version}: {ksp.getType()} with {inner} on {ranks} rank{'s' * (ranks > 1)}"
+        self._name = self.name
 
     def _new_level(self, weights: Floats, mass: Floats) -> Level:
         system, edges = self.system, self.system.transport
@@ -67,7 +70,20 @@ class PetscCorrector(KrylovCorrector):
     def _solve(self, equation: Equation, state: Floats, refresh: bool, reduction: float) -> Floats | None:
         self.residual(equation, state, self.rows(self._residual.array_w))
         if refresh:
+            self._rest = max(self._rest - 1, 0)
+            self._pc = None if self._rest else self._chosen
             self.prepare(equation, state)
+        found = self._by_krylov(reduction)
+        if found is None and self._pc is not None:
+            # Its error has landed where densities are tiny, as in an empty compartment, and cannot be undone.
+            self._failures += 1
+            self._pc, self._rest = None, _REST**self._failures
+            self.name = f"{self._name}, and multigrid where that did not converge"
+            self.prepare(equation, state)
+            found = self._by_krylov(reduction)
+        return found
+
+    def _by_krylov(self, reduction: float) -> Floats | None:
         self.ksp.setTolerances(rtol=reduction * _TIGHTER * (1 if self._pc is None else _MUCH_TIGHTER))
         try:
             self.ksp.solve(self._residual, self._unknown)

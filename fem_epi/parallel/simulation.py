@@ -9,6 +9,7 @@ from fem_epi import limits
 from fem_epi.case.case import Case
 from fem_epi.case.cautions import cautions
 from fem_epi.error_estimate import Reruns, compare, refined
+from fem_epi.errors import InputError
 from fem_epi.interrupts import Interrupts
 from fem_epi.output.folder import locked
 from fem_epi.output.record import Record
@@ -21,6 +22,8 @@ from fem_epi.parallel.ranks import Ranks, SharedInterrupts
 from fem_epi.parallel.store import Ledger, SharedStore
 from fem_epi.parallel.system import PartIntegrals
 from fem_epi.simulation import Listener, complete, monitor_for, require_runnable, run, store_outputs
+from fem_epi.stepping.compiled.cache import KernelError
+from fem_epi.stepping.integrator import require_jit
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,12 @@ def lead(
 
 
 def _solver_cautions() -> list[str]:
+    try:
+        require_jit()
+    except KernelError as error:
+        raise InputError(
+            f"{error}, but MPI needs the compiled kernels. Unset it, or run on one rank."
+        ) from None
     if not (name := chosen_preconditioner()):
         return []
     return [

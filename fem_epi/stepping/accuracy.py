@@ -110,7 +110,7 @@ class Scales:
             )
         self.groups = amplifying_groups(model)
         self.amplifying = [index for group in self.groups for index in group]
-        self.growth = Growth(system, self.groups)
+        self.growth = Growth(system)
         self.lost = np.full(len(peaks), np.nan)
         self._last_death, self._returns = np.nan, [_return_time(system.case, group) for group in self.groups]
         width = peaks.shape[1]

@@ -1,58 +1,106 @@
 """How fast the reactions act, taken over every node and every rank."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import sympy
 
 from fem_epi.arrays import Floats, Indices
+from fem_epi.case.couplings import Coupling, as_local
 from fem_epi.fem.system import System
-from fem_epi.model.program import Program
+from fem_epi.model.differentiation import directional_program, jacobian_program
+from fem_epi.model.program import Program, Value
 
 _ENTRIES = 2**18  # of Jacobians, held at a time
 _SLACK = 0.02  # by which a growth rate may be understated, relatively
 _FEW = 16  # matrices, whose eigenvalues cost less than bounding them
 _ROUNDS = 4
+_WIDE = 6  # compartments in a strain
+_TELLING = 2  # nodes for each sign of fast growth
+_LEAST_ENTRY = 1e-3  # of a unit eigenvector, so that each compartment is tried
 
 
 class Growth:
-    """`groups` are the sets of compartments that can grow back from a trace. All methods are collective."""
+    """Couplings are taken as local and instant. All methods are collective.
 
-    def __init__(self, system: System, groups: list[list[int]]) -> None:
-        self.system, everyone = system, list(range(system.shape[1]))
-        self._programs = {tuple(group): _block(system, group) for group in (*groups, everyone)}
+    A wide model's Jacobians would cost more than its steps, so they are taken only at telling nodes.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system, case = system, system.case
+        scaled = [Coupling(c.name, sympy.Symbol(f"{c.name}.gain") * c.local) for c in case.couplings]
+        self._sources = Program([as_local(rate, scaled) for rate in case.sources])
+        self._programs: dict[tuple[tuple[int, ...], bool], Program] = {}
+        self._vectors: dict[tuple[int, ...], Floats] = {}  # of each wide group's fastest growth so far
 
     def fastest(self, t: float, state: Floats, group: Sequence[int], nodes: Indices | None = None) -> float:
-        """The largest rate at which a trace of that group grows at one of `nodes`; −∞ if there is none."""
-        rates = map(largest_abscissa, self._jacobians(t, state, group, nodes))
-        return float(self.system.comm.largest(max(rates, default=-np.inf)))
+        """Returns the largest rate at which a trace of `group` grows at one of `nodes`; −∞ without nodes."""
+        nodes = np.arange(len(state)) if nodes is None else nodes
+        self.system.coefficients(t)  # collective, even for a rank without such nodes
+        if len(group) > _WIDE and len(nodes) > 2 * _TELLING:
+            rate = self._fastest_of_wide(t, state, tuple(group), nodes)
+        else:
+            rate = max(map(largest_abscissa, self._jacobians(t, state, tuple(group), nodes)), default=-np.inf)
+        return float(self.system.comm.largest(rate))
 
     def reaction_time(self, t: float, state: Floats) -> float:
-        """That of the fastest node. For real eigenvalues Σλ² = Σ J_ij·J_ji, whatever the units."""
+        """Returns the time in which the fastest node reacts. For real eigenvalues Σλ² = Σ J_ij·J_ji."""
+        nodes, width = np.arange(len(state)), state.shape[1]
+        if width > 2 * _WIDE:
+            fullest = np.unique(state.argmax(axis=0))[:_FEW]
+            nodes = np.union1d(nodes[:: 1 + len(nodes) // _FEW], fullest)
+        self.system.coefficients(t)
         squares = [
             np.abs(blocks * blocks.transpose(1, 0, 2)).sum(axis=(0, 1)).max()
-            for blocks in self._jacobians(t, state, range(self.system.shape[1]), None)
+            for blocks in self._jacobians(t, state, tuple(range(width)), nodes)
         ]
         return float(1 / np.sqrt(self.system.comm.largest(max(squares)) + 1e-300))
 
-    def _jacobians(
-        self, t: float, state: Floats, group: Sequence[int], nodes: Indices | None
-    ) -> Iterator[Floats]:
-        """(group, group, nodes), a batch at a time. Couplings are taken as local and instant."""
-        system, size, members = self.system, len(group), list(group)
-        system.coefficients(t)  # collective, even for a rank without such nodes
-        batch = max(_ENTRIES // (size if system.couplings is None else system.shape[1]) ** 2, _FEW)
-        for first in range(0, len(state if nodes is None else nodes), batch):
-            chosen = slice(first, first + batch) if nodes is None else nodes[first : first + batch]
-            if system.couplings is None:
-                blocks = system.run(self._programs[tuple(group)], t, state, chosen).reshape(-1, size, size)
-            else:
-                blocks = system.couplings.local_blocks(t, state, chosen)[:, members][:, :, members]
-            blocks[~np.isfinite(blocks)] = 0.0  # as in Newton's method
-            yield np.ascontiguousarray(blocks.transpose(1, 2, 0))
+    def _fastest_of_wide(self, t: float, state: Floats, group: tuple[int, ...], nodes: Indices) -> float:
+        """Tries the nodes where the last eigenvector grows fastest, as a whole and in any one entry."""
+        largest = -np.inf
+        for _ in range(1 if group in self._vectors else 2):
+            vector = self._vectors.get(group, np.ones(len(group)))
+            changes = {
+                f"{self.system.case.compartments[k]}.change": v for k, v in zip(group, vector, strict=True)
+            }
+            grown = self._evaluated(self._program(group, True), t, state, nodes, changes)
+            scores = grown.sum(axis=1), (grown / vector).max(axis=1)
+            telling = np.unique([np.argpartition(score, -_TELLING)[-_TELLING:] for score in scores])
+            blocks = np.concatenate(list(self._jacobians(t, state, group, nodes[telling])), axis=2)
+            rates = np.linalg.eigvals(blocks.transpose(2, 0, 1)).real.max(axis=1)
+            values, vectors = np.linalg.eig(blocks[..., np.argmax(rates)])
+            self._vectors[group] = np.abs(vectors[:, np.argmax(values.real)]) + _LEAST_ENTRY
+            largest = max(largest, float(rates.max()))
+        return largest
 
+    def _jacobians(self, t: float, state: Floats, group: tuple[int, ...], nodes: Indices) -> Iterator[Floats]:
+        """Yields (group, group, nodes) blocks, a batch at a time."""
+        size = len(group)
+        batch = max(_ENTRIES // size**2, _FEW)
+        for first in range(0, len(nodes), batch):
+            blocks = self._evaluated(self._program(group, False), t, state, nodes[first : first + batch], {})
+            yield np.ascontiguousarray(blocks.reshape(-1, size, size).transpose(1, 2, 0))
 
-def _block(system: System, group: list[int]) -> Program:
-    return Program(system.source_derivatives[i * system.shape[1] + j] for i in group for j in group)
+    def _program(self, group: tuple[int, ...], directional: bool) -> Program:
+        if (group, directional) not in self._programs:
+            rows = self._sources.giving([self._sources.outputs[index] for index in group])
+            names = [self.system.case.compartments[index] for index in group]
+            self._programs[group, directional] = (
+                directional_program(rows, {name: f"{name}.change" for name in names})
+                if directional
+                else jacobian_program(rows, names)
+            )
+        return self._programs[group, directional]
+
+    def _evaluated(
+        self, program: Program, t: float, state: Floats, nodes: Indices, given: Mapping[str, Value]
+    ) -> Floats:
+        links = self.system.couplings.links if self.system.couplings else {}
+        gains = {f"{name}.gain": link.gather.gain for name, link in links.items()}
+        found = self.system.run(program, t, state, nodes, {**gains, **given})
+        found[~np.isfinite(found)] = 0.0  # as in Newton's method
+        return found
 
 
 def largest_abscissa(blocks: Floats) -> float:

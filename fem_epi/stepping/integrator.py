@@ -1,6 +1,7 @@
 """Runs the stepper from one jump of the coefficients to the next, and yields the outputs."""
 
 import math
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -58,6 +59,12 @@ class Snapshot:
     memory: dict[str, Floats] = field(default_factory=dict)
 
 
+def require_jit() -> None:
+    """Raises KernelError if Numba is told not to compile, since the kernels are not plain Python."""
+    if os.environ.get("NUMBA_DISABLE_JIT", "0").strip() not in ("", "0"):
+        raise KernelError("NUMBA_DISABLE_JIT is set")
+
+
 class Integrator(ExitStack):
     """A context manager, since large systems keep worker threads."""
 
@@ -105,6 +112,7 @@ class Integrator(ExitStack):
         self._compiled = self._may_compile and self._case.start.size > self._direct_unknowns()
         if not self._compiled:
             return Vectors(system), DirectCorrector(system)
+        require_jit()
         if available_threads() > 1:
             self.enter_context(compiling_ahead(system.shape[1], system.transport.weights.shape[1]))
         try:
@@ -124,9 +132,12 @@ class Integrator(ExitStack):
             raise error
         self.close()
         self._may_compile = False
+        mend = (
+            "Unset it." if "DISABLE_JIT" in str(error) else "Reinstall Numba, or try another version of it."
+        )
         warning = (
             f"The compiled kernels failed ({error}), so this run used NumPy and sparse LU, which is slower "
-            "on large meshes. Reinstall Numba, or try another version of it."
+            f"on large meshes. {mend}"
         )
         self._build(replace(start, warnings=tuple(dict.fromkeys([*start.warnings, warning]))))
 

@@ -20,12 +20,14 @@ from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.timeline import SAME_TIME
 from fem_epi.interrupts import is_the_callers
+from fem_epi.model.model import Model
 from fem_epi.model.program import Program
 from fem_epi.model.structure import inflow_and_outflow
 from fem_epi.stepping.accuracy import EXTINCT, NEGLIGIBLE
 from fem_epi.stepping.counts import Counts
 from fem_epi.stepping.incidence import counted_rates
 from fem_epi.stepping.integrator import Snapshot
+from fem_epi.stepping.negative_flows import named_rates
 from fem_epi.stepping.stepper import EXCHANGES
 
 METHOD = "LSODA"
@@ -78,6 +80,7 @@ def course(case: Case, start: Snapshot, times: Sequence[float]) -> Course | None
         sound = (
             (np.abs(rough - fine) <= tolerance * np.abs(fine)).all()
             and (states >= EXTINCT * fine[:, :width].max(axis=0)).all()
+            and not _runs_backwards(case, fine[:, :width])
             and not _is_poised(rates, states[-1], later[-1] - start.t, tolerance)
         )
     except (ArithmeticError, StopIteration, ValueError, TypeError, Warning) as error:
@@ -86,6 +89,18 @@ def course(case: Case, start: Snapshot, times: Sequence[float]) -> Course | None
         return None
     counts = replace(start.counts, steps=start.counts.steps + steps)
     return Course(later, states, integrals, counts) if sound else None
+
+
+def _runs_backwards(case: Case, states: Floats) -> bool:
+    """Whether a flow is negative in one of the `states`, of which the stepper would warn."""
+    program = _flows(case.model)
+    values = case.parameters.at(0.0, program.inputs) | dict(zip(case.compartments, states.T, strict=True))
+    return bool((program.stacked(values, (len(states),)) < 0).any())
+
+
+@lru_cache(maxsize=32)
+def _flows(model: Model) -> Program:
+    return Program(rate for _, rate in named_rates(model))
 
 
 def _is_poised(rates: Rates, state: Floats, duration: float, tolerance: float) -> bool:

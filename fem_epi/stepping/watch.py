@@ -8,6 +8,7 @@ from fem_epi.stepping.control import MAX_ORDER
 from fem_epi.stepping.decay import MOST_FALL
 from fem_epi.stepping.events import Events
 from fem_epi.stepping.hot_spots import DOUBT, HotSpots
+from fem_epi.stepping.negative_flows import BACKWARDS, NegativeFlows
 from fem_epi.stepping.stepper import Stepper
 
 _INSPECT_EVERY, _INSPECT_STEADY_EVERY, _TIME_EVERY = 4, 12, 32  # steps
@@ -28,6 +29,7 @@ class Watch:
         self.warnings = tuple(dict.fromkeys([*warnings, *events.doubts]))
         self.varies = bool(self.system.names & self.system.case.parameters.temporal)
         self._hot_spots = HotSpots(self.scales)
+        self._negative_flows = NegativeFlows(self.system, self.time.end)
         self._growth, self._next_inspection, self._next_timing = 0.0, 0, 0
 
     def start(self, t: float) -> None:
@@ -54,8 +56,15 @@ class Watch:
             raise failures.blow_up(self.system, t, stepper.state)
         if steps >= self._next_inspection:
             self._inspect(t)
+        elif self.varies:
+            self._look_for_negative_flows(t, thorough=False)
+
+    def _look_for_negative_flows(self, t: float, thorough: bool) -> None:
+        if not any(BACKWARDS in each for each in self.warnings):
+            self.warnings += tuple(filter(None, [self._negative_flows.look(t, self.stepper.state, thorough)]))
 
     def _inspect(self, t: float) -> None:
+        self._look_for_negative_flows(t, thorough=True)
         state, steps = self.stepper.state, self.counts.steps
         self.scales.count_foldings()
         before, self._growth = self._growth, self.scales.hidden_growth(t, state)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from fem_epi import InputError, make_case
-from fem_epi.case.quantities import Sources, read_quantity
+from fem_epi.case.entries import read_quantity
+from fem_epi.case.quantities import Sources
 from fem_epi.model.expressions import parse
 from fem_epi.tables.dates import read_calendar
 from tests.domain.test_counts import held, striped

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from fem_epi.arrays import Floats
 from fem_epi.domain.counts import mesh_places
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError, located
@@ -25,7 +25,9 @@ _COUNT = ("count", "trips", "commuters", "flow", "people", "number")
 _MISSPELT = 0.75  # difflib's likeness
 
 
-def read_trips(path: Path, mesh: Mesh, options: dict[str, Any]) -> tuple[tuple[str, ...], Floats, list[str]]:
+def read_trips(
+    path: Path, mesh: Mesh, options: dict[str, Any]
+) -> tuple[tuple[str, ...], sparse.csr_array, list[str]]:
     """`Coupling.regions`, `Coupling.trips` and warnings."""
     _require_regions(mesh)
     known, places = list(mesh.regions), mesh_places(mesh)
@@ -39,26 +41,28 @@ def read_trips(path: Path, mesh: Mesh, options: dict[str, Any]) -> tuple[tuple[s
     inside = [trip for trip in trips if trip[0] in mesh.regions and trip[1] in mesh.regions]
     regions, warnings = separate_regions(mesh, [name for trip in inside for name in trip[:2]])
     number = {name: index for index, name in enumerate(regions)}
-    counts = np.zeros((len(regions) + 1,) * 2)
-    for origin, destination, count in inside:
-        counts[number[origin], number[destination]] += count
+    origins, destinations = ([number[trip[end]] for trip in inside] for end in (0, 1))
+    counts = sparse.csr_array(
+        ([trip[2] for trip in inside], (origins, destinations)), (len(regions) + 1,) * 2
+    )
     notes = [*_on_outside(trips, known), *_on_staying(counts[:-1, :-1], regions)]
-    counts += np.diag(counts.sum(axis=1) == 0)
+    counts = (counts + sparse.diags_array(1.0 * (counts.sum(axis=1) == 0))).tocsr()
+    counts.data /= np.repeat(counts.sum(axis=1), np.diff(counts.indptr))
     warnings += [*table.warnings, *(f"{path}: {note}" for note in notes)]
-    return regions, counts / counts.sum(axis=1, keepdims=True), warnings
+    return regions, counts, warnings
 
 
 def separate_regions(mesh: Mesh, wanted: Sequence[str]) -> tuple[tuple[str, ...], list[str]]:
     """The `wanted` regions, which must not overlap, and the others that fit beside them. And warnings."""
     _require_regions(mesh)
     owner = np.full(len(mesh.cells), -1)
-    regions: list[str] = []
+    regions, required = list[str](), set(wanted)
     for name in dict.fromkeys([*wanted, *mesh.regions]):
         other = owner[mesh.regions[name]].max(initial=-1)
         if other < 0:
             owner[mesh.regions[name]] = len(regions)
             regions.append(name)
-        elif name in wanted:
+        elif name in required:
             raise InputError(
                 f"the regions '{regions[other]}' and '{name}' overlap, so some people would live in both. "
                 "Use regions that do not."
@@ -186,7 +190,7 @@ def _on_outside(trips: list[Trip], known: list[str]) -> list[str]:
     ]
 
 
-def _on_staying(counts: Floats, regions: Sequence[str]) -> list[str]:
+def _on_staying(counts: sparse.csr_array, regions: Sequence[str]) -> list[str]:
     travels, notes = counts.sum(axis=1) > 0, []
     if idle := [name for name, moving in zip(regions, travels, strict=True) if not moving]:
         notes.append(f"no trips start in {_listed(idle)}, so people there stay at home.")

@@ -43,8 +43,7 @@ def read_matrix(path: Path, options: Mapping[str, Any]) -> Grid:
     for line, cells in (row for row in rows if len(row[1]) != width):
         raise InputError(f"line {line} has {len(cells)} cells, but the last has {width}. Fill in the row.")
     side = [cells[0] for _, cells in rows]
-    has_top = len(rows) == width + 1 or not any(map(is_number, top[1:] or top))
-    has_side = len(rows) == width - 1 or not any(map(is_number, side[1:] or side))
+    has_top, has_side = _are_headings(top, len(rows) > width), _are_headings(side, len(rows) < width)
     if len(rows) == width > 1 and (_is_corner(top[0]) or (top[1:] == side[1:] and band_starts(top[1:]))):
         has_top = has_side = True
     body = [(line, cells[has_side:]) for line, cells in rows[has_top:]]
@@ -92,6 +91,16 @@ def band_starts(headings: Sequence[str]) -> list[float] | None:
     if min(steps) < 0 or (steps == {1} and len(starts) < _FEWEST_YEARS):
         return None
     return [start - starts[0] for start in starts] if steps == {starts[0]} else starts  # 5, 10... end bands
+
+
+def _are_headings(cells: list[str], one_too_many: bool) -> bool:
+    """Whether a first row or column holds words, or numbers that rise evenly and that the square can spare."""
+    if not any(map(is_number, cells[1:] or cells)):
+        return True
+    if not one_too_many or not all(cell.isdecimal() for cell in cells) or len(cells) < 4:
+        return False
+    steps = np.diff(list(map(int, cells)))
+    return bool((steps > 0).all() and (cells[0] == "0" or (steps == int(cells[0])).all()))
 
 
 def _is_corner(cell: str) -> bool:

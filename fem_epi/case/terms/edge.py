@@ -4,17 +4,47 @@ With lumped masses m, every term that is not a source has the shape  m_i·u_i' =
 neighbours j of node i. A term gives F_ij as a formula in the symbols that `Edge` hands out.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import sympy
 
 from fem_epi.case.parameters import Parameters
-from fem_epi.case.terms.term import Form, Term
 from fem_epi.model.expressions import names_in
 from fem_epi.model.functions import Less, LessOrEqual, Where
 
 LIMIT = 4.0  # a limited difference is at most this many times the lesser of the two densities
 ZERO = sympy.S.Zero
+Matrix = tuple[tuple[sympy.Expr, ...], ...]
+
+
+@dataclass(frozen=True)
+class Form:
+    """A scikit-fem form, to be assembled on linear elements.
+
+    Attributes:
+        axes: the components of `w.x` and of gradients. With 0 they are those of each cell's own plane.
+        coefficient: expressions that do not change in time; `w.k[a, b]` is their value on each cell.
+        order: the degree that the quadrature must be exact for.
+        density: a factor that may jump at borders, of which the term takes the harmonic mean on each edge.
+    """
+
+    bilinear: Any
+    axes: int = 0
+    coefficient: Matrix | None = None
+    order: int = 1
+    density: sympy.Expr | None = None
+
+
+class Sibling(Protocol):
+    """What a flux asks of the other terms of its compartment; see `Term`."""
+
+    @property
+    def carries(self) -> bool: ...
+
+    @property
+    def fixes(self) -> sympy.Expr: ...
 
 
 class Flux(NamedTuple):
@@ -50,7 +80,9 @@ class Edge:
         entries: what the symbols `weights[k]` are.
     """
 
-    def __init__(self, terms: list[Term], parameters: Parameters, compartments: tuple[str, ...]) -> None:
+    def __init__(
+        self, terms: Sequence[Sibling], parameters: Parameters, compartments: tuple[str, ...]
+    ) -> None:
         self.terms, self.parameters, self.compartments = terms, parameters, compartments
         self.changing = parameters.temporal | set(compartments)
         self.nodal: list[sympy.Expr | Slope] = []

@@ -2,23 +2,22 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import sympy
 
 from fem_epi.arrays import Floats
 from fem_epi.case.quantities import Quantity
+from fem_epi.case.terms.edge import Edge, Flux
+from fem_epi.case.terms.edge import Form as Form
+from fem_epi.case.terms.edge import Matrix as Matrix
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 from fem_epi.model.model import Model
 from fem_epi.model.program import EMPTY
 
-if TYPE_CHECKING:
-    from fem_epi.case.terms.edge import Edge, Flux
-
 SINGULAR = 1e-10 / EMPTY  # a value this large can only come from dividing by zero
-Matrix = tuple[tuple[sympy.Expr, ...], ...]
 
 
 class Reader(Protocol):
@@ -41,24 +40,6 @@ class Probe(NamedTuple):
 
     values: Callable[[Sequence[sympy.Expr]], Floats]  # (nodes, expressions)
     place: Callable[[int], str]  # of a node (-1 for all) and the time, as words to follow a statement
-
-
-@dataclass(frozen=True)
-class Form:
-    """A scikit-fem form, to be assembled on linear elements.
-
-    Attributes:
-        axes: the components of `w.x` and of gradients. With 0 they are those of each cell's own plane.
-        coefficient: expressions that do not change in time; `w.k[a, b]` is their value on each cell.
-        order: the degree that the quadrature must be exact for.
-        density: a factor that may jump at borders, of which the term takes the harmonic mean on each edge.
-    """
-
-    bilinear: Any
-    axes: int = 0
-    coefficient: Matrix | None = None
-    order: int = 1
-    density: sympy.Expr | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +78,7 @@ class Term:
         """1 on the nodes where it holds the compartment at a value, and 0 elsewhere."""
         return sympy.S.Zero
 
-    def flux(self, edge: "Edge") -> "Flux | None":
+    def flux(self, edge: Edge) -> Flux | None:
         """Its part that acts along edges."""
         return None
 

@@ -3,23 +3,21 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from fem_epi.arrays import Floats, Indices
-from fem_epi.case.couplings.coupling import Coupling, as_local, longest_lag
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.case.couplings.coupling import Coupling, longest_lag
 from fem_epi.errors import InputError, located
-from fem_epi.fem.couplings.gathering import Gathering
+from fem_epi.fem.couplings.gathering import Gathering, Layout
 from fem_epi.fem.couplings.history import History
 from fem_epi.fem.couplings.kinds import gathering
 from fem_epi.model.expressions import TIME, names_in
 from fem_epi.model.model import derivatives
 from fem_epi.model.program import Program, Value
-
-if TYPE_CHECKING:
-    from fem_epi.fem.system import System
 
 Fields = dict[str, Floats]
 Moment = tuple[str, float]  # a coupling and a time
@@ -28,13 +26,11 @@ Moment = tuple[str, float]  # a coupling and a time
 class _Link:
     """A coupling with its numbers, and the derivatives of its inputs by the unknowns that they read."""
 
-    def __init__(self, coupling: Coupling, system: "System") -> None:
-        case = system.case
+    def __init__(self, coupling: Coupling, case: Case, gather: Gathering) -> None:
         self.name, self.lag = coupling.name, coupling.lag(case.parameters.constants)
-        with located(f"couplings.{coupling.name}"):
-            self.gather = gathering(coupling, system)
+        self.gather, read = gather, names_in(*coupling.inputs)
         unknowns = [*case.compartments, *(other.name for other in case.couplings)]
-        self.reads = [name for name in unknowns if name in names_in(*coupling.inputs)]
+        self.reads = [name for name in unknowns if name in read]
         self.inputs = Program(coupling.inputs)
         self.history = None if coupling.history is None else Program([coupling.history])
         slopes = derivatives(coupling.inputs, [sympy.Symbol(name) for name in self.reads])
@@ -60,15 +56,20 @@ class Couplings:
     Under MPI, `values` and the linearisations are collective.
     """
 
-    def __init__(self, system: "System") -> None:
-        self.system, case = system, system.case
-        self.links = {coupling.name: _Link(coupling, system) for coupling in case.couplings}
+    def __init__(self, case: Case, layout: Layout) -> None:
+        self.case, self.layout = case, layout
+        self.links, maps = dict[str, _Link](), dict[object, Gathering]()
+        for each in case.couplings:  # those of the groups differ only in what they gather
+            if (reach := (each.kind, each.range, each.kernel, each.regions, id(each.trips))) not in maps:
+                with located(f"couplings.{each.name}"):
+                    maps[reach] = gathering(each, case, layout)
+            self.links[each.name] = _Link(each, case, maps[reach])
         self.history: History | None = None
         if span := longest_lag(case.couplings, case.parameters.constants):
             inputs = [each for c in case.couplings if self.links[c.name].lag for each in c.inputs]
             delayed = _compartments_behind(names_in(*inputs), self.links)
             columns = [index for index, name in enumerate(case.compartments) if name in delayed]
-            self.history = History(columns, span, system.order)
+            self.history = History(columns, span, layout.order)
         self._steady: dict[str, Value] = {}
         self._settled: tuple[object, Fields] = None, {}
 
@@ -95,7 +96,7 @@ class Couplings:
         return changes if terms else None
 
     def transposed(self, t: float, state: Floats, growth: float = 0.0) -> Callable[[Fields], Floats]:
-        terms, mass = self._terms(t, state, growth), self.system.mass
+        terms, mass = self._terms(t, state, growth), self.layout.mass
 
         def product(weights: Fields) -> Floats:
             fields = {(name, t): weight / mass for name, weight in weights.items()}
@@ -109,36 +110,20 @@ class Couplings:
             moment.add_terms(name, t, growth, found)
         return {key: terms for key, terms in found.items() if terms}
 
-    def local_blocks(self, t: float, state: Floats, nodes: Indices | slice = slice(None)) -> Floats:
-        """The sources' Jacobian at `nodes`, were the state everywhere and always as it is there."""
-        program, chosen = self._local_slopes, state[nodes]
-        values = self.parameters(t, program)
-        values |= {f"{name}.gain": link.gather.gain for name, link in self.links.items()}
-        values = {name: value[nodes] if np.ndim(value) else value for name, value in values.items()}  # type: ignore[index]
-        values.update(zip(self.system.case.compartments, chosen.T, strict=True))
-        entries = program.stacked(values, (len(chosen),))
-        return np.where(np.isfinite(entries), entries, 0.0).reshape(-1, state.shape[1], state.shape[1])
-
-    @cached_property
-    def _local_slopes(self) -> Program:
-        case = self.system.case
-        scaled = [Coupling(c.name, sympy.Symbol(f"{c.name}.gain") * c.local) for c in case.couplings]
-        return Program(derivatives([as_local(rate, scaled) for rate in case.sources], case.model.symbols))
-
     def parameters(self, t: float, program: Program) -> dict[str, Value]:
         """Those that a program reads."""
-        known, values = self.system.case.parameters, {TIME: t, **self._steady}
+        known, values = self.case.parameters, {TIME: t, **self._steady}
         wanted = program.inputs.keys() & known.quantities.keys() - self._steady.keys()
         for name, value in known.at(t, wanted).items() if wanted else ():
-            values[name] = value[self.system.order] if isinstance(value, np.ndarray) else value
+            values[name] = value[self.layout.order] if isinstance(value, np.ndarray) else value
             if name not in known.temporal:
                 self._steady[name] = values[name]
         return values
 
     @cached_property
     def initial(self) -> dict[str, Value]:
-        case = self.system.case
-        return dict(zip(case.compartments, case.start[self.system.order].T, strict=True))
+        case = self.case
+        return dict(zip(case.compartments, case.start[self.layout.order].T, strict=True))
 
 
 class _Evaluation:
@@ -146,7 +131,7 @@ class _Evaluation:
 
     def __init__(self, couplings: Couplings, now: float, state: Floats) -> None:
         self.couplings, self.now, self.state = couplings, now, state
-        self.links, self.compartments = couplings.links, couplings.system.case.compartments
+        self.links, self.compartments = couplings.links, couplings.case.compartments
         self.history = couplings.history if couplings.history and couplings.history.started else None
         self._values: dict[tuple[str, float], Floats] = {}
 
@@ -198,7 +183,7 @@ class _Evaluation:
 
     def _arguments(self, link: _Link, then: float) -> tuple[dict[str, Value], float]:
         """What the inputs read at that time, and the derivative of the state then by the state now."""
-        with self.couplings.system.comm.together():
+        with self.couplings.layout.comm.together():
             values = self.couplings.parameters(then, link.inputs)
         values |= {name: self.value(name, then) for name in link.reads if name in self.links}
         if self.history is None or then == self.now:
@@ -210,7 +195,7 @@ class _Evaluation:
         return values | dict(zip(names, rows, strict=True)), share
 
     def _given_history(self, name: str, history: Program, then: float) -> Floats:
-        with self.couplings.system.comm.together():
+        with self.couplings.layout.comm.together():
             values = self._nodal(
                 history(self.couplings.parameters(then, history) | self.couplings.initial)[0]
             )

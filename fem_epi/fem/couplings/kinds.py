@@ -1,7 +1,5 @@
 """Builds the map W of each kind of coupling."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from fem_epi.case.case import Case
@@ -13,24 +11,19 @@ from fem_epi.fem.couplings.kernel import Kernel
 from fem_epi.fem.couplings.means import BetweenDistricts, Commuting, Mean, Patches
 from fem_epi.fem.couplings.screening import Screening
 
-if TYPE_CHECKING:
-    from fem_epi.fem.system import System
-
 _TOLERANCE = 1e-3  # of a kernel's sum, in a case with no [time]
 
 
-def gathering(coupling: Coupling, system: "System") -> Gathering:
-    case = system.case
+def gathering(coupling: Coupling, case: Case, layout: Layout) -> Gathering:
     mesh = case.mesh
     if mesh is None or coupling.kind == "here":
         return Gathering()
     if coupling.kind in ("range", "kernel"):
-        layout = Layout(system.mass, system.order, system.comm)
         if not mesh.mixed:
             return _over_distance(coupling, case, mesh, layout)
         within = _over_distance(coupling, case, mesh.unmixed, Layout(mesh.unmixed.sites.measures))
         return BetweenDistricts(within, mesh, layout)
-    patches = Patches(mesh, coupling.regions, system.order, system.comm)
+    patches = Patches(mesh, coupling.regions, layout.order, layout.comm)
     return Mean(patches) if coupling.trips is None else Commuting(patches, coupling.trips)
 
 

@@ -65,19 +65,19 @@ class BetweenDistricts(Gathering):
 class Commuting(Gathering):
     """The share of `of` among all who are present in each region, averaged over where people go."""
 
-    def __init__(self, patches: Patches, trips: Floats) -> None:
-        self.patches, self.trips = patches, trips
+    def __init__(self, patches: Patches, trips: sparse.csr_array) -> None:
+        self.patches, self.trips, self._arrivals = patches, trips, trips.T.tocsr()
 
     def value(self, inputs: Sequence[Floats]) -> Floats:
-        return self.patches.spread(self.trips @ _ratio(*map(self._present, inputs)))
+        return self.patches.spread(self.trips @ _ratio(*map(self.present, inputs)))
 
     def slopes(self, inputs: Sequence[Floats]) -> Sequence[Gathering]:
-        of, among = map(self._present, inputs)
+        of, among = map(self.present, inputs)
         by_of = _ratio(np.ones_like(among), among)
         return _Visits(self, by_of), _Visits(self, -(of * by_of) * by_of)
 
-    def _present(self, field: Floats) -> Floats:
-        return self.patches.integrals(field) @ self.trips
+    def present(self, field: Floats) -> Floats:
+        return self._arrivals @ self.patches.integrals(field)
 
 
 class _Visits(Gathering):
@@ -85,10 +85,10 @@ class _Visits(Gathering):
 
     def __init__(self, commuting: Commuting, factors: Floats) -> None:
         self.patches, self.trips, self.factors = commuting.patches, commuting.trips, factors
+        self._present = commuting.present
 
     def __call__(self, field: Floats) -> Floats:
-        present = self.patches.integrals(field) @ self.trips
-        return self.patches.spread(self.trips @ (self.factors * present))
+        return self.patches.spread(self.trips @ (self.factors * self._present(field)))
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
