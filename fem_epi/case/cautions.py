@@ -64,8 +64,8 @@ def _drains(case: Case, times: list[float]) -> list[str]:
     nodes = random.integers(len(case.start), size=_TRIAL_STATES)
     on_boundary = [name for name in names_in(*case.influx) if name.endswith(".weight")]
     weights = case.parameters.at(0.0, on_boundary)
-    nodes = np.concatenate([nodes, *(np.flatnonzero(weights[name])[:_TRIAL_STATES] for name in on_boundary)])
-    nodes = np.append(nodes, np.tile(nodes[_TRIAL_STATES:], 2))
+    parts = {np.asarray(weights[name]).tobytes(): weights[name] for name in sorted(on_boundary)}.values()
+    nodes = np.concatenate([nodes, *(np.resize(np.flatnonzero(each), _TRIAL_STATES) for each in parts)])
     shape = len(nodes), len(case.compartments)
     times = times[:: 1 + len(times) * shape[0] * shape[1] // _MOST_RATES]
     states = (case.start.max() or 1.0) * 10 ** random.uniform(-4, 1, shape) * (random.random(shape) < 0.7)

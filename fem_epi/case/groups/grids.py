@@ -94,7 +94,7 @@ def band_starts(headings: Sequence[str]) -> list[float] | None:
 
 
 def _are_headings(cells: list[str], one_too_many: bool) -> bool:
-    """Whether a first row or column holds words, or numbers that rise evenly and that the square can spare."""
+    """Whether a first row or column holds words, or rising numbers that the square can spare."""
     if not any(map(is_number, cells[1:] or cells)):
         return True
     if not one_too_many or not all(cell.isdecimal() for cell in cells) or len(cells) < 4:

@@ -22,7 +22,7 @@ def read(tmp_path):
         (tmp_path / "trips.csv").write_text(text, encoding="utf-8")
         regions, trips, warnings = read_trips(tmp_path / "trips.csv", mesh, {})
         order = [regions.index(name) for name in MESH.regions]
-        return trips[np.ix_(order, order)], " ".join(warnings)
+        return trips.toarray()[np.ix_(order, order)], " ".join(warnings)
 
     return read
 

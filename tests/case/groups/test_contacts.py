@@ -9,7 +9,7 @@ import pytest
 from fem_epi import InputError, make_case
 from tests.builders import require
 from tests.case.groups.test_expansion import NAMES, C, N, ages, by_group
-from tests.tables.workbooks import write_xlsx
+from tests.tables.workbooks import write_workbook
 
 AGES = {"names": NAMES, "ages": [0, 18, 65]}
 YEARS = np.random.default_rng(1).uniform(500, 1500, 85)  # people
@@ -77,7 +77,7 @@ def test_each_layout_gives_the_contacts_counted_person_by_person(tmp_path, peopl
 
 
 def test_a_workbook_needs_its_sheet(tmp_path, people):
-    write_xlsx(tmp_path / "c.xlsx", {"Italy": FINE.tolist(), "Spain": FINE.T.tolist()})
+    write_workbook(tmp_path / "c.xlsx", Italy=FINE.tolist(), Spain=FINE.T.tolist())
     found = read(tmp_path / "c.xlsx", people=people, sheet="Italy").groups.contacts["met"]
     assert found == pytest.approx(EXPECTED, rel=1e-10)
     with pytest.raises(InputError, match="several sheets"):
