@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fem_epi.cli.common import add_case_arguments, print_warnings
-from fem_epi.errors import InputError, suggestion
+from fem_epi.errors import InputError
 
 if TYPE_CHECKING:
     from fem_epi.output.result import Result
@@ -17,7 +17,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="DIR", help="the run's output folder; default: CASE/output"
     )
-    parser.add_argument("--compartment", metavar="NAME", help="the one to map; default: the first infected")
+    parser.add_argument("--compartment", metavar="NAME", help="what to map, such as I, E+I or new_infections")
     parser.add_argument("--time-unit", default="", metavar="NAME", help="for labels (default: time.unit)")
     parser.add_argument("--length-unit", default="", metavar="NAME", help="likewise; km on a real region")
 
@@ -53,15 +53,6 @@ def run_time(result: "Result", typed: str, flag: str) -> float:
     from fem_epi.tables.dates import is_date
 
     return Labels.of(result).calendar.time(typed, flag) if is_date(typed) else parse_number(typed, flag)
-
-
-def chosen_compartment(result: "Result", arguments: argparse.Namespace) -> str:
-    from fem_epi.presentation.figures.labels import infected
-
-    name: str = arguments.compartment or (infected(result) or result.compartments)[0]
-    if name not in result.compartments:
-        raise InputError(f"--compartment: there is no '{name}'. {suggestion(name, result.compartments)}")
-    return name
 
 
 def _names_an_output(path: Path) -> bool:
