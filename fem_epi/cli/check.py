@@ -25,15 +25,24 @@ def execute(arguments: argparse.Namespace) -> None:
 
     case, mesh = case_or_mesh(arguments)
     warnings = cautions(case) if case else list(mesh.warnings if mesh else ())
+    data: list[dict[str, Any]] = []
+    if case and "fit" in case.document:
+        from fem_epi.cli.check_data import data_facts, print_data
+
+        data, notes = data_facts(case)
+        warnings += notes
     print_warnings(warnings)
     if arguments.json:
-        print_json({**mesh_facts(mesh), **(_case_facts(case) if case else {}), "warnings": warnings})
+        facts = _case_facts(case) | {"data": data} if case else {}
+        print_json({**mesh_facts(mesh), **facts, "warnings": warnings})
         return
     if case:
         print(case.title)
     print_mesh(mesh)
     if case:
         _print_case(case)
+    if data:
+        print_data(data)
 
 
 def mesh_facts(mesh: "Mesh | None") -> dict[str, Any]:
