@@ -166,7 +166,7 @@ def _source(program: Program, names: list[str], compartments: tuple[str, ...]) -
     yield f"    [{', '.join(f'v{slots[name]}' for name in names)}] = values"
     yield "    def rates(unknowns, t):"
     yield "        next(budget)"
-    yield f"        {', '.join(state)}, *integrals = unknowns.tolist()"
+    yield f"        [{', '.join(state)}] = unknowns.tolist()[:{len(state)}]"
     yield f"        if not ({' and '.join(f'0.0 <= {each} < top' for each in state)}):"
     yield "            raise ArithmeticError"
     yield from (f"        {line}" for line in program.statements())

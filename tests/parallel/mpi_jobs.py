@@ -127,6 +127,31 @@ I = "where(x < 0.5, 0.05, 0)"
 end = 6
 every = 2
 """,
+    "groups": """
+[model]
+compartments = ["S", "I"]
+infected = ["I"]
+flows = ["S -> I: S*met", "I ->: 0.3*I", "S ->: v*S"]
+[groups]
+names = ["young", "old"]
+ageing = [0.01]
+[couplings]
+met = { of = "I", contacts = [[1, 0.3], [0.3, 0.5]], range = 0.2 }
+[campaigns]
+v = { of = "S", doses = 9, from = 1, to = 3, groups = ["old"] }
+[domain]
+rectangle = [[0, 0], [3, 2]]
+cells = [12, 8]
+[diffusion]
+S = 0.01
+I = { groups = { young = 0.1, old = 0.02 } }
+[initial]
+S = "1 + 0.1*random()"
+I_young = "0.05*(x < 1)"
+[time]
+end = 4
+every = 1
+""",
     "crowding": SIR
     + """
 [domain]

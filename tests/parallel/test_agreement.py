@@ -125,6 +125,19 @@ def test_petscs_own_preconditioners_get_the_assembled_jacobian(cases, serial, na
     assert counts["linear_iterations"] < 20 * counts["newton_iterations"]
 
 
+def test_a_preconditioner_that_cannot_converge_ahead_of_a_front_is_relieved(cases, serial):
+    folder = cases["front"] / "gamg"
+    outcome = mpiexec(2, "run", cases["front"], "-o", folder, PETSC_OPTIONS="-pc_type gamg")
+    assert outcome.status == 0, outcome.err
+    assert_same_run(folder, serial["front"])
+
+
+def test_a_campaign_counts_its_doses_across_ranks(outputs, serial):
+    doses = fem_epi.load_result(outputs["groups"]).summary["campaigns"]["v"]
+    assert doses == pytest.approx(serial["groups"].summary["campaigns"]["v"], rel=5 * TOLERANCE)
+    assert doses["unused"] > 2
+
+
 def test_a_preconditioner_that_petsc_lacks_is_bad_input(cases):
     outcome = mpiexec(2, "run", cases["stiff"], "-o", cases["stiff"] / "x", PETSC_OPTIONS="-pc_type magic")
     assert outcome.status == 2

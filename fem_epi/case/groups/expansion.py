@@ -46,6 +46,21 @@ class _Expansion:
             if mixes_groups(entry):
                 self._separate(name, entry, folder)
         self._find_bare_names()
+        self._warn_of_whole_starts()
+
+    def _warn_of_whole_starts(self) -> None:
+        for name, entry in as_table(self.document.get("initial", {}), "initial").items():
+            is_count = isinstance(entry, Mapping) and not {"total", "table"}.isdisjoint(entry)
+            is_field = (
+                isinstance(entry, str) and entry.isidentifier() and entry not in self.named["parameters"]
+            )
+            alike = name in self.groups.compartments and not words_of(entry) & (self.bare | {BY_GROUP})
+            if (is_count or is_field) and alike and len(self.groups.names) > 1:
+                self.warnings.append(
+                    f"initial.{name}: each of the {len(self.groups.names)} groups starts with all of these "
+                    "people. To divide them, give values by group, or name one group, as in "
+                    f"{self.groups.members(name)[0]}."
+                )
 
     def _separate(self, name: str, entry: Table, folder: Path) -> None:
         """Leaves what a coupling takes from one group under NAME_of, to be mixed afterwards."""

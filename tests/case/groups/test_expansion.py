@@ -212,3 +212,9 @@ def test_bad_groups_are_refused_with_the_mend(changes, message):
 
 def test_a_matrix_that_nothing_uses_is_named():
     assert any("couplings.met has no effect" in each for each in ages(define={"N": "S + I + R"}).warnings)
+
+
+def test_a_head_count_that_each_group_gets_whole_is_named():
+    case = ages(initial={"S": by_group(N), "I": {"total": 5}})
+    assert "each of the 3 groups starts with all" in case.warnings[0]
+    assert not ages(initial={"S": by_group(N), "I_old": {"total": 5}}).warnings
