@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain, pairwise
 
 import numpy as np
@@ -59,15 +60,19 @@ class Solver:
             raise InputError("times: must rise, from 0 or later to a time above 0.")
         self.case, self.levels = case, tuple(case.model.symbols if levels is None else levels)
         self._levels = Program(self.levels)
-        self._time = replace(case.require_time(), end=self.times[-1])
+        self.time = replace(case.require_time(), end=self.times[-1])
         self._integrals = Integrals(case.mesh)
         self.regions, self.count_names = tuple(self._integrals.regions), tuple(counted_rates(case))
-        self._system = System(case, renumber=True)
-        self._system.rate(0.0, case.start[self._system.order])  # builds the programs, which its copies share
+
+    @cached_property
+    def _system(self) -> System:
+        system = System(self.case, renumber=True)
+        system.rate(0.0, self.case.start[system.order])  # builds the programs, which its copies share
+        return system
 
     def solve(self, values: Values) -> Solution:
         """Raises InputError or SolverError where the values allow no solution."""
-        case = replace(with_values(self.case, values), time=self._time)
+        case = replace(with_values(self.case, values), time=self.time)
         if course := lsoda.course(case, Snapshot(0.0, case.start), self.times):
             return self._well_mixed(case, course)
         rows, states = [], []

@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from functools import lru_cache
 from itertools import chain, repeat
 from typing import Any, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 from fem_epi.processes import Pool, available_processes, one_thread
 
@@ -38,22 +39,22 @@ class Cores(Workers):
         super().__init__()
         self._count, self._shareable = count or available_processes(), 0.0
         self._pool: Pool | None = None
+        self._latest: WeakKeyDictionary[Any, list[float]] = WeakKeyDictionary()  # each task's last two times
 
     def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        quickest = float("inf")
-        for done, item in enumerate(items, 1):
+        latest = self._latest.setdefault(task, [])
+        for index, item in enumerate(items):
+            # One time says little, since that item may have paid for preparing the task.
+            if len(latest) == 2 and self._is_worth_sharing(min(latest), len(items) - index):
+                yield from self._shared(task, items[index:], min(latest))
+                return
             begun = time.process_time()
             result = task(item)
-            quickest = min(quickest, max(time.process_time() - begun, 1e-6))
+            latest[:] = *latest[-1:], time.process_time() - begun
             yield result
-            rest = items[done:]
-            # The first item may have paid for preparing the task, so it says little of the others.
-            if (done > 1 or self._pool) and len(rest) > 1 and self._is_worth_sharing(quickest, len(rest)):
-                yield from self._shared(task, rest, quickest)
-                return
 
     def _is_worth_sharing(self, each: float, count: int) -> bool:
-        if self._count == 1 or each * count < _PARCEL:
+        if min(self._count, count) == 1 or each * count < _PARCEL:
             return False
         self._shareable += each
         return self._pool is not None or self._shareable + each * count > _WORTH_STARTING

@@ -1,0 +1,160 @@
+"""Solves a case explicitly for a group of members, which all give numbers to the same parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numba
+import numpy as np
+
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.case.quantities import Formula
+from fem_epi.case.varying import with_values
+from fem_epi.stepping.batch.assembler import assembled
+from fem_epi.stepping.batch.coefficients import Coefficients, Lanes
+from fem_epi.stepping.batch.graph import Unsupported
+from fem_epi.stepping.batch.lowering import Input, Lowering
+from fem_epi.stepping.batch.machine import LANES
+from fem_epi.stepping.batch.runge_kutta import MEMBER, STAGES, YOUNG, Plan, advance
+from fem_epi.stepping.batch.starts import Starts
+from fem_epi.stepping.batch.stops import Schedule
+from fem_epi.stepping.compiled.jit import compiled
+from fem_epi.stepping.counts import Counts
+from fem_epi.stepping.solver import Solution, Solver
+
+_ROW_BYTES = 8 * LANES
+_MOST_BYTES = 400e6  # of memory; a mesh that needs more is nearly always stiff too
+_MOST_REMEMBERED = 1e6  # numbers of one table that all members share
+_YOUNG = 1e-3  # of the smallest compartment at the start
+_FIRST_STEP = 0.005  # of the run
+
+
+class Explicit:
+    """Raises Unsupported for a case that needs the implicit stepper, whose `solver` says what is asked."""
+
+    def __init__(self, solver: Solver, varied: Sequence[str]) -> None:
+        case = replace(_with_plain_numbers(solver.case, varied), time=solver.time)
+        if (STAGES + 2) * case.start.size * _ROW_BYTES > _MOST_BYTES:
+            raise Unsupported("so large a mesh")
+        self._solver, self._coefficients = solver, Coefficients(case.parameters, varied)
+        lowering = Lowering(case, self._coefficients)
+        integrals, places = lowering.integrals(solver.levels, solver.by_site)
+        self._graph, self._order = lowering.graph, lowering.system.order
+        self._plan = plan = _laid_out(lowering, len(integrals) * places)
+        routines = (lowering.rates, plan.rates, plan.sites), (integrals, plan.recorded, places)
+        self._tape = assembled(self._graph, routines)
+        self._shape = LANES, len(solver.times), places, len(integrals)
+        self._starts, self._changes = Starts(case, self._coefficients), _changes(lowering.inputs, plan.end)
+        self._schedule = Schedule(case, self._coefficients, lowering.read, solver.times, self._changes)
+        firsts = np.searchsorted(self._schedule.times, list(self._changes)).tolist()
+        self._spans = list(pairwise([*firsts, len(self._schedule.times)]))
+        self._remembered: dict[tuple[int, float], Any] = {}
+        self._memory = _aligned(self._graph.size)
+        for value, node in self._graph.constants.items():
+            self._memory[self._graph.addresses[node]] = value
+        self._kernel: Any = None
+
+    def solve(self, group: Sequence[Mapping[str, Any]], together: bool) -> list[Solution | None]:
+        """None for a member that is stiff or fails; and for all, if they go `together` and one does."""
+        padded = [*group, *[group[0]] * (LANES - len(group))]
+        values, sound = self._coefficients.of(padded)
+        stops, scheduled = self._schedule.of(padded, values, together)
+        sound &= scheduled & self._begin(self._starts.of(padded, values))
+        members, found = np.zeros(LANES, MEMBER), np.empty(self._shape)
+        members["wanted"], members["error"] = _FIRST_STEP * self._plan.end, 1.0
+        members["alive"][: len(group)] = sound.all() if together else sound[: len(group)]
+        for (t, inputs), span in zip(self._changes.items(), self._spans, strict=True):
+            for each in inputs:
+                self._write(each, values, t)
+            arguments = self._tape, self._memory.ravel(), self._plan, members, stops, span, together, found
+            self._kernel = self._kernel or _kernel(tuple(map(numba.typeof, arguments)))
+            self._kernel(*arguments)
+        return list(map(self._solution, members[: len(group)], found))
+
+    def _begin(self, start: Floats) -> Any:
+        """Writes the (compartments, sites, members) densities, and returns whose are finite."""
+        plan, memory, size = self._plan, self._memory, self._plan.columns * self._plan.sites
+        state = memory[plan.state : plan.state + size].reshape(plan.columns, plan.sites, LANES)
+        state[: plan.compartments], state[plan.compartments :] = start[:, self._order], 0.0
+        memory[plan.trial : plan.trial + size] = state.reshape(size, LANES)
+        memory[plan.peaks : plan.peaks + plan.columns] = 0.0
+        largest = start.max(axis=1)
+        smallest = np.where(largest > 0, largest, np.inf).min(axis=0)
+        memory[YOUNG] = _YOUNG * np.where(smallest < np.inf, smallest, 1.0)
+        return np.isfinite(largest).all(axis=0)
+
+    def _write(self, each: Input, values: Lanes, t: float) -> None:
+        first, rows = self._graph.addresses[each.node], self._graph.nodes[each.node].rows
+        if (value := self._remembered.get((each.node, t))) is None:
+            value = each.value(values, t)
+            value = value[self._order] if np.ndim(value) == 2 else value
+            if not each.own and rows * len(each.times) < _MOST_REMEMBERED:
+                self._remembered[each.node, t] = value
+        self._memory[first : first + rows] = value
+
+    def _solution(self, member: Any, found: Floats) -> Solution | None:
+        if not member["alive"]:
+            return None
+        solver = self._solver
+        levels, counts = found[..., : len(solver.levels)], found[..., len(solver.levels) :]
+        regions = slice(1, 1 + len(solver.regions))
+        integrals = levels[:, 0], levels[:, regions], counts[:, 0], counts[:, regions]
+        effort = Counts(int(member["steps"]), int(member["rejected"]))
+        return Solution(*integrals, effort, (), levels[:, regions.stop :] if solver.by_site else None)
+
+
+def _with_plain_numbers(case: Case, varied: Sequence[str]) -> Case:
+    """A member's number replaces whatever the case holds there, be it a formula or steps."""
+    quantities, numbers = case.parameters.quantities, {}
+    if not case.document.get("parameters", {}).keys() >= set(varied):
+        raise Unsupported("a name that is no parameter")
+    for name in varied:
+        if not (isinstance(quantity := quantities[name], Formula) and quantity.expression.is_number):
+            numbers[name] = float(np.mean(case.parameters.at(0.0, [name])[name]))
+    return with_values(case, numbers) if numbers else case
+
+
+def _laid_out(lowering: Lowering, recorded: int) -> Plan:
+    case, reserve, columns = lowering.system.case, lowering.graph.reserve, len(lowering.rates)
+    time, unknowns = case.require_time(), columns * lowering.sites
+    spacing = unknowns | 1  # odd, so that the stages do not compete for the same places in the cache
+    # Measured in microseconds: an implicit solve, and one explicit step of a group.
+    implicit, step = (30e3 + 8 * unknowns) * max(1e-3 / time.tolerance, 1) ** 0.2, 1 + 0.05 * unknowns
+    return Plan(
+        sites=lowering.sites,
+        compartments=len(case.compartments),
+        columns=columns,
+        state=reserve(spacing),
+        trial=lowering.trial,
+        rates=reserve(STAGES * spacing),
+        spacing=spacing,
+        peaks=reserve(columns),
+        recorded=reserve(recorded),
+        end=float(time.end),
+        tolerance=float(time.tolerance),
+        patience=LANES * implicit / step,
+    )
+
+
+def _changes(inputs: Sequence[Input], end: float) -> dict[float, list[Input]]:
+    """The inputs to be written at each time, in order."""
+    changes = {0.0: list(inputs)}
+    for each in inputs:
+        for t in (float(t) for t in each.times if 0 < t <= end):
+            changes.setdefault(t, []).append(each)
+    return dict(sorted(changes.items()))
+
+
+def _aligned(rows: int) -> Floats:
+    """Zeros, with each row in one line of the cache."""
+    numbers = np.zeros((rows + 1) * LANES)
+    first = -numbers.ctypes.data % _ROW_BYTES // numbers.itemsize
+    return numbers[first : first + rows * LANES].reshape(rows, LANES)
+
+
+@cache
+def _kernel(signature: tuple[Any, ...]) -> Any:
+    return compiled(advance, signature)
