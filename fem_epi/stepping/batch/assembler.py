@@ -107,7 +107,11 @@ def _segments(graph: Graph, nodes: dict[int, Node], results: dict[int, int]) -> 
     def line(number: int) -> list[int]:
         node = nodes[number]
         spare = free[size := min(node.rows, BLOCK)]
-        spare += [blocks[each] for each in sorted({*node.arguments}) if each in blocks and last_reader[each] == number]
+        spare += [
+            blocks[each]
+            for each in sorted({*node.arguments})
+            if each in blocks and last_reader[each] == number
+        ]
         if number not in lasting:
             blocks[number] = spare.pop() if spare else graph.reserve(size)
         numbers = [node.operation, node.matrix, int(number in results)]

@@ -13,6 +13,7 @@ from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.quantities import Formula
 from fem_epi.case.varying import with_values
+from fem_epi.model.expressions import names_in
 from fem_epi.stepping.batch.assembler import assembled
 from fem_epi.stepping.batch.coefficients import Coefficients, Lanes
 from fem_epi.stepping.batch.graph import Unsupported
@@ -36,10 +37,12 @@ class Explicit:
     """Raises Unsupported for a case that needs the implicit stepper, whose `solver` says what is asked."""
 
     def __init__(self, solver: Solver, varied: Sequence[str]) -> None:
-        case = replace(_with_plain_numbers(solver.case, varied), time=solver.time)
+        case, self._names = _with_plain_numbers(solver.case, varied)
+        case = replace(case, time=solver.time)
         if (STAGES + 2) * case.start.size * _ROW_BYTES > _MOST_BYTES:
             raise Unsupported("so large a mesh")
-        self._solver, self._coefficients = solver, Coefficients(case.parameters, varied)
+        self._solver, self._coefficients = solver, Coefficients(case.parameters, list(self._names))
+        self._is_renamed = list(self._names) != list(varied)
         lowering = Lowering(case, self._coefficients)
         integrals, places = lowering.integrals(solver.levels, solver.by_site)
         self._graph, self._order = lowering.graph, lowering.system.order
@@ -59,6 +62,8 @@ class Explicit:
 
     def solve(self, group: Sequence[Mapping[str, Any]], together: bool) -> list[Solution | None]:
         """None for a member that is stiff or fails; and for all, if they go `together` and one does."""
+        if self._is_renamed:
+            group = [{name: member[own] for name, own in self._names.items()} for member in group]
         padded = [*group, *[group[0]] * (LANES - len(group))]
         values, sound = self._coefficients.of(padded)
         stops, scheduled = self._schedule.of(padded, values, together)
@@ -106,15 +111,34 @@ class Explicit:
         return Solution(*integrals, effort, (), levels[:, regions.stop :] if solver.by_site else None)
 
 
-def _with_plain_numbers(case: Case, varied: Sequence[str]) -> Case:
-    """A member's number replaces whatever the case holds there, be it a formula or steps."""
-    quantities, numbers = case.parameters.quantities, {}
-    if not case.document.get("parameters", {}).keys() >= set(varied):
+def _with_plain_numbers(case: Case, varied: Sequence[str]) -> tuple[Case, dict[str, str]]:
+    """A member's number replaces whatever the case holds there, be it a formula or steps.
+
+    Also returns the member's name for each parameter that it sets, which differs where groups split one.
+    """
+    if case.tables.get("parameters", {}).keys() >= set(varied):
+        numbers = {name: _mean(case, [name]) for name in varied if not _is_number(case, name)}
+        return with_values(case, numbers) if numbers else case, dict(zip(varied, varied, strict=True))
+    if (groups := case.groups) is None:
         raise Unsupported("a name that is no parameter")
-    for name in varied:
-        if not (isinstance(quantity := quantities[name], Formula) and quantity.expression.is_number):
-            numbers[name] = float(np.mean(case.parameters.at(0.0, [name])[name]))
-    return with_values(case, numbers) if numbers else case
+    marks = {}  # each name gets a number near its own, by which it is known again
+    for count, name in enumerate(varied, 1):
+        mean = _mean(case, [name, groups.split(name)[0], *groups.members(name)])
+        marks[mean * (1 - count * 2.0**-36) or count * 2.0**-99] = name
+    case = with_values(case, {name: mark for mark, name in marks.items()})
+    typed = [name for name in case.tables["parameters"] if _is_number(case, name)]
+    constants = case.parameters.constants
+    return case, {name: marks[constants[name]] for name in typed if constants[name] in marks}
+
+
+def _is_number(case: Case, name: str) -> bool:
+    return isinstance(quantity := case.parameters.quantities[name], Formula) and quantity.expression.is_number
+
+
+def _mean(case: Case, names: Sequence[str]) -> float:
+    """The mean at the start of the first of `names` that the case has."""
+    values = case.parameters.at(0.0, names)
+    return next((float(np.mean(values[name])) for name in names if name in values), 1.0)
 
 
 def _laid_out(lowering: Lowering, recorded: int) -> Plan:
@@ -123,6 +147,8 @@ def _laid_out(lowering: Lowering, recorded: int) -> Plan:
     spacing = unknowns | 1  # odd, so that the stages do not compete for the same places in the cache
     # Measured in microseconds: an implicit solve, and one explicit step of a group.
     implicit, step = (30e3 + 8 * unknowns) * max(1e-3 / time.tolerance, 1) ** 0.2, 1 + 0.05 * unknowns
+    if case.mesh is None and not case.couplings and not names_in(*lowering.read) & case.parameters.temporal:
+        implicit = 3e3  # by LSODA
     return Plan(
         sites=lowering.sites,
         compartments=len(case.compartments),

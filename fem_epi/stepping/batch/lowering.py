@@ -57,13 +57,17 @@ class Lowering:
         counts, self.sites = list(counted_rates(case).values()), len(system.mass)
         self.graph, self.inputs = Graph(runge_kutta.RESERVED), list[Input]()
         self.trial = self.graph.reserve((columns := len(case.compartments) + len(counts)) * self.sites)
-        self._state = [self.graph.given(self.sites, True, self.trial + k * self.sites) for k in range(columns)]
+        self._state = [
+            self.graph.given(self.sites, True, self.trial + k * self.sites) for k in range(columns)
+        ]
         self._nodes = dict(zip(case.compartments, self._state, strict=False))
         self._nodes[TIME] = self.graph.given(1, True, runge_kutta.TIME)
         self._couplings = {coupling.name: coupling for coupling in case.couplings}
         self.read = [*case.expressions, *counts]
         self.rates = self._lowered([*case.sources, *counts])
-        diffusive = [factor for term, factor in zip(terms, factors, strict=True) if isinstance(term, Diffusion)]
+        diffusive = [
+            factor for term, factor in zip(terms, factors, strict=True) if isinstance(term, Diffusion)
+        ]
         for column, factor in enumerate(diffusive if case.mesh is not None else ()):
             self.rates[column] = self._with_diffusion(column, factor)
 
@@ -139,7 +143,9 @@ class Lowering:
         if type(gather) is Gathering:
             return inputs[0]
         if coupling.kind in ("range", "kernel"):
-            return graph.times(np.column_stack([gather.value([unit]) for unit in each_site.toarray()]), *inputs)
+            return graph.times(
+                np.column_stack([gather.value([unit]) for unit in each_site.toarray()]), *inputs
+            )
         if type(gather) is not Mean and type(gather) is not Commuting:
             raise Unsupported(coupling.kind)
         patches: Any = gather.patches
@@ -147,7 +153,9 @@ class Lowering:
         if type(gather) is Commuting:
             of, among = (graph.times(gather.trips.T, node) for node in sums)
             share = graph.apply(WHERE, among, graph.apply(DIV, of, among), graph.constant(0.0))
-            return graph.times(patches.spread(sparse.eye_array(len(gather.trips))), graph.times(gather.trips, share))
+            return graph.times(
+                patches.spread(sparse.eye_array(len(gather.trips))), graph.times(gather.trips, share)
+            )
         means = sparse.diags_array(1 / np.where(patches.measures > 0, patches.measures, np.inf))
         return graph.times(patches.spread(means), sums[0])
 
@@ -168,8 +176,13 @@ class Lowering:
         if not edges.scale[column]:
             return rate
         (mobility,) = self._lowered([factor * (edges.mobility[column] if edges.mobility else 1)])
-        negative = graph.apply(LT, mobility, graph.constant(0.0))  # the implicit stepper then says why it fails
-        mobility, potential = graph.apply(WHERE, negative, graph.constant(np.nan), mobility), self._state[column]
+        negative = graph.apply(
+            LT, mobility, graph.constant(0.0)
+        )  # the implicit stepper then says why it fails
+        mobility, potential = (
+            graph.apply(WHERE, negative, graph.constant(np.nan), mobility),
+            self._state[column],
+        )
         if edges.density is not None:
             inverse = self.system.in_mesh_order(1 / edges.density[:, [column]])
             self.inputs.append(Input(graph.given(self.sites), lambda *_: inverse, set(), False))

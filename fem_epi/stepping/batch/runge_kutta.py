@@ -34,8 +34,10 @@ _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 
 _APART = _A[6] - _A[5]  # the last two stages are at one time, and this far apart
 _STIFF = 2.5  # step times eigenvalue; the method is stable up to 3.3
 
-_BUDGET, _EARLY_STEPS = 2.0, 50  # the n-th step may err by budget·tolerance / (50 + n)
-_FAINT = 100.0  # times as much is allowed from EDGE down to DEEP_EDGE, where a far tail may time an outbreak
+_BUDGET, _EARLY_STEPS = 10.0, 50  # the n-th step may err by budget·tolerance / (50 + n)
+# A tail far below EDGE may time a town's outbreak. Only at first are its errors swamped by what follows.
+_FAINT, _FADING = 100.0, 30.0  # so many times the error is allowed there, less so many e-foldings in the run
+_SINKING = 150.0  # e-foldings by which the depth that is followed sinks in the run, from DEEP_EDGE
 _BESIDE_MOVEMENT = 20.0  # near rest, errors must be small beside the change: an instability magnifies both
 _HORIZON = 0.01  # of the run: the least time over which that change is taken
 _SLIP = 1e-5  # of the run. An error like a delay of this times the tolerance passes, so a switch is crossed
@@ -43,7 +45,7 @@ _ROUNDING, _SMALLEST = 2e-14, 1e-280
 _SHORT, _SHORTEST = 1e-7, 1e-15  # steps, as shares of the run
 
 # The rows at the start of the memory.
-TIME, STEP, KEPT, YOUNG, WORST, SPEED, PULL, GAP, RESERVED = range(9)
+TIME, STEP, KEPT, YOUNG, SLACK, DEPTH, WORST, SPEED, PULL, GAP, RESERVED = range(11)
 
 MEMBER = np.dtype(
     [
@@ -99,7 +101,7 @@ def advance(
             break
         for lane in range(LANES):
             members[lane].jumped |= stops.jumps[index]
-        while _aim(memory, members, stops.own, stops.times[index + 1]):
+        while _aim(memory, plan, members, stops.own, stops.times[index + 1]):
             _renew_rates(tape, memory, plan, members)
             for stage in range(1, STAGES):
                 _combine(memory, plan, stage)
@@ -123,7 +125,7 @@ def _record(tape: Tape, memory: Floats, plan: Plan, t: float, found: Any, output
 
 
 @helper
-def _aim(memory: Floats, members: Any, own: Floats, stop: float) -> bool:
+def _aim(memory: Floats, plan: Plan, members: Any, own: Floats, stop: float) -> bool:
     """Divides each member's way to its next stop evenly. Returns whether any has a step to take."""
     moving = False
     for lane in range(LANES):
@@ -136,6 +138,8 @@ def _aim(memory: Floats, members: Any, own: Floats, stop: float) -> bool:
             member.step, moving = (member.ahead - member.t) / count, True
             member.reached = member.ahead if count == 1 else min(member.t + member.step, member.ahead)
         memory[STEP * LANES + lane] = member.step
+        memory[SLACK * LANES + lane] = _FAINT * math.exp(-_FADING * member.t / plan.end)
+        memory[DEPTH * LANES + lane] = DEEP_EDGE * math.exp(-_SINKING * member.t / plan.end)
     return moving
 
 
@@ -195,11 +199,11 @@ def _largest(memory: Floats, plan: Plan, column: int) -> Any:
 @helper
 def _measure(memory: Floats, plan: Plan) -> None:
     """Finds the WORST relative error and the greatest SPEED. PULL over GAP is the square of the stiffness."""
-    step = at(memory, STEP, ROW)
+    step, slack = at(memory, STEP, ROW), at(memory, SLACK, ROW)
     worst = speed = pull = gap = zero(ROW)
     for column in range(plan.columns):
         largest, is_density = _largest(memory, plan, column), column < plan.compartments
-        edge, deep = EDGE * largest, DEEP_EDGE * largest + _SMALLEST
+        edge, deep = EDGE * largest, at(memory, DEPTH, ROW) * largest + _SMALLEST
         for i in range(column * plan.sites, (column + 1) * plan.sites):
             first = at(memory, plan.rates + i, ROW)
             last = at(memory, plan.rates + (STAGES - 1) * plan.spacing + i, ROW)
@@ -211,7 +215,7 @@ def _measure(memory: Floats, plan: Plan) -> None:
             before, error = at(memory, plan.state + i, ROW), _size(step * error)
             size = greater(_size(before), _size(at(memory, plan.trial + i, ROW)))
             fastest = greater(_size(first), _size(last))
-            weight = 1.0 / (size + lesser(edge, _FAINT * size) + deep + _SLIP * plan.end * fastest)
+            weight = 1.0 / (size + lesser(edge, slack * size) + deep + _SLIP * plan.end * fastest)
             if is_density:  # what was cut off below zero is an error too
                 error, speed = greater(0.0 - before - step * slope, error), greater(speed, fastest * weight)
             worst = greater(worst, error * weight)

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 FAILURES = (SolverError, InputError, ArithmeticError, np.linalg.LinAlgError)
 _GROUP = 8  # the lanes of machine.py, which is imported late since it brings Numba
-_WAVE = 512  # members whose outcomes may be held at once
+BESIDE_BASE = _GROUP - 1  # members of `differences` that share their steps
+_WAVE = 64 * BESIDE_BASE  # members whose outcomes may be held at once
 _FINEST_CHECK, _AGREEMENT = 1e-5, 5.0  # the implicit stepper's tolerance in a check, and how many may part us
 
 
@@ -73,12 +74,12 @@ class Batch:
     ) -> Iterator[tuple[Any, Any]]:
         """Yields the outcomes of `base` and of each `moved` member, from the same steps in time.
 
-        So their errors cancel, and a small difference keeps its digits. A member need name only what it moves.
+        So their errors cancel, and a small difference keeps its digits. A member names what it moves.
         """
         workers, implicit_base = workers or Workers(), _LEFT
         for wave in _pieces(moved, _WAVE):
             members = [{**base, **member} for member in wave]
-            jobs = [([base, *group], True) for group in _groups(members, _GROUP - 1)]
+            jobs = [([base, *group], True) for group in _groups(members, BESIDE_BASE)]
             pairs = [(first, each) for first, *others in workers.map(self._in_lanes, jobs) for each in others]
             outcomes = self._completed(members, [each for _, each in pairs], workers)
             for (first, _), outcome in zip(pairs, outcomes, strict=True):

@@ -55,10 +55,11 @@ class Starts:
             name: {f"{name}[{number}]": part for number, part in enumerate(entry, 1)}
             if isinstance(entry, list | tuple)
             else {name: entry}
-            for name, entry in case.document.get("initial", {}).items()
+            for name, entry in case.tables.get("initial", {}).items()
         }
         needs = {
-            name: names_in(*(each for label in parts for each in formulas(quantities.get(label, _ONE)))) - {name}
+            name: names_in(*(each for label in parts for each in formulas(quantities.get(label, _ONE))))
+            - {name}
             for name, parts in entries.items()
         }
         for name in evaluation_order(needs, "initial"):
@@ -81,7 +82,9 @@ class Starts:
         if self._summands:
             values = values | dict(zip(self._case.compartments, state, strict=True)) | {TIME: 0.0}
         for name, summands in self._summands.items():
-            values[name][:] = sum(shape * _density(evaluated(quantity, values)) for shape, quantity in summands)
+            values[name][:] = sum(
+                shape * _density(evaluated(quantity, values)) for shape, quantity in summands
+            )
         return state
 
 
