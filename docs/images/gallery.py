@@ -13,7 +13,7 @@ from fem_epi import fit, load_case, load_result, simulate
 from fem_epi.case.examples import examples
 from fem_epi.output.result import Result
 from fem_epi.presentation.figures.drawing import Drawing
-from fem_epi.presentation.figures.frames import read_frames
+from fem_epi.presentation.figures.frames import site_frames
 from fem_epi.presentation.figures.labels import Labels, infected
 from fem_epi.presentation.figures.maps import Atlas
 from fem_epi.presentation.figures.panels import is_interval, panels_of
@@ -39,7 +39,7 @@ def densities(result: Result) -> Drawing:
     assert result.mesh is not None
     labels = Labels.of(result)
     name = "I" if "I" in result.compartments else infected(result)[0]
-    frames = read_frames(result, [name], FRAMES)
+    frames = site_frames(result, [name], FRAMES)
     if is_interval(result.mesh):
         return surface(result.mesh, frames, name, labels)
     return Atlas(panels_of(result.mesh, labels), labels).snapshots(frames, name)
