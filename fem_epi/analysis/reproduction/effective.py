@@ -41,10 +41,10 @@ class EffectiveNumber:
         self._infected = model.infected_indices
         rates = (*self._split.new_infections, *self._split.transitions)
         self._rates, self._names = Program(rates), names_in(*rates).difference(case.compartments)
-        self._measures = np.ones(1) if case.mesh is None else case.mesh.node_measures
+        self._measures = np.ones(1) if case.mesh is None else case.mesh.sites.measures
 
     def __call__(self, t: float, state: Floats) -> float | None:
-        """`state` is nodes by compartments. None where the number is not defined."""
+        """`state` is sites by compartments. None where the number is not defined."""
         if not (self._defined and self._split.known):
             return None
         infected, healthy = np.maximum(state[:, self._infected], 0), state.copy()

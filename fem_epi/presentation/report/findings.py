@@ -19,8 +19,8 @@ from fem_epi.analysis.uniform.populations import Domains
 from fem_epi.analysis.wording.last_day import last_day
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
-from fem_epi.output.result import Result
-from fem_epi.presentation.figures.frames import Frames, read_frames
+from fem_epi.output.result import Result, site_state
+from fem_epi.presentation.figures.frames import Frames, site_frames
 from fem_epi.presentation.report.stored_case import stored_case
 
 _MODES, _MOST_MODES = 20, 80
@@ -63,7 +63,7 @@ class Findings:
 
 def analysed(result: Result, folder: Path, at: float | None) -> Findings:
     """`folder` is the case's. Stability is analysed at the time `at`, and with None not at all."""
-    found = Findings(read_frames(result, result.compartments, _MOST_FRAMES))
+    found = Findings(site_frames(result, result.compartments, _MOST_FRAMES))
     with _noting_failure(found):
         found.case = stored_case(result, folder)
     if (case := found.case) is None:
@@ -73,7 +73,7 @@ def analysed(result: Result, folder: Path, at: float | None) -> Findings:
     with _noting_failure(found):
         found.effective = _effective(found.frames, case)
         if found.effective is not None:
-            found.later = last_day(case, float(result.times[-1]), result.final)
+            found.later = last_day(case, float(result.times[-1]), site_state(result, -1))
     if at is not None and found.analysing is None:
         _analyse(found, case, at)
     return found
