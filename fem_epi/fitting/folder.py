@@ -14,14 +14,13 @@ from fem_epi.strict_json import dumps
 PAGE, PICTURE = "fit.html", "fit.png"
 _TABLES = ("parameters.csv", "fitted.csv", "draws.csv", "backtest.csv")
 FIT_FOLDER = StudyFolder("fit", "fit", ("case.toml", "fit.json", *_TABLES, futures.NAME, PAGE, PICTURE))
-FIT_FILES, NAMES = FIT_FOLDER._files, FIT_FOLDER.names
 
 
 def stored_files(fit: Fit, folder: Path) -> dict[str, bytes]:
     """Returns the contents of each file, by name."""
     heading = f"Written by `fem-epi fit`, with the fitted values. {fit.summary['headline']}"
     files = {
-        "case.toml": case_text(fit.case.document, fit.case.folder, folder, heading),
+        "case.toml": case_text(moved(fit.case.document, fit.case.folder, folder), heading),
         "fit.json": f"{dumps(fit.summary)}\n".encode(),
         "parameters.csv": _parameters(fit),
         "fitted.csv": _fitted(fit),
@@ -31,7 +30,7 @@ def stored_files(fit: Fit, folder: Path) -> dict[str, bytes]:
         files["draws.csv"] = csv_file([*fit.draws, "(weight)"], zip(*columns, strict=True))
     if fit.backtest is not None:
         files["backtest.csv"] = _backtest(fit)
-    if (ahead := getattr(fit, "futures", None)) is not None:
+    if (ahead := fit.futures) is not None:
         entries, fitted = moved([ahead.entries, ahead.fitted], fit.case.folder, folder)
         files[futures.NAME] = replace(ahead, entries=entries, fitted=fitted).stored()
     return files

@@ -68,10 +68,10 @@ class StudyFolder:
         self._files.write(folder, files)
 
 
-def case_text(document: Mapping[str, Any], home: Path, folder: Path, heading: str) -> bytes:
-    """Returns a case.toml for `folder`, from a document whose paths are relative to `home`."""
+def case_text(document: Mapping[str, Any], heading: str) -> bytes:
+    """Returns a case.toml with `heading` as its first line."""
     comment = "".join(filter(str.isprintable, " ".join(heading.split())))
-    return f"# {comment}\n{tomli_w.dumps(moved(document, home, folder))}".encode(errors="replace")
+    return f"# {comment}\n{tomli_w.dumps(document)}".encode(errors="replace")
 
 
 def moved(entry: Any, home: Path, folder: Path, key: str = "") -> Any:

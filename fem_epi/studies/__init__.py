@@ -1,0 +1,3 @@
+"""Studies of one case over many solves: scenarios, sensitivity and optimal control."""
+
+CASE_TABLES = ("scenarios", "uncertain", "outcomes", "control")
