@@ -46,6 +46,7 @@ class PetscCorrector(KrylovCorrector):
         self._residual, sizes = self._unknown.duplicate(), self._unknown.getSizes()
         self._pc = PETSc.PC().create(PETSc.COMM_WORLD) if chosen_preconditioner() else None
         self._chosen, self._failures, self._rest = self._pc, 0, 0
+        self._spare = [self._unknown.duplicate() for _ in range(0 if self._pc is None else 2)]
         self.ksp = ksp = PETSc.KSP().create(PETSc.COMM_WORLD)
         ksp.setOperators(PETSc.Mat().createPython((sizes, sizes), _Product(self), PETSc.COMM_WORLD))
         ksp.setType("gmres")
@@ -74,14 +75,28 @@ class PetscCorrector(KrylovCorrector):
             self._pc = None if self._rest else self._chosen
             self.prepare(equation, state)
         found = self._by_krylov(reduction)
-        if found is None and self._pc is not None:
-            # Its error has landed where densities are tiny, as in an empty compartment, and cannot be undone.
+        if self._pc is not None and (found is None or (found := self._cleaned(reduction)) is None):
             self._failures += 1
             self._pc, self._rest = None, _REST**self._failures
             self.name = f"{self._name}, and multigrid where that did not converge"
-            self.prepare(equation, state)
             found = self._by_krylov(reduction)
         return found
+
+    def _cleaned(self, reduction: float) -> Floats | None:
+        """Returns the solution without what lies beyond our own preconditioner's reach, if it still holds.
+
+        Another one leaves rounding errors in empty compartments, which would seed an outbreak on an island.
+        """
+        chosen, self._pc = self._pc, None
+        left, measured = self._spare
+        self.apply(None, self._residual, measured)
+        whole = measured.norm()
+        self._unknown.array[measured.array_r == 0] = 0.0
+        self.ksp.getOperators()[0].mult(self._unknown, left)
+        left.aypx(-1.0, self._residual)
+        self.apply(None, left, measured)
+        self._pc = chosen
+        return self.unweighted(self._unknown) if measured.norm() <= reduction * whole else None
 
     def _by_krylov(self, reduction: float) -> Floats | None:
         self.ksp.setTolerances(rtol=reduction * _TIGHTER * (1 if self._pc is None else _MUCH_TIGHTER))
@@ -95,10 +110,9 @@ class PetscCorrector(KrylovCorrector):
         return None if self.ksp.getConvergedReason() < 0 else self.unweighted(self._unknown)
 
     def prepare(self, equation: Equation, state: Floats) -> None:
+        super().prepare(equation, state)
         if self._pc is None:
-            super().prepare(equation, state)
             return
-        self.stiffness = equation.c * self.reactions.fastest()
         self._pc.reset()
         self._pc.setOperators(self._assembled(equation, state))
         _configured(self._pc.setFromOptions)

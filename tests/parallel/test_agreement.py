@@ -125,11 +125,12 @@ def test_petscs_own_preconditioners_get_the_assembled_jacobian(cases, serial, na
     assert counts["linear_iterations"] < 20 * counts["newton_iterations"]
 
 
-def test_a_preconditioner_that_cannot_converge_ahead_of_a_front_is_relieved(cases, serial):
-    folder = cases["front"] / "gamg"
-    outcome = mpiexec(2, "run", cases["front"], "-o", folder, PETSC_OPTIONS="-pc_type gamg")
+def test_a_preconditioner_of_petscs_seeds_no_outbreak_on_an_island(cases, serial):
+    folder = cases["islands"] / "gamg"
+    outcome = mpiexec(2, "run", cases["islands"], "-o", folder, PETSC_OPTIONS="-pc_type gamg")
     assert outcome.status == 0, outcome.err
-    assert_same_run(folder, serial["front"])
+    result = assert_same_run(folder, serial["islands"])
+    assert not result.fields["I"][:, result.mesh.points[:, 0] > 4.5].any()
 
 
 def test_a_campaign_counts_its_doses_across_ranks(outputs, serial):
