@@ -39,17 +39,20 @@ def compiling_ahead(width: int, columns: int) -> Iterator[None]:
 
 def rehearse(width: int, columns: int) -> None:
     """Calls each of those kernels, on a short line of nodes."""
+    from fem_epi.stepping.compiled.blocks import DenseBlocks, SparseBlocks
     from fem_epi.stepping.compiled.edges import edges_of
+    from fem_epi.stepping.compiled.lanes import HANDFUL, row_of
     from fem_epi.stepping.compiled.levels import Level
     from fem_epi.stepping.compiled.preconditioner import Preconditioner
     from fem_epi.stepping.compiled.team import Team
 
     line = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(_NODES, _NODES), format="csr")
     edges = edges_of(line.indptr, line.indices, np.ones((line.nnz, columns)))
-    cycle = Preconditioner(Level(edges, np.ones(_NODES), width, Team(_NODES)), may_factor=True)
+    pattern = DenseBlocks(width) if width <= HANDFUL else SparseBlocks(width, [(p, p) for p in range(width)])
+    cycle = Preconditioner(Level(edges, np.ones(_NODES), width, Team(_NODES)), pattern, may_factor=True)
     right, out = np.zeros((2, _NODES * width))
     for diffusion, steady in ((0.1, False), (10.0, False), (0.1, True)):
-        cycle.prepare((diffusion,) * width, 1.0, np.zeros(_NODES * width**2), steady, thorough=False)
+        cycle.prepare(row_of([diffusion] * width), 1.0, np.zeros(_NODES * len(pattern.rows)), steady, False)
         cycle.solve(right, out)
 
 

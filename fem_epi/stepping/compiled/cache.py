@@ -86,7 +86,7 @@ def _add(key: str, build: Callable[[Path], Built]) -> Built:
 
 
 def _checksum(entry: Path) -> bytes:
-    contents = (path.read_bytes() for path in sorted(entry.glob("*/*.nb[ic]")))
+    contents = (path.read_bytes() for path in sorted(entry.rglob("*.nb[ic]")))
     return hashlib.sha256(b"".join(contents)).digest()
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from fem_epi.arrays import Floats, Indices
 from fem_epi.stepping.compiled.edges import Edges, edges_of, matrix_of
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Row, at, put, rolled, zero
+from fem_epi.stepping.compiled.lanes import HANDFUL, Row, at, put, rolled, zero
 from fem_epi.stepping.compiled.team import Team
 
 _STRONG = 0.25  # of a node's strongest edge
@@ -33,6 +33,9 @@ def find_interpolation(edges: Edges, team: Team) -> sparse.csr_array:
 def galerkin(edges: Edges, down: Edges, up: Edges, team: Team) -> Edges:
     """The edges of the coarse grid."""
     nodes, width, room = len(down[0]) - 1, edges[2].shape[1], 32
+    if width > HANDFUL:  # every column comes out on the same edges
+        parts = [galerkin(edges_of(*edges[:2], column[:, None]), down, up, team) for column in edges[2].T]
+        return *parts[0][:2], np.hstack([weights for _, _, weights in parts])
     spans, counts = team.spans(nodes), np.zeros(nodes, np.uint32)
     while True:
         capacity = room * int(np.diff(spans).max()) + nodes
@@ -111,11 +114,8 @@ def _multiply(
                         place[other], others[used] = used, other
                         put(weights, used, zero(columns))
                         used += 1
-                    put(
-                        weights,
-                        place[other],
-                        at(weights, place[other], columns) + weight * up[2][link],
-                    )
+                    added = at(weights, place[other], columns) + weight * up[2][link]
+                    put(weights, place[other], added)
         used -= 1
         place[others[used]] = -1
         others[first], counts[node] = others[used], used - first

@@ -38,7 +38,8 @@ class IncompleteFactors:
             (starts, others, singles(int(starts[-1]) * level.width).reshape(-1, level.width))
             for starts, others, _ in (sweeps.earlier, sweeps.later)
         )
-        self._excess, self._inverse = np.empty((level.nodes, level.width)), level.new_inverse()
+        self._excess = np.empty((level.nodes, level.width))
+        self._inverse = singles(level.nodes * level.width**2)
         self._ones = (1.0,) * level.width
         self.error = np.inf
 

@@ -9,12 +9,14 @@ from fem_epi.arrays import Floats
 from fem_epi.fem.system import BOUNDARY, System
 from fem_epi.stepping.compiled import edge_programs, operators
 from fem_epi.stepping.compiled.edges import edges_of
+from fem_epi.stepping.compiled.lanes import HANDFUL, row_of
 from fem_epi.stepping.compiled.least_residual import LeastResidual
 from fem_epi.stepping.compiled.levels import Level
 from fem_epi.stepping.compiled.local_part import LocalPart
-from fem_epi.stepping.compiled.reactions import Reactions
+from fem_epi.stepping.compiled.reactions import CompiledReactions
 from fem_epi.stepping.compiled.richardson import Richardson
 from fem_epi.stepping.compiled.vectors import CompiledVectors
+from fem_epi.stepping.compiled.wide import WideReactions
 from fem_epi.stepping.fixed_nodes import FixedNodes
 from fem_epi.stepping.newton import Equation
 
@@ -33,11 +35,12 @@ class KrylovCorrector:
         self.exchanges: Floats = np.zeros(3)
         # Equations are divided by this, so that single precision holds their inverses in any unit of length.
         self._unit = 2.0 ** round(math.log2(system.comm.largest(system.mass.max())))
-        self.mass, self._scale = system.mass / self._unit, (system.transport.scale / self._unit).tolist()
-        self.reactions, self.stiffness = Reactions(system, self.mass, self.team), 0.0
+        self.mass, self._scale = system.mass / self._unit, system.transport.scale / self._unit
+        kind = CompiledReactions if system.shape[1] <= HANDFUL else WideReactions
+        self.reactions, self.stiffness = kind(system, self.mass, self.team), 0.0
         self._edges = operators.edge_arguments(system.transport)
         self._spans = self.team.spans(system.shape[0])
-        self.preconditioner = LocalPart(system, self._unit, self._new_level)
+        self.preconditioner = LocalPart(system, self.reactions.pattern, self._unit, self._new_level)
         self._fixed = (
             None if system.fixed is None else FixedNodes(system, np.full(len(self.mass), self._unit))
         )
@@ -45,9 +48,7 @@ class KrylovCorrector:
             system.on_edges = partial(edge_programs.on_edges, self.team)
         self._basis = np.empty((_MOST_ITERATIONS + 1, *system.shape))  # memory is only taken when touched
         self._right = np.empty(system.shape)
-        self._mobility_change: Floats | None = (
-            None if self.reactions.slopes is None else np.empty(self._right.size)
-        )
+        self._mobility_change = np.empty(self._right.size) if self.reactions.mobility_varies else None
 
     def _new_level(self, weights: Floats, mass: Floats) -> Level:
         system, edges = self.system, self.system.transport
@@ -77,7 +78,7 @@ class KrylovCorrector:
         """Renews the preconditioner, at the point of the last `residual`."""
         self._thorough |= self.iterations - self._iterations_before > _SLOW * self._solves
         self._iterations_before, self._solves = self.iterations, 0
-        point = equation, state, self.reactions.blocks, self._mobility
+        point = equation, state, self.reactions.blocks(), self._mobility
         self.preconditioner.prepare(*point, self._richardson.steady, self._thorough)
         self.stiffness = equation.c * self.reactions.fastest()
         self._richardson.renewed(self.preconditioner.error, self.stiffness)
@@ -92,7 +93,7 @@ class KrylovCorrector:
             rates, exchanged = system.flux_rates(t, state)
             out += rates / self._unit
             self.exchanges += exchanged
-        diffusion = tuple([c * scale for scale in self._scale])
+        diffusion = row_of(c * self._scale)
         with_ghosts, mobility = system.comm.with_ghosts, self.reactions.mobility
         self._mobility = None if mobility is None else with_ghosts(mobility)
         potential = system.transport.potential(with_ghosts(state.ravel()))
@@ -101,25 +102,25 @@ class KrylovCorrector:
         if self._fixed is not None:
             self.exchanges[BOUNDARY] += self._fixed.release(out) / c
         if linearise:
-            self._c, self._coupling = c, system.coupling_product(t, state)
-            self._derivatives = system.flux_derivatives(t, state)
+            self._c, self._derivatives = c, system.flux_derivatives(t, state)
 
     def product(self, vector: Floats, out: Floats) -> None:
         system, spans, change, reactions = self.system, self._spans, self._mobility_change, self.reactions
         with_ghosts = system.comm.with_ghosts
         if change is not None:
-            self.team.run(
-                operators.block_product, spans, self._point[0], reactions.slopes, vector.ravel(), change
-            )
+            reactions.mobility_change(vector, change)
             change = with_ghosts(change)
         whole = with_ghosts(vector)
-        changes = change, system.transport.potential(whole.ravel()), vector.ravel()
-        self.team.run(operators.product, spans, *self._point, reactions.blocks, *changes, out.ravel())
+        changes = (
+            *reactions.for_product(vector),
+            change,
+            system.transport.potential(whole.ravel()),
+            vector.ravel(),
+        )
+        self.team.run(operators.product, spans, *self._point, *changes, out.ravel())
         for row, column, outer, inner in self._derivatives:
             values = whole[:, column] if inner is None else with_ghosts(inner(whole[:, column]))
             out[:, row] -= self._c / self._unit * outer(values)
-        if self._coupling is not None:
-            out -= self._c * self.mass[:, None] * self._coupling(vector)
         if self._fixed is not None:
             places = self._fixed.places
             out.flat[places] = self.mass[places // system.shape[1]] * vector.flat[places]

@@ -2,11 +2,14 @@
 
 Numba vectorises only along long loops, and a node has too few edges for that. Lanes have + - * /,
 lane by lane; a number, or a single lane, stands for itself in every lane.
-`like` is a tuple with an entry for each lane, since Numba knows a tuple's length when compiling.
+
+A `Row` tells a kernel how many compartments there are. Up to a handful it is a tuple, whose length Numba
+knows when compiling. A wider one is an array, which kernels take in `tiles` of a fixed size, so that one
+kernel serves every width. `like` is such a tile, or a tuple, which is its own only tile.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -17,9 +20,14 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from fem_epi.arrays import Floats
 
-Row = tuple[float, ...]  # a number for each lane
-_DOUBLE, _LANE = ir.DoubleType(), ir.IntType(32)
+Row = tuple[float, ...] | Floats  # a number for each compartment
+HANDFUL = 8  # the longest row that is a tuple, and the lanes in a tile of a longer one
+_DOUBLE, _LANE, _INDEX = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _FUSED = ("contract",)
+
+
+def row_of(numbers: Sequence[float] | Floats) -> Row:
+    return np.array(numbers, float) if len(numbers) > HANDFUL else tuple(map(float, numbers))
 
 
 def singles(size: int) -> Floats:
@@ -37,6 +45,22 @@ class Lanes(types.Type):
 class _Register(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         super().__init__(manager, lanes, ir.VectorType(_DOUBLE, lanes.count))
+
+
+class _Tile(types.Type):
+    """Holds a wide row's numbers, the first that is in the tile, and the row's length."""
+
+    def __len__(self) -> int:
+        return HANDFUL
+
+
+_TILE, _TILE_PARTS = _Tile("Tile"), ir.LiteralStructType([_DOUBLE.as_pointer(), _INDEX, _INDEX])
+
+
+@register_model(_Tile)
+class _TileModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Tile) -> None:
+        super().__init__(manager, kind, _TILE_PARTS)
 
 
 def _inline(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
@@ -95,35 +119,85 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _at(context: Any, array: Any, index: Any, like: Any) -> Any:
-    """Row `index` of a flat array of such rows, in single or double precision."""
-    return _inline(Lanes(len(like)), (array, index, like), lambda b, a, i, _: _load(b, a, i, len(like)))
+def _in_tile(builder: Any, numbers: Any, index: Any, like: Any) -> tuple[Any, Any, str]:
+    """A tile's place in row `index`, the mask of its lanes within the row, and LLVM's name for its type."""
+    _, first, width = cgutils.unpack_tuple(builder, like, 3)
+    place = builder.gep(numbers, [builder.add(builder.mul(index, width), first)])
+    lanes, left = ir.VectorType(_LANE, HANDFUL), builder.trunc(builder.sub(width, first), _LANE)
+    ends = _repeated(builder, builder.insert_element(lanes(None), left, _LANE(0)), HANDFUL)
+    mask, number = builder.icmp_signed("<", lanes(list(range(HANDFUL))), ends), numbers.type.pointee
+    kind = f"v{HANDFUL}f{64 if number == _DOUBLE else 32}.p0"
+    return builder.bitcast(place, ir.VectorType(number, HANDFUL).as_pointer()), mask, kind
 
 
-def _far(context: Any, array: Any, index: Any, like: Any) -> Any:
-    """`at` for the far end of an edge. It is quicker, but the processor does not fetch ahead for it."""
-    return _inline(
-        Lanes(len(like)), (array, index, like), lambda b, a, i, _: _load(b, a, i, len(like), "masked")
-    )
+def _load_tile(builder: Any, numbers: Any, index: Any, like: Any) -> Any:
+    """The lanes past the end of the row are 0."""
+    place, mask, kind = _in_tile(builder, numbers, index, like)
+    vector = place.type.pointee
+    value = _call(builder, f"llvm.masked.load.{kind}", vector, [place, _LANE(4), mask, vector(None)])
+    return value if vector.element == _DOUBLE else builder.fpext(value, ir.VectorType(_DOUBLE, HANDFUL))
 
 
-def _put(context: Any, array: Any, index: Any, lanes: Any) -> Any:
-    def emit(builder: Any, numbers: Any, index: Any, value: Any) -> None:
-        row = _row(builder, numbers, index, lanes.count)
-        rounded = value if value.type == row.type.pointee else builder.fptrunc(value, row.type.pointee)
-        builder.store(rounded, row, align=4)
+def _tiles(context: Any, row: Any) -> Any:
+    """How many tiles a row has."""
 
-    return _inline(types.none, (array, index, lanes), emit)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not isinstance(row, types.Array):
+            return _INDEX(1)
+        width = context.make_array(row)(context, builder, values[0]).nitems
+        return builder.udiv(builder.add(width, _INDEX(HANDFUL - 1)), _INDEX(HANDFUL))
+
+    return types.int64(row), generate
 
 
-def _lanes_of(context: Any, numbers: Any) -> Any:
+def _tile(context: Any, row: Any, number: Any) -> Any:
+    """The tile of a row that has this number."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not isinstance(row, types.Array):
+            return values[0]
+        whole = context.make_array(row)(context, builder, values[0])
+        first = builder.mul(values[1], _INDEX(HANDFUL))
+        return cgutils.make_anonymous_struct(builder, (whole.data, first, whole.nitems))
+
+    return (_TILE if isinstance(row, types.Array) else row)(row, types.int64), generate
+
+
+def _reader(beyond: str) -> Any:
+    def read(context: Any, array: Any, index: Any, like: Any) -> Any:
+        emit = _load_tile if like == _TILE else lambda b, a, i, _: _load(b, a, i, len(like), beyond)
+        return _inline(Lanes(len(like)), (array, index, like), emit)
+
+    return intrinsic(read)
+
+
+def _put(context: Any, array: Any, index: Any, lanes: Any, like: Any = None) -> Any:
+    """Stores a whole row, or with `like` that tile of it."""
+
+    def emit(builder: Any, numbers: Any, index: Any, value: Any, parts: Any) -> None:
+        if numbers.type.pointee != _DOUBLE:
+            value = builder.fptrunc(value, ir.VectorType(numbers.type.pointee, lanes.count))
+        if like == _TILE:
+            place, mask, kind = _in_tile(builder, numbers, index, parts)
+            _call(builder, f"llvm.masked.store.{kind}", ir.VoidType(), [value, place, _LANE(4), mask])
+        else:
+            builder.store(value, _row(builder, numbers, index, lanes.count), align=4)
+
+    return _inline(types.none, (array, index, lanes, types.none if like is None else like), emit)
+
+
+def _lanes_of(context: Any, like: Any) -> Any:
+    """The numbers that a tile itself holds."""
+
     def emit(builder: Any, entries: Any) -> Any:
-        value = ir.VectorType(_DOUBLE, len(numbers))(None)
-        for lane in range(len(numbers)):
+        if like == _TILE:
+            return _load_tile(builder, builder.extract_value(entries, 0), _INDEX(0), entries)
+        value = ir.VectorType(_DOUBLE, len(like))(None)
+        for lane in range(len(like)):
             value = builder.insert_element(value, builder.extract_value(entries, lane), _LANE(lane))
         return value
 
-    return _inline(Lanes(len(numbers)), (numbers,), emit)
+    return _inline(Lanes(len(like)), (like,), emit)
 
 
 def _zero(context: Any, like: Any) -> Any:
@@ -184,21 +258,13 @@ def _fetch(context: Any, array: Any, index: Any, like: Any) -> Any:
     """Starts to bring a row into the cache. It may lie outside the array."""
 
     def emit(builder: Any, numbers: Any, index: Any, _: Any) -> None:
-        address = builder.gep(numbers, [builder.mul(index, index.type(len(like)))])
+        address = builder.gep(
+            numbers, [builder.mul(index, index.type(1 if isinstance(like, types.Array) else len(like)))]
+        )
         arguments = [builder.bitcast(address, cgutils.voidptr_t), _LANE(0), _LANE(2), _LANE(1)]
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
 
     return _inline(types.none, (array, index, like), emit)
-
-
-def _tiled(context: Any, lanes: Any, like: Any) -> Any:
-    """Repeated until there are as many as in `like`: the lanes of several nodes at once."""
-
-    def emit(builder: Any, value: Any, _: Any) -> Any:
-        picked = [lane % lanes.count for lane in range(len(like))]
-        return builder.shuffle_vector(value, value, ir.VectorType(_LANE, len(like))(picked))
-
-    return _inline(Lanes(len(like)), (lanes, like), emit)
 
 
 def _square(context: Any, like: Any) -> Any:
@@ -243,8 +309,8 @@ def _choice(comparison: str) -> Any:
     return intrinsic(choose)
 
 
-at: Any = intrinsic(_at)
-far: Any = intrinsic(_far)
+at: Any = _reader("exact")  # a tile of row `index` of a flat array of rows, in single or double precision
+far: Any = _reader("masked")  # for the far end of an edge: quicker, but the processor does not fetch ahead
 put: Any = intrinsic(_put)
 lanes_of: Any = intrinsic(_lanes_of)
 zero: Any = intrinsic(_zero)
@@ -253,6 +319,7 @@ total: Any = intrinsic(_total)
 if_negative: Any = intrinsic(_if_negative)
 rolled: Any = intrinsic(_rolled)
 fetch: Any = intrinsic(_fetch)
-tiled: Any = intrinsic(_tiled)
+tiles: Any = intrinsic(_tiles)
+tile: Any = intrinsic(_tile)
 square: Any = intrinsic(_square)
 lesser, greater = _choice("<"), _choice(">")

@@ -11,7 +11,7 @@ from scipy import sparse
 from fem_epi.arrays import Floats
 from fem_epi.stepping.compiled.coarsening import find_interpolation, galerkin
 from fem_epi.stepping.compiled.edges import Edges, edges_of
-from fem_epi.stepping.compiled.lanes import singles
+from fem_epi.stepping.compiled.lanes import row_of
 from fem_epi.stepping.compiled.sweeps import Sweeps
 from fem_epi.stepping.compiled.team import Team
 
@@ -28,19 +28,12 @@ class Level:
 
     def __init__(self, edges: Edges, mass: Floats, width: int, team: Team) -> None:
         self.edges, self.mass, self.width, self.team = edges, mass, width, team
-        self.nodes, self.columns = len(mass), (0.0,) * edges[2].shape[1]
+        self.nodes, self.columns = len(mass), row_of(np.zeros(edges[2].shape[1]))
         self.spans, self.sweeps = team.spans(self.nodes), Sweeps(edges, team)
         self.node_stiffness = ratio = self.sweeps.degree / mass[:, None]
         sample = np.sort(ratio[:: 1 + self.nodes // 5000], axis=0)
         self.stiffness = np.array([sample[9 * len(sample) // 10], ratio.max(axis=0)])
         self.right, self.solution, self.spare = (np.empty(self.nodes * width) for _ in range(3))
-
-    @cached_property
-    def blocks(self) -> Floats:
-        return np.empty(self.nodes * self.width**2)
-
-    def new_inverse(self) -> Floats:
-        return singles(self.nodes * self.width**2)
 
     def share(self, values: Floats) -> None:
         """Under MPI, fetches the ghost nodes of `values`."""

@@ -1,7 +1,8 @@
 """What the preconditioner inverts: each node's reactions, and the edges within each compartment.
 
-Cross-diffusion, the fluxes' corrections and couplings are left to GMRES. The unknown is the change of the
-potential u/ρ, in which diffusion relative to a density ρ is symmetric and leaves a constant alone.
+Cross-diffusion, the fluxes' corrections, couplings and the mixing of groups are left to GMRES. The unknown is
+the change of the potential u/ρ, in which diffusion relative to a density ρ is symmetric and leaves a constant
+alone.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,8 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.fem.system import System
+from fem_epi.stepping.compiled.blocks import Blocks
+from fem_epi.stepping.compiled.lanes import row_of
 from fem_epi.stepping.compiled.levels import Level
 from fem_epi.stepping.compiled.preconditioner import Preconditioner
 from fem_epi.stepping.newton import Equation
@@ -25,7 +28,10 @@ class LocalPart:
         error: as in `Preconditioner`; infinite unless the local part is the whole Jacobian.
     """
 
-    def __init__(self, system: System, unit: float, new_level: Callable[[Floats, Floats], Level]) -> None:
+    def __init__(
+        self, system: System, pattern: Blocks, unit: float, new_level: Callable[[Floats, Floats], Level]
+    ) -> None:
+        self._pattern = pattern
         self.system, self._unit, self._new_level, self.error = system, unit, new_level, np.inf
         self._mass = mass = system.mass / unit
         density = system.transport.density
@@ -41,7 +47,7 @@ class LocalPart:
         self, equation: Equation, state: Floats, blocks: Floats, mobility: Floats | None,
         steady: bool, thorough: bool,
     ) -> None:  # fmt: skip
-        """`blocks` is the reactions' Jacobian times the mass, column by column."""
+        """`blocks` is the reactions' Jacobian times the mass, in the entries of the pattern."""
         system, c = self.system, equation.c
         if self._directed:
             size = self._freeze_edges(equation.t, state)
@@ -49,7 +55,7 @@ class LocalPart:
             size = system.transport.scale * (1.0 if mobility is None else self._freeze_mobility(mobility))
         if self._directed or self._density is not None:
             blocks = self._adjusted(blocks, c, size)
-        self.cycle.prepare(tuple((c * size / self._unit).tolist()), c, blocks, steady, thorough)
+        self.cycle.prepare(row_of(c * size / self._unit), c, blocks, steady, thorough)
         whole = not (self._directed or system.case.couplings) and mobility is None
         self.error = self.cycle.error if whole else np.inf
 
@@ -60,7 +66,7 @@ class LocalPart:
 
     def _rebuild(self, weights: Floats) -> None:
         level = self._new_level(weights, self._level_mass)
-        self.cycle = Preconditioner(level, may_factor=self._alike and not self._directed)
+        self.cycle = Preconditioner(level, self._pattern, may_factor=self._alike and not self._directed)
 
     def _moved(self, shape: Floats) -> bool:
         frozen = self._frozen
@@ -109,15 +115,20 @@ class LocalPart:
 
     def _adjusted(self, blocks: Floats, c: float, size: Floats) -> Floats:
         """For the potential, and with all of the diagonal that the level's mass and weights leave out."""
-        nodes, count = self.system.shape
-        blocks = blocks.reshape(nodes, count, count)
-        columns = 1 if self._alike else count  # one factor for a whole block is much the quicker
-        blocks = blocks.copy() if self._density is None else blocks * self._density[:, :columns, None]
-        diagonal = blocks.reshape(nodes, -1)[:, :: count + 1]
+        pattern, blocks = self._pattern, blocks.reshape(len(self._mass), -1)
+        columns = (
+            slice(1) if self._alike else pattern.columns
+        )  # one factor for a whole block is much the quicker
+        blocks = (
+            blocks.copy()
+            if self._density is None
+            else np.multiply(blocks, self._density[:, columns], order="C")
+        )
+        diagonal = blocks[:, pattern.diagonal]
         if self._directed:
             diagonal += self._surplus * size / self._unit
         if self._density is not None and not self._alike:
             diagonal -= (self._mass[:, None] * self._density - self._level_mass[:, None]) / c
         if self.system.fixed is not None:
-            blocks.mT[self.system.fixed] = 0
+            blocks[self.system.fixed[:, pattern.rows]] = 0
         return blocks.ravel()

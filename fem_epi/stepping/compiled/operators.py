@@ -26,6 +26,9 @@ from fem_epi.stepping.compiled.lanes import (
     lesser,
     put,
     rolled,
+    row_of,
+    tile,
+    tiles,
     times,
     zero,
 )
@@ -33,7 +36,7 @@ from fem_epi.stepping.compiled.lanes import (
 
 def edge_arguments(edges: Transport) -> tuple[Row, Edges, Indices | None, Floats | None]:
     """`columns`, `edges`, `limited` and `reserve`."""
-    negative, columns = (edges.weights < 0).any(axis=1), (0.0,) * edges.weights.shape[1]
+    negative, columns = (edges.weights < 0).any(axis=1), row_of(np.zeros(edges.weights.shape[1]))
     if not negative.any():
         return columns, edges_of(edges.indptr, edges.indices, edges.weights), None, None
     order = np.argsort(2 * edges.rows.astype(np.int64) + negative, kind="stable")
@@ -83,65 +86,77 @@ def residual(
     starts, others, weights = edges
     for node in range(low, high):
         fetch(potential, node + AHEAD, diffusion)
-        here, flux = at(potential, node, diffusion), zero(diffusion)
-        plain_end = starts[node + 1] if limited is None else limited[node]
-        for edge in range(starts[node], plain_end):
-            rolled()
-            other = others[edge]
-            flux += at(weights, edge, columns) * (
-                (far(potential, other, diffusion) - here) * _mean(mobility, node, other, diffusion)
-            )
-        for edge in range(plain_end, starts[node + 1]):
-            rolled()
-            other, weight = others[edge], at(weights, edge, columns)
-            there = far(potential, other, diffusion)
-            least = lesser(_held(here, reserve, node, diffusion), _held(there, reserve, other, diffusion))
-            by_difference, by_least = _slopes(weight, there - here, least)
-            difference = by_difference * (there - here) + by_least * least
-            flux += weight * (difference * _mean(mobility, node, other, diffusion))
-        kept = mass[node] * (at(base, node, diffusion) - at(state, node, diffusion))
-        put(out, node, kept + c * at(out, node, diffusion) + lanes_of(diffusion) * flux)
+        for k in range(tiles(diffusion)):
+            like, across = tile(diffusion, k), tile(columns, k)
+            here, flux = at(potential, node, like), zero(like)
+            plain_end = starts[node + 1] if limited is None else limited[node]
+            for edge in range(starts[node], plain_end):
+                rolled()
+                other = others[edge]
+                flux += at(weights, edge, across) * (
+                    (far(potential, other, like) - here) * _mean(mobility, node, other, like)
+                )
+            for edge in range(plain_end, starts[node + 1]):
+                rolled()
+                other, weight = others[edge], at(weights, edge, across)
+                there = far(potential, other, like)
+                least = lesser(_held(here, reserve, node, like), _held(there, reserve, other, like))
+                by_difference, by_least = _slopes(weight, there - here, least)
+                difference = by_difference * (there - here) + by_least * least
+                flux += weight * (difference * _mean(mobility, node, other, like))
+            kept = mass[node] * (at(base, node, like) - at(state, node, like))
+            put(out, node, kept + c * at(out, node, like) + lanes_of(like) * flux, like)
 
 
 @Kernel
 def product(
     low: int, high: int, diffusion: Row, columns: Row, edges: Edges, limited: Indices | None,
     reserve: Floats | None, mobility: Floats | None, mass: Floats, c: float, potential: Floats,
-    blocks: Floats, mobility_change: Floats | None, potential_change: Floats, vector: Floats, out: Floats,
+    blocks: Floats | None, reacted: Floats | None, mobility_change: Floats | None, potential_change: Floats,
+    vector: Floats, out: Floats,
 ) -> None:  # fmt: skip
-    """-∂r/∂u times `vector`, which brings about the two changes."""
+    """-∂r/∂u times `vector`, which brings about the two changes.
+
+    The reactions' part is the product with their `blocks`, or else is given as `reacted`.
+    """
     starts, others, weights = edges
     for node in range(low, high):
         fetch(potential_change, node + AHEAD, diffusion)
-        own, flux = at(potential_change, node, diffusion), zero(diffusion)
-        plain_end = starts[node + 1] if limited is None else limited[node]
-        for edge in range(starts[node], plain_end):
-            rolled()
-            other = others[edge]
-            change = (far(potential_change, other, diffusion) - own) * _mean(mobility, node, other, diffusion)
-            if mobility_change is not None:
-                difference = far(potential, other, diffusion) - at(potential, node, diffusion)
-                change += difference * _mean(mobility_change, node, other, diffusion)
-            flux += at(weights, edge, columns) * change
-        for edge in range(plain_end, starts[node + 1]):
-            rolled()
-            fetch(potential, node + AHEAD, diffusion)
-            other, weight = others[edge], at(weights, edge, columns)
-            here, there = at(potential, node, diffusion), far(potential, other, diffusion)
-            first, second = _held(here, reserve, node, diffusion), _held(there, reserve, other, diffusion)
-            theirs, least = far(potential_change, other, diffusion), lesser(first, second)
-            by_difference, by_least = _slopes(weight, there - here, least)
-            change = by_difference * (theirs - own) + by_least * if_negative(second - first, theirs, own)
-            change *= _mean(mobility, node, other, diffusion)
-            if mobility_change is not None:
-                difference = by_difference * (there - here) + by_least * least
-                change += difference * _mean(mobility_change, node, other, diffusion)
-            flux += weight * change
-        step = at(vector, node, diffusion)
-        put(out, node, mass[node] * step - c * times(blocks, node, step) - lanes_of(diffusion) * flux)
+        for k in range(tiles(diffusion)):
+            like, across = tile(diffusion, k), tile(columns, k)
+            own, flux = at(potential_change, node, like), zero(like)
+            plain_end = starts[node + 1] if limited is None else limited[node]
+            for edge in range(starts[node], plain_end):
+                rolled()
+                other = others[edge]
+                change = (far(potential_change, other, like) - own) * _mean(mobility, node, other, like)
+                if mobility_change is not None:
+                    difference = far(potential, other, like) - at(potential, node, like)
+                    change += difference * _mean(mobility_change, node, other, like)
+                flux += at(weights, edge, across) * change
+            for edge in range(plain_end, starts[node + 1]):
+                rolled()
+                other, weight = others[edge], at(weights, edge, across)
+                here, there = at(potential, node, like), far(potential, other, like)
+                first, second = _held(here, reserve, node, like), _held(there, reserve, other, like)
+                theirs, least = far(potential_change, other, like), lesser(first, second)
+                by_difference, by_least = _slopes(weight, there - here, least)
+                change = by_difference * (theirs - own) + by_least * if_negative(second - first, theirs, own)
+                change *= _mean(mobility, node, other, like)
+                if mobility_change is not None:
+                    difference = by_difference * (there - here) + by_least * least
+                    change += difference * _mean(mobility_change, node, other, like)
+                flux += weight * change
+            step = at(vector, node, like)
+            result = mass[node] * step - lanes_of(like) * flux
+            if blocks is not None:
+                result -= c * times(blocks, node, step)
+            if reacted is not None:
+                result -= c * at(reacted, node, like)
+            put(out, node, result, like)
 
 
 @Kernel
 def block_product(low: int, high: int, like: Row, blocks: Floats, vector: Floats, out: Floats) -> None:
     for node in range(low, high):
-        put(out, node, times(blocks, node, at(vector, node, like)))
+        put(out, node, times(blocks, node, at(vector, node, like)), like)

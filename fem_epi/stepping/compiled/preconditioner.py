@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from fem_epi.arrays import Floats
+from fem_epi.stepping.compiled.blocks import Blocks
 from fem_epi.stepping.compiled.incomplete import IncompleteFactors
-from fem_epi.stepping.compiled.lanes import Row
+from fem_epi.stepping.compiled.lanes import HANDFUL, Row
 from fem_epi.stepping.compiled.levels import Level
 from fem_epi.stepping.compiled.multigrid import Multigrid
 
@@ -24,12 +25,13 @@ class Preconditioner:
         error: as in `IncompleteFactors`; infinite while multigrid is in use.
     """
 
-    def __init__(self, level: Level, may_factor: bool) -> None:
-        self.level, self.multigrid, self.error = level, Multigrid(level), np.inf
-        self._sparse = may_factor and (
-            len(level.edges[1]) <= _MOST_NEIGHBOURS * level.nodes and np.diff(level.edges[0]).max() <= _HUB
+    def __init__(self, level: Level, pattern: Blocks, may_factor: bool) -> None:
+        self.level, self.multigrid, self.error = level, Multigrid(level, pattern), np.inf
+        few_edges = len(level.edges[1]) <= _MOST_NEIGHBOURS * level.nodes
+        self._sparse = (
+            may_factor and level.width <= HANDFUL and few_edges and np.diff(level.edges[0]).max() <= _HUB
         )
-        self._factored = (np.inf,) * level.width
+        self._factored: Row = (np.inf,) * level.width
 
     @cached_property
     def _factors(self) -> IncompleteFactors:
@@ -37,9 +39,8 @@ class Preconditioner:
 
     def prepare(self, diffusion: Row, c: float, blocks: Floats, steady: bool, thorough: bool) -> None:
         """Factoring costs as much as a step, so it is only done for a `steady` diffusion."""
-        moved = max(
-            abs(new - old) / (new + 1e-300) for new, old in zip(diffusion, self._factored, strict=True)
-        )
+        pairs = zip(diffusion, self._factored, strict=True)
+        moved = max(abs(new - old) / (new + 1e-300) for new, old in pairs) if self._sparse else np.inf
         if (
             steady
             and moved > _REFACTOR

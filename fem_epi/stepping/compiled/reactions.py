@@ -1,4 +1,4 @@
-"""The kernels that depend on the model: its nodal values and derivatives in a single pass, and its counts.
+"""The kernels of a model with a handful of compartments: its values, derivatives and counts.
 
 Their source is written from a Program's numbered slots, so no text of the user's ever reaches it.
 """
@@ -6,39 +6,66 @@ Their source is written from a Program's numbered slots, so no text of the user'
 import hashlib
 import math
 import sys
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from types import ModuleType
 
 import numpy as np
 import sympy
 
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
 from fem_epi.fem.system import System
 from fem_epi.model.program import Program
+from fem_epi.stepping.compiled import operators
+from fem_epi.stepping.compiled.blocks import Blocks, DenseBlocks
 from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.team import Team
 from fem_epi.stepping.incidence import Incidence
 
 
-class NodalLoop:
-    """A Program as the start of a kernel, which must take `state`, `numbers` and `fields`."""
+def _decay_names(system: System) -> list[str]:
+    return [f"{name}.decay" for name in system.case.compartments]
 
-    def __init__(self, system: System, program: Program) -> None:
-        self.system, self.program = system, program
-        case = system.case
-        names = program.inputs.keys() - case.compartments
+
+def less_decay(system: System) -> list[sympy.Expr]:
+    """The sources less decay·u, as in `Equation`. `Inputs` supplies each compartment's decay."""
+    terms = zip(system.case.sources, _decay_names(system), system.case.model.symbols, strict=True)
+    return [source - sympy.Symbol(decay) * symbol for source, decay, symbol in terms]
+
+
+class Inputs:
+    """Gathers the values of some `names` for a kernel. The last of the fields are the caller's `own`.
+
+    Attributes:
+        numbers, fields: the names of the values that are the same at every node, and of the others.
+    """
+
+    def __init__(self, system: System, names: Iterable[str], own: Sequence[str] = ()) -> None:
+        self.system, self.nodes, self.compartments = system, system.shape[0], system.case.compartments
+        case, decays = system.case, _decay_names(system)
+        names = set(names) - {*case.compartments, *decays}
         spatial = case.parameters.spatial | {coupling.name for coupling in case.couplings}
-        self._field_names, self._number_names = sorted(names & spatial), sorted(names - spatial)
-        self._fields = np.zeros((len(self._field_names), system.shape[0]))
-        self._copied: list[object] = [None] * len(self._field_names)
+        self._even, self._uneven = sorted(names - spatial), sorted(names & spatial)
+        self.numbers, self.fields = [*decays, *self._even], [*self._uneven, *own]
+        self._fields = np.zeros((len(self.fields), self.nodes))
+        self._copied: list[object] = [None] * len(self._uneven)
 
-    def arguments(self, t: float, state: Floats) -> tuple[Floats, Floats, Floats]:
+    def at(self, t: float, state: Floats, decay: Floats | None = None) -> tuple[Floats, Floats, Floats]:
+        """The flat state, the numbers, and a row for each field."""
         values = self.system.coefficients(t)
-        for row, name in enumerate(self._field_names):
+        for row, name in enumerate(self._uneven):
             if self._copied[row] is not values[name]:
                 self._fields[row] = self._copied[row] = values[name]
-        return state.ravel(), np.array([values[name] for name in self._number_names], float), self._fields
+        decays = [0.0] * len(self.compartments) if decay is None else decay.tolist()
+        return state.ravel(), np.array(decays + [values[name] for name in self._even], float), self._fields
+
+
+class NodalLoop:
+    """A Program as the start of a kernel, which must take the `state`, `numbers` and `fields` of `inputs`."""
+
+    def __init__(self, system: System, program: Program) -> None:
+        self.program, self.inputs = program, Inputs(system, program.inputs)
 
     def source(self) -> Iterator[str]:
         """Opens a loop over the nodes i, in which slot n of the program is the variable vn."""
@@ -52,12 +79,12 @@ class NodalLoop:
         yield from (f"        {line}" for line in program.statements())
 
     def _read(self, name: str) -> str:
-        compartments = self.system.case.compartments
+        compartments = self.inputs.compartments
         if name in compartments:
             return f"state[uint64(i * {len(compartments)} + {compartments.index(name)})]"
-        if name in self._field_names:
-            return f"fields[{self._field_names.index(name)}, uint64(i)]"
-        return f"numbers[{self._number_names.index(name)}]"
+        if name in self.inputs.fields:
+            return f"fields[{self.inputs.fields.index(name)}, uint64(i)]"
+        return f"numbers[{self.inputs.numbers.index(name)}]"
 
 
 class CompiledIncidence(Incidence):
@@ -72,7 +99,7 @@ class CompiledIncidence(Incidence):
     def rates(self, t: float, state: Floats) -> Floats:
         if not self.program.outputs:
             return np.zeros(self.shape)
-        arguments = *self._loop.arguments(t, state), *self._arrays
+        arguments = *self._loop.inputs.at(t, state), *self._arrays
         return np.add.reduce(self.team.gather(self._kernel, self._spans, self.shape, *arguments))
 
     def _source(self) -> Iterator[str]:
@@ -91,41 +118,82 @@ class CompiledIncidence(Incidence):
         yield from (f"    totals[share, 0, {k}] = whole{k}" for k, _ in outputs)
 
 
-class Reactions:
-    """After `evaluate`, holds flat arrays for that state. Jacobians are stored column by column.
+class Reactions(ABC):
+    """A model's sources and mobilities. The other methods speak of the state of the last `evaluate`.
 
     Attributes:
-        blocks: the sources' Jacobian at each node, times its mass; kept as it was without `derivatives`.
-        mobility, slopes: the mobilities and their Jacobian; None where the system has none.
+        pattern: where the entries of `blocks` lie.
+        mobility: flat; None where the system has none.
+        mobility_varies: whether it depends on the state.
     """
 
+    pattern: Blocks
+    mobility_varies: bool
+
     def __init__(self, system: System, mass: Floats, team: Team) -> None:
-        self.system, self.mass, self.team = system, mass, team
+        self.system, self.mass, self.team, self._spans = system, mass, team, team.spans(len(mass))
+        self.mobility = None if system.transport.mobility is None else np.zeros(math.prod(system.shape))
+
+    @abstractmethod
+    def evaluate(
+        self, t: float, state: Floats, decay: Floats | None, sources: Floats, derivatives: bool
+    ) -> Floats:
+        """Fills in `sources`, as in `Equation` and times the mass. Returns the integrals of the exchanges.
+
+        Only with `derivatives` may the other methods follow.
+        """
+
+    @abstractmethod
+    def blocks(self) -> Floats:
+        """Returns the sources' Jacobian at each node, times its mass."""
+
+    @abstractmethod
+    def for_product(self, vector: Floats) -> tuple[Floats | None, Floats | None]:
+        """Returns the `blocks` and `reacted` of `operators.product`."""
+
+    @abstractmethod
+    def mobility_change(self, vector: Floats, out: Floats) -> None:
+        """Fills in the change of the mobilities that comes with a change of the state."""
+
+    def fastest(self) -> float:
+        """Returns the largest size of an entry on the diagonal of the sources' Jacobian."""
+        diagonal = np.flatnonzero(self.pattern.rows == self.pattern.columns)
+        arrays = diagonal, self.mass, self.blocks().reshape(len(self.mass), -1)
+        return float(self.team.gather(_find_fastest, self._spans, (), *arrays).max())
+
+
+class CompiledReactions(Reactions):
+    """Finds the values and the whole Jacobian in one pass."""
+
+    def __init__(self, system: System, mass: Floats, team: Team) -> None:
+        super().__init__(system, mass, team)
         nodes, width = system.shape
-        mobility = system.transport.mobility
-        self.blocks = np.zeros(nodes * width**2)
-        self.mobility = None if mobility is None else np.zeros(nodes * width)
-        self.slopes = np.zeros(nodes * width**2) if any(s != 0 for s in system.mobility_derivatives) else None
+        self.pattern, self._blocks = DenseBlocks(width), np.zeros(nodes * width**2)
+        self.mobility_varies = any(slope != 0 for slope in system.mobility_derivatives)
+        self._slopes = np.zeros(nodes * width**2) if self.mobility_varies else None
         self._loop = NodalLoop(system, Program(expression for _, expression in self._stores()))
-        self._spans = team.spans(nodes)
         self._kernel = kernel_from("\n".join(self._source()))
 
     def evaluate(
         self, t: float, state: Floats, decay: Floats | None, sources: Floats, derivatives: bool
     ) -> Floats:
-        """Fills in `sources`, as in `Equation` and times the mass. Returns the integrals of the exchanges."""
-        inputs = *self._loop.arguments(t, state), self.mass
-        outputs = sources, self.blocks, self.mobility, self.slopes, derivatives
-        exchanges = np.add.reduce(self.team.gather(self._kernel, self._spans, (3,), *inputs, *outputs))
-        if decay is not None:
-            arrays = self.mass, state.ravel(), sources, self.blocks, derivatives
-            self.team.run(_take_out_decay, self._spans, decay, *arrays)
-        return exchanges
+        inputs = *self._loop.inputs.at(t, state, decay), self.mass
+        outputs = sources, self._blocks, self.mobility, self._slopes, derivatives
+        if derivatives:
+            self._coupling = self.system.coupling_product(t, state)
+        return np.add.reduce(self.team.gather(self._kernel, self._spans, (3,), *inputs, *outputs))
 
-    def fastest(self) -> float:
-        """The largest size of an entry on the diagonal of the sources' Jacobian."""
-        width = self.system.shape[1]
-        return float(self.team.gather(_find_fastest, self._spans, (), width, self.mass, self.blocks).max())
+    def blocks(self) -> Floats:
+        return self._blocks
+
+    def for_product(self, vector: Floats) -> tuple[Floats, Floats | None]:
+        if self._coupling is None:
+            return self._blocks, None
+        return self._blocks, (self.mass[:, None] * self._coupling(vector)).ravel()
+
+    def mobility_change(self, vector: Floats, out: Floats) -> None:
+        like = (0.0,) * self.system.shape[1]
+        self.team.run(operators.block_product, self._spans, like, self._slopes, vector.ravel(), out)
 
     def _source(self) -> Iterator[str]:
         stores, program = list(self._stores()), self._loop.program
@@ -143,15 +211,17 @@ class Reactions:
     def _stores(self) -> Iterator[tuple[str, sympy.Expr]]:
         """Each result with the statement that stores it. As in `System.blocks`, an infinite slope is 0."""
         system, finite = self.system, "({0} if abs({0}) < math.inf else 0.0)"
+        blocks, width = _by_columns(system.source_derivatives), system.shape[1]
+        for p, decay in enumerate(_decay_names(system)):
+            blocks[p * (width + 1)] -= sympy.Symbol(decay)
         for array, value, expressions in (
-            ("sources", "weight * {0}", system.case.sources),
-            ("blocks", f"weight * {finite}", _by_columns(system.source_derivatives)),
+            ("sources", "weight * {0}", less_decay(system)),
+            ("blocks", f"weight * {finite}", blocks),
             ("mobility", "{0}", system.transport.mobility or ()),
             ("slopes", finite, _by_columns(system.mobility_derivatives)),
         ):
             for index, expression in enumerate(expressions):
-                diagonal = array == "blocks" and index % (system.shape[1] + 1) == 0  # which decay changes
-                if expression != 0 or array == "sources" or diagonal:
+                if expression != 0:
                     yield f"{array}[uint64(i * {len(expressions)} + {index})] = {value}", expression
         for index, expression in enumerate(system.exchanges):
             if expression != 0:
@@ -160,27 +230,15 @@ class Reactions:
 
 @Kernel
 def _find_fastest(
-    low: int, high: int, share: int, found: Floats, m: int, mass: Floats, blocks: Floats
+    low: int, high: int, share: int, found: Floats, diagonal: Indices, mass: Floats, blocks: Floats
 ) -> None:
     fastest = 0.0
     for node in range(low, high):
-        for p in range(m):
-            size = abs(blocks[np.uint64((node * m + p) * m + p)])
+        for p in range(len(diagonal)):
+            size = abs(blocks[node, np.uint64(diagonal[p])])
             if size > fastest * mass[node]:
                 fastest = size / mass[node]
     found[share] = fastest
-
-
-@Kernel
-def _take_out_decay(
-    low: int, high: int, decay: Floats, mass: Floats, state: Floats, sources: Floats, blocks: Floats,
-    derivatives: bool,
-) -> None:  # fmt: skip
-    m = len(decay)
-    for node in range(low, high):
-        for p in range(m):
-            sources[node * m + p] -= mass[node] * decay[p] * state[node * m + p]
-            blocks[(node * m + p) * m + p] -= mass[node] * decay[p] * derivatives
 
 
 def _by_columns(entries: list[sympy.Expr]) -> list[sympy.Expr]:

@@ -1,11 +1,11 @@
-"""Gauss-Seidel sweeps that solve each node's reactions exactly, on the edges and in the order of `Sweeps`."""
+"""Gauss-Seidel sweeps that solve each node's dense block exactly, in the order of `Sweeps`."""
 
 import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.stepping.compiled.edges import AHEAD, Edges, weighted_sum
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Row, at, fetch, lanes_of, put, square, times
+from fem_epi.stepping.compiled.lanes import Row, at, fetch, lanes_of, put, square, tile, tiles, times
 
 
 @Kernel
@@ -65,7 +65,12 @@ def sweep_down(
         inflow = weighted_sum(earlier, columns, node, x, diffusion) + weighted_sum(
             later, columns, node, x, diffusion
         )
-        put(x, node, times(inverse, node, at(right, node, diffusion) + lanes_of(diffusion) * inflow))
+        put(
+            x,
+            node,
+            times(inverse, node, at(right, node, diffusion) + lanes_of(diffusion) * inflow),
+            diffusion,
+        )
 
 
 @Kernel
@@ -75,4 +80,6 @@ def remainder(
     """The residual after `sweep_up`: just the edges that it left out."""
     for node in range(low, high):
         fetch(x, node + AHEAD, diffusion)
-        put(out, node, lanes_of(diffusion) * weighted_sum(later, columns, node, x, diffusion))
+        for k in range(tiles(diffusion)):
+            like, across = tile(diffusion, k), tile(columns, k)
+            put(out, node, lanes_of(like) * weighted_sum(later, across, node, x, like), like)

@@ -10,7 +10,7 @@ import numpy as np
 from fem_epi.arrays import Floats, Indices
 from fem_epi.stepping.compiled.edges import Edges
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Row, singles
+from fem_epi.stepping.compiled.lanes import Row, row_of, singles
 from fem_epi.stepping.compiled.team import Team
 
 
@@ -34,7 +34,7 @@ class Sweeps:
         )
         self.degree = np.zeros((nodes, width))
         arrays = edges, _ranks(self.stages, others), self.earlier, self.later, self.degree
-        team.run(_sort_edges, team.alone(nodes), (0.0,) * width, *arrays)
+        team.run(_sort_edges, team.alone(nodes), row_of(np.zeros(width)), *arrays)
 
 
 def sweep_stages(starts: Indices, others: Indices, team: Team) -> list[Indices]:

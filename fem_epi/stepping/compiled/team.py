@@ -4,19 +4,18 @@ import ctypes
 import os
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, Self
 
 import numpy as np
-from numba import typeof
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.limits import available_threads
-from fem_epi.stepping.compiled.jit import Kernel, compiled
-from fem_epi.stepping.compiled.mailbox import new_mailbox, serve
+from fem_epi.stepping.compiled.jit import Kernel
+from fem_epi.stepping.compiled.mailbox import new_mailbox, server
 
 _LIBC: Any = ctypes.PyDLL(None) if sys.platform == "linux" else None
 _LEAST_SHARE = 3000  # nodes
@@ -36,9 +35,8 @@ class Team:
         for slot in range(1, self.size):
             bell: SimpleQueue[bool] = SimpleQueue()
             self._bells.append(bell)
-            self._workers.append(
-                threading.Thread(target=self._work, args=(_server(), slot, bell), daemon=True)
-            )
+            arguments = server(self._mailbox), slot, bell
+            self._workers.append(threading.Thread(target=self._work, args=arguments, daemon=True))
             self._workers[-1].start()
         return self
 
@@ -68,10 +66,10 @@ class Team:
         self.run(kernel, spans, results, *arguments)
         return results
 
-    def _work(self, server: Any, slot: int, bell: SimpleQueue[bool]) -> None:
+    def _work(self, serve: Callable[[int], None], slot: int, bell: SimpleQueue[bool]) -> None:
         self._asleep.append(bell)
         while bell.get():
-            server(self._mailbox, slot)
+            serve(slot)
             self._asleep.append(bell)
 
     def _wake(self) -> None:
@@ -84,8 +82,3 @@ class Team:
                     )
         while self._asleep:
             self._asleep.pop().put(True)
-
-
-@cache
-def _server() -> Any:
-    return compiled(serve, (typeof(new_mailbox(1)), typeof(1)))

@@ -9,13 +9,28 @@ from fem_epi.arrays import Floats, Indices
 from fem_epi.fem.system import System
 from fem_epi.stepping.compiled import prediction
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Row, at, greater, lesser, put, rolled, total, zero
+from fem_epi.stepping.compiled.lanes import (
+    HANDFUL,
+    Row,
+    at,
+    greater,
+    lesser,
+    put,
+    rolled,
+    row_of,
+    tile,
+    total,
+    zero,
+)
 from fem_epi.stepping.compiled.reactions import CompiledIncidence
 from fem_epi.stepping.compiled.team import Team
+from fem_epi.stepping.compiled.wide import WideIncidence
+from fem_epi.stepping.incidence import Incidence
 from fem_epi.stepping.vectors import Update, Vectors
 
 _BLOCK = 1024  # numbers handled at a time, so that a running sum stays in the first cache
 _RUN = (0.0,) * 32  # and those that stay in registers
+_NEARBY = 16  # nodes of a wide model, whose tiles are all done while they are in the first cache
 _STALE = 0.03  # how far the norm may be off before the weights take a second pass
 
 
@@ -24,13 +39,12 @@ class CompiledVectors(Vectors):
         super().__init__(system)
         nodes, self.width = system.shape
         self.team, self._spans = team, team.spans(nodes)
-        self._layout = (0.0,) * self.width, self.starts
+        runs, self._run_spans = _runs(self.starts, self._spans, self.width)
+        self._layout = row_of(np.zeros(self.width)), runs
         self._by_piece = system.piece_count, self.width
-        self._wide = (0.0,) * (math.lcm(self.width, 4) if self.width < 8 else self.width)
-        self._scratch = np.zeros((team.size, 2, 3, len(self._wide)))
 
-    def incidence(self, system: System) -> CompiledIncidence:
-        return CompiledIncidence(system, self.team)
+    def incidence(self, system: System) -> Incidence:
+        return (CompiledIncidence if self.width <= HANDFUL else WideIncidence)(system, self.team)
 
     def combine(self, states: Floats, rows: Sequence[int], factors: Sequence[float], out: Floats) -> None:
         terms = states.reshape(len(states), -1), np.array(rows, np.int64), np.array(factors, float)
@@ -38,7 +52,7 @@ class CompiledVectors(Vectors):
 
     def copy_positive(self, state: Floats, out: Floats) -> Floats:
         shares = self.team.gather(
-            _copy_positive, self._spans, self._by_piece, *self._layout, state.ravel(), out
+            _copy_positive, self._run_spans, self._by_piece, *self._layout, state.ravel(), out
         )
         return np.maximum.reduce(shares)
 
@@ -54,9 +68,9 @@ class CompiledVectors(Vectors):
         )
         flat = states.reshape(len(states), -1)
         out = flat[rows[-1]], base.ravel(), self.weights.ravel()
-        arrays = self._wide, self._scratch, (flat, *terms), shift, floor, self.norming, out
+        arrays = flat, terms, shift, floor, self.norming, *out
         shares = self.team.gather(
-            prediction.predict, self._spans, (3, *self._by_piece), *self._layout, *arrays
+            prediction.predict, self._run_spans, (3, *self._by_piece), *self._layout, *arrays
         )
         sums = np.add.reduce(shares)
         dip = math.sqrt((sums[2] / sums[1]).sum()) if np.count_nonzero(sums[2]) else 0.0
@@ -67,7 +81,7 @@ class CompiledVectors(Vectors):
         arrays = first, second, shift, floor, self.norming, self.weights
         self._normalise(
             np.add.reduce(
-                self.team.gather(prediction.weigh, self._spans, self._by_piece, *self._layout, *arrays)
+                self.team.gather(prediction.weigh, self._run_spans, self._by_piece, *self._layout, *arrays)
             )
         )
 
@@ -92,12 +106,23 @@ class CompiledVectors(Vectors):
 
     def add(self, state: Floats, correction: Floats) -> Update:
         arrays, shape = (state, correction, self.weights, self.mass), (5, *self._by_piece)
-        sums = np.add.reduce(self.team.gather(_add, self._spans, shape, *self._layout, *arrays))
+        sums = np.add.reduce(self.team.gather(_add, self._run_spans, shape, *self._layout, *arrays))
         size, change, cut_off = map(math.sqrt, sums[2:, 0, 0].tolist())
         return Update(size, change, cut_off, sums[0], sums[1])
 
     def rescale(self, state: Floats, factors: Floats) -> None:
-        self.team.run(_rescale, self._spans, *self._layout, state, np.ascontiguousarray(factors))
+        self.team.run(_rescale, self._run_spans, *self._layout, state, np.ascontiguousarray(factors))
+
+
+def _runs(starts: Indices, spans: Indices, width: int) -> tuple[Indices, Indices]:
+    """Rows of a connected piece, a tile, a first node and the one after the last; and each share's rows."""
+    cuts = np.union1d(starts, spans)
+    if width > HANDFUL:
+        cuts = np.union1d(cuts, np.arange(0, cuts[-1], _NEARBY))
+    pieces, count = np.searchsorted(starts, cuts[:-1], side="right") - 1, math.ceil(width / HANDFUL)
+    columns = np.broadcast_arrays(pieces[:, None], np.arange(count), cuts[:-1, None], cuts[1:, None])
+    rows = np.stack(columns, axis=-1).reshape(-1, 4)
+    return rows.astype(np.uint32), (count * np.searchsorted(cuts, spans)).astype(np.uint32)
 
 
 @Kernel
@@ -115,6 +140,7 @@ def _combine(
     for i in range(end - end % len(_RUN), end):
         number = 0.0
         for k in range(len(rows)):
+            rolled()
             number += factors[k] * states[rows[k], low * width + i]
         numbers[i] = number
 
@@ -124,7 +150,7 @@ def _products(
     low: int, high: int, share: int, sums: Floats, width: int, states: Floats, pairs: Indices, weights: Floats
 ) -> None:
     for start in range(low * width, high * width, _BLOCK):
-        weight = weights[start : min(start + _BLOCK, high * width)]
+        weight = weights[start : high * width][:_BLOCK]
         for k in range(len(pairs)):
             first, second, product = states[pairs[k, 0], start:], states[pairs[k, 1], start:], 0.0
             for i in range(len(weight)):
@@ -134,46 +160,46 @@ def _products(
 
 @Kernel
 def _copy_positive(
-    low: int, high: int, share: int, maxima: Floats, like: Row, starts: Indices, state: Floats, out: Floats
+    low: int, high: int, share: int, maxima: Floats, row: Row, runs: Indices, state: Floats, out: Floats
 ) -> None:
-    for piece in range(len(starts) - 1):
-        largest = zero(like)
-        for node in range(max(low, starts[piece]), min(high, starts[piece + 1])):
+    for run in range(low, high):
+        piece, like = runs[run, 0], tile(row, runs[run, 1])
+        largest = at(maxima[share], piece, like)
+        for node in range(runs[run, 2], runs[run, 3]):
             value = greater(at(state, node, like), zero(like))
-            put(out, node, value)
+            put(out, node, value, like)
             largest = greater(value, largest)
-        put(maxima[share], piece, largest)
+        put(maxima[share], piece, largest, like)
 
 
 @Kernel
 def _add(
-    low: int, high: int, share: int, sums: Floats, like: Row, starts: Indices,
+    low: int, high: int, share: int, sums: Floats, row: Row, runs: Indices,
     state: Floats, correction: Floats, weights: Floats, mass: Floats,
 ) -> None:  # fmt: skip
     """Finds the signed and the positive totals, and as the first numbers of three more arrays the squares."""
-    size = change = cut = zero(like)
-    for piece in range(len(starts) - 1):
+    size = change = cut = zero(tile(row, 0))
+    signed_totals, positive_totals = sums[share, 0], sums[share, 1]
+    for run in range(low, high):
+        piece, like = runs[run, 0], tile(row, runs[run, 1])
         above = below = zero(like)
-        for node in range(max(low, starts[piece]), min(high, starts[piece + 1])):
-            step, weight, measure = (
-                at(correction, node, like),
-                at(weights, node, like),
-                at(mass, node, (0.0,)),
-            )
+        for node in range(runs[run, 2], runs[run, 3]):
+            step, weight = at(correction, node, like), at(weights, node, like)
             signed = at(state, node, like) + step
             positive, negative = greater(0.0, signed), lesser(0.0, signed)
-            put(state, node, positive)
+            put(state, node, positive, like)
             asked, dip = weight * step, weight * negative
             size, change, cut = size + asked * asked, change + (asked - dip) * (asked - dip), cut + dip * dip
-            above, below = above + measure * positive, below + measure * negative
-        put(sums[share, 0], piece, above + below)
-        put(sums[share, 1], piece, above)
+            above, below = above + mass[node] * positive, below + mass[node] * negative
+        put(signed_totals, piece, at(signed_totals, piece, like) + (above + below), like)
+        put(positive_totals, piece, at(positive_totals, piece, like) + above, like)
     sums[share, 2, 0, 0], sums[share, 3, 0, 0], sums[share, 4, 0, 0] = total(size), total(change), total(cut)
 
 
 @Kernel
-def _rescale(low: int, high: int, like: Row, starts: Indices, state: Floats, factors: Floats) -> None:
-    for piece in range(len(starts) - 1):
-        factor = at(factors, piece, like)
-        for node in range(max(low, starts[piece]), min(high, starts[piece + 1])):
-            put(state, node, factor * at(state, node, like))
+def _rescale(low: int, high: int, row: Row, runs: Indices, state: Floats, factors: Floats) -> None:
+    for run in range(low, high):
+        like = tile(row, runs[run, 1])
+        factor = at(factors, runs[run, 0], like)
+        for node in range(runs[run, 2], runs[run, 3]):
+            put(state, node, factor * at(state, node, like), like)

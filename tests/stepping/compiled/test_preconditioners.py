@@ -8,6 +8,7 @@ from scipy.sparse.linalg import spsolve
 from fem_epi import make_case
 from fem_epi.domain.shapes import interval
 from fem_epi.fem.system import System
+from fem_epi.stepping.compiled.blocks import DenseBlocks
 from fem_epi.stepping.compiled.edges import edges_of, matrix_of
 from fem_epi.stepping.compiled.incomplete import IncompleteFactors
 from fem_epi.stepping.compiled.levels import Level
@@ -57,7 +58,7 @@ def test_interleaving_keeps_pieces_and_the_order_of_neighbours_and_parts_them(te
 def test_threads_make_an_exact_gauss_seidel_sweep(team):
     level = _level(unstructured(2, 1 / 32), team)
     gain, right = 0.5 / level.stiffness.max(), np.random.default_rng(0).normal(size=level.nodes)
-    multigrid = Multigrid(level)
+    multigrid = Multigrid(level, DenseBlocks(3))
     multigrid.prepare((gain,) * 3, 1.0, np.zeros(9 * level.nodes), thorough=False)
     assert [len(stage) for stage in level.sweeps.stages] == {1: [1], 3: [3, 2]}[team.size]
     order = np.concatenate([np.arange(low, high) for stage in level.sweeps.stages for low, high in stage])

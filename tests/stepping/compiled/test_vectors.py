@@ -26,7 +26,7 @@ def _outcomes(vectors):
 
 
 @pytest.mark.parametrize(
-    "count", [3, *(pytest.param(count, marks=pytest.mark.slow) for count in (1, 2, 4, 7))]
+    "count", [3, *(pytest.param(count, marks=pytest.mark.slow) for count in (1, 2, 7, 19))]
 )
 def test_vector_operations_match_numpy(team, count):
     names, mesh = [f"C{k}" for k in range(count)], unstructured(3, 0.25)
