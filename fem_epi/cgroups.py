@@ -6,6 +6,7 @@ A process lies in a nest of groups, and the tightest cap of any of them holds. S
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 PROCESS = Path("/proc/self")
@@ -13,8 +14,13 @@ PROCESS = Path("/proc/self")
 
 def memory_caps() -> list[int]:
     """Returns each cap on memory, in bytes."""
+    return list(_memory_caps(PROCESS))
+
+
+@cache  # they are asked for with each array that is read
+def _memory_caps(_: Path) -> tuple[int, ...]:
     names = ("memory.max", "memory.limit_in_bytes")  # in versions 2 and 1
-    return [cap for folder in _folders("memory") for name in names for cap in _numbers(folder / name)]
+    return tuple(cap for folder in _folders("memory") for name in names for cap in _numbers(folder / name))
 
 
 def core_quotas() -> list[float]:

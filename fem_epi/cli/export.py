@@ -34,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from fem_epi.output.gis.districts import run_columns
-    from fem_epi.output.result import load_result, site_state
+    from fem_epi.output.loading import load_result
+    from fem_epi.output.result import site_densities
     from fem_epi.tables.dates import read_calendar
 
     path = arguments.file
@@ -49,7 +50,7 @@ def execute(arguments: argparse.Namespace) -> None:
     if (status := result.summary["status"]) != "complete":
         print_warnings([f"the run's status is '{status}', so it ends at t = {result.times[-1]:g}."])
     columns = run_columns(result, outputs, dates) if result.mesh else {}
-    densities = dict(zip(result.compartments, site_state(result, outputs[0]).T, strict=True))
+    densities = site_densities(result, outputs[0])
     tags = {"t": times[0], **({"date": dates[0]} if dates else {})}
     what = write_layer(arguments, result.mesh, columns, densities, tags)
     if arguments.json:

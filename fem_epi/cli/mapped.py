@@ -15,8 +15,8 @@ def add_map_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def chosen_map(result: "Result", arguments: argparse.Namespace) -> "Shown":
-    from fem_epi.presentation.figures.labels import infected
+    from fem_epi.output.result import first_infected
     from fem_epi.presentation.figures.shown import shown
 
-    typed = arguments.compartment or (infected(result) or result.compartments)[0]
+    typed = arguments.compartment or first_infected(result)
     return shown(result, typed, arguments.by_district, arguments.per)

@@ -30,8 +30,8 @@ def execute(arguments: argparse.Namespace) -> None:
     from threadpoolctl import threadpool_limits
 
     from fem_epi.output.folder import locked
+    from fem_epi.output.loading import load_result
     from fem_epi.output.report_files import FIGURES, PAGE, REPORT_FILES
-    from fem_epi.output.result import load_result
     from fem_epi.presentation.figures.labels import Labels
     from fem_epi.presentation.report.findings import analysed
     from fem_epi.presentation.report.writing import write_report

@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from fem_epi.output.result import load_result
+    from fem_epi.output.loading import load_result
     from fem_epi.presentation.figures.labels import Labels
     from fem_epi.presentation.viewer_files import SIZES, require_picture_path, save
     from fem_epi.presentation.viewer_probe import require_rendering

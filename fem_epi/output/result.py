@@ -15,6 +15,8 @@ from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 from fem_epi.interrupts import callers_errors_unchanged
 from fem_epi.output.record import Monitor
+from fem_epi.output.sums import stored_groups, with_sums
+from fem_epi.words import listed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +30,8 @@ class Result:
         incidence: each column of incidence.csv: the people counted since the previous of `times`.
         region_incidence: region_incidence[region][name], likewise.
         mesh: None for a well-mixed model, whose state is that of one node.
+
+    With [groups], these and `fields` hold each group's own, as in "I_old", and their sum, as "I".
     """
 
     times: Floats
@@ -40,8 +44,17 @@ class Result:
     _state: Callable[[int], Floats]  # by site
     _new_monitor: Callable[[], Monitor] | None = None  # where its findings are still to be added
 
+    def __post_init__(self) -> None:
+        if groups := stored_groups(self._summary["case"]):
+            for table in (self._totals, *self.regions.values()):
+                table.update(with_sums(table, groups))
+            for table in (self.incidence, *self.region_incidence.values()):
+                table.update(with_sums(table, groups, counts=True))
+
     def __repr__(self) -> str:
-        return f"<Result: {', '.join(self.compartments)} at {len(self.times)} times up to {self.times[-1]:g}>"
+        return (
+            f"<Result: {listed(self.compartments, 12)} at {len(self.times)} times up to {self.times[-1]:g}>"
+        )
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         tables = self.times, self.regions, self.incidence, self.region_incidence
@@ -73,6 +86,11 @@ class Result:
     def compartments(self) -> tuple[str, ...]:
         """The names of the columns of a state."""
         return tuple(self._summary["totals"])
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names under [groups]; empty for a case without."""
+        return tuple(self._summary["case"].get("groups", {}).get("names", ()))
 
     @property
     def warnings(self) -> list[str]:
@@ -120,10 +138,10 @@ class Result:
             self.mesh.dimension - 1
         ]
         grid: Any = pyvista.UnstructuredGrid({kind: self.mesh.cells}, self.mesh.points.copy())
-        fields = from_sites(self.mesh, dict(zip(self.compartments, site_state(self, index).T, strict=True)))
+        fields = from_sites(self.mesh, site_densities(self, index))
         grid.cell_data.update({**self.mesh.cell_fields, **fields.on_cells})
         grid.point_data.update({**self.mesh.point_fields, **fields.on_nodes})
-        grid.set_active_scalars((self._summary["case"]["model"].get("infected") or self.compartments)[0])
+        grid.set_active_scalars(first_infected(self))
         return grid
 
 
@@ -132,23 +150,41 @@ def site_state(result: Result, index: int) -> Floats:
     return result._state(range(len(result.times))[index])
 
 
+def site_densities(result: Result, index: int) -> dict[str, Floats]:
+    """Returns each of `named_totals` by site, at result.times[index]."""
+    densities = dict(zip(result.compartments, site_state(result, index).T, strict=True))
+    return with_sums(densities, stored_groups(result._summary["case"]))
+
+
+def named_totals(result: Result) -> list[str]:
+    """Returns the names of the sums over any groups, and then those of the compartments."""
+    return [*result._summary["case"].get("groups", {}).get("compartments", ()), *result.compartments]
+
+
+def first_infected(result: Result) -> str:
+    """Returns what a map shows by default: the first infected compartment, summed over any groups."""
+    case = result._summary["case"]
+    name: str = (case["model"].get("infected") or result.compartments)[0]
+    return groups.split(name)[0] if (groups := stored_groups(case)) else name
+
+
 class _Fields(Mapping[str, Floats]):
     def __init__(self, result: Result) -> None:
-        self._result = result
+        self._result, self._names = result, named_totals(result)
         self._gathered: dict[str, Floats] = {}
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self._gathered:
-            column = {known: index for index, known in enumerate(self)}[name]
-            steps = range(len(self._result.times))
-            self._gathered[name] = np.array([self._result.state(step)[:, column].copy() for step in steps])
+            mesh, steps = self._result.mesh, range(len(self._result.times))
+            rows = (site_densities(self._result, step)[name].copy() for step in steps)
+            self._gathered[name] = np.array([mesh.sites.on_nodes(row) if mesh else row for row in rows])
         return self._gathered[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._result.compartments)
+        return iter(self._names)
 
     def __len__(self) -> int:
-        return len(self._result.compartments)
+        return len(self._names)
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:

@@ -1,6 +1,7 @@
 """The four tables of a run: totals and incidence, in all and by region."""
 
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from fem_epi.errors import InputError
 from fem_epi.output.csv_text import original_text
 from fem_epi.output.folder import INCIDENCE, REGION_INCIDENCE, REGIONS, TOTALS
 from fem_epi.output.record import Record, Row
+from fem_epi.output.sums import with_sums
 from fem_epi.output.tables import GrowingTable, read_rows, require_writable
 
 Columns = dict[str, Floats]
@@ -37,13 +39,19 @@ class RunTables:
 
     def _headers(self) -> Iterator[tuple[str, list[str]]]:
         record = self.record
-        yield TOTALS, ["t", *record.columns]
+        yield TOTALS, ["t", *self._named(TOTALS)]
         if self._regions:
-            yield REGIONS, ["t", "region", *record.case.compartments]
+            yield REGIONS, ["t", "region", *self._named(REGIONS)]
         if record.counted:
-            yield INCIDENCE, ["t", *record.counted]
+            yield INCIDENCE, ["t", *self._named(INCIDENCE)]
         if record.counted and self._regions:
-            yield REGION_INCIDENCE, ["t", "region", *record.counted]
+            yield REGION_INCIDENCE, ["t", "region", *self._named(REGION_INCIDENCE)]
+
+    def _named(self, table: str, values: Sequence[object] = ()) -> dict[str, object]:
+        """Returns a row of the record by its headings, led by the sums over any groups."""
+        record = self.record
+        names = {TOTALS: record.columns, REGIONS: record.case.compartments}.get(table, record.counted)
+        return with_sums(dict(zip_longest(names, values)), record.case.groups, table not in (TOTALS, REGIONS))
 
     def _date_header(self, header: list[str]) -> list[str]:
         name = "date"
@@ -97,6 +105,8 @@ class RunTables:
 
     def _rows(self, name: str, t: float, values: Sequence[Sequence[object]]) -> list[list[object]]:
         date = [self.record.date(t)] if self.record.dated else []
+        if self.record.case.groups:
+            values = [list(self._named(name, row).values()) for row in values]
         if name in (TOTALS, INCIDENCE):
             return [[t, *values[0], *date]]
         return [[t, region, *each, *date] for region, each in zip(self._regions, values, strict=True)]

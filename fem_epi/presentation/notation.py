@@ -44,6 +44,7 @@ class Phrase:
     values: dict[str, Any]
     meaning: str
     subtracted: bool = False
+    across_groups: bool = False  # whether the values after the first are those of another group
 
     @property
     def named(self) -> list[Named]:
@@ -124,14 +125,31 @@ def boundary_conditions(case: Mapping[str, Any]) -> Iterator[Phrase]:
 
 def couplings(case: Mapping[str, Any]) -> Iterator[Phrase]:
     for name, table in case.get("couplings", {}).items():
-        template, meaning = next(words for key, words in _REACHES.items() if key in table)
-        meaning = meaning.format_map(table)
-        if "delay" in table:
-            template += " at t − {delay}"
-            earlier = written(table["history"]) if "history" in table else "its value at t = 0"
-            meaning += f"; before t = 0, {written(table['of'])} is {earlier}"
-        values = {key: table[key] for _, key in SLOT.findall(template) if key != "z"}
-        yield Phrase(name, template, {"z": name, **values}, meaning)
+        if "contacts" not in table and table.get("over") != "groups":
+            yield _reach(name, table)
+            continue
+        own = {key: entry for key, entry in table.items() if (key, entry) != ("over", "groups")}
+        values = {"z": name, "of": table["of"]}
+        if own.keys() & _REACHES.keys():
+            values["of"] = f"{name}_of"
+            yield _reach(f"{name}_of", own)
+        if "contacts" in table:
+            values["contacts"] = Named("C" if len(case["couplings"]) == 1 else f"C_{name}", table["contacts"])
+            meaning = "weighted by the contacts that a person of group g has with group h"
+            yield Phrase(name, "{z} = Σₕ {contacts} {of}", values, meaning, across_groups=True)
+        else:
+            yield Phrase(name, "{z} = Σₕ {of}", values, "summed over the groups", across_groups=True)
+
+
+def _reach(name: str, table: Mapping[str, Any]) -> Phrase:
+    template, meaning = next(words for key, words in _REACHES.items() if key in table)
+    meaning = meaning.format_map(table)
+    if "delay" in table:
+        template += " at t − {delay}"
+        earlier = written(table["history"]) if "history" in table else "its value at t = 0"
+        meaning += f"; before t = 0, {written(table['of'])} is {earlier}"
+    values = {key: _value(table[key], f"{key}_{name}") for _, key in SLOT.findall(template) if key != "z"}
+    return Phrase(name, template, {"z": name, **values}, meaning)
 
 
 def counts(case: Mapping[str, Any]) -> Iterator[Phrase]:

@@ -7,12 +7,14 @@ from functools import lru_cache
 import numpy as np
 
 from fem_epi.arrays import Floats
+from fem_epi.case.groups.groups import Groups
 from fem_epi.model.loading import build_model
 from fem_epi.model.model import Model
 from fem_epi.output.population import at_risk, moves_of, population, reached
 from fem_epi.output.result import Result
-from fem_epi.presentation.figures.labels import sum_name
+from fem_epi.presentation.figures.labels import bare, groups_of, sum_name
 from fem_epi.presentation.notation import terms
+from fem_epi.words import listed
 
 ARRIVAL = 1e-5  # the infected share at which the infection counts as having reached a district
 _LEVEL = 1e-6  # values this near to each other, relatively, differ by rounding
@@ -29,6 +31,7 @@ class People:
         marked: the infected compartments, and those that they lead to.
         settled: whether those who have not been infected stay in their district.
         telling: whether the `marked` are exactly those who were infected in this run, and nobody leaves.
+        ageing: whether people pass from group to group.
     """
 
     names: tuple[str, ...]
@@ -38,11 +41,22 @@ class People:
     marked: tuple[str, ...] = ()
     settled: bool = True
     telling: bool = False
+    groups: Groups | None = None
+    ageing: bool = False
 
     @property
     def infection(self) -> str:
         """What the sum of `infected` is called."""
-        return sum_name(self.infected)
+        return sum_name(bare(self.infected, self.groups))
+
+    @property
+    def marked_name(self) -> str:
+        return listed(bare(self.marked, self.groups), last=" or ")
+
+    def names_in(self, group: str | None, among: tuple[str, ...] | None = None) -> tuple[str, ...]:
+        """Returns those of `among`, by default `names`, that belong to a group. With None, all do."""
+        names, groups = self.names if among is None else among, self.groups
+        return tuple(name for name in names if not (groups and group) or groups.split(name)[1] == group)
 
 
 @dataclass(frozen=True)
@@ -83,10 +97,11 @@ def model_of(result: Result) -> Model:
 def people(result: Result) -> People:
     model, case = model_of(result), result.summary["case"]
     names, moves, exposed = population(model), moves_of(model), at_risk(model)
+    groups = groups_of(result)
     if not exposed:
         everyone = summed(result.totals, names)
         closed = bool(np.ptp(everyone) <= _LEVEL * everyone.max())
-        return People(names, model.infected or names[:1], closed, False)
+        return People(names, model.infected or names[:1], closed, False, groups=groups)
     infected = tuple(name for name in model.infected if name in names)
     after = reached(infected, moves)
     born = any(flow.source is None and flow.target in names for flow in model.flows)
@@ -98,21 +113,26 @@ def people(result: Result) -> People:
     immune |= any(target in recovered and source not in after for source, target in moves)
     leave = any(flow.target is None and flow.source in names for flow in model.flows)
     marked = tuple(name for name in names if name in after)
-    return People(names, infected, True, once, marked, settled, not (immune or leave))
+    ageing = bool(groups and "ageing" in case["typed"]["groups"])
+    return People(names, infected, True, once, marked, settled, not (immune or leave), groups, ageing)
 
 
-def course(result: Result, region: str | None = None) -> Course:
+def course(result: Result, region: str | None = None, group: str | None = None) -> Course:
+    """Returns what happened in the whole run, or in one district or one group of it."""
     totals = result.totals if region is None else result.regions[region]
     counted = result.incidence if region is None else result.region_incidence.get(region, {})
-    group = people(result)
-    curve, everyone = summed(totals, group.infected), summed(totals, group.names)
-    top, infections = peak_index(curve), float(np.sum(counted.get("new_infections", np.nan)))
-    peak, has_share = float(curve[top]), group.known and everyone[0] > 0 and np.isfinite(infections)
+    who, count = people(result), "new_infections" + f"_{group}" * bool(group)
+    nobody = np.zeros(len(result.times))
+    curve, everyone, marked = (
+        nobody + summed(totals, who.names_in(group, names)) for names in (who.infected, who.names, who.marked)
+    )
+    top, infections = peak_index(curve), float(np.sum(counted.get(count, np.nan)))
+    peak, has_share = float(curve[top]), who.known and everyone[0] > 0 and np.isfinite(infections)
     shares = np.divide(curve, everyone, out=np.zeros(len(curve)), where=everyone > 0)
     attack = float((curve[0] + infections) / everyone[0]) if has_share else None
-    if attack is not None and group.once:
-        if region is not None and not group.settled:
-            attack = float(summed(totals, group.marked)[-1] / (everyone[-1] or np.inf))
+    if attack is not None and who.once:
+        if (region is not None and not who.settled) or (group and who.ageing):
+            attack = float(marked[-1] / (everyone[-1] or np.inf))
         attack = min(attack, 1.0)  # which the error of the steps may pass
     return Course(
         curve=curve,
@@ -144,4 +164,4 @@ def peak_index(curve: Floats) -> int:
 
 
 def summed(totals: Mapping[str, Floats], names: tuple[str, ...]) -> Floats:
-    return np.sum([totals[name] for name in names], axis=0)
+    return np.asarray(sum(totals[name] for name in names))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fem_epi.output.result import Result
-from fem_epi.presentation.figures.labels import Labels, infected, sum_name
+from fem_epi.presentation.figures.labels import Labels, infected
 from fem_epi.presentation.outcome import Course, course, people
 
 
@@ -29,7 +29,7 @@ def what_happened(result: Result, labels: Labels) -> Iterator[str]:
     if not infected(result):
         return
     whole, group = course(result), people(result)
-    yield _peak(whole, f"The infection ({sum_name(group.infected)})", group.known, labels)
+    yield _peak(whole, f"The infection ({group.infection})", group.known, labels)
     if group.once and whole.attack:
         ever = f"{number(whole.attack * whole.population)} of {number(whole.population)}"
         yield f"{percent(whole.attack)} of the population were ever infected: {ever}."

@@ -1,6 +1,8 @@
 """The look that all figures share, and how they are saved. Pyplot and its global state are never used."""
 
 import io
+import re
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +17,14 @@ from fem_epi.presentation.fonts import font_warnings, use_installed_fonts
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 GREY = "#666666"
 CREATOR = "fem_epi"  # in every file's metadata
+_LETTERS = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho sigma"
+GREEK = {
+    spelling: unicodedata.lookup(f"GREEK {size} LETTER {name.replace('lambda', 'lamda').upper()}")
+    for name in f"{_LETTERS} tau upsilon phi chi psi omega".split()
+    for spelling, size in ((name, "SMALL"), (name.capitalize(), "CAPITAL"))
+}
+_NAME = re.compile(r"(?<![\w\\])([A-Za-z]+)(?:_([A-Za-z0-9_]+)|([0-9]+))?(?!\w)")
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 STYLE: dict[Any, Any] = {
     "axes.prop_cycle": f"cycler('color', {list(COLOURS)})",
@@ -27,11 +37,14 @@ STYLE: dict[Any, Any] = {
     "legend.fontsize": 9,
     "legend.frameon": False,
     "lines.linewidth": 1.8,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "savefig.dpi": 300,
     "svg.hashsalt": CREATOR,  # the same figure gives the same file
     "text.parse_math": True,
     "text.usetex": False,
 }
+# Saving gives a figure that has no layout engine the default one, and all later files are then drawn twice.
+_NO_NEW_LAYOUT: dict[Any, Any] = {"figure.constrained_layout.use": False, "figure.autolayout": False}
 
 
 @contextmanager
@@ -44,6 +57,25 @@ def styled_figure(width: float = 6.4, height: float = 4.0) -> Iterator[Figure]:
 def literal(text: str) -> str:
     """A user's text as a label, in which a dollar sign starts no formula."""
     return text.replace("$", r"\$")
+
+
+def symbol(names: str) -> str:
+    """Returns a label in which each name is set as a paper would: β for beta, and an index lowered.
+
+    >>> symbol("beta"), symbol("R0"), symbol("E + I_old"), symbol("new_infections")
+    ('β', 'R₀', 'E + I$_\\\\mathregular{old}$', 'new_infections')
+    """
+
+    def set_name(found: re.Match[str]) -> str:
+        base, index = GREEK.get(found[1], found[1]), found[2] or found[3] or ""
+        if len(base) > 1 or len(index) > 12:  # a word, and no symbol
+            return found[0]
+        if index.isdigit() or not index:
+            return base + index.translate(_SUBSCRIPTS)
+        return base + r"$_\mathregular{" + GREEK.get(index, index).replace("_", r"\_") + "}$"
+
+    # In a label with a formula, Matplotlib would not take a letter from an installed font.
+    return _NAME.sub(set_name, literal(names)) if max(names, default="") < "\u0400" else literal(names)
 
 
 def rendered(figure: Figure, kind: str) -> bytes:
@@ -61,7 +93,7 @@ def saved(figure: Figure, kind: str) -> bytes:
         "pdf": {"Creator": CREATOR, "CreationDate": None},
     }
     stream = io.BytesIO()
-    with _quietly():
+    with _quietly(), matplotlib.rc_context(_NO_NEW_LAYOUT):
         figure.savefig(stream, format=kind, metadata=metadata[kind])
     return stream.getvalue()
 
@@ -72,7 +104,7 @@ def lay_out(figure: Figure) -> None:
     if figure.axes and (engine := figure.get_layout_engine()) is not None:
         with _quietly():
             engine.execute(figure)
-    with matplotlib.rc_context({"figure.constrained_layout.use": False, "figure.autolayout": False}):
+    with matplotlib.rc_context(_NO_NEW_LAYOUT):
         figure.set_layout_engine(None)
 
 

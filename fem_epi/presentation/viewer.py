@@ -11,7 +11,7 @@ from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import outer_facets
 from fem_epi.output.apart import apart
 from fem_epi.presentation.figures.frames import scale_for, ticks
-from fem_epi.presentation.figures.labels import Labels
+from fem_epi.presentation.figures.labels import Labels, title_of
 from fem_epi.presentation.figures.panels import borders, facing, is_interval, middle, sharp_edges
 from fem_epi.presentation.figures.shown import Shown
 from fem_epi.presentation.figures.space_time import along
@@ -51,7 +51,7 @@ class Scene:
             self._add_chart()
         else:
             self._add_shapes()
-        title = "".join(letter if letter.isprintable() else " " for letter in result.summary["title"])
+        title = "".join(letter if letter.isprintable() else " " for letter in title_of(result))
         self._add_text(title if len(title) <= 70 else f"{title[:69]}…", 0.945, 22)
         self._clock = self._add_text("", 0.905, 18)
 

@@ -14,7 +14,7 @@ from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.regions.projection import LONGITUDE_LATITUDE
 from fem_epi.output.gis.degrees import in_degrees
 from fem_epi.output.gis.plan import Plan
-from fem_epi.output.result import Result
+from fem_epi.output.result import Result, named_totals
 
 _WHOLE = "all"  # the one district of a mesh that has none
 _RESERVED = ("fid", "geom")
@@ -57,7 +57,7 @@ def run_columns(result: Result, outputs: Sequence[int], dates: list[str]) -> dic
         return np.array(series).T[list(outputs)].ravel()
 
     columns = [
-        (name, over_time([people[region][name] for region in regions])) for name in result.compartments
+        (name, over_time([people[region][name] for region in regions])) for name in named_totals(result)
     ]
     for name in counted.get(regions[0], {}):
         columns.append((name, over_time([counted[region][name] for region in regions])))

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fem_epi.arrays import Floats
-from fem_epi.output.result import Result
+from fem_epi.output.result import Result, named_totals
 from fem_epi.presentation.figures.drawing import (
     SMALL,
     Drawing,
@@ -19,7 +19,7 @@ from fem_epi.presentation.figures.drawing import (
     text,
 )
 from fem_epi.presentation.figures.frames import COLOUR_MAP, evenly, scale_for
-from fem_epi.presentation.figures.labels import Labels, infected, sum_name
+from fem_epi.presentation.figures.labels import Labels, bare, groups_of, infected
 from fem_epi.presentation.figures.maps import colour_bar
 from fem_epi.presentation.outcome import peak_index, people, summed
 from fem_epi.presentation.style import COLOURS, GREY, styled_figure
@@ -32,8 +32,10 @@ _DEEPEST = 1e-12  # of the peak, on a log axis
 
 def time_series(result: Result, labels: Labels) -> Iterator[Drawing]:
     where = "" if result.mesh is None else ", summed over the domain"
-    yield _series(result, result.compartments, labels, "totals", f"Each compartment{where}.")
-    names = tuple(name for name in infected(result) if result.totals[name].any())
+    if groups := groups_of(result):
+        where += " and the groups" if where else ", summed over the groups"
+    yield _series(result, bare(result.compartments, groups), labels, "totals", f"Each compartment{where}.")
+    names = tuple(name for name in bare(infected(result), groups) if result.totals[name].any())
     if names:
         yield _series(result, names, labels, "infected", f"The infected compartments{where}.")
         values = summed(result.totals, names)
@@ -49,11 +51,12 @@ def _series(
         largest = sorted(names, key=lambda name: -result.totals[name].max())[:_MOST_CURVES]
         names = [name for name in names if name in largest]
         caption += f" Only the {_MOST_CURVES} largest are drawn."
+    order = bare(result.compartments, groups_of(result))
     columns = int(np.clip(48 // (max(map(len, names)) + 6), 1, 6))
     with styled_figure(SMALL[0], SMALL[1] + 0.2 * ((len(names) - 1) // columns)) as figure:
         axes, values = figure.subplots(), np.array([result.totals[name] for name in names])
         lines = {
-            name: _plot(axes, result.times, total, log, **_pen(result.compartments.index(name)))
+            name: _plot(axes, result.times, total, log, **_pen(order.index(name)))
             for name, total in zip(names, values, strict=True)
         }
         _set_value_axis(axes, values, labels.total, log)
@@ -64,7 +67,10 @@ def _series(
 
 def incidence(result: Result, labels: Labels) -> Iterator[Drawing]:
     """As rates, since the last interval between outputs may be shorter than the others."""
-    counted = {name: count[1:] for name, count in result.incidence.items() if np.nan_to_num(count).any()}
+    names = bare(tuple(result.incidence), groups_of(result))
+    counted = {
+        name: result.incidence[name][1:] for name in names if np.nan_to_num(result.incidence[name]).any()
+    }
     rates = {name: count / np.diff(result.times) for name, count in counted.items()}
     if "new_infections" in rates:
         yield _rates(
@@ -101,7 +107,7 @@ def effective_number(times: Floats, values: Floats, meaning: str, labels: Labels
 
 
 def lyapunov_decay(result: Result, labels: Labels) -> Iterator[Drawing]:
-    for column in result.totals.keys() - set(result.compartments):
+    for column in result.totals.keys() - set(named_totals(result)):
         values = result.totals[column]
         finite = values[np.isfinite(values)]
         if len(finite) < 2:
@@ -129,7 +135,9 @@ def district_waves(result: Result, labels: Labels) -> Iterator[Drawing]:
     everyone = np.array([summed(result.regions[region], members)[steps] for region in chosen])
     shares = 100 * np.array([curves[region][steps] for region in chosen]) / np.maximum(everyone, 1e-300)
     scale = scale_for(shares.T)
-    caption = f"The share of {sum_name(names)} in each district. Dots mark when their number was highest."
+    caption = (
+        f"The share of {people(result).infection} in each district. Dots mark when their number was highest."
+    )
     if len(chosen) < len(reached):
         caption += f" Only the {len(chosen)} districts with the largest peaks are drawn."
     with styled_figure(7.2, max(2.4, 0.8 + 0.19 * len(chosen))) as figure:
@@ -141,7 +149,7 @@ def district_waves(result: Result, labels: Labels) -> Iterator[Drawing]:
         axes.set_yticks(rows, [text(region, 28) for region in chosen], fontsize=8)
         axes.invert_yaxis()
         set_time_axis(axes, result.times, labels)
-        colour_bar(figure, [axes], scale, f"{sum_name(names)} (% of the district)")
+        colour_bar(figure, [axes], scale, f"{people(result).infection} (% of the district)")
         drawing = finished(figure, "districts", caption)
     yield drawing
 

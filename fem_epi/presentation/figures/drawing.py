@@ -14,7 +14,7 @@ from fem_epi.arrays import Floats
 from fem_epi.presentation.figures.frames import tick_label
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.fonts import use_installed_fonts
-from fem_epi.presentation.style import lay_out, literal, saved
+from fem_epi.presentation.style import lay_out, literal, saved, symbol
 from fem_epi.tables.dates import Calendar
 
 KINDS = ("png", "svg", "pdf")
@@ -45,13 +45,23 @@ def finished(figure: Figure, name: str, caption: str) -> Drawing:
 
 def text(words: str, longest: int = _LONGEST_LABEL) -> str:
     """A user's words as a label: one line, not too long, and never a formula."""
+    return literal(_one_line(words, longest))
+
+
+def formula(words: str, longest: int = _LONGEST_LABEL) -> str:
+    """Returns a label of a model's names, such as "beta (per day)", with each name set as a symbol."""
+    return symbol(_one_line(words, longest))
+
+
+def _one_line(words: str, longest: int) -> str:
     line = "".join(letter if letter.isprintable() else " " for letter in words)
-    return literal(line if len(line) <= longest else f"{line[: longest - 1]}…")
+    return line if len(line) <= longest else f"{line[: longest - 1]}…"
 
 
-def legend(figure: Figure, entries: dict[str, Any], columns: int = 4) -> None:
-    """Above the axes, where it hides no curve. Matplotlib would skip a label that starts with _."""
-    labels = [f" {text(label, 28)}" for label in entries]
+def legend(figure: Figure, entries: dict[str, Any], columns: int = 4, symbols: bool = True) -> None:
+    """Puts a legend above the axes, where it hides no curve. With `symbols`, the keys are a model's names."""
+    write = formula if symbols else text
+    labels = [f" {write(label, 28)}" for label in entries]  # Matplotlib would skip one that starts with _
     figure.legend(
         list(entries.values()),
         labels,

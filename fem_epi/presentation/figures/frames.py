@@ -117,13 +117,6 @@ def site_frames(result: Result, names: Sequence[str], most: int) -> Frames:
     return Frames(result.times[steps], steps, dict(zip(names, values, strict=True)))
 
 
-def read_frames(result: Result, names: Sequence[str], most: int) -> Frames:
-    """Reads what `site_frames` does, but by node."""
-    frames, mesh = site_frames(result, names, most), result.mesh
-    values = {name: mesh.sites.on_nodes(each.T).T if mesh else each for name, each in frames.values.items()}
-    return Frames(frames.times, frames.steps, values)
-
-
 def evenly(length: int, most: int) -> Indices:
     """Up to `most` indices under `length` with one stride, and the last."""
     stride = max(1, math.ceil((length - 1) / (most - 1)))

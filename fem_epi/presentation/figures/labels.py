@@ -3,8 +3,11 @@
 from dataclasses import dataclass, field
 from datetime import timedelta
 
+from fem_epi.case.groups.groups import Groups
 from fem_epi.output.result import Result
+from fem_epi.output.sums import stored_groups
 from fem_epi.tables.dates import Calendar, read_calendar
+from fem_epi.words import listed
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,22 @@ class Labels:
 
 def infected(result: Result) -> tuple[str, ...]:
     return tuple(result.summary["case"]["model"].get("infected", ()))
+
+
+def groups_of(result: Result) -> Groups | None:
+    return stored_groups(result.summary["case"])
+
+
+def bare(names: tuple[str, ...], groups: Groups | None) -> tuple[str, ...]:
+    """Returns the names without their groups, each once: S and I for S_child, S_old and I_old."""
+    return tuple(dict.fromkeys(groups.split(name)[0] for name in names)) if groups else names
+
+
+def title_of(result: Result) -> str:
+    """Returns the case's title, or else a description of its model."""
+    title = str(result.summary["title"])
+    names = bare(result.compartments, groups_of(result))
+    return title if title != "custom" else f"A model of {listed(names, 8, ' and ')}"
 
 
 def sum_name(names: tuple[str, ...]) -> str:

@@ -14,7 +14,14 @@ from matplotlib.ticker import MaxNLocator
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import Mesh
-from fem_epi.presentation.figures.drawing import Drawing, finished, plain_decades, plain_numbers, text
+from fem_epi.presentation.figures.drawing import (
+    Drawing,
+    finished,
+    formula,
+    plain_decades,
+    plain_numbers,
+    text,
+)
 from fem_epi.presentation.figures.frames import Frames, Scale, scale_for
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.figures.panels import Panel, panels_of
@@ -141,7 +148,7 @@ def colour_bar(figure: Figure, beside: Sequence[Axes], scale: Scale, label: str)
     extend: Literal["min", "neither"] = "min" if scale.log else "neither"
     colours = ScalarMappable(scale.norm, scale.colours)
     bar = figure.colorbar(colours, ax=list(beside), extend=extend, shrink=0.85, aspect=28, pad=0.02)
-    bar.set_label(text(label, 60), fontsize=9)
+    bar.set_label(formula(label, 60), fontsize=9)
     bar.ax.tick_params(labelsize=8)
     if scale.log and scale.high > 10 * scale.low:
         plain_decades(bar.ax.yaxis)
@@ -150,10 +157,12 @@ def colour_bar(figure: Figure, beside: Sequence[Axes], scale: Scale, label: str)
 
 
 def telling_moments(values: Floats, count: int) -> Indices:
-    """Evenly spaced frames from the start until the picture has all but stopped changing."""
+    """Chooses the first and the last frame, and evenly spaced ones while the picture changes."""
     change = np.cumsum([0.0, *(np.abs(b - a).sum() for a, b in pairwise(values))])
-    last = int(np.searchsorted(change, 0.98 * change[-1]))
-    if last > 0.7 * len(values) or not change[-1]:
-        return np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))
-    early = np.linspace(0, max(last, count - 2), count - 1).round().astype(int)
-    return np.unique(np.minimum([*early, len(values) - 1], len(values) - 1))
+    end = len(values) - 1
+    first, last = np.searchsorted(change, np.array([0.02, 0.98]) * change[-1])
+    first = first if first > 0.15 * len(values) else 0
+    last = last if change[-1] and last <= 0.7 * len(values) else end
+    between = count - (first > 0) - (last < end)
+    chosen = np.linspace(first, max(last, first + between - 1), between).round().astype(int)
+    return np.unique(np.minimum([0, *chosen, end], end))

@@ -12,9 +12,9 @@ from fem_epi.errors import InputError, suggestion
 from fem_epi.model.expressions import names_in, parse
 from fem_epi.model.program import Program
 from fem_epi.output.apart import district_of_sites
-from fem_epi.output.result import Result, site_state
+from fem_epi.output.result import Result, named_totals, site_state
 from fem_epi.presentation.figures.frames import Frames, frame_steps
-from fem_epi.presentation.figures.labels import Labels
+from fem_epi.presentation.figures.labels import Labels, bare, groups_of
 from fem_epi.presentation.outcome import model_of, people, summed
 
 PER = 100_000.0
@@ -61,7 +61,7 @@ class Shown:
             return labels.density(self.name)
         since = ", since the last output" * any(name in self.result.incidence for name in self._counts)
         if self.per:
-            return f"{self.name} per {self.per:,.10g}{since}"
+            return f"{self.name} per {self.per:,.10g}{' of the group' * bool(self._group)}{since}"
         return self.name + " in the district" * self.by_district + since
 
     def at(self, step: int, densities: Mapping[str, Floats] | None = None) -> Floats:
@@ -99,6 +99,14 @@ class Shown:
         return set(self._program.inputs).difference(self.result.compartments)
 
     @cached_property
+    def _group(self) -> str | None:
+        """The one group that all its names belong to, if any. A rate is then among that group's people."""
+        if (groups := groups_of(self.result)) is None:
+            return None
+        found = {groups.split(name.removesuffix(SO_FAR))[1] for name in self._program.inputs}
+        return found.pop() if len(found) == 1 else None
+
+    @cached_property
     def _districts(self) -> np.ndarray:
         assert self.result.mesh is not None
         return district_of_sites(self.result.mesh)
@@ -116,7 +124,7 @@ class Shown:
     def _of(self, columns: Mapping[str, Floats]) -> Floats:
         values = np.asarray(self._program(columns)[0])
         if self.per:
-            everyone = summed(columns, people(self.result).names)
+            everyone = summed(columns, people(self.result).names_in(self._group))
             values = np.divide(self.per * values, everyone, out=np.zeros(values.shape), where=everyone > 0)
         return values if np.isfinite(values).all() else np.where(np.isfinite(values), values, np.nan)
 
@@ -127,22 +135,33 @@ def shown(result: Result, typed: str, by_district: bool = False, per: float | No
     Args:
         result: a run.
         typed: a compartment, a count, or a formula of these and of the model's definitions. A count stands
-            for the people since the last output, and with `_so_far` for those since the start.
+            for the people since the last output, and with `_so_far` for those since the start. With
+            groups, a bare name is their sum.
         by_district: whether to use each district's totals. Counts are known only in that way.
         per: divides by the population of the same place and time, and multiplies by this.
     """
     counts = [name + ending for name in result.incidence for ending in ("", SO_FAR)]
-    definitions = model_of(result).definitions
     numbers = result.summary["case"].get("parameters", {}).items()
     constants = {sympy.Symbol(name): parse(value, name) for name, value in numbers if _is_number(value)}
-    expression = parse(typed, _FLAG, definitions).xreplace(constants)
+    expression = parse(typed, _FLAG, _definitions(result)).xreplace(constants)
     known, used = [*result.compartments, *counts], names_in(expression)
     for name in sorted(used.difference(known)):
-        raise InputError(f"{_FLAG}: there is no '{name}'. {suggestion(name, known)}")
+        raise InputError(
+            f"{_FLAG}: there is no '{name}'. {suggestion(name, [*named_totals(result), *counts])}"
+        )
     if not used:
         raise InputError(f"{_FLAG}: '{typed}' names no compartment or count. {suggestion(typed, known)}")
     found = Shown(result, typed.strip(), expression, by_district or not used <= {*result.compartments}, per)
     _require_sensible(found)
+    return found
+
+
+def _definitions(result: Result) -> dict[str, sympy.Expr]:
+    """Returns the model's definitions, and each bare name as the sum over the groups."""
+    found = dict(model_of(result).definitions)
+    if groups := groups_of(result):
+        for name in (*groups.compartments, *groups.formulas):
+            found[name] = sympy.Add(*(found.get(each, sympy.Symbol(each)) for each in groups.members(name)))
     return found
 
 
@@ -177,7 +196,7 @@ def usual(result: Result) -> list[Shown]:
     found = [Shown(result, name, infection, False, PER)]
     if len(result.regions) > 1:
         found.append(Shown(result, name, infection, True, None))
-        counts = [name for name in result.incidence if name not in result.compartments]
+        counts = [name for name in bare(tuple(result.incidence), group.groups) if name not in result.totals]
         complete = [name for name in counts if np.isfinite(result.incidence[name]).all()]
         found += [shown(result, name, per=PER) for name in complete[:3] if result.region_incidence]
     return found

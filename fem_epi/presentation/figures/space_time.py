@@ -7,7 +7,7 @@ import numpy as np
 from fem_epi.arrays import Floats, Indices
 from fem_epi.domain.mesh import Mesh
 from fem_epi.output.apart import apart
-from fem_epi.presentation.figures.drawing import SMALL, Drawing, finished, mark_times, text
+from fem_epi.presentation.figures.drawing import SMALL, Drawing, finished, formula, mark_times, text
 from fem_epi.presentation.figures.frames import Frames, evenly, scale_for
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.figures.maps import RISK_CAPTION
@@ -53,7 +53,7 @@ def surface(mesh: Mesh, frames: Frames, name: str, labels: Labels, label: str = 
         axes.set_box_aspect((4, 4, 2.6), zoom=0.95)
         axes.set(xlabel=text(labels.length(axis)), zlim=(scale.low, scale.high))
         axes.zaxis.set_rotate_label(False)
-        axes.set_zlabel(text(label or labels.density(name)), labelpad=4, rotation=90)
+        axes.set_zlabel(formula(label or labels.density(name)), labelpad=4, rotation=90)
         axes.tick_params(labelsize=8, pad=1)
         axes.locator_params(nbins=5)
         mark_times(axes.yaxis, times, labels)

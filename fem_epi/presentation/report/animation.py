@@ -113,4 +113,7 @@ def _field(name: str, scale: Scale, legend: str) -> dict[str, Any]:
 
 
 def _packed(values: Any, kind: str) -> str:
-    return base64.b64encode(zlib.compress(np.ascontiguousarray(values, kind).tobytes())).decode()
+    # Seeking only runs is five times faster, and levels have few longer repeats to find.
+    packer = zlib.compressobj(strategy=zlib.Z_RLE if kind == "u1" else zlib.Z_DEFAULT_STRATEGY)
+    data = packer.compress(np.ascontiguousarray(values, kind).tobytes()) + packer.flush()
+    return base64.b64encode(data).decode()

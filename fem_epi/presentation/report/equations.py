@@ -1,21 +1,33 @@
 """The model as a paper would set it out: equations, definitions, flows and a flow diagram."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
+import sympy
 from markupsafe import Markup
 
 from fem_epi.analysis.results import Formula
+from fem_epi.case.groups.groups import Groups
 from fem_epi.errors import InputError
-from fem_epi.model.expressions import parse
+from fem_epi.model.expressions import names_in, parse
 from fem_epi.model.loading import build_model
 from fem_epi.model.model import Model
 from fem_epi.presentation import notation
-from fem_epi.presentation.report.mathml import Printer, bracketed, lettering, matrix, signed, symbol, tag
+from fem_epi.presentation.report.mathml import (
+    Printer,
+    Term,
+    bracketed,
+    lettering,
+    matrix,
+    signed,
+    symbol,
+    tag,
+)
 
 _BOX_HEIGHT, _GAP, _STUB = 40, 54, 30
+_INDEX, _OTHER = "g", "h"  # of a group, and of the groups that it meets
 
 
 def math(inside: str) -> Markup:
@@ -27,10 +39,14 @@ def name_math(name: str) -> Markup:
     return math(symbol(name))
 
 
-def describe_model(case: Mapping[str, Any]) -> dict[str, Any]:
-    """`case` is as summary.json holds it. Definitions keep their names, and are listed apart."""
+def describe_model(case: Mapping[str, Any], groups: Groups | None = None) -> dict[str, Any]:
+    """Sets out a case's tables as they were typed. Definitions keep their names, and are listed apart.
+
+    With `groups`, each equation stands once, with an index.
+    """
     model = build_model(case["model"] | {"define": {}}, "stored")
-    show = Printer(model.compartments)
+    show = Printer(model.compartments, groups.bare.union(groups.counts) if groups else (), _INDEX)
+    ageing = case["groups"].get("ageing") if groups else None
     equals = tag("mo", "=")
     moving = [phrase for name in model.compartments for phrase in notation.terms(case, name)]
     listed = {
@@ -40,10 +56,13 @@ def describe_model(case: Mapping[str, Any]) -> dict[str, Any]:
     }
     return {
         **{key: [(each, math(_phrase(each, show))) for each in part] for key, part in listed.items()},
-        "named": [named for phrase in chain(moving, *listed.values()) for named in phrase.named],
+        "named": [named for phrase in chain(moving, *listed.values()) for named in phrase.named]
+        + [notation.Named("ageing", ageing)] * bool(ageing),
+        "index": _INDEX,
+        "ageing": ageing and math(symbol("ageing", tag("mi", _INDEX))),
         "equations": [_equation(name, model, case, show) for name in model.compartments],
         "definitions": [
-            math(symbol(name) + equals + show(parse(text, name)))
+            math(show.name(name) + equals + show(parse(text, name)))
             for name, text in case["model"].get("define", {}).items()
         ],
         "flows": [(flow.source, flow.target, math(show(flow.rate))) for flow in model.flows],
@@ -63,25 +82,47 @@ def _equation(name: str, model: Model, case: Mapping[str, Any], show: Printer) -
     """The left side, and the terms of the right."""
     spatial = "domain" in case
     d = f'<mi mathvariant="normal">{"∂" if spatial else "d"}</mi>'
-    left = tag("mfrac", tag("mrow", d, symbol(name)), tag("mrow", d, symbol("t"))) + tag("mo", "=")
+    left = tag("mfrac", tag("mrow", d, show.name(name)), tag("mrow", d, symbol("t"))) + tag("mo", "=")
     terms = [(each.subtracted, _phrase(each, show)) for each in notation.terms(case, name)]
+    rates = [(model.reactions[model.compartments.index(name)], False)]
     if model.flows:
-        for subtracted in (False, True):
-            rates = [f.rate for f in model.flows if (f.source if subtracted else f.target) == name]
-            terms += [term for rate in rates for term in show.terms(rate, subtracted)]
-    else:
-        terms += show.terms(model.reactions[model.compartments.index(name)])
+        rates = [(flow.rate, False) for flow in model.flows if flow.target == name]
+        rates += [(flow.rate, True) for flow in model.flows if flow.source == name]
+    for rate, subtracted in rates:
+        if name in show.indexed or names_in(rate).isdisjoint(show.indexed):
+            terms += show.terms(rate, subtracted)
+        else:
+            terms += _summed_terms(rate, subtracted, show)
+    if name in show.indexed and case["groups"].get("ageing"):
+        younger = tag("mrow", tag("mi", _INDEX), tag("mo", "−"), tag("mn", "1"))
+        for subtracted, index in enumerate((younger, tag("mi", _INDEX))):
+            terms.append((bool(subtracted), symbol("ageing", index) + lettering(" ") + symbol(name, index)))
     return math(left), [math(piece) for piece in signed(terms)]
 
 
+def _summed_terms(rate: sympy.Expr, subtracted: bool, show: Printer) -> Iterator[Term]:
+    """Yields the terms of a shared compartment's rate, summed over the groups where they differ."""
+    for part in sympy.Add.make_args(rate):
+        each = not names_in(part).isdisjoint(show.indexed)
+        for minus, size in show.terms(part, subtracted):
+            yield minus, _over(_INDEX) * each + size
+
+
+def _over(index: str) -> str:
+    return tag("munder", tag("mo", "∑"), tag("mi", index))
+
+
 def _phrase(phrase: notation.Phrase, show: Printer) -> str:
-    """Its template's words and signs, with the formulas between them."""
+    """Sets a phrase: its template's words and signs, with the formulas between them."""
     parts, end = [], 0
+    others = Printer(show.compartments, show.indexed, _OTHER) if phrase.across_groups else show
     for slot in notation.SLOT.finditer(phrase.template):
-        parts += [
-            lettering(phrase.template[end : slot.end(1)]),
-            _entry(phrase.values[slot[2]], show, slot[1]),
-        ]
+        value = phrase.values[slot[2]]
+        if slot[2] == "contacts":
+            entry = symbol(value.symbol, tag("mi", _INDEX + _OTHER))
+        else:
+            entry = _entry(value, show if slot[2] == "z" else others, slot[1])
+        parts += [lettering(phrase.template[end : slot.end(1)]), entry]
         end = slot.end()
     return tag("mrow", *parts, lettering(phrase.template[end:]))
 

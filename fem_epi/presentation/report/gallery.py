@@ -16,8 +16,9 @@ from fem_epi.presentation.figures.curves import (
 )
 from fem_epi.presentation.figures.dispersion import dispersion
 from fem_epi.presentation.figures.drawing import Drawing
-from fem_epi.presentation.figures.frames import Frames, site_frames
-from fem_epi.presentation.figures.labels import Labels, infected
+from fem_epi.presentation.figures.frames import Frames
+from fem_epi.presentation.figures.groups import by_group, contact_matrices
+from fem_epi.presentation.figures.labels import Labels, bare, groups_of, infected
 from fem_epi.presentation.figures.maps import Atlas
 from fem_epi.presentation.figures.panels import is_interval
 from fem_epi.presentation.figures.phase_plane import phase_planes
@@ -27,6 +28,7 @@ from fem_epi.presentation.report.animation import map_animation, profile_animati
 from fem_epi.presentation.report.findings import Findings
 
 _MOST_MAPPED = 12  # compartments
+_MOST_GROUPS_MAPPED = 4
 _MOST_DISPERSIONS = 4
 
 
@@ -47,6 +49,8 @@ def draw(result: Result, findings: Findings, labels: Labels, mapped: Shown) -> G
     sections = {
         "curves": curves,
         "districts": list(district_waves(result, labels)),
+        "groups": list(by_group(result, labels)),
+        "contacts": list(contact_matrices(result)),
         "lyapunov": list(lyapunov_decay(result, labels)),
     }
     atlas = None if mesh is None or is_interval(mesh) else Atlas.of(mesh, labels)
@@ -55,7 +59,8 @@ def draw(result: Result, findings: Findings, labels: Labels, mapped: Shown) -> G
     local = findings.local
     # Equilibria of frozen coefficients say nothing about a path along which they change.
     equilibria = local.equilibria if local and not local.frozen else ()
-    curves += phase_planes(result, labels, findings.case, equilibria)
+    if not result.groups:  # of which no plane shows more than one
+        curves += phase_planes(result, labels, findings.case, equilibria)
     sections |= {"dispersion": list(_dispersions(local, labels)) if local and mesh else [], **spatial}
     if mesh and local and local.spatial and (risk := local.spatial.risk) is not None:
         risk = risk if len(risk) == len(mesh.sites) else mesh.sites.from_nodes(risk)
@@ -68,11 +73,12 @@ def _in_space(
     result: Result, atlas: Atlas | None, findings: Findings, labels: Labels, mapped: Shown
 ) -> tuple[dict[str, list[Drawing]], dict[str, Any]]:
     """An interval has no `atlas`."""
-    names = list(dict.fromkeys([*infected(result), *result.compartments]))
+    groups = groups_of(result)
+    names = list(dict.fromkeys(bare((*infected(result), *result.compartments), groups)))
+    if groups and len(groups.names) <= _MOST_GROUPS_MAPPED and names[0] in groups.compartments:
+        names += groups.members(names[0])
     plain = [shown(result, name) for name in names[:_MOST_MAPPED]]
     offered, read = {each.title: each for each in [mapped, *plain, *usual(result)]}, findings.frames
-    if result.mesh and read.values[names[0]].shape[1] != len(result.mesh.sites):
-        read = site_frames(result, result.compartments, len(read.steps))
     frames = Frames(read.times, read.steps, {title: each.over(read) for title, each in offered.items()})
     legends = {title: each.label(labels) for title, each in offered.items()}
     own = {title: "" if each.is_density else legends[title] for title, each in offered.items()}
@@ -81,7 +87,9 @@ def _in_space(
         maps = atlas.snapshots(frames, mapped.title, own[mapped.title])
         return {"maps": [maps]}, map_animation(atlas, frames, legends) | partial
     assert result.mesh is not None
-    drawn = [name for name in dict.fromkeys([*result.compartments, mapped.title]) if name in offered]
+    drawn = [
+        name for name in dict.fromkeys([*bare(result.compartments, groups), mapped.title]) if name in offered
+    ]
     surfaces = [
         surface(result.mesh, frames, name, labels, own[name]) for name in drawn if len(read.times) > 1
     ]

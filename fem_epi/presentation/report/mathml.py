@@ -5,21 +5,16 @@ SymPy's own printer sorts factors by their spelling (I·S·β), and does not kno
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from html import escape
 
 import sympy
 
 from fem_epi.model.functions import Comparison, Opaque
+from fem_epi.presentation.style import GREEK
 
-_LETTERS = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho sigma"
-_GREEK = {
-    spelling: unicodedata.lookup(f"GREEK {size} LETTER {name.replace('lambda', 'lamda').upper()}")
-    for name in f"{_LETTERS} tau upsilon phi chi psi omega".split()
-    for spelling, size in ((name, "SMALL"), (name.capitalize(), "CAPITAL"))
-}
 _SUBSCRIPTED = re.compile(r"([^\W_]+?)(?:_(\w+)|(\d+))")
-_LETTERING = re.compile(r"((?: ?[a-z]{2,})+ ?)|(.)([ᵢⱼₖ]*)")
+_LETTERING = re.compile(r"((?: ?[a-z]{2,})+ ?)|(.)([ᵢⱼₖₕ]*)")
 _THIN = '<mspace width="0.14em"></mspace>'
 
 Term = tuple[bool, str]  # whether it is subtracted, and its size
@@ -29,16 +24,19 @@ def tag(name: str, *children: str) -> str:
     return f"<{name}>{''.join(children)}</{name}>"
 
 
-def symbol(name: str) -> str:
-    """beta1 and beta_1 both become β₁."""
+def symbol(name: str, group: str = "") -> str:
+    """Sets a name, so that beta1 and beta_1 both become β₁. `group` is the MathML of a further index."""
+    indices = [group] * bool(group)
     if parts := _SUBSCRIPTED.fullmatch(name):
-        index = parts[2] or parts[3]
-        return tag("msub", _letter(parts[1]), tag("mn", index) if index.isdigit() else symbol(index))
-    return _letter(name)
+        name, index = parts[1], parts[2] or parts[3]
+        indices.insert(0, tag("mn", index) if index.isdigit() else symbol(index))
+    if len(indices) > 1:
+        indices = [tag("mrow", tag("mo", ",").join(indices))]
+    return tag("msub", _letter(name), *indices) if indices else _letter(name)
 
 
 def _letter(name: str) -> str:
-    return tag("mi", escape(_GREEK.get(name, name)))
+    return tag("mi", escape(GREEK.get(name, name)))
 
 
 def bracketed(inside: str, opening: str = "(", closing: str = ")") -> str:
@@ -79,8 +77,13 @@ def signed(terms: Iterable[Term]) -> list[str]:
 class Printer:
     """Factors come as papers write them: numbers, parameters, then the compartments in their order."""
 
-    def __init__(self, compartments: Sequence[str]) -> None:
+    def __init__(self, compartments: Sequence[str], indexed: Collection[str] = (), index: str = "g") -> None:
+        """The names in `indexed` get the subscript `index`."""
         self._places = {name: place for place, name in enumerate(compartments, 1)}
+        self.compartments, self.indexed, self.index = compartments, indexed, index
+
+    def name(self, name: str) -> str:
+        return symbol(name, tag("mi", self.index) if name in self.indexed else "")
 
     def __call__(self, expression: sympy.Expr) -> str:
         return tag("mrow", *signed(self.terms(expression)))
@@ -116,7 +119,7 @@ class Printer:
 
     def _factor(self, factor: sympy.Expr) -> str:
         if factor.is_Symbol or factor == sympy.pi:
-            return symbol(str(factor))
+            return self.name(str(factor))
         if factor == sympy.E:
             return tag("mi", "e")
         if factor.is_Pow:

@@ -16,6 +16,7 @@ from fem_epi.model.loading import build_model
 from fem_epi.model.lyapunov import formula_words
 from fem_epi.output.fingerprint import fingerprint, require_unchanged
 from fem_epi.output.result import Result, site_state
+from fem_epi.output.sums import stored_groups
 from fem_epi.presentation.notation import GIVEN_IN_PYTHON, written
 from fem_epi.strict_json import plain
 
@@ -46,7 +47,8 @@ def stored_case(result: Result, folder: Path = Path()) -> Case:
     case = build_case(document | {key: stored[key] for key in ("title", "time")}, folder, result.mesh, model)
     for key in _changed_tables(result, case):
         raise InputError(f"the table of {key} has changed since the run. Put it back, or run the case again.")
-    return replace(case, start=site_state(result, 0))  # which keeps each side of a border
+    # The start by site keeps each side of a border.
+    return replace(case, start=site_state(result, 0), groups=stored_groups(stored))
 
 
 def _changed_tables(result: Result, case: Case) -> Iterator[str]:
@@ -73,13 +75,9 @@ def _words(entry: Any) -> set[str]:
 
 
 def differences(result: Result, today: Case) -> list[Difference]:
-    before, now = dict(leaves(result.summary["case"])), dict(leaves(plain(resolved(today))))
-    found = [
-        Difference(key, written(before.get(key)), written(now.get(key)))
-        for key in before | now
-        if _meaning(before.get(key)) != _meaning(now.get(key))
-    ]
-    if found:
+    """Returns how today's case differs from the run's: as typed, or else in what that stands for."""
+    before, now = result.summary["case"], plain(resolved(today))
+    if found := _changed(_as_typed(before), _as_typed(now)) or _changed(before, now):
         return found
     # The words are the same, but the files that they name may not be.
     if not all(map(_alike, _arrays(result.mesh, today), _arrays(today.mesh, today))):
@@ -95,11 +93,24 @@ def differences(result: Result, today: Case) -> list[Difference]:
     ]
 
 
+def _as_typed(case: Mapping[str, Any]) -> dict[str, Any]:
+    return {**case.get("typed", case), **{key: case.get(key) for key in ("format", "title", "time")}}
+
+
+def _changed(stored: Mapping[str, Any], today: Mapping[str, Any]) -> list[Difference]:
+    before, now = dict(leaves(stored)), dict(leaves(today))
+    return [
+        Difference(key, written(before.get(key)), written(now.get(key)))
+        for key in before | now
+        if _meaning(before.get(key)) != _meaning(now.get(key))
+    ]
+
+
 def _arrays(mesh: Any, case: Case) -> list[Any]:
     """The geometry, and the fields that the case's mesh has and that no parameter hides."""
     if mesh is None or case.mesh is None:
         return []
-    hidden = {*case.document.get("parameters", {}), *case.compartments}
+    hidden = {*case.tables.get("parameters", {}), *case.compartments}
     fields = mesh.cell_fields | mesh.point_fields
     names = sorted((case.mesh.cell_fields.keys() | case.mesh.point_fields.keys()) - hidden)
     return [mesh.points, mesh.cells, *(fields.get(name, ()) for name in names)]

@@ -9,7 +9,7 @@ from typing import Any
 from fem_epi.analysis.wording.headline import described
 from fem_epi.output.report_files import FIGURES, PAGE, REPORT_FILES
 from fem_epi.output.result import Result
-from fem_epi.presentation.figures.labels import Labels, infected
+from fem_epi.presentation.figures.labels import Labels, bare, groups_of, infected, title_of
 from fem_epi.presentation.figures.shown import Shown
 from fem_epi.presentation.fonts import font_warnings
 from fem_epi.presentation.notation import written
@@ -21,13 +21,11 @@ from fem_epi.presentation.report.findings import Findings
 from fem_epi.presentation.report.gallery import Gallery, draw
 from fem_epi.presentation.report.stored_case import Difference
 from fem_epi.presentation.sentences import error_estimate
-from fem_epi.words import listed
 
 _TEMPLATE = Path(__file__).parent / "page" / "report.html"
 _FILTERS: dict[str, Callable[..., Any]] = {
     "error_estimate": error_estimate,
     "written": written,
-    "listed": listed,
     "described": described,
     "math": equations.name_math,
 }
@@ -56,20 +54,28 @@ def write_report(
 def _context(result: Result, findings: Findings, labels: Labels, gallery: Gallery) -> dict[str, Any]:
     summary, local = result.summary, findings.local
     entries = {key: entry for key, entry in summary.items() if isinstance(entry, dict)}
+    groups, case = groups_of(result), summary["case"]
+    # Campaigns and groups are shown as they were typed, and not written out.
+    typed = case.get("typed", case) | {"time": case["time"]}
+    counts = [name for name in groups.counts if name in result.incidence] if groups else []
     return {
+        "title": title_of(result),
+        "compartments": bare(result.compartments, groups),
+        "group_courses": {name: course(result, group=name) for name in result.groups},
+        "group_counts": [name for name in counts if name != "new_infections"],
         "summary": summary,
-        "case": summary["case"],
-        "case_text": json.dumps(summary["case"], indent=2, ensure_ascii=False),
+        "case": typed,
+        "case_text": json.dumps(case.get("typed", case), indent=2, ensure_ascii=False),
         "result": result,
         "labels": labels,
-        "infected": infected(result),
+        "infected": bare(infected(result), groups),
         "followed": people(result).infection,
         "people": people(result),
         "strains": {strain for each in local.equilibria for strain in each.invasion} if local else (),
         "arrival": round(1 / ARRIVAL),
         "whole": course(result),
         "districts": districts(result),
-        "model": equations.describe_model(summary["case"]),
+        "model": equations.describe_model(typed, groups),
         "findings": findings,
         "local": local,
         "formula": local and local.formula and equations.formula_math(local.formula, result.compartments),

@@ -1,0 +1,22 @@
+"""The sums over groups that stand beside each group's own results, as S does beside S_child and S_old."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fem_epi.case.groups.groups import Groups
+
+
+def stored_groups(case: Mapping[str, Any]) -> Groups | None:
+    """Returns the groups of a case as summary.json holds it."""
+    return Groups.from_stored(case["groups"]) if "groups" in case else None
+
+
+def with_sums(columns: Mapping[str, Any], groups: Groups | None, counts: bool = False) -> dict[str, Any]:
+    """Returns the columns of compartments, or of `counts`, led by any sums over the groups that they lack."""
+    sums = {}
+    for name in () if groups is None else groups.counts if counts else groups.compartments:
+        assert groups is not None
+        members = [columns.get(member) for member in groups.members(name)]
+        if name not in columns and groups.members(name)[0] in columns:
+            sums[name] = None if members[0] is None else sum(members[1:], members[0])
+    return {**sums, **columns}
