@@ -1,9 +1,6 @@
 """Fit parameters to reported data, with intervals and a forecast."""
 
 import argparse
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,8 +9,8 @@ from fem_epi.errors import located
 
 if TYPE_CHECKING:
     from fem_epi.fitting.result import Fit
-    from fem_epi.fitting.workers import Workers
     from fem_epi.parallel.ranks import Ranks
+    from fem_epi.stepping.batch.workers import Workers
 
 EXAMPLE = "fem-epi fit school --profile"
 
@@ -31,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace, workers: "Workers | None" = None) -> None:
     """`workers` take the place of this machine's cores."""
     from fem_epi.case.loading import case_file, load_case
+    from fem_epi.cli.progress import solves_progress
     from fem_epi.fitting.fit import Options, Plan
     from fem_epi.fitting.folder import FIT_FOLDER, PAGE, stored_files
     from fem_epi.fitting.solves import Solves
@@ -43,7 +41,7 @@ def execute(arguments: argparse.Namespace, workers: "Workers | None" = None) -> 
     print_warnings([*case.warnings, *plan.notes])
     folder = FIT_FOLDER.chosen(case.folder, arguments.output)
     with FIT_FOLDER.opened(folder, plan.fingerprint(), arguments.resume) as journal:
-        with workers or plan.workers() as chosen, _progress() as progress:
+        with workers or plan.workers() as chosen, solves_progress() as progress:
             fit = plan.carried_out(options, Solves(chosen, journal, progress))
         FIT_FOLDER.write(folder, stored_files(fit, folder) | presented_files(fit))
     if arguments.json:
@@ -55,31 +53,12 @@ def execute(arguments: argparse.Namespace, workers: "Workers | None" = None) -> 
 
 def take_part(arguments: argparse.Namespace, ranks: "Ranks") -> None:
     """Under mpiexec."""
-    from fem_epi.parallel.fitting import FirstRank, follow
+    from fem_epi.parallel.batches import FirstRank, follow
 
     if ranks.first:
         execute(arguments, FirstRank(ranks))
     else:
         follow(ranks)
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[str, int, int], None]]:
-    """On a terminal, a bar for the current round of solves. In a log, a line now and then."""
-    if not sys.stderr.isatty():
-        from fem_epi.cli.progress import Log
-
-        log = Log(at_once=True)
-        yield lambda text, done, total: log(f"{text}; {done} of {total} solves of this round")
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-
-    stage = TextColumn("{task.description}", markup=False)
-    columns = BarColumn(20), MofNCompleteColumn(), "solves", TimeElapsedColumn(), stage
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False, transient=True) as bar:
-        task = bar.add_task("preparing", total=None)
-        yield lambda text, done, total: bar.update(task, description=text, completed=done, total=total)
 
 
 def _describe(fit: "Fit") -> None:

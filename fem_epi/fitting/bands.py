@@ -18,6 +18,7 @@ from fem_epi.fitting.rows import Rows
 from fem_epi.fitting.sampling import Draws
 from fem_epi.fitting.scoring import Estimate
 from fem_epi.fitting.settings import as_time
+from fem_epi.fitting.tasks import Means
 from fem_epi.model.expressions import words_in
 
 _REPORTS = 2000  # simulated, for each band
@@ -59,12 +60,13 @@ class Predictions:
         """Also the drift of each rate: the variance that its logarithm gains in a unit of time."""
         problem, unknowns = self.problem, self.problem.unknowns
         drift = _Drift(problem, self.best, rows)
-        task = problem.engine(
+        task = Means(
             f"forecast {rows.checksum} of {problem.name}",
             vary(problem.case, {"parameters": drift.parameters}),
             rows,
+            problem.implicit,
         )
-        count = _PATHS_ON_MESH if problem.case.mesh else _PATHS
+        count = _PATHS if problem.in_lanes or not problem.case.mesh else _PATHS_ON_MESH
         paths = zip(self._points(count), drift.paths(count, self.random), strict=True)
         batch = [unknowns.constants(self.best.point), *(unknowns.constants(at) | path for at, path in paths)]
         middle, *outcomes = problem.solves(task, batch)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from fem_epi.fitting.curvature import Curvature
-from fem_epi.fitting.ensemble import Ensemble
 from fem_epi.fitting.noise import LEAST_MEAN, NORMAL, POISSON
 from fem_epi.fitting.priors import Z95
 from fem_epi.fitting.problem import Problem
@@ -65,8 +64,9 @@ def few_rows(problem: Problem, curvature: Curvature) -> list[str]:
 def lopsided(problem: Problem, best: Estimate, curvature: Curvature) -> list[str]:
     """Tries the ends of the widest intervals, where a quadratic log-likelihood would have a known drop."""
     normal, unknowns, found = curvature.posterior, problem.unknowns, []
-    widest = [at for at in np.argsort(-normal.errors) if at not in vague(problem, best, curvature.from_data)]
-    chosen = [at for at in widest if at in problem.acting][: None if problem.engine is Ensemble else _PROBED]
+    undetermined = vague(problem, best, curvature.from_data)
+    widest = [at for at in np.argsort(-normal.errors) if at not in undetermined]
+    chosen = [at for at in widest if at in problem.acting][: None if problem.cheap else _PROBED]
     ends = [
         (weights, best.point + side * normal.error(weights) * normal.along(weights))
         for weights in np.eye(len(unknowns))[chosen]

@@ -16,7 +16,6 @@ from fem_epi.fitting.bands import Bands, Predictions
 from fem_epi.fitting.basic_number import FittedNumber
 from fem_epi.fitting.curvature import curvature_at
 from fem_epi.fitting.doubts import doubts, few_rows, lopsided, rivals
-from fem_epi.fitting.ensemble import Ensemble
 from fem_epi.fitting.futures import futures_of
 from fem_epi.fitting.noise import POISSON
 from fem_epi.fitting.problem import Problem
@@ -30,13 +29,13 @@ from fem_epi.fitting.undetermined import listed
 
 _BETTER = 0.1  # a gain in log-likelihood which shows that the search stopped short
 _NEARLY_LINEAR = 0.005  # over such errors a profile would only add the solver's own
-_CHEAP_UNKNOWNS, _CHEAP_IN_ENSEMBLE = 5, 12
+_CHEAP_UNKNOWNS, _CHEAP_WELL_MIXED = 5, 12
 
 
 def _is_cheap(problem: Problem) -> bool:
     """Whether profiles would take no more than a few times as long as the search."""
-    mesh, most = problem.case.mesh, _CHEAP_IN_ENSEMBLE if problem.engine is Ensemble else _CHEAP_UNKNOWNS
-    return len(problem.unknowns) <= most and (mesh is None or len(mesh.points) <= LARGE)
+    mesh, most = problem.case.mesh, _CHEAP_WELL_MIXED if problem.cheap else _CHEAP_UNKNOWNS
+    return len(problem.unknowns) <= most and (mesh is None or len(mesh.sites) <= LARGE)
 
 
 class Findings:

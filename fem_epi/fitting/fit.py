@@ -13,7 +13,6 @@ from fem_epi.case.case import Case
 from fem_epi.errors import InputError, SolverError
 from fem_epi.fitting.backtest import Backtest
 from fem_epi.fitting.data import read_data
-from fem_epi.fitting.ensemble import Ensemble
 from fem_epi.fitting.findings import Findings
 from fem_epi.fitting.priors import Priors
 from fem_epi.fitting.problem import WELL_MIXED_ACCURACY, Problem
@@ -21,15 +20,18 @@ from fem_epi.fitting.result import Fit
 from fem_epi.fitting.search import Found, improved, search
 from fem_epi.fitting.settings import read_settings
 from fem_epi.fitting.solves import Solves
-from fem_epi.fitting.tasks import Means, attempt
+from fem_epi.fitting.tasks import Means
 from fem_epi.fitting.unknowns import Unknowns
-from fem_epi.fitting.workers import Workers, local_workers
 from fem_epi.output.fingerprint import fingerprint
+from fem_epi.stepping.batch.workers import Cores, Workers
 from fem_epi.stepping.solver import Solver
 
 _STARTS, _FEW_UNKNOWNS = 3, 10
 _MOST_OPTIMA = 3
-_CHECK_TOLERANCE, _AGREEMENT = 1e-5, 1e-3  # of the stepper against the ensemble
+_FINEST_CHECK, _AGREEMENT = (
+    1e-4,
+    10.0,
+)  # the implicit stepper's tolerance in a check, and how many may part us
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class Plan:
         self.starts = self.settings.starts or (1 if costly else _STARTS)
 
     def workers(self) -> Workers:
-        return local_workers(self.case.mesh is not None, len(self.unknowns))
+        return Cores()
 
     def fingerprint(self) -> dict[str, Any]:
         """All on which a solve depends, but the values of the unknowns."""
@@ -102,10 +104,8 @@ class Plan:
         if options.backtest:
             Backtest(everything, self.settings.until)  # refuses too few data now, rather than after the fit
         found = self._search(everything, options)
-        if everything.engine is Ensemble and not _stepper_agrees(
-            everything.up_to(self.settings.until), found
-        ):
-            everything = replace(everything, name="stepper", engine=Means)
+        if not _stepper_agrees(everything.up_to(self.settings.until), found):
+            everything = replace(everything, name="stepper", implicit=True, in_lanes=False)
             found = self._search(everything, options)
         findings = self._with_intervals(everything.up_to(self.settings.until), found, options)
         if options.sample:
@@ -122,11 +122,10 @@ class Plan:
         changes: dict[str, Any] = {"parameters": self.unknowns.parameters}
         if self.case.mesh is None:
             changes["time.tolerance"] = min(self.case.require_time().tolerance, WELL_MIXED_ACCURACY)
-        engine = Means if self.case.mesh or self.case.couplings else Ensemble
-        problem = Problem(
-            "fit", vary(self.case, changes), self.rows, self.unknowns, self.priors, solves, engine
-        )
-        return problem.up_to(math.inf)
+        problem = Problem("fit", vary(self.case, changes), self.rows, self.unknowns, self.priors, solves)
+        start = self.unknowns.constants(self.unknowns.start)
+        in_lanes = problem.up_to(self.settings.until).task.batch.is_explicit(start)
+        return replace(problem, in_lanes=in_lanes).up_to(math.inf)
 
     def _search(self, everything: Problem, options: Options) -> Found:
         everything.solves.stage = "fitting"
@@ -146,12 +145,19 @@ class Plan:
 
 
 def _stepper_agrees(problem: Problem, found: Found) -> bool:
-    time = replace(problem.case.require_time(), tolerance=_CHECK_TOLERANCE)
-    stepper = Means("check", replace(problem.case, time=time), problem.rows)
-    means = attempt(stepper, problem.unknowns.constants(found.best.point))
+    """Whether the stepper of `run` finds the optimum's means. Each series is judged by its largest."""
+    time, constants = problem.case.require_time(), problem.unknowns.constants(found.best.point)
+    if not problem.task.batch.is_explicit(constants):
+        return True
+    time = replace(time, tolerance=max(time.tolerance, _FINEST_CHECK))
+    stepper = Means("check", replace(problem.case, time=time), problem.rows, implicit=True)
+    (means,) = stepper.batch.solve([constants])
     if isinstance(means, str):
         return False
-    return bool(np.abs(means - found.best.means).max() <= _AGREEMENT * np.abs(means).max())
+    sizes = np.zeros(len(problem.rows.all_series))
+    np.maximum.at(sizes, problem.rows.series, np.abs(means))
+    allowed = _AGREEMENT * time.tolerance * sizes[problem.rows.series]
+    return bool((np.abs(means - found.best.means) <= allowed).all())
 
 
 def _stepper_warnings(result: Fit) -> list[str]:

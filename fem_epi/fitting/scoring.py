@@ -12,7 +12,6 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
 from fem_epi.arrays import Floats
-from fem_epi.fitting.ensemble import Ensemble
 from fem_epi.fitting.noise import Misfit
 from fem_epi.fitting.problem import Problem
 
@@ -103,8 +102,7 @@ class Scoring:
 
     def _descended(self, at: Estimate) -> Estimate:
         """Steps for as long as the slopes serve."""
-        cheap = self.problem.engine is Ensemble  # whose slopes cost one solve
-        patience, misses, radius = 0 if cheap else len(self.problem.acting), 0, _LONGEST_STEP
+        patience, misses, radius = self.problem.slopes_cost, 0, _LONGEST_STEP
         while not (at.age > patience or (at.age and misses > patience / _SOLVES_FOR_A_MISS)):
             step, gain = self._step(at, radius)
             if gain < 0.1 * self.enough or radius < _SHORTEST_STEP or self.pointless(at):

@@ -8,7 +8,6 @@ from fem_epi.arrays import Floats
 from fem_epi.case.building import vary
 from fem_epi.errors import InputError, SolverError
 from fem_epi.fitting.coarse import coarsened
-from fem_epi.fitting.ensemble import Ensemble
 from fem_epi.fitting.noise import Rough
 from fem_epi.fitting.problem import Problem
 from fem_epi.fitting.scoring import Estimate, Scoring
@@ -94,9 +93,7 @@ def _starts(
     """The typed start, then the best of some random ones. A parameter's numbers are scattered as one."""
     unknowns = problem.unknowns
     _, parameter = np.unique([unknown.parameter for unknown in unknowns], return_inverse=True)
-    each, widest = (
-        (_CHEAP_CANDIDATES, _CHEAP_SCATTER) if problem.engine is Ensemble else (_CANDIDATES, _SCATTER)
-    )
+    each, widest = (_CHEAP_CANDIDATES, _CHEAP_SCATTER) if problem.cheap else (_CANDIDATES, _SCATTER)
     scatter = np.linspace(_SCATTER / 2, widest, (count - 1) * each)
     shifts = scatter[:, None] * random.uniform(-2, 2, (len(scatter), parameter.max() + 1))[:, parameter]
     points = [start, *np.clip(start + shifts, unknowns.lower, unknowns.upper)]

@@ -1,6 +1,6 @@
 """What a worker computes for some constants: the means of the data's rows, or R0."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -10,10 +10,12 @@ import numpy as np
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.varying import with_values
-from fem_epi.errors import InputError, SolverError
 from fem_epi.fitting.integrands import Integrands
 from fem_epi.fitting.rows import Rows
-from fem_epi.stepping.solver import Solver
+from fem_epi.stepping.batch.solving import FAILURES, Batch
+from fem_epi.stepping.batch.workers import Workers
+from fem_epi.stepping.incidence import counted_rates
+from fem_epi.stepping.solver import Solution
 
 Constants = Mapping[str, float]
 Outcome = Floats | str  # the numbers, or why there are none
@@ -24,16 +26,7 @@ class Task(Protocol):
     def name(self) -> str:
         """Tells it from the other tasks of a fit."""
 
-    def __call__(self, constants: Constants) -> Floats: ...
-
-
-def attempt(task: Task, constants: Constants) -> Outcome:
-    """A trial point may well be one at which the case makes no sense."""
-    try:
-        numbers = task(constants)
-    except (SolverError, InputError, ArithmeticError, np.linalg.LinAlgError) as error:
-        return str(error)
-    return numbers if np.isfinite(numbers).all() else "what is observed is NaN or infinite."
+    def outcomes(self, batch: Sequence[Constants], workers: Workers) -> Iterator[Outcome]: ...
 
 
 def stacked(outcomes: Sequence[Outcome]) -> Floats | None:
@@ -44,45 +37,49 @@ def stacked(outcomes: Sequence[Outcome]) -> Floats | None:
 
 @dataclass(frozen=True, eq=False)
 class Means:
+    """The means of some rows. With `implicit`, they come from the stepper of `run` alone."""
+
     name: str
     case: Case
     rows: Rows
+    implicit: bool = False
 
     @cached_property
-    def times(self) -> Floats:
-        return np.unique(np.concatenate([self.rows.end, self.rows.begin[~np.isnan(self.rows.begin)]]))
+    def batch(self) -> Batch:
+        integrands = Integrands(self.case, [series.observed for series in self.rows.all_series])
+        case = replace(self.case, counts=integrands.counts)
+        reduce = _RowMeans(self.rows, integrands, list(counted_rates(case)))
+        return Batch(case, reduce.times, integrands.levels, reduce, implicit=self.implicit)
 
-    @cached_property
-    def integrands(self) -> Integrands:
-        return Integrands(self.case, [series.observed for series in self.rows.all_series])
+    def outcomes(self, batch: Sequence[Constants], workers: Workers) -> Iterator[Outcome]:
+        return self.batch.solve(batch, workers)
 
-    @cached_property
-    def solver(self) -> Solver:
-        return Solver(replace(self.case, counts=self.integrands.counts), self.times, self.integrands.levels)
 
-    def __call__(self, constants: Constants) -> Floats:
-        solution = self.solver.solve(constants)
-        return self.of_rows(
-            _by_place(solution.totals, solution.region_totals),
-            _by_place(solution.counts, solution.region_counts),
+class _RowMeans:
+    """Reads the rows' means off a solution at `times`."""
+
+    def __init__(self, rows: Rows, integrands: Integrands, count_names: list[str]) -> None:
+        self._integrands, self._count_names, self._is_sum = integrands, count_names, ~np.isnan(rows.begin)
+        self.times = np.unique(np.concatenate([rows.end, rows.begin[self._is_sum]]))
+        self._begins, self._ends = (
+            (rows.series, np.searchsorted(self.times, np.nan_to_num(times)), rows.region)
+            for times in (rows.begin, rows.end)
         )
 
-    def of_rows(self, levels: Floats, counts: Floats) -> Floats:
-        """The rows' means, from the solver's integrals. Their axes are `times`, places, ..., and columns."""
-        by_name = dict(zip(self.solver.count_names, np.moveaxis(counts, -1, 0), strict=True))
-        observed, rows = self.integrands.observed(np.moveaxis(levels, -1, 0), by_name), self.rows
+    def __call__(self, solution: Solution) -> Outcome:
+        levels = _by_place(solution.totals, solution.region_totals)
+        counts = dict(zip(self._count_names, _by_place(solution.counts, solution.region_counts), strict=True))
+        observed = self._integrands.observed(levels, counts)
+        return _finite(observed[self._ends] - np.where(self._is_sum, observed[self._begins], 0.0))
 
-        def at(times: Floats) -> Floats:
-            return observed[rows.series, np.searchsorted(self.times, times), rows.region]
 
-        before = at(np.nan_to_num(rows.begin))
-        before[np.isnan(rows.begin)] = 0.0
-        return at(rows.end) - before
+def _finite(numbers: Floats) -> Outcome:
+    return numbers if np.isfinite(numbers).all() else "what is observed is NaN or infinite."
 
 
 def _by_place(whole: Floats, by_region: Floats) -> Floats:
-    """(times, places, columns). The whole domain comes last, where the index WHOLE finds it."""
-    return np.concatenate([by_region, whole[:, None]], axis=1)
+    """(columns, times, places). The whole domain comes last, where the index WHOLE finds it."""
+    return np.concatenate([by_region, whole[:, None]], axis=1).transpose(2, 0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +89,14 @@ class BasicNumber:
     case: Case
     name: str = "R0"
 
-    def __call__(self, constants: Constants) -> Floats:
+    def outcomes(self, batch: Sequence[Constants], workers: Workers) -> Iterator[Outcome]:
+        return workers.map(self, batch)
+
+    def __call__(self, constants: Constants) -> Outcome:
         from fem_epi.analysis.stability import reproduction_number
 
-        number = reproduction_number(with_values(self.case, constants))
-        return np.array([np.nan if number is None else number])
+        try:
+            number = reproduction_number(with_values(self.case, constants))
+        except FAILURES as error:  # a trial point may well be one at which the case makes no sense
+            return str(error)
+        return _finite(np.array([np.nan if number is None else number]))

@@ -86,7 +86,7 @@ class Solver:
         integrated = totals, region_totals, counted[:, 0], counted[:, 1:]
         return Solution(*integrated, snapshot.counts, snapshot.warnings, np.array(states) if states else None)
 
-    def levels_along(self, case: Case, states: Floats) -> Floats:
+    def _levels_along(self, case: Case, states: Floats) -> Floats:
         """The (times, levels) values of a well-mixed case, from its (times, compartments) states."""
         return self._densities(case, np.array(self.times), states)
 
@@ -100,7 +100,7 @@ class Solver:
         totals, counts = course.states, course.integrals[:, EXCHANGES:]
         if self.times[0] == 0:
             totals, counts = np.vstack([case.start, totals]), np.pad(counts, ((1, 0), (0, 0)))
-        totals = self.levels_along(case, totals)
+        totals = self._levels_along(case, totals)
         integrated = totals, totals[:, None][:, :0], counts, counts[:, None][:, :0]
         return Solution(*integrated, course.counts, (), totals[:, None] if self.by_site else None)
 

@@ -11,7 +11,7 @@ import pytest
 
 from fem_epi import fit, load_case
 from fem_epi.fitting import journal
-from fem_epi.fitting.ensemble import Ensemble
+from fem_epi.stepping.batch.explicit import Explicit
 from tests.builders import SMALL_CASE, write_case
 from tests.fitting.outbreaks import CASES, SCHOOL
 from tests.parallel.mpi_jobs import mpiexec
@@ -74,15 +74,15 @@ def test_a_changed_file_is_never_replaced(cli, school):
 
 
 def test_an_interrupted_fit_goes_on_to_the_same_result(cli, school, monkeypatch):
-    calls, together, stop_at = [], Ensemble.together, [12]
+    calls, solve, stop_at = [], Explicit.solve, [12]
 
-    def counted(task, batch):
+    def counted(engine, group, together):
         if len(calls) == stop_at[0]:
             raise KeyboardInterrupt
-        calls.append(batch)
-        return together(task, batch)
+        calls.append(group)
+        return solve(engine, group, together)
 
-    monkeypatch.setattr(Ensemble, "together", counted)
+    monkeypatch.setattr(Explicit, "solve", counted)
     stopped = cli("fit", school)
     assert stopped.status == 130
     assert "--resume" in stopped.err
@@ -96,7 +96,7 @@ def test_an_interrupted_fit_goes_on_to_the_same_result(cli, school, monkeypatch)
     resumed, needed = cli("fit", school, "--resume", "--json").json, len(calls)
     calls.clear()
     assert resumed == json.loads(json.dumps(fit(load_case(school)).summary))
-    assert needed == len(calls) - 11
+    assert needed == len(calls) - 10  # less the torn one, and the first, which only tries the lanes
 
 
 def test_a_log_gets_the_progress(cli, school):

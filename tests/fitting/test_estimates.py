@@ -1,6 +1,7 @@
 """Fits to data whose truth is known from an independent solution."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from fem_epi import Mesh, fit, make_case
 from fem_epi.domain import shapes
 from fem_epi.fitting import search
 from fem_epi.fitting.coarse import coarsened
-from fem_epi.fitting.ensemble import Ensemble
+from fem_epi.stepping.batch.explicit import Explicit
 from tests.builders import by_finite_differences, unstructured
 from tests.fitting.outbreaks import SIR, infections, mixed, on_islands, scattered, sir, table
 
@@ -173,11 +174,15 @@ def test_a_product_keeps_the_interval_of_R0_beside_a_pooled_seed(tmp_path):
     assert product["error"] == pytest.approx(plain["error"], rel=0.02)
 
 
-def test_the_stepper_takes_over_from_a_batch_that_is_wrong(tmp_path, monkeypatch):
-    together = Ensemble.together
-    monkeypatch.setattr(Ensemble, "together", lambda *asked: [1.05 * means for means in together(*asked)])
-    found = fit(mixed(exact(tmp_path, 0.5, noise="normal"), ["beta"], starts=1))
-    assert values(found)["beta"] == pytest.approx(0.5, rel=1e-5)
+@pytest.mark.parametrize("on_mesh", [False, True])
+def test_the_stepper_takes_over_from_a_batch_that_is_wrong(tmp_path, monkeypatch, on_mesh):
+    def too_many(*asked, solve=Explicit.solve):
+        return [replace(each, counts=1.05 * each.counts) for each in solve(*asked)]
+
+    monkeypatch.setattr(Explicit, "solve", too_many)
+    data = table(tmp_path, zip(DAYS[1:4], infections(DAYS[:4], 0.5), strict=True), noise="normal")
+    case = on_islands("A", data, time={"end": 9}, starts=1) if on_mesh else mixed(data, ["beta"], starts=1)
+    assert values(fit(case))["beta"] == pytest.approx(0.5, rel=1e-3 if on_mesh else 1e-5)
 
 
 def test_python_gets_the_warnings_of_the_data_and_of_the_stepper(tmp_path, monkeypatch):

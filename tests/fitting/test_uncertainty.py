@@ -74,7 +74,7 @@ def test_intervals_do_not_depend_on_how_the_model_is_written(tmp_path):
 
 
 def test_intervals_from_the_curvature_say_when_it_misleads(tmp_path, monkeypatch):
-    monkeypatch.setattr("fem_epi.fitting.findings._CHEAP_IN_ENSEMBLE", 0)
+    monkeypatch.setattr("fem_epi.fitting.findings._CHEAP_WELL_MIXED", 0)
     skewed, sound = fit(mixed(on_a_ridge(tmp_path, 0), starts=1)), fit(load_case(SCHOOL, {"fit.starts": 1}))
     assert skewed.summary["intervals"] == sound.summary["intervals"] == "curvature"
     assert "far from a parabola" in skewed.warnings[0]
