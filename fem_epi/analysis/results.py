@@ -1,21 +1,18 @@
 """What `stability` returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
+from fem_epi.analysis.remarks import Remark, Remarks, Why
+from fem_epi.analysis.speed.results import Speed
 from fem_epi.arrays import Floats
-
-if TYPE_CHECKING:
-    from fem_epi.analysis.periodic.threshold import Periodic
-    from fem_epi.analysis.speed.spreading import Speed
-    from fem_epi.analysis.uniform.dispersion import Dispersion
 
 Verdict = Literal["stable", "unstable", "marginal"]
 Kind = Literal["disease-free", "endemic"]
 _UNREFINED = 5e-4
+_MARGINAL = (Why.AT_THRESHOLD, Why.AT_A_BANDS_EDGE)  # any other doubt means that no method has judged
 
 
 @dataclass(frozen=True)
@@ -38,8 +35,33 @@ class Mode:
     hurwitz: tuple[float, ...]
 
 
+class _Modes(Protocol):
+    def mode(self, index: int, value: float, error: float) -> Mode: ...
+
+
+class _Judgement:
+    """A verdict, with the `doubt` that leaves it marginal and the `remarks` beside it."""
+
+    verdict: Verdict
+
+    def __post_init__(self) -> None:
+        own = vars(self)
+        own["notes"] = tuple(map(str, filter(None, (*own["remarks"], own["doubt"]))))
+
+    @property
+    def judged(self) -> bool:
+        """False if the verdict is "marginal" only because no method could give one."""
+        doubt = vars(self)["doubt"]
+        return self.verdict != "marginal" or doubt is None or doubt.why in _MARGINAL
+
+    @property
+    def reason(self) -> str | None:
+        """Why the verdict is "marginal", in words; None if it is not."""
+        return str(vars(self)["doubt"] or Why.ZERO_GROWTH()) if self.verdict == "marginal" else None
+
+
 @dataclass(frozen=True, eq=False)
-class Equilibrium:
+class Equilibrium(_Judgement):
     """A steady state and its linear stability.
 
     Attributes:
@@ -57,6 +79,8 @@ class Equilibrium:
         family: whether it stands for a continuum of equilibria with the same conserved totals.
         piece: the connected piece it belongs to, if the pieces of a closed model differ in population.
         profile: (nodes, compartments) densities, if the steady state varies in space.
+        by_site: the same, with a row for each district's side of a border node.
+        notes: what else a reader should know, a sentence each.
         tallies: the rate at which each tally, such as the dead, grows here. One that does is infinite in
             `state`. Tallies have no place in `densities`, `jacobian`, `diffusion` and `profile`.
     """
@@ -78,18 +102,33 @@ class Equilibrium:
     piece: int | None = None
     profile: Floats | None = None
     tallies: dict[str, float] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = field(default=(), init=False)
     diffusion_matrix: Floats | None = None
     wavelength: float | None = None
     invasion: dict[str, float] = field(default_factory=dict)
+    by_site: Floats | None = field(default=None, repr=False)
+    remarks: Remarks = field(default=(), repr=False)
+    doubt: Remark | None = field(default=None, repr=False)
     _deciding: tuple[Mode, ...] = field(default=(), repr=False)
-    _dispersion: "Dispersion | None" = field(default=None, repr=False)
+    _dispersion: _Modes | None = field(default=None, repr=False)
+
+    def undecided(self, doubt: Remark) -> "Equilibrium":
+        return replace(self, verdict="marginal", doubt=doubt)
 
     def growth_at(self, eigenvalue: float) -> float:
-        """The growth rate of a mode with this eigenvalue; NaN if the modes do not decouple."""
+        """Returns the growth rate of a mode with this eigenvalue; NaN if the modes do not decouple."""
         if self._dispersion is None:
             return np.nan
         return self._dispersion.mode(0, max(eigenvalue, 0.0), 0.0).growth
+
+    def fields(self, number: int, densities: Floats) -> dict[str, Floats]:
+        """Returns the columns of `densities` under names such as I_2_endemic, where 2 is `number`."""
+        names = (
+            f"{name}_{number}_{self.kind.replace('-', '_')}"
+            for name in self.state
+            if name not in self.tallies
+        )
+        return dict(zip(names, densities.T, strict=True))
 
     @property
     def densities(self) -> Floats:
@@ -116,6 +155,75 @@ class Piece:
     R0: float | None
 
 
+@dataclass(frozen=True)
+class Periodic(_Judgement):
+    """How an infection fares over the years, about the periodic disease-free state.
+
+    Attributes:
+        R0: None if it is not defined, and `notes` then says why. It may be infinite.
+        growth: the Floquet exponent: a rare infection grows by exp(growth·period) each period.
+        error: an estimate of the error of R0.
+        verdict: on the disease-free state, against infection and against disturbances of the uninfected.
+        instability: if only the uninfected make it unstable, the kind as in `Equilibrium`, or "hosts".
+    """
+
+    period: float
+    R0: float | None
+    growth: float | None
+    error: float = 0.0
+    verdict: Verdict = "marginal"
+    remarks: Remarks = field(default=(), repr=False, compare=False)
+    doubt: Remark | None = field(default=None, repr=False, compare=False)
+    instability: str | None = None
+    notes: tuple[str, ...] = field(default=(), init=False)
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialAnalysis:
+    """The maps of a case whose steady states vary in space. Other attributes are those of `Stability`.
+
+    Attributes:
+        R0_error: an estimate of the mesh's share in R0; None if the mesh is too large to refine.
+        risk: at each node, the infected density of R0's eigenfunction, with a peak of 1; or None.
+            Every other connected piece shows its own, with its share of the largest R0 as the peak.
+        new_infections: at each node, the new infections that it causes, with a peak of 1; or None.
+        by_site: those two by name, with a value for each district's side of a border node.
+    """
+
+    R0: float | None
+    R0_error: float | None = None
+    risk: Floats | None = None
+    new_infections: Floats | None = None
+    elasticities: dict[str, float] = field(default_factory=dict)
+    pieces: tuple[Piece, ...] = ()
+    equilibria: tuple[Equilibrium, ...] = ()
+    disease_free: Equilibrium | None = None
+    notes: tuple[str, ...] = ()
+    initial_R: float | None = None
+    by_site: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def fields(self) -> dict[str, Floats]:
+        """The maps and the steady states on the nodes, under the names that `stability -o` gives them."""
+        maps = {"risk": self.risk, "new_infections": self.new_infections}
+        found = {name: values for name, values in maps.items() if values is not None}
+        for number, each in enumerate(self.equilibria, 1):
+            assert each.profile is not None
+            found |= each.fields(number, each.profile)
+        return found
+
+
+def leading(R0: float | None, start: float | None, periodic: Periodic | None) -> tuple[str, float | None]:
+    """Returns the name and value of the reproduction number that a reader should see first.
+
+    It is the start's own where the disease-free state is another population, which would hide an outbreak.
+    """
+    name, number = ("R0", R0) if periodic is None else ("periodic R0", periodic.R0)
+    if start is not None and number is not None and (start > 1 + 1e-9 > number or start > number == 0):
+        return "R0 at the start", start
+    return name, number
+
+
 @dataclass(frozen=True, eq=False)
 class Stability:
     """R0, the equilibria in rising order of infection, and a verdict on each.
@@ -129,11 +237,12 @@ class Stability:
         R_modes: ρ(F (V + λD)⁻¹) for each mode shown.
         initial_R: in a closed model, the largest such number at the start, before the population has
             settled or evened out.
+        R0_start: if R0 < 1, the number of the initial population, where that is not the disease-free state.
         complete: True if `equilibria` is known to hold every constant one, False if it came from a search.
         at: the time at which the coefficients were taken; `frozen` if they vary in time.
         periodic: `period`, `R0` and `growth` if the coefficients repeat. All else is for frozen ones.
         front: the front that spreads into the disease-free state, with its width and crossing time.
-        spatial: the analysis behind all this if the steady states vary in space, else None.
+        spatial: the maps and the error of R0 if the steady states vary in space, else None.
     """
 
     summary: str
@@ -148,26 +257,36 @@ class Stability:
     R_modes: Floats = field(default_factory=lambda: np.zeros(0))
     initial_R: float | None = None
     pieces: tuple[Piece, ...] = ()
-    notes: tuple[str, ...] = ()
-    spatial: Any = None
+    notes: tuple[str, ...] = field(default=(), init=False)
+    spatial: SpatialAnalysis | None = None
     R0_cycle: float | None = None
-    periodic: "Periodic | None" = None
-    front: "Speed | None" = None
+    periodic: Periodic | None = None
+    front: Speed | None = None
+    R0_start: float | None = None
+    remarks: Remarks = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        vars(self)["notes"] = tuple(dict.fromkeys(map(str, self.remarks)))
+
+    @property
+    def headline_name(self) -> str:
+        """The name of `headline_R0`: "R0", "periodic R0" or "R0 at the start"."""
+        return leading(self.R0, self.R0_start, self.periodic)[0]
+
+    @property
+    def headline_R0(self) -> float | None:
+        """The reproduction number that `summary` leads with."""
+        return leading(self.R0, self.R0_start, self.periodic)[1]
 
     @property
     def leading_R0(self) -> float | None:
-        """The one that decides: the periodic R0 if the coefficients repeat."""
+        """The number that is 1 at the threshold: the periodic R0 if the coefficients repeat, or else R0."""
         return self.R0 if self.periodic is None else self.periodic.R0
 
     @property
     def speed(self) -> float | None:
         """The linear spreading speed; None if there is none, or if it varies with place."""
         return None if self.front is None or self.front.local else self.front.speed
-
-    def _each_replaced(self, change: Callable[[Equilibrium], Equilibrium]) -> "Stability":
-        changed = {each: change(each) for each in self.equilibria}
-        free = self.disease_free and changed[self.disease_free]
-        return replace(self, equilibria=tuple(changed.values()), disease_free=free)
 
     @property
     def R0_doubt(self) -> float:

@@ -2,129 +2,154 @@
 
 import math
 import numbers
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from fem_epi.analysis.results import Stability
-from fem_epi.analysis.uniform.analysis import analyse_constant, constant_R0
-from fem_epi.analysis.uniform.kinetics import differentiable
-from fem_epi.analysis.uniform.linearisation import Linearisation
+from fem_epi.analysis.combining import agreed, combine
+from fem_epi.analysis.findings import Reproduction, Survey
+from fem_epi.analysis.periodic.grid import Orbit
+from fem_epi.analysis.periodic.period import find_period
+from fem_epi.analysis.problem.problem import Problem, pose
+from fem_epi.analysis.remarks import Remark, Why
+from fem_epi.analysis.results import Periodic, Stability, leading
+from fem_epi.analysis.speed.results import NoSpeed, Speed
+from fem_epi.analysis.uniform import analysis as by_modes
 from fem_epi.analysis.uniform.populations import Domains
-from fem_epi.analysis.uniform.routing import has_modes, keeps_constants
-from fem_epi.analysis.uniform.switches import is_real_switch, switches
-from fem_epi.analysis.uniform.tallies import acting_part, with_tallies
+from fem_epi.analysis.uniform.routing import is_uniform
 from fem_epi.analysis.wording.headline import summary
+from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.errors import InputError, SolverError
-from fem_epi.model.expressions import names_in
-
-if TYPE_CHECKING:
-    from fem_epi.analysis.periodic.threshold import Periodic
 
 
 def stability(case: Case, k: int = 20, at: float = 0.0) -> Stability:
-    """R0, every non-negative constant equilibrium, and a verdict on each that covers all modes.
+    """Finds R0 and the steady states, and judges each against every small disturbance.
 
-    `k` is the number of modes tabulated; the verdict does not depend on it. Coefficients that vary in
-    time are frozen at the time `at`. If they vary in space, so do the steady states that are found.
+    Args:
+        case: from `load_case` or `make_case`.
+        k: the number of modes to tabulate. The verdicts do not depend on it.
+        at: the time at which coefficients that vary in time are frozen.
+
+    Returns:
+        With constant coefficients, every non-negative constant equilibrium. If they vary in space, the steady
+        states that a search finds. If they repeat in time, also the periodic R0.
     """
     if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 1:
         raise InputError(f"k: the number of modes must be a whole number above 0, not {k!r}.")
-    return analyse(case, int(k), at, Domains(case.mesh))
+    return analyse(case.as_edited(), int(k), at, Domains(case.mesh))
 
 
-def analyse(case: Case, k: int, at: float, domains: Domains, explained: bool = True) -> Stability:
-    """With k = 0 and not `explained`, only what the verdicts need is computed."""
+def analyse(
+    case: Case,
+    k: int,
+    at: float,
+    domains: Domains,
+    explained: bool = True,
+    known: Sequence[Floats] | None = None,
+) -> Stability:
+    """Does the work of `stability`. With k = 0 and not `explained`, only what the verdicts need is computed.
+
+    Args:
+        domains: keeps the mesh's eigenvalues from one call to the next.
+        known: endemic states by site, to be judged in place of a search in space.
+    """
     if not isinstance(at, numbers.Real) or not 0 <= float(at) < math.inf:
         raise InputError(f"at: the time must be a finite number, 0 or more, not {at!r}.")
-    acting = acting_part(case)
+    problem = pose(case, at)
     try:
-        if _is_spatial(acting, at):
-            from fem_epi.analysis.spatial_route import analyse_in_space
-
-            result = analyse_in_space(acting, k, at, domains, explained)
+        if is_uniform(problem):
+            survey = by_modes.survey(problem, k, domains, explained)
         else:
-            result = analyse_constant(acting, k, at, domains, explained)
+            from fem_epi.analysis.spatial import analysis as in_space
+
+            survey = in_space.survey(problem, k, domains, explained, known)
+        periodic, orbit = _over_seasons(problem, survey)
     except np.linalg.LinAlgError as error:
         raise SolverError(
             f"the linearisation could not be analysed ({error}). Choose units that bring the rates and "
             "densities nearer to 1."
         ) from error
-    result = _with_switches(_in_agreement(result), acting)
-    if explained:
-        result = _with_front(result, acting, at)
-    frozen = bool(names_in(*case.expressions) & case.parameters.temporal)
-    result = replace(with_tallies(result, case, at), at=float(at), frozen=frozen)
-    if frozen:
-        note = (
-            "Coefficients vary in time. R0, the equilibria and their verdicts are for their values frozen at "
-            f"t = {at:g} (--at gives another time), and need not hold while they change."
-        )
-        periodic = seasons(case)
-        result = replace(
-            result, periodic=periodic, notes=(note, *(periodic.notes if periodic else ()), *result.notes)
-        )
-    return replace(result, summary=summary(result, bool(case.model.infected)))
+    result = combine(
+        problem, survey, periodic, _front(problem, survey, periodic, orbit) if explained else None
+    )
+    return replace(result, summary=summary(result, case))
 
 
 def reproduction_number(case: Case, at: float = 0.0) -> float | None:
-    """The R0 of `stability`, without the search for endemic states or any verdict."""
-    acting = acting_part(case)
-    if _is_spatial(acting, at):
-        from fem_epi.analysis.spatial_route import R0_in_space
-
-        return R0_in_space(acting, at)
-    return constant_R0(acting, at)
+    """Returns the R0 of `stability`, without the search for endemic states or any verdict."""
+    return _reproduction(pose(case, at), with_start=False).value
 
 
-def seasons(case: Case, with_R0: bool = True) -> "Periodic | None":
-    """None unless the coefficients repeat."""
-    from fem_epi.analysis.periodic.threshold import periodic_threshold
-
-    return periodic_threshold(differentiable(acting_part(case)), with_R0)
+def seasons(case: Case, with_R0: bool = True) -> Periodic | None:
+    """Returns how a rare infection fares over the seasons; None unless the coefficients repeat."""
+    return _over_seasons(pose(case), None, with_R0)[0]
 
 
-def _in_agreement(result: Stability) -> Stability:
-    """With R0 > 1 no population is safe, unless it dies out. Two methods that disagree decide nothing."""
-    free = result.disease_free
-    if free is None or free.verdict != "stable" or (result.R0 or 0) <= 1 or not free.densities.any():
-        return result
-    note = "R0 exceeds 1, but no growing disturbance was found. Run the case from nearby to see."
-    doubted = replace(free, verdict="marginal", well_mixed="marginal", notes=(*free.notes, note))
-    return result._each_replaced(lambda each: doubted if each is free else each)
+class LeadingNumber:
+    """The reproduction number that the headline leads with, as a function of the parameters.
+
+    Attributes:
+        name: "R0", "periodic R0" or "R0 at the start". It is chosen once, at the case's own values, so that
+            the number does not jump between draws.
+    """
+
+    def __init__(self, case: Case, at: float = 0.0) -> None:
+        self._problem = pose(case, at)
+        found = _reproduction(self._problem, with_start=True)
+        self.name = leading(found.value, found.start, seasons(case))[0]
+        self._quick = None
+        if self.name != "periodic R0" and found.value is not None and is_uniform(self._problem):
+            self._quick = by_modes.QuickNumber.of(self._problem, at_start=self.name != "R0")
+
+    def __call__(self, values: Mapping[str, Any]) -> float:
+        """Returns the number with these values of parameters; NaN where it is not defined."""
+        problem = self._problem.with_values(values)
+        if self._quick is not None and (number := self._quick(problem)) is not None:
+            return number
+        if self.name == "periodic R0" and (periodic := _over_seasons(problem, None)[0]) is not None:
+            number = periodic.R0
+        else:
+            found = _reproduction(problem, with_start=self.name != "R0")
+            number = found.value if found.start is None or self.name == "R0" else found.start
+        return math.nan if number is None else number
 
 
-def _with_front(result: Stability, acting: Case, at: float) -> Stability:
-    free = result.disease_free
-    if acting.mesh is None or not acting.model.infected or free is None or free.verdict != "unstable":
-        return result
-    from fem_epi.analysis.speed.spreading import spreading_speed
+def _reproduction(problem: Problem, with_start: bool) -> Reproduction:
+    if is_uniform(problem):
+        return by_modes.reproduction(problem, with_start)
+    from fem_epi.analysis.spatial import analysis as in_space
 
-    front = spreading_speed(
-        differentiable(acting), at, free.densities if free.profile is None else free.profile
-    )
-    if not isinstance(front, str):
-        return replace(result, front=front)
-    return replace(result, notes=(*result.notes, front)) if (result.R0 or 0) > 1 else result
+    return in_space.reproduction(problem, with_start)
 
 
-def _with_switches(result: Stability, acting: Case) -> Stability:
-    if not (tests := [str(node) for node in switches(acting.model) if is_real_switch(node)]):
-        return result
-    note = (
-        f"If a rate jumps where {' or '.join(tests)} changes, a solution can come to rest on the switch "
-        "itself. The slopes say nothing there, and such states may be missing from the list."
-    )
-    return replace(result, notes=(*result.notes, note))
+def _over_seasons(
+    problem: Problem, survey: Survey | None, with_R0: bool = True
+) -> tuple[Periodic | None, Orbit | None]:
+    """Without a `survey`, the verdict is only against infection."""
+    if not problem.infected or (period := find_period(problem.case)) is None:
+        return None, None
+    from fem_epi.analysis.periodic.threshold import over_seasons
+
+    return over_seasons(problem, period, survey, with_R0)
 
 
-def _is_spatial(case: Case, at: float) -> bool:
-    if case.mesh is None:
-        return False
-    from fem_epi.analysis.spatial.analysis import needs_spatial_analysis
+def _front(
+    problem: Problem, survey: Survey, periodic: Periodic | None, orbit: Orbit | None
+) -> Speed | Remark | None:
+    """Returns the speed of a front if infection can invade, or why it has none."""
+    free, number = survey.disease_free, (periodic.R0 if periodic else survey.reproduction.value) or 0
+    if problem.case.mesh is None or not problem.infected or free is None:
+        return None
+    if (periodic or agreed(survey)).verdict != "unstable" and number <= 1:
+        return None
+    from fem_epi.analysis.speed.spreading import front_speed
+    from fem_epi.analysis.speed.wording import why_none
 
-    if not (keeps_constants(case) and has_modes(case)):
-        return True
-    return needs_spatial_analysis(Linearisation(case, at).local, at)
+    state = free.densities if free.by_site is None else free.by_site
+    try:
+        return front_speed(problem.case, problem.t, state, periodic.period if periodic else None, orbit)
+    except NoSpeed as missing:
+        return Why.NO_SPEED(text=why_none(missing)) if number > 1 else None

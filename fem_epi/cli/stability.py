@@ -44,6 +44,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from fem_epi.cli.stability_details import print_details
     from fem_epi.cli.stability_global import print_global
     from fem_epi.cli.stability_text import print_stability
+    from fem_epi.domain.fields import from_sites, with_fields
     from fem_epi.errors import InputError, located
 
     case = load_case(arguments.case, arguments.overrides)
@@ -56,7 +57,8 @@ def execute(arguments: argparse.Namespace) -> None:
         result = stability(case, _MODES if arguments.k is None else arguments.k, arguments.at)
         overall = assess(case, result, arguments.at)
     if arguments.output and case.mesh is not None:
-        write_fields(case.mesh, arguments.output, _fields(case, result))
+        fields = from_sites(case.mesh, _fields(case, result))
+        write_fields(with_fields(case.mesh, fields), arguments.output, fields.on_nodes)
     if arguments.json:
         print_json(stability_report(result) | {"global": overall, "warnings": case.warnings})
         return
@@ -71,22 +73,17 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _fields(case: "Case", result: "Stability") -> dict[str, "Floats"]:
-    """With constant coefficients the maps are flat on each piece; they are written all the same."""
+    """Returns the maps by site. With constant coefficients they are flat on each piece."""
     import numpy as np
 
-    if result.spatial is not None:
-        return dict(result.spatial.fields)
-    assert case.mesh is not None
-    pieces, fields = case.mesh.pieces, {}
-    if result.R0:
+    assert case.sites is not None
+    pieces, fields = case.sites.pieces, dict(result.spatial.by_site) if result.spatial else {}
+    if result.R0 and not result.spatial:
         leading = [piece.index for piece in result.pieces if np.isclose(piece.R0 or 0, result.R0)]
         fields["risk"] = 1.0 * np.isin(pieces, leading or pieces)
     for number, each in enumerate(result.equilibria, 1):
-        inside = np.ones(len(pieces)) if each.piece is None else 1.0 * (pieces == each.piece)
-        label = f"{number}_{each.kind.replace('-', '_')}"
-        fields |= {
-            f"{name}_{label}": value * inside
-            for name, value in each.state.items()
-            if name not in each.tallies
-        }
+        inside = np.ones(len(pieces)) if each.piece is None else pieces == each.piece
+        fields |= each.fields(
+            number, np.outer(inside, each.densities) if each.by_site is None else each.by_site
+        )
     return fields

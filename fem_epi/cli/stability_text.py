@@ -7,18 +7,20 @@ from collections.abc import Iterator
 from typing import Any
 
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED
+from fem_epi.analysis.remarks import Why, says
 from fem_epi.analysis.results import Equilibrium, Mode, Piece, Stability
-from fem_epi.analysis.wording.figures import first_few, rounded, runs
-from fem_epi.analysis.wording.headline import burns_out, described
-from fem_epi.analysis.wording.remarks import in_short
+from fem_epi.analysis.wording.headline import described
 from fem_epi.case.case import Case
 from fem_epi.cli.common import print_table
+from fem_epi.words import listed, rounded, runs
 
 _MOST_LISTED = 12  # densities or elasticities
 _MOST_HURWITZ = 6  # columns
 _LONGEST_FORMULA = 200  # characters
 _NEGLIGIBLE = 5e-4  # a relative error
 _INDENT = "     "
+# Remarks that only explain, or that repeat the first line or the heading of the equilibria.
+_ROUTINE = (Why.NEUTRAL, Why.OF_THE_START, Why.FROZEN, Why.COARSE_MODES, Why.BURNS_OUT, Why.SEARCHED)
 _ON_MODES = "A mode is a pattern that fits the domain: the higher its lambda, the finer."
 
 
@@ -43,7 +45,7 @@ def print_stability(case: Case, result: Stability, overall: dict[str, Any], all_
         print(end="\n" * bool(lines))
         _print_equilibria(case, result, overall, all_modes)
     print()
-    for note in filter(None, map(in_short, result.notes)):
+    for note in dict.fromkeys(str(each) for each in result.remarks if each.why not in _ROUTINE):
         say(f"Note: {note}", hang="  ")
     if result.periodic is None and case.mesh is not None and any(each.modes for each in result.equilibria):
         say(_ON_MODES + " R_j is its own R0." * bool(len(result.R_modes)))
@@ -51,7 +53,7 @@ def print_stability(case: Case, result: Stability, overall: dict[str, Any], all_
 
 
 def on_seasons(result: Stability) -> Iterator[str]:
-    if (periodic := result.periodic) is None or periodic.growth is None:
+    if (periodic := result.periodic) is None or periodic.growth is None or math.isinf(periodic.growth):
         return
     number = "" if periodic.R0 is None else f"Periodic R0 = {rounded(periodic.R0, periodic.error, 6)}. "
     change = (
@@ -77,7 +79,7 @@ def _on_reproduction(result: Stability) -> Iterator[str]:
     if changes := [
         f"{name} {round(value, decimals):+g}%" for name, value in ranked if round(value, decimals)
     ]:
-        yield f"A parameter that rises by 1% changes it by: {first_few(changes, _MOST_LISTED)}."
+        yield f"A parameter that rises by 1% changes it by: {listed(changes, _MOST_LISTED)}."
 
 
 def answers(result: Stability) -> Iterator[str]:
@@ -96,7 +98,9 @@ def _on_pieces(result: Stability) -> Iterator[str]:
     groups: dict[str, list[Piece]] = defaultdict(list)
     for piece in result.pieces:
         own = [each for each in result.equilibria if each.piece == piece.index]
-        verdicts = ", ".join(dict.fromkeys(f"{each.kind} {each.verdict}" for each in own))
+        verdicts = ", ".join(
+            dict.fromkeys(f"{each.kind} {each.verdict if each.judged else 'not judged'}" for each in own)
+        )
         groups[verdicts or ("outbreaks grow" if (piece.R0 or 0) > 1 else "a few cases die out")].append(piece)
     if len(groups) == 1 and len({rounded(piece.R0 or 0) for piece in result.pieces}) == 1:
         yield f"The same holds on each of the domain's {len(result.pieces)} separate pieces."
@@ -110,7 +114,7 @@ def _on_pieces(result: Stability) -> Iterator[str]:
 
 def census(result: Stability) -> str:
     frozen = " of the frozen rates" if result.periodic else ""
-    if burns_out(result):
+    if says(result.remarks, Why.BURNS_OUT):
         return f"Steady states{frozen}. Nobody enters and the infected leave for good, so none is endemic."
     if result.spatial is not None:
         return f"Steady states{frozen}, from a numerical search; there may be more."
@@ -139,8 +143,10 @@ def _print_equilibrium(
     lines = [_on_growth(case, each)]
     if len(each.invasion) > 1 or each.kind == "endemic":
         lines.append(on_invasion(each))
-    idle = ("Eigenvalue", "The band") if each.verdict == "unstable" else ()  # these cannot change the verdict
-    lines += [f"Note: {note}" for note in each.notes if not note.startswith(idle)]
+    idle = (
+        (Why.AT_A_BANDS_EDGE, Why.BAND) if each.verdict == "unstable" else ()
+    )  # these cannot change the verdict
+    lines += [f"Note: {note}" for note in (*each.remarks, each.doubt) if note and note.why not in idle]
     for line in filter(None, lines):
         say(line, _INDENT)
     numbers = list(result.R_modes) if each is result.disease_free else []
@@ -159,7 +165,7 @@ def _state(each: Equilibrium) -> str:
         for name, value in each.state.items()
         if value or len(each.state) <= _MOST_LISTED
     ]
-    return ("" if each.modes or each.profile is None else "on average ") + first_few(present, _MOST_LISTED)
+    return ("" if each.modes or each.profile is None else "on average ") + listed(present, _MOST_LISTED)
 
 
 def _on_growth(case: Case, each: Equilibrium) -> str:

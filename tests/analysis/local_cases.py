@@ -1,6 +1,10 @@
 """Small models for the tests of the local analysis."""
 
+from unittest import mock
+
 from fem_epi import make_case
+from fem_epi.analysis.stability import analyse, reproduction_number
+from fem_epi.analysis.uniform.populations import Domains
 from fem_epi.model.loading import load_model
 
 
@@ -55,3 +59,14 @@ def age_groups(contacts, *more):
 
 def turing(length, beta=35, d_I=1):
     return case(TURING, {"beta": beta}, diffusion={"S": 6, "I": d_I}, length=length)
+
+
+def in_space(case, t=0.0, explained=True):
+    """The result of the route in space, whichever route the case would take by itself."""
+    with mock.patch("fem_epi.analysis.stability.is_uniform", return_value=False):
+        return analyse(case, 1, t, Domains(case.mesh), explained).spatial
+
+
+def spatial_R0(case, t=0.0):
+    with mock.patch("fem_epi.analysis.stability.is_uniform", return_value=False):
+        return reproduction_number(case, t)

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 from fem_epi.analysis.delays.linearisation import Part
 from fem_epi.analysis.delays.roots import Roots, characteristic_roots
+from fem_epi.analysis.remarks import Remarks, Why
 from fem_epi.arrays import Floats
 
 _ROUNDING = 1e-11  # of the largest rate; a growth below it has no sign
@@ -17,8 +18,6 @@ _BEYOND = 1e4  # how far past the scales of λ the search goes, since there the 
 _PER_DECADE = 2
 _NARROWEST = 1e-3  # the relative width of an interval of λ that is not split again
 _MOST_SAMPLES = 1500
-_TOO_FAST = "A delay is so long beside the model's rates that its fastest oscillations were not checked."
-_TOO_NEAR = "Some roots lie too near the imaginary axis to be followed in all modes."
 
 
 class Characteristic:
@@ -35,15 +34,15 @@ class Characteristic:
         self.local, self.parts, self.neutral = local, parts, neutral
         self.diffusion = np.diag(diffusion) if diffusion.ndim == 1 else diffusion
         self.jacobian = sum((part.matrix for part in parts), local)
-        self._sizes = sum((np.abs(part.matrix) for part in parts), np.abs(local))
-        self._rate = float(np.abs(np.linalg.eigvals(self._sizes)).max())  # whatever the units of density
+        self.sizes = sum((np.abs(part.matrix) for part in parts), np.abs(local))
+        self._rate = float(np.abs(np.linalg.eigvals(self.sizes)).max())  # whatever the units of density
         self._known: dict[float, Roots] = {}
-        self._doubts: dict[str, None] = {}
+        self._doubts: dict[Why, None] = {}
 
     @property
-    def doubts(self) -> tuple[str, ...]:
+    def doubts(self) -> Remarks:
         """Why a growing solution may have been missed, in what has been asked so far."""
-        return tuple(self._doubts)
+        return tuple(why() for why in self._doubts)
 
     def rates(self, value: float) -> Roots:
         """Every root with a positive real part, and at least the rightmost of the others."""
@@ -70,13 +69,13 @@ class Characteristic:
             zero = _ZERO * self._rate if self.neutral else 0.0
             self._known[value], complete = characteristic_roots(by_delay.pop(0.0), by_delay, zero)
             if not complete:
-                self._doubts[_TOO_FAST] = None
+                self._doubts[Why.FAST_OSCILLATIONS] = None
         return self._known[value]
 
     @cached_property
     def _scales(self) -> Floats:
         """The values of λ at which diffusion matches a rate, or a range matches the wavelength."""
-        rates = [self._rate, *np.abs(self.rates(0.0)), *self._sizes.diagonal()]
+        rates = [self._rate, *np.abs(self.rates(0.0)), *self.sizes.diagonal()]
         rates += [1 / part.delay for part in self.parts if part.delay]
         moving = np.abs(self.diffusion[self.diffusion != 0])
         scales = np.outer([rate for rate in rates if rate > self._noise(0.0)], 1 / moving).ravel()
@@ -110,7 +109,7 @@ class Characteristic:
         pending = list(pairwise(samples))
         for low, high in pending:  # which grows as it is read
             if len(samples) > _MOST_SAMPLES:
-                self._doubts[_TOO_NEAR] = None
+                self._doubts[Why.NEAR_THE_AXIS] = None
                 break
             samples.append(middle := np.sqrt(low * high))
             if high > low * (1 + _NARROWEST) and not self._is_clear(low, middle, high):

@@ -1,6 +1,6 @@
 """The reactions' derivatives at a constant state, one matrix for each way through the couplings."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from fem_epi.case.case import Case
 from fem_epi.case.couplings import Coupling
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import derivatives
-from fem_epi.model.program import Program, Value, evaluate
+from fem_epi.model.program import Program, evaluate
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,24 +34,14 @@ def linearised(case: Case, t: float, state: Floats) -> tuple[Floats, list[Part]]
     """The local Jacobian and the parts, for a case whose coefficients do not vary in space."""
     values = case.parameters.at(t, names_in(*case.expressions))
     values = {name: float(np.ravel(value)[0]) for name, value in values.items()}
-    return linearised_with(case, values | dict(zip(case.compartments, state, strict=True)), {})
-
-
-def linearised_with(
-    case: Case, values: Mapping[str, Value], gains: Mapping[str, float]
-) -> tuple[Floats, list[Part]]:
-    """`values` holds the compartments too. If some are arrays, the matrices gain a first axis.
-
-    `gains` has the integral of each kernel, by which it multiplies a constant.
-    """
-    values, constants = dict(values), case.parameters.constants
+    values |= dict(zip(case.compartments, state, strict=True))
+    constants = case.parameters.constants
     for coupling in case.couplings:
-        values[coupling.name] = gains.get(coupling.name, 1.0) * evaluate(coupling.local, values)
-    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+        values[coupling.name] = float(evaluate(coupling.local, values))
 
     def slopes(rows: Sequence[sympy.Expr], names: Sequence[str]) -> Floats:
-        entries = Program(derivatives(rows, [sympy.Symbol(name) for name in names])).stacked(values, shape)
-        return np.where(np.isfinite(entries), entries, 0.0).reshape(*shape, len(rows), len(names))
+        entries = Program(derivatives(rows, [sympy.Symbol(name) for name in names])).stacked(values)
+        return np.where(np.isfinite(entries), entries, 0.0).reshape(len(rows), len(names))
 
     def through(rows: Sequence[sympy.Expr], weights: Floats, way: tuple[Coupling, ...]) -> Iterator[Part]:
         delay, ranges = sum(c.lag(constants) for c in way), tuple(c.length(constants) for c in way)

@@ -1,82 +1,96 @@
-"""Which disease-free state counts: the one on which the population settles without infection."""
+"""The steady state that the initial population reaches with no infection in it."""
 
-import warnings
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fem_epi.analysis.equilibria.newton import corrected, is_equilibrium, is_nearly_at_rest
-from fem_epi.analysis.uniform.dispersion import growth_sign
-from fem_epi.analysis.uniform.kinetics import Kinetics, kernels
-from fem_epi.arrays import Floats, Mask
+from fem_epi.analysis.equilibria.finding import Roots, find_roots, require_population
+from fem_epi.analysis.equilibria.resting import grows, settled  # noqa: F401
+from fem_epi.analysis.equilibria.settling import Settler
+from fem_epi.analysis.problem.next_generation import without_infection
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.problem.totals import reached
+from fem_epi.arrays import Floats
+from fem_epi.case.terms.diffusion import Diffusion
+from fem_epi.model.program import Program
 
-_MOST_STEPS = 5_000
-_LONGEST = 1e11  # times the fastest rate's time scale; beyond it, implicit steps drown in rounding
-
-
-def relaxed(kinetics: Kinetics, state: Floats) -> Floats:
-    """The disease-free equilibrium next to `state`, keeping every total that is conserved there."""
-    free, block = ~kinetics.infected, np.ix_(~kinetics.infected, ~kinetics.infected)
-    if not free.any() or is_equilibrium(kinetics, state):
-        return state
-    kept = kernels(kinetics.jacobian(state)[block], kinetics.gross_jacobian(state)[block])[0]
-    rows = np.zeros((len(kept), kinetics.size))
-    rows[:, free] = kept
-    reached = corrected(kinetics, state, free, rows, rows @ state)
-    emptied = np.where(np.abs(reached) < 1e-12 * np.abs(reached).max(), 0.0, reached)
-    return emptied if is_equilibrium(kinetics, emptied) else reached
+_MOST_STEPS = 200
+_ALGEBRA = 3.0  # seconds of CPU time for the model with mean coefficients
+_KNOWN: WeakKeyDictionary[Problem, Floats | None] = WeakKeyDictionary()
 
 
-def settled(kinetics: Kinetics, start: Floats) -> Floats | None:
-    """Where the uninfected compartments come to rest from `start`, if they do."""
-    block = np.ix_(~kinetics.infected, ~kinetics.infected)
-    state = relaxed(kinetics, start)
-    before, after = (kinetics.jacobian(each)[block] for each in (start, state))
-    if not np.allclose(before, after, rtol=1e-12, atol=0):  # not linear, so the path matters
-        state = relaxed(kinetics, _integrated(kinetics, start))
-    return state if (state >= 0).all() and is_nearly_at_rest(kinetics, state) else None
+def disease_free_state(problem: Problem) -> Floats | None:
+    """Returns it by site, for a problem without delays; None if the uninfected never settle.
 
-
-@np.errstate(all="ignore")
-def _integrated(kinetics: Kinetics, start: Floats) -> Floats:
-    from scipy.integrate import LSODA
-
-    free, size = ~kinetics.infected, start.max() or 1.0
-    solver = LSODA(
-        lambda _, state: np.nan_to_num(kinetics.rates(state)) * free,
-        0.0,
-        start,
-        _LONGEST / (np.abs(kinetics.jacobian(start)).max() or 1.0),
-        rtol=1e-9,
-        atol=1e-12 * size,
-        jac=lambda _, state: kinetics.jacobian(state) * np.outer(free, free),
-    )
-    for step in range(_MOST_STEPS):
-        if solver.status != "running" or np.abs(solver.y).max() > 1e30 * size:
-            break
-        if step % 20 == 0 and is_nearly_at_rest(kinetics, solver.y, 1e-8):
-            break
-        with warnings.catch_warnings(action="ignore"):  # a failure shows in the status
-            solver.step()
-    return np.where(free & (solver.y > 1e-10 * solver.y.max()), solver.y, 0.0)
-
-
-def counting(kinetics: Kinetics, candidates: list[Floats], start: Floats) -> int:
-    """Among several disease-free states, the one that persists when there is no infection.
-
-    If none does, it is one that no absent species can invade: the population then cycles around it.
+    One site is solved exactly. On a mesh, infection that enters from outside is left out.
     """
-    everyone, free = range(len(candidates)), ~kinetics.infected
-    indices = [i for i in everyone if not grows(kinetics, candidates[i], free)]
-    indices = indices or [
-        i for i in everyone if not grows(kinetics, candidates[i], free & (candidates[i] == 0))
+    if problem.case.mesh is None:
+        root = find_roots(problem.kinetics, problem.start[0], endemic=False).disease_free
+        return None if root is None else root.state[None]
+    if problem not in _KNOWN:
+        _KNOWN[problem] = _settled(problem)
+    return _KNOWN[problem]
+
+
+def mean_roots(problem: Problem) -> Roots:
+    """Returns the constant equilibria that the problem would have with its mean coefficients."""
+    return find_roots(problem.kinetics, problem.mean(problem.start), _ALGEBRA)
+
+
+def _settled(problem: Problem) -> Floats | None:
+    start = without_infection(problem.case.model, problem.start, problem.reaction_laws)
+    state = _peopled(problem, start)
+    if diffuses := _only_diffuses(problem):
+        state = _evened_out(problem, state)
+    if not (diffuses and _is_at_rest(problem, state)):
+        if (reached_state := Settler(problem, problem.uninfected).run(state, _MOST_STEPS)) is None:
+            return None
+        state = reached_state
+    return np.where(problem.peaks(state) < 1e-13 * max(start.max(), state.max()), 0.0, state)
+
+
+def imports_infection(problem: Problem, state: Floats) -> bool:
+    """Tells whether infection appears where there is none, so that no state is free of it."""
+    held = problem.imposed(state, problem.infected)
+    return bool((held + np.abs(problem.rate(state)) > 1e-80)[:, problem.infected].any())
+
+
+def _peopled(problem: Problem, start: Floats) -> Floats:
+    """A case without initial data still has the population that its births sustain."""
+    if problem.start.any():
+        return start
+    if not any(term.balance for term in problem.case.terms):
+        found = mean_roots(problem)
+        require_population(problem.kinetics, found)
+        if found.disease_free is not None and found.disease_free.state.any():
+            return start + found.disease_free.state
+    free = [
+        index for index in problem.uninfected if not (np.abs(problem.reaction_laws[:, index]) > 1e-9).any()
     ]
-    populated = [i for i in indices or everyone if candidates[i].any()]
-    if len(indices) > 1 and start.any() and (end := settled(kinetics, start)) is not None and end.any():
-        return min(populated or indices, key=lambda i: np.abs(candidates[i] - end).max())
-    return max(populated or indices or [0], key=lambda i: candidates[i].sum())
+    start[:, free] = 1.0
+    return start
 
 
-def grows(kinetics: Kinetics, state: Floats, among: Mask) -> bool:
-    """Whether a disturbance of these compartments alone grows, by more than rounding can explain."""
-    block = np.ix_(among, among)
-    return growth_sign(kinetics.jacobian(state)[block], kinetics.gross_jacobian(state)[block]) > 0
+def _only_diffuses(problem: Problem) -> bool:
+    """Whether all movement is scalar diffusion, perhaps relative to a density that does not change."""
+    others = [term for term in problem.case.terms if not term.plain]
+    relative = all(isinstance(term, Diffusion) and term.tensor is None for term in others)
+    return not others or (relative and not problem.system.fluxes)
+
+
+def _is_at_rest(problem: Problem, evened: Floats) -> bool:
+    """Whether nothing reacts, and diffusion has nothing left to do."""
+    reacts = problem.evaluated(Program(problem.case.sources), evened)[:, problem.uninfected].any()
+    return problem.dissipates and not reacts
+
+
+def _evened_out(problem: Problem, start: Floats) -> Floats:
+    """Each compartment spread as far as it can move, which is where diffusion alone would end."""
+    mass, edges, result = problem.mass, problem.system.transport, start.copy()
+    for index, groups in zip(
+        problem.uninfected, np.array(reached(problem.system, problem.t))[problem.uninfected], strict=True
+    ):
+        shape = 1.0 if edges.density is None else edges.density[:, min(index, edges.density.shape[1] - 1)]
+        levels = np.bincount(groups, mass * start[:, index]) / np.bincount(groups, mass * shape)
+        result[:, index] = levels[groups] * shape
+    return result

@@ -10,7 +10,7 @@ import sympy
 
 from fem_epi.analysis.equilibria.elimination import positive_solutions
 from fem_epi.analysis.equilibria.flow_signs import FlowSigns
-from fem_epi.analysis.equilibria.newton import is_equilibrium
+from fem_epi.analysis.equilibria.nearby import is_equilibrium
 from fem_epi.analysis.equilibria.rational import (
     BeyondAlgebra,
     Budget,
@@ -20,8 +20,8 @@ from fem_epi.analysis.equilibria.rational import (
     is_whole_power,
     one_signed,
 )
-from fem_epi.analysis.uniform.kinetics import Kinetics
-from fem_epi.analysis.uniform.switches import Rates, smooth_pieces
+from fem_epi.analysis.problem.kinetics import Kinetics
+from fem_epi.analysis.problem.switches import Rates, smooth_pieces
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.expressions import names_in
 from fem_epi.model.program import evaluate

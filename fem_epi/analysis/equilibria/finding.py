@@ -5,17 +5,18 @@ from itertools import islice
 
 import numpy as np
 
-from fem_epi.analysis.equilibria.disease_free import counting, settled
 from fem_epi.analysis.equilibria.elimination import Undetermined
 from fem_epi.analysis.equilibria.faces import faces, solve_exactly
 from fem_epi.analysis.equilibria.flow_signs import FlowSigns
-from fem_epi.analysis.equilibria.newton import continuum_dimension, firmness
+from fem_epi.analysis.equilibria.nearby import continuum_dimension, firmness
 from fem_epi.analysis.equilibria.rational import BeyondAlgebra, Budget
+from fem_epi.analysis.equilibria.resting import counting, settled
 from fem_epi.analysis.equilibria.search import LOOSE, search
-from fem_epi.analysis.reproduction.next_generation import without_infection
-from fem_epi.analysis.uniform.kinetics import Kinetics
-from fem_epi.analysis.uniform.switches import is_real_switch, switches
+from fem_epi.analysis.problem.kinetics import Kinetics
+from fem_epi.analysis.problem.next_generation import without_infection
+from fem_epi.analysis.problem.switches import is_real_switch, switches
 from fem_epi.arrays import Floats
+from fem_epi.errors import InputError
 
 SECONDS = 30.0  # of CPU time for one case
 _MOST_FACES = 1_100
@@ -48,6 +49,11 @@ class Roots:
     start: Floats
     complete: bool
     cut_short: bool
+    closed: bool
+
+    @property
+    def depends_on_start(self) -> bool:
+        return self.closed or any(root.family and root.infection == 0 for root in self.roots)
 
 
 def find_roots(
@@ -61,7 +67,7 @@ def find_roots(
     signs = FlowSigns(kinetics)
     empty = signs.empty if endemic else signs.empty | kinetics.infected
     if empty[kinetics.infected].all() and signs.linear_without(empty) and (root := _resting(kinetics, start)):
-        return Roots([root], root, start, complete=True, cut_short=False)
+        return Roots([root], root, start, complete=True, cut_short=False, closed=bool(len(kinetics.laws)))
     clock, least = Budget(seconds), np.minimum(kinetics.laws @ population, kinetics.laws @ start)
     candidates, roots, complete = (
         faces(kinetics, signs, empty, least, Budget(seconds / 2)),
@@ -91,7 +97,17 @@ def find_roots(
     if free and chosen is None:
         chosen = free[counting(kinetics, [root.state for root in free], start)]
     complete &= not any(map(is_real_switch, switches(kinetics.model)))  # a solution can rest on one
-    return Roots(roots, chosen, start, complete and not cut_short, cut_short)
+    return Roots(roots, chosen, start, complete and not cut_short, cut_short, bool(len(kinetics.laws)))
+
+
+def require_population(kinetics: Kinetics, found: Roots) -> None:
+    """Refuses a case without initial data if nobody is born in it."""
+    if found.depends_on_start and not any(root.state.any() for root in found.roots):
+        first = kinetics.model.compartments[int(np.argmin(kinetics.infected))]
+        raise InputError(
+            "initial: the population is zero, and this model's R0 and equilibria depend on it because "
+            f"nobody is born. Give the starting densities, as in [initial] {first} = 1000."
+        )
 
 
 def _resting(kinetics: Kinetics, start: Floats) -> Root | None:

@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sympy
 
-from fem_epi.analysis.uniform.kinetics import Kinetics
+from fem_epi.analysis.problem.kinetics import Kinetics
 from fem_epi.arrays import Indices, Mask
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import Model

@@ -9,8 +9,8 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
-from fem_epi.analysis.equilibria.newton import continuum_dimension, corrected, firmness, is_equilibrium
-from fem_epi.analysis.uniform.kinetics import Kinetics, scales
+from fem_epi.analysis.equilibria.nearby import continuum_dimension, corrected, firmness, is_equilibrium
+from fem_epi.analysis.problem.kinetics import Kinetics, scales
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.model import Model
 from fem_epi.model.program import Program

@@ -1,5 +1,6 @@
 """A period cut into intervals, on each of which the coefficients are held at their middle values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.timeline import Timeline, distinct
+
+Orbit = Callable[[Floats], Floats]  # from rising times within the period to (times, sites, compartments)
 
 _LEAST_INTERVALS = 8
 _GRADING = 4.0  # the most that an interval exceeds its neighbour by

@@ -6,13 +6,13 @@ from functools import cache, partial
 
 import numpy as np
 
+from fem_epi.analysis.linear.arnoldi import arnoldi
+from fem_epi.analysis.linear.multigrid import Solve
+from fem_epi.analysis.linear.operators import Operator, node_blocks
+from fem_epi.analysis.linear.solving import solver
 from fem_epi.analysis.periodic.grid import Grid
-from fem_epi.analysis.spatial.arnoldi import arnoldi
-from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.linear import solver
-from fem_epi.analysis.spatial.multigrid import Solve
-from fem_epi.analysis.spatial.operators import Operator, node_blocks
-from fem_epi.analysis.spatial.reproduction import infection_slopes, operators
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.reproduction.principal import infection_slopes, operators
 from fem_epi.arrays import Floats, Indices
 
 # exp(z) ≈ Σ weight_k/(1 - pole·z)^k for k = 1 to 5: L-stable, of order 5 for this pole, with one real matrix.
@@ -30,14 +30,12 @@ _SEED = 1e-3  # of its peak, added everywhere to the last eigenvector so that no
 class SeasonsInSpace:
     """`states` are the disease-free ones at the grid's middles. Growth rates are sought to `tolerance`."""
 
-    def __init__(self, frozen: Frozen, grid: Grid, states: Floats, tolerance: float) -> None:
-        moments = [
-            (Frozen(frozen.case, t, frozen.system), u) for t, u in zip(grid.middles, states, strict=True)
-        ]
+    def __init__(self, problem: Problem, grid: Grid, states: Floats, tolerance: float) -> None:
+        moments = [(problem.at(t), u) for t, u in zip(grid.middles, states, strict=True)]
         self.new = np.array([infection_slopes(*moment, np.inf) for moment in moments])
         pairs = [operators(*moment) for moment in moments]
         self._groups = []
-        for group in _pattern(pairs).groups():
+        for group in pattern(pairs).groups():
             kept = pairs[0][0].layout.having(group)
             self._groups.append(_Group(grid, pairs, kept, tolerance))
         self.error = 0.0
@@ -50,7 +48,7 @@ class SeasonsInSpace:
         return rate
 
 
-def _pattern(pairs: list[tuple[Operator, Operator]]) -> Operator:
+def pattern(pairs: list[tuple[Operator, Operator]]) -> Operator:
     """An operator with an entry wherever F or V has one at some time."""
     total = pairs[0][0]
     for new, transitions in pairs:

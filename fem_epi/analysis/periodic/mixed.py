@@ -5,7 +5,7 @@ from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components
 
 from fem_epi.analysis.periodic.grid import Grid
-from fem_epi.analysis.reproduction.next_generation import split
+from fem_epi.analysis.problem.next_generation import split
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.model.expressions import names_in

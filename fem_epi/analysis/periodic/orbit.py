@@ -1,42 +1,53 @@
 """The periodic state that the population reaches with no infection in it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import sympy
+from scipy.interpolate import PchipInterpolator
 
-from fem_epi.analysis.periodic.grid import Grid
-from fem_epi.analysis.spatial.linear import Singular, solver
-from fem_epi.analysis.spatial.operators import Layout, Operator, block_diagonal
+from fem_epi.analysis.linear.operators import Layout, Operator, block_diagonal
+from fem_epi.analysis.linear.solving import Singular, solver
+from fem_epi.analysis.periodic.grid import Grid, Orbit
+from fem_epi.analysis.problem.totals import without_others
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
-from fem_epi.case.couplings import as_local
 from fem_epi.case.timeline import TimeSettings
 from fem_epi.fem.system import System
 from fem_epi.model.expressions import names_in
 from fem_epi.stepping.integrator import Integrator, Snapshot
 
-Orbit = Callable[[Floats], Floats]  # from rising times within the period to (times, nodes, compartments)
-
 _TOLERANCE = {False: 1e-9, True: 1e-7}  # of a period's run, well mixed and on a mesh
 _CLOSED = 100  # tolerances, within which the orbit must be known
 _ROUGHEST, _AHEAD = 1e-4, 1e-3  # the first runs' tolerance; then its share of how far the orbit still is
 _MOST_PERIODS = 80
+_FINELY_SAMPLED = 5000  # sites
 _LONGEST_LEAP = 1e6  # periods
 _NEGLIGIBLE = 1e-3  # of the largest density: a compartment below it no longer sets its own scale
 
 
 def feels_the_seasons(case: Case) -> bool:
     """Whether the uninfected have rates that vary in time when there is no infection."""
-    absent = {sympy.Symbol(name): sympy.S.Zero for name in case.model.infected}
-    gathering = [c for c in case.couplings if as_local(c.of, case.couplings).xreplace(absent) == 0]
-    absent |= {sympy.Symbol(each.name): sympy.S.Zero for each in gathering}
+    absent = _without_infected(case)
     read = [*case.sources, *(part for each in case.couplings for part in each.inputs)]
     for term in case.terms:
         if term.balance or term.compartment not in case.model.infected:
             read += term.expressions
     return bool(names_in(*(part.xreplace(absent) for part in read)) & case.parameters.temporal)
+
+
+def has_memory(case: Case) -> bool:
+    """Tells whether a delay acts when there is no infection."""
+    gone = _without_infected(case)
+    return any(
+        each.lag(case.parameters.constants) and sympy.Symbol(each.name) not in gone for each in case.couplings
+    )
+
+
+def _without_infected(case: Case) -> dict[sympy.Symbol, sympy.Expr]:
+    return without_others(
+        case, [i for i, name in enumerate(case.compartments) if name not in case.model.infected]
+    )
 
 
 def at_rest(state: Floats) -> Orbit:
@@ -45,6 +56,8 @@ def at_rest(state: Floats) -> Orbit:
 
 def find_orbit(case: Case, start: Floats, grid: Grid) -> Orbit | None:
     """None if it does not close. One that infection enters from outside is returned as it is."""
+    if has_memory(case):
+        return _by_one_run(case, start, grid)
     sharpest, tolerance = _TOLERANCE[case.mesh is not None], _ROUGHEST
     system, state, trust, last = System(case), start, 1.0, np.inf
     for _ in range(_MOST_PERIODS):
@@ -67,6 +80,26 @@ def find_orbit(case: Case, start: Floats, grid: Grid) -> Orbit | None:
     else:
         return None
     return lambda times: _run(timed, state, times)
+
+
+def _by_one_run(case: Case, start: Floats, grid: Grid) -> Orbit | None:
+    """A delay needs its history, so the run cannot be started afresh each period.
+
+    The last is interpolated.
+    """
+    for _ in range(4 if len(start) < _FINELY_SAMPLED else 1):
+        grid = grid.halved()
+    tolerance, end, last = _TOLERANCE[True], _MOST_PERIODS * grid.period, None
+    timed = replace(case, time=TimeSettings(end, end, tolerance, "", None, None), counts={}, start=start)
+    times = (grid.period * np.arange(_MOST_PERIODS)[:, None] + grid.ends[1:]).ravel()
+    with Integrator(timed) as integrator:
+        run = integrator.snapshots(np.minimum(times, end).tolist())
+        for _ in range(_MOST_PERIODS):
+            states = np.array([next(run).state for _ in grid.lengths])
+            if last is not None and np.abs(states - last).max() <= _CLOSED * tolerance * states.max():
+                return PchipInterpolator(grid.ends, np.concatenate([last[-1:], states]))
+            last = states
+    return None
 
 
 def _run(case: Case, state: Floats, times: Floats) -> Floats:

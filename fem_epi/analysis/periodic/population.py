@@ -1,103 +1,138 @@
-"""The population without infection that a periodic R0 refers to."""
+"""The population without infection that a periodic R0 refers to, and its own stability."""
 
 from dataclasses import replace
 
 import numpy as np
 import sympy
+from scipy.sparse.csgraph import connected_components
 
-from fem_epi.analysis.delays.stages import rewritten
-from fem_epi.analysis.equilibria.finding import find_roots
-from fem_epi.analysis.periodic.grid import Grid
-from fem_epi.analysis.periodic.orbit import Orbit, at_rest, feels_the_seasons, find_orbit
-from fem_epi.analysis.reproduction.next_generation import without_infection
-from fem_epi.analysis.reproduction.numbers import with_hidden_infected
-from fem_epi.analysis.spatial.analysis import needs_spatial_analysis
-from fem_epi.analysis.spatial.carriers import carriers
-from fem_epi.analysis.spatial.disease_free import disease_free_state, imports_infection
-from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.uniform.kinetics import Kinetics, with_fixed_exponents
-from fem_epi.analysis.uniform.routing import has_modes, keeps_constants
+from fem_epi.analysis.equilibria.disease_free import disease_free_state, imports_infection
+from fem_epi.analysis.findings import Growth
+from fem_epi.analysis.linear.evolution import Evolution, TooCostly, longest_step
+from fem_epi.analysis.periodic.grid import Grid, Orbit
+from fem_epi.analysis.periodic.orbit import at_rest, feels_the_seasons, find_orbit, has_memory
+from fem_epi.analysis.problem.next_generation import without_infection
+from fem_epi.analysis.problem.opening import Opened, opened
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.problem.totals import without_others
+from fem_epi.analysis.problem.waiting import delayed, inlined, on_the_spot
+from fem_epi.analysis.remarks import Undefined, Why
+from fem_epi.analysis.uniform.routing import is_uniform
 from fem_epi.arrays import Floats
-from fem_epi.case.case import Case
-from fem_epi.case.couplings import as_local
+from fem_epi.case.terms.boundary import Fixed
 from fem_epi.case.terms.diffusion import Diffusion
 from fem_epi.model.expressions import names_in
-from fem_epi.model.model import derivatives
-from fem_epi.model.structure import conservation_laws
 
-_EMPTY = 1e-8  # of the largest density
-_IMPORTS = "infection enters from outside, so no state is disease-free"
-_UNSETTLED = "without infection the population was not seen to settle into the period"
+Moments = list[tuple[Problem, Floats]]  # the problem and its state at the middle of each interval
 
 
-class Undefined(Exception):
-    """Why there is no periodic R0, as words to follow a colon."""
+def well_mixed_parts(problem: Problem) -> dict[Problem, Floats]:
+    """Returns a one-site problem for each population, with a mask of its sites.
 
-
-def well_mixed_parts(case: Case) -> list[Case]:
-    """A well-mixed case for each population, if the infection grows fastest when evenly spread; else none."""
-    rule = {sympy.Symbol(each.name): as_local(each.local, case.couplings) for each in case.couplings}
-    local = replace(rewritten(case, rule), couplings=()) if rule else case
-    if case.mesh is None:
-        return [local]
-    crossing = any(not isinstance(term, Diffusion) for term in case.terms)
-    if crossing or not (keeps_constants(case) and has_modes(case)) or needs_spatial_analysis(local):
-        return []
-    mass, pieces = case.mesh.node_measures, case.mesh.pieces
-    means = np.column_stack(
-        [np.bincount(pieces, mass * u) / np.bincount(pieces, mass) for u in case.initial.T]
-    )
+    There are none unless the infection grows fastest when it is evenly spread.
+    """
+    case = problem.case
+    if case.sites is None:
+        return {problem: np.ones(1)}
+    if any(not isinstance(term, Diffusion) for term in case.terms) or not is_uniform(problem):
+        return {}
+    mass, pieces = problem.mass, case.sites.pieces
+    means = np.column_stack([np.bincount(pieces, mass * u) / np.bincount(pieces, mass) for u in case.start.T])
     still = tuple(Diffusion(name, f"diffusion.{name}", sympy.S.Zero) for name in case.compartments)
-    return [replace(local, mesh=None, terms=still, start=mean[None]) for mean in np.unique(means, axis=0)]
+    local = replace(on_the_spot(case), mesh=None, terms=still)
+    starts, which = np.unique(means, axis=0, return_inverse=True)
+    return {Problem(replace(local, start=u[None])): 1.0 * (which[pieces] == i) for i, u in enumerate(starts)}
 
 
-def settled(case: Case, grid: Grid) -> tuple[Case, Orbit]:
-    """The case with all that carries infection counted as infected, and its disease-free orbit."""
-    orbit = _orbit(case, grid)
-    peaks = orbit(grid.middles).max(axis=(0, 1))
-    if peaks[case.model.infected_indices].any():
-        raise Undefined(_IMPORTS)
-    empty = peaks <= _EMPTY * peaks.max()
-    absent = {symbol: sympy.S.Zero for symbol, gone in zip(case.model.symbols, empty, strict=True) if gone}
-    slopes = derivatives([as_local(rate, case.couplings) for rate in case.sources], case.model.symbols)
-    feeds = np.reshape([slope.xreplace(absent) != 0 for slope in slopes], (len(empty), -1))
-    model, hidden = with_hidden_infected(case.model, feeds, empty)
-    if hidden:
-        case = replace(case, model=with_fixed_exponents(model, case.parameters.constants))
-    found = carriers(case)
-    if not found.known:
-        raise Undefined("the model does not say what a new infection is")
-    return found.case, lambda times: orbit(times) * ~empty
+def disease_free_orbit(problem: Problem, grid: Grid) -> Orbit:
+    """Returns the periodic state that the population reaches without infection.
 
-
-def _orbit(case: Case, grid: Grid) -> Orbit:
+    Raises `Undefined` if none.
+    """
+    case = problem.case
     if not feels_the_seasons(case):
-        return at_rest(_steady(case, grid.middles[0]))
-    laws = conservation_laws(case.model.reactions, case.parameters.constants)
-    start = without_infection(case.model, case.initial, laws)
-    if not case.initial.any():  # it still has the population that its births sustain
+        steady = problem.at(grid.middles[0]).steady
+        if (state := disease_free_state(steady)) is None or imports_infection(steady, state):
+            imports = imports_infection(
+                steady, steady.start * ~steady.kinetics.infected if state is None else state
+            )
+            raise Undefined(Why.IMPORTS() if imports else Why.NO_REST())
+        if steady.kinetics.jumps(steady.mean(state)):
+            raise Undefined(Why.JUMP())
+        return at_rest(state)
+    laws = problem.reaction_laws
+    start = without_infection(case.model, case.start, laws)
+    if not case.start.any():  # it still has the population that its births sustain
         start[:, np.isin(case.compartments, case.model.infected, invert=True) & ~laws.any(axis=0)] = 1.0
-    if (orbit := find_orbit(case, start, grid)) is None:
-        raise Undefined(_UNSETTLED)
+    if (orbit := find_orbit(case if has_memory(case) else inlined(case), start, grid)) is None:
+        raise Undefined(Why.NO_ORBIT())
+    if orbit(grid.middles)[..., problem.infected].any():
+        raise Undefined(Why.IMPORTS())
     return orbit
 
 
-def _steady(case: Case, t: float) -> Floats:
-    if case.mesh is not None:
-        frozen = Frozen(case, t)
-        kinetics, state = frozen.averaged, disease_free_state(frozen)
-        if state is not None and imports_infection(frozen, state):
-            raise Undefined(_IMPORTS)
-    else:
-        model = case.model
-        names = names_in(*model.reactions, *(model.new_infections or ())).difference(model.compartments)
-        kinetics = Kinetics(
-            model, {name: float(value) for name, value in case.parameters.at(t, names).items()}
-        )
-        root = find_roots(kinetics, case.initial[0], endemic=False).disease_free
-        state = None if root is None else root.state[None]
-    if state is None:
-        raise Undefined("there is no disease-free state that the population settles on")
-    if kinetics.jumps(state.mean(axis=0)):
-        raise Undefined("a rate jumps as soon as there is any infection")
-    return state
+def moments(problem: Problem, grid: Grid, orbit: Orbit) -> tuple[Opened, Moments]:
+    """Returns the problem cut open at its delays, and that with its state in each interval of the grid."""
+    states = orbit(grid.middles)
+    whole = opened(problem, max(problem.pace(states[0]), 1 / grid.period))
+    values = np.array([whole.extended(problem.at(t), u) for t, u in zip(grid.middles, states, strict=True)])
+    for column in np.flatnonzero(whole.lags):  # a delayed value is the one that was passed on a delay ago
+        if np.ptp(values[..., column], axis=0).any():
+            if names_in(whole.problem.case.model.reactions[column]) & {
+                each.name for each in delayed(problem.case)
+            }:
+                raise Undefined(Why.NESTED_DELAYS())
+            order = np.argsort(times := (grid.middles - whole.lags[column]) % grid.period)
+            for index, state in zip(order, orbit(times[order]), strict=True):
+                values[index, :, column] = whole.extended(problem.at(times[index]), state)[:, column]
+    return whole, [(whole.problem.at(t), u) for t, u in zip(grid.middles, values, strict=True)]
+
+
+def is_plainly_stable(problem: Problem, grid: Grid, orbit: Orbit, hosts: list[int]) -> bool:
+    """Tells whether the uninfected only help each other, within each set of them that feed each other.
+
+    Their fastest disturbance is then of one sign, and would have grown in the run that found the orbit. A set
+    that was absent from that run must also lose people in total.
+    """
+    case, names = problem.case, [problem.case.compartments[index] for index in hosts]
+    rates = [rate.xreplace(without_others(case, hosts)) for rate in case.sources]
+    own = (term for term in case.terms if term.compartment in names)
+    if names_in(*rates) & {each.name for each in case.couplings} or not all(
+        term.plain
+        or isinstance(term, Diffusion | Fixed)
+        or (term.carries and term.symbol(case.compartments) is None)
+        for term in own
+    ):
+        return False
+    states = orbit(grid.middles)
+    slopes = [problem.at(t).slopes(case.sources, u) for t, u in zip(grid.middles, states, strict=True)]
+    blocks = np.concatenate(slopes)[:, hosts][:, :, hosts]
+    count, labels = connected_components(blocks.any(axis=0), connection="strong")
+    for group in (labels == label for label in range(count)):
+        block = blocks[:, group][:, :, group]
+        gains = (block.sum(axis=1) > 1e-12 * np.abs(block).sum(axis=1)).any()
+        if (block * ~np.eye(group.sum(), dtype=bool) < 0).any() or (
+            gains and not states[..., hosts][..., group].any()
+        ):
+            return False
+    return True
+
+
+def growth_of_hosts(problem: Problem, grid: Grid, orbit: Orbit, hosts: list[int]) -> Growth:
+    """Returns the largest Floquet exponent of the uninfected compartments, from two grids of the period."""
+    found, step = [], None
+    for refinement in (1, 2):
+        whole, states = moments(problem, grid := grid.halved(), orbit)
+        operators = [each.jacobian(state, whole.with_delayed(hosts)) for each, state in states]
+        lags = whole.lags[operators[0].layout.columns]
+        step = step or longest_step(operators, lags)
+        counts = np.ceil(grid.lengths * refinement / step).astype(int)
+        try:
+            found.append(Evolution(operators, lags, grid.lengths, counts).multipliers(1e-4, neutral=True)[:1])
+        except TooCostly:
+            return Growth(doubt=Why.TOO_COSTLY())
+    if not all(found):
+        return Growth()
+    (coarse,), (fine,) = found
+    growth = Growth(fine.log / grid.period, (abs(fine.log - coarse.log) + fine.residual) / grid.period)
+    return growth if growth.verdict != "marginal" else replace(growth, doubt=Why.HOSTS_UNDECIDED())

@@ -1,132 +1,182 @@
-"""The periodic R0 of a case, and its verdict on the periodic disease-free state."""
+"""The route over a period: the periodic R0, and the verdict on the periodic disease-free state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from fem_epi.analysis.periodic.grid import Grid, first_grid
+from fem_epi.analysis.findings import Survey
+from fem_epi.analysis.linear.evolution import TooCostly
+from fem_epi.analysis.linear.solving import Singular
+from fem_epi.analysis.periodic.delayed import with_delays
+from fem_epi.analysis.periodic.grid import Grid, Orbit, first_grid
 from fem_epi.analysis.periodic.in_space import SeasonsInSpace
 from fem_epi.analysis.periodic.mixed import MixedSeasons
 from fem_epi.analysis.periodic.number import Estimate, Levels, Seasons, change
-from fem_epi.analysis.periodic.period import find_period, is_seen_to_differ
-from fem_epi.analysis.periodic.population import Undefined, settled, well_mixed_parts
-from fem_epi.analysis.reproduction.numbers import NEGATIVE
-from fem_epi.analysis.results import Verdict
-from fem_epi.analysis.spatial.accuracy import on_finer_mesh
-from fem_epi.analysis.spatial.frozen import BOUNDLESS, Frozen
-from fem_epi.analysis.spatial.linear import Singular
-from fem_epi.analysis.spatial.reproduction import principal
-from fem_epi.case.case import Case
+from fem_epi.analysis.periodic.orbit import feels_the_seasons
+from fem_epi.analysis.periodic.period import is_seen_to_differ
+from fem_epi.analysis.periodic.population import (
+    disease_free_orbit,
+    growth_of_hosts,
+    is_plainly_stable,
+    well_mixed_parts,
+)
+from fem_epi.analysis.problem.problem import BOUNDLESS, Problem
+from fem_epi.analysis.problem.stages import without_latent
+from fem_epi.analysis.remarks import Remarks, Undefined, Why
+from fem_epi.analysis.reproduction.carriers import counted, require_no_delayed_loss
+from fem_epi.analysis.reproduction.principal import principal
+from fem_epi.analysis.results import Periodic
 from fem_epi.errors import InputError, SolverError
 
 _MOST_REFINED = 1500  # infected unknowns of a mesh that is solved again with its edges halved
 _MOST_SHARP = 6000  # infected unknowns, above which three digits must do
 _MOST_UNKNOWNS = 8_000_000  # infected ones, over all intervals
 _ROUNDING = 1e-9  # of R0, and of the growth over a period
-_ROUGH = 1e-3  # a relative error of R0 worth a note
-_OF_THIS_MESH = "The periodic R0 is that of this mesh. To see its error, compare with --set domain.refine=1."
+_ROUGH = 1e-3  # a relative error of R0 worth a remark
+_NO_DELAY = 1e-8  # of the period
 
 
-@dataclass(frozen=True)
-class Periodic:
-    """How an infection fares over the years, about the periodic disease-free state.
+class _Population(NamedTuple):
+    """A problem in which every carrier counts as infected, its disease-free orbit, and the other columns."""
 
-    Attributes:
-        R0: None if it is not defined, and `notes` then says why. It may be infinite.
-        growth: the Floquet exponent: a rare infection grows by exp(growth·period) each period.
-        error: an estimate of the error of R0.
-        verdict: on the disease-free state, against infection.
+    problem: Problem
+    orbit: Orbit
+    hosts: list[int]
+
+
+def over_seasons(
+    problem: Problem, period: float, survey: Survey | None = None, with_R0: bool = True
+) -> tuple[Periodic, Orbit | None]:
+    """Returns the verdict, and the disease-free orbit that has the largest R0.
+
+    The growth rate is 0 just where R0 is 1. With the `survey` of the frozen rates, the hosts are judged too.
     """
-
-    period: float
-    R0: float | None
-    growth: float | None
-    error: float = 0.0
-    verdict: Verdict = "marginal"
-    notes: tuple[str, ...] = ()
-
-
-def periodic_threshold(case: Case, with_R0: bool = True) -> Periodic | None:
-    """None if the coefficients do not repeat, or nobody is infected. `growth` is 0 just where R0 is 1."""
-    period = find_period(case)
-    if period is None or not case.model.infected:
-        return None
+    case, grid = problem.case, first_grid(problem.case, period)
     try:
-        found, notes = _estimated(case, first_grid(case, period), with_R0)
-    except (Undefined, Singular, SolverError) as reason:
-        return Periodic(period, None, None, notes=(f"There is no periodic R0: {str(reason).rstrip('.')}.",))
-    (growth, R0), (growth_error, error) = found.values.tolist(), found.errors.tolist()
-    verdict: Verdict = "unstable" if growth > 0 else "stable"
-    if abs(growth) <= growth_error + _ROUNDING / period or abs(R0 - 1) <= error:
-        verdict = "marginal"
-    if error > _ROUGH * R0:
-        notes.append(f"The periodic R0 is known to about ± {error:.1g}.")
-    if case.time and case.time.period and is_seen_to_differ(case, period):
-        notes.append(
-            f"The coefficients do not repeat after time.period = {period:g}. The periodic R0 is that of "
-            "their first period, were it to repeat."
+        parts = well_mixed_parts(problem)
+        populations = [_population(each, grid) for each in parts or [problem]]
+        found = [(*_estimated(each, grid, with_R0), each) for each in populations]
+    except Undefined as missing:
+        if missing.remark.why is Why.STEEP:
+            return Periodic(period, np.inf, np.inf, verdict="unstable", remarks=(missing.remark,)), None
+        return Periodic(period, None, None, doubt=Why.OVER_SEASONS(remark=missing.remark)), None
+    except TooCostly:
+        return Periodic(period, None, None, doubt=Why.TOO_COSTLY()), None
+    except (Singular, SolverError) as error:
+        return Periodic(period, None, None, doubt=Why.NO_PERIODIC_R0(error=str(error))), None
+    estimate, remarks, main = max(found, key=lambda each: np.nan_to_num(each[0].values[::-1]).tolist())
+    (growth, R0), (growth_error, spread) = estimate.values.tolist(), estimate.errors.tolist()
+    differs = case.time is not None and bool(case.time.period) and is_seen_to_differ(case, period)
+    remarks += (
+        *Why.SWITCHES_MISSED().when(not grid.follows),
+        *Why.ROUGH_PERIODIC(error=spread).when(spread > _ROUGH * R0),
+        *Why.NOT_REPEATING(period=period).when(differs),
+    )
+    result = Periodic(period, None if np.isnan(R0) else R0, growth, spread, "marginal", remarks)
+    if abs(growth) > growth_error + _ROUNDING / period and not abs(R0 - 1) <= spread:
+        result = replace(result, verdict="unstable" if growth > 0 else "stable")
+    if survey is None or result.verdict == "unstable":
+        return result, main.orbit
+
+    def on_all_sites(times: np.ndarray) -> np.ndarray:
+        shares = zip(populations, parts.values() or [np.ones(1)], strict=True)
+        return np.sum([each.orbit(times) * share[:, None] for each, share in shares], axis=0)
+
+    return _with_hosts(result, problem, survey, grid, populations, on_all_sites), main.orbit
+
+
+def _with_hosts(
+    result: Periodic,
+    problem: Problem,
+    survey: Survey,
+    grid: Grid,
+    populations: list[_Population],
+    orbit: Orbit,
+) -> Periodic:
+    """If the uninfected do not stay on their orbit, the fate of a rare infection on it shows nothing."""
+    hosts, free = populations[0].hosts, survey.disease_free
+    if not hosts:
+        return result
+    if free is not None and not feels_the_seasons(problem.case):
+        if free.verdict == "stable":
+            return result
+        judged = survey.hosts()
+        verdict, instability, doubt = (
+            judged.verdict,
+            judged.instability,
+            None if judged.judged else judged.doubt,
         )
-    return Periodic(period, None if np.isnan(R0) else R0, growth, error, verdict, tuple(notes))
-
-
-def _estimated(case: Case, grid: Grid, with_R0: bool) -> tuple[Estimate, list[str]]:
-    for coupling in case.couplings:
-        if coupling.lag(case.parameters.constants):
-            raise Undefined(f"it depends on the delay of {coupling.name}, which it is not computed with")
-    notes: list[str] = []
-    if parts := well_mixed_parts(case):
-        found = [_well_mixed(part, grid, with_R0) for part in parts]
-        estimate = max(found, key=lambda each: np.nan_to_num(each.values[::-1]).tolist())
+    elif all(is_plainly_stable(each.problem, grid, each.orbit, hosts) for each in populations):
+        return result
     else:
-        estimate, notes = _in_space(case, grid, with_R0)
-    if not grid.follows:
-        notes.append("The periodic R0 does not follow every switch in time, and its error may be larger.")
-    return estimate, notes
+        growth = growth_of_hosts(problem, grid, orbit, hosts)
+        verdict, instability, doubt = growth.verdict, None, growth.doubt
+    if verdict == "unstable":
+        return replace(result, verdict="unstable", instability=instability or "hosts")
+    return replace(result, verdict="marginal", doubt=doubt) if doubt else result
 
 
-def _well_mixed(case: Case, grid: Grid, with_R0: bool) -> Estimate:
-    case, orbit = settled(case, grid)
-    seasons = _checked(lambda grid: MixedSeasons(case, grid, orbit(grid.middles)))
-    return Levels(grid.period, 1e-8, with_R0).refined(seasons, grid.halved().halved(), 2**15)[0]
+def _population(problem: Problem, grid: Grid) -> _Population:
+    require_no_delayed_loss(problem.undelayed.remarks)
+    orbit, typed = disease_free_orbit(problem, grid), problem.infected
+    peaks = orbit(grid.middles).max(axis=0)
+    lags = [each.lag(problem.case.parameters.constants) for each in problem.case.couplings]
+    if max(lags, default=0) > _NO_DELAY * grid.period:
+        problem = problem.with_model(without_latent(problem.case).model)
+    else:
+        problem = problem.steady
+    # A way back into infection may be open for only a part of the period.
+    found = (counted(problem.at(t), peaks) for t in grid.middles[:: 1 if len(peaks) == 1 else 4])
+    problem, kept, _ = max(found, key=lambda each: len(each[0].infected))
+    hosts = [index for index in problem.uninfected if index not in typed]
+    return _Population(problem, lambda times: orbit(times) * kept.any(axis=0), hosts)
 
 
-def _in_space(case: Case, grid: Grid, with_R0: bool) -> tuple[Estimate, list[str]]:
-    size = len(case.initial) * len(case.model.infected)
+def _estimated(population: _Population, grid: Grid, with_R0: bool) -> tuple[Estimate, Remarks]:
+    problem, orbit, _ = population
+    mesh, size = problem.case.mesh, len(problem.start) * len(problem.infected)
+    if mesh is None and not problem.has_delays:
+        seasons = _checked(lambda grid: MixedSeasons(problem.case, grid, orbit(grid.middles)))
+        return Levels(grid.period, 1e-8, with_R0).refined(seasons, grid.halved().halved(), 2**15)[0], ()
     if 2 * len(grid.lengths) * size > _MOST_UNKNOWNS:
-        raise Undefined("it would take too long on this mesh. A coarser one gets it")
+        raise TooCostly
     tolerance, most = (1e-5, 256) if size <= _MOST_SHARP else (1e-3, 32)
     levels, grid = Levels(grid.period, tolerance, with_R0), grid.halved() if size <= _MOST_SHARP else grid
-    seasons = _seasons_in_space(case, grid, tolerance)
-    estimate, first = levels.refined(seasons, grid, min(most, _MOST_UNKNOWNS // size))
+    most = min(most, _MOST_UNKNOWNS // size, 8 * len(grid.lengths) if problem.has_delays else most)
+    estimate, first = levels.refined(_seasons(population, grid, tolerance), grid, most)
+    if mesh is None or mesh.mixed:
+        return estimate, ()
     try:
         if size <= _MOST_REFINED:
-            finer = _seasons_in_space(on_finer_mesh(case), grid, tolerance)
+            finer = _seasons(_population(problem.refined(), grid), grid, tolerance)
             gain = change(first, levels.solved(finer(grid)).values)
-            return Estimate(estimate.values + 4 / 3 * gain, estimate.errors + np.abs(gain)), []
-    except InputError:  # a coefficient may be singular at a new node
+            return Estimate(estimate.values + 4 / 3 * gain, estimate.errors + np.abs(gain)), ()
+    except (InputError, TooCostly):  # a coefficient may be singular at a new node
         pass
-    return estimate, [_OF_THIS_MESH]
+    return estimate, (Why.UNREFINED_PERIODIC(),)
 
 
-def _seasons_in_space(case: Case, grid: Grid, tolerance: float) -> Callable[[Grid], Seasons]:
-    case, orbit = settled(case, grid)
-    frozen = Frozen(case, 0.0)
-    if frozen.system.fluxes:
-        for t, state in zip(grid.middles[::4], orbit(grid.middles[::4]), strict=True):
-            instant = principal(Frozen(case, t, frozen.system), state)
+def _seasons(population: _Population, first: Grid, tolerance: float) -> Callable[[Grid], Seasons]:
+    problem, orbit, _ = population
+    if problem.system.fluxes:
+        for t, state in zip(first.middles[::4], orbit(first.middles[::4]), strict=True):
+            instant = principal(problem.at(t).steady, state)
             if instant.right is None and 0 < instant.value < np.inf:
-                raise Undefined("the flow is so strong beside diffusion that it is too sensitive to rounding")
-    return _checked(lambda grid: SeasonsInSpace(frozen, grid, orbit(grid.middles), tolerance))
+                raise Undefined(Why.STRONG_FLOW())
+    if problem.has_delays:
+        return _checked(with_delays(problem, first, orbit, tolerance))
+    return _checked(lambda grid: SeasonsInSpace(problem, grid, orbit(grid.middles), tolerance))
 
 
 def _checked(seasons: Callable[[Grid], Seasons]) -> Callable[[Grid], Seasons]:
     def checked(grid: Grid) -> Seasons:
         found = seasons(grid)
         if not found.new.max() < BOUNDLESS:
-            raise Undefined("the incidence is infinitely steep at zero infection, so any infection grows")
+            raise Undefined(Why.STEEP())
         if found.new.min() < -1e-12 * found.new.max():
-            raise Undefined(f"at times {NEGATIVE}")
+            raise Undefined(Why.NEGATIVE())
         return found
 
     return checked

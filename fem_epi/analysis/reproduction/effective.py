@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from fem_epi.analysis.delays.stand_in import stand_in
-from fem_epi.analysis.reproduction.next_generation import split
-from fem_epi.analysis.reproduction.numbers import with_hidden_infected
+from fem_epi.analysis.problem.kinetics import with_fixed_exponents
+from fem_epi.analysis.problem.next_generation import split
+from fem_epi.analysis.problem.stand_in import stand_in
+from fem_epi.analysis.problem.switches import without_guards
+from fem_epi.analysis.remarks import Why, says
+from fem_epi.analysis.reproduction.carriers import with_hidden_infected
 from fem_epi.analysis.reproduction.radius import spectral_radius
-from fem_epi.analysis.uniform.kinetics import with_fixed_exponents
-from fem_epi.analysis.uniform.switches import without_guards
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.model.expressions import names_in
@@ -33,7 +34,7 @@ class EffectiveNumber:
             self.meaning += " Contacts at a distance are counted as if they were on the spot."
         if case.couplings and self._defined:
             local = stand_in(case)
-            case, self._defined = local.case, not any(n.startswith("R0 is not given") for n in local.notes)
+            case, self._defined = local.case, not says(local.remarks, Why.DELAYED_LOSS)
         model = without_guards(case.model)
         hidden = np.isin(range(len(case.compartments)), reservoirs(model))
         model = with_hidden_infected(model, np.outer(~hidden, hidden), hidden)[0]

@@ -14,7 +14,7 @@ from fem_epi.analysis.equilibria.rational import (
     Ratio,
     is_whole_power,
 )
-from fem_epi.analysis.reproduction.numbers import Reproduction
+from fem_epi.analysis.reproduction.numbers import NextGeneration
 from fem_epi.analysis.results import Formula
 from fem_epi.model.expressions import names_in
 from fem_epi.model.functions import Maximum, Where
@@ -25,9 +25,9 @@ _SPARE_VARIABLES = 24  # for parts that are not rational, such as exp(-mu*tau)
 Matrix = list[list[Ratio]]
 
 
-def formula(reproduction: Reproduction) -> Formula | None:
+def formula(reproduction: NextGeneration) -> Formula | None:
     """The disease-free densities appear by name if they depend on the start, or make the formula long."""
-    if reproduction.value is None or not np.isfinite(reproduction.value):
+    if not np.isfinite(reproduction.value):
         return None
     for by_name in (False, True):
         try:
@@ -46,7 +46,7 @@ def formula(reproduction: Reproduction) -> Formula | None:
 class _Algebra:
     """The next-generation matrix, with exact ratios of polynomials in the parameters as its entries."""
 
-    def __init__(self, reproduction: Reproduction, by_name: bool) -> None:
+    def __init__(self, reproduction: NextGeneration, by_name: bool) -> None:
         self._reproduction, self._model = reproduction, reproduction.kinetics.model
         count = len(reproduction.kinetics.values) + len(self._model.compartments) + _SPARE_VARIABLES
         self._field = Field(count, Budget(seconds=5, terms=60_000))

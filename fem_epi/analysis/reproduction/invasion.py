@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from scipy.sparse.csgraph import connected_components
 
-from fem_epi.analysis.reproduction.next_generation import split, with_infected
+from fem_epi.analysis.problem.next_generation import split, with_infected
 from fem_epi.case.couplings import Coupling, as_local
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import Model, derivatives

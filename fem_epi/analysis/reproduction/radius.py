@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_epi.analysis.uniform.dispersion import growth_sign
+from fem_epi.analysis.linear.dense import growth_sign
 from fem_epi.arrays import Floats
 
 _ROUNDING = 1e-13

@@ -1,20 +1,16 @@
 """R0 corrected by Richardson extrapolation from a second mesh with its edges halved."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 
 from fem_epi.analysis.beside import beside
-from fem_epi.analysis.spatial.disease_free import disease_free_state
-from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.reproduction import principal
+from fem_epi.analysis.equilibria.disease_free import disease_free_state
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.remarks import Undefined
+from fem_epi.analysis.reproduction.carriers import counted
+from fem_epi.analysis.reproduction.principal import at_the_start, principal
 from fem_epi.arrays import Floats
-from fem_epi.case.building import build_case
-from fem_epi.case.case import Case
-from fem_epi.domain.mesh import Mesh
-from fem_epi.domain.refine import refine
 from fem_epi.errors import InputError, SolverError
 
 # By dimension, the most nodes of a mesh that is refined: always, and when the verdict could hang on it.
@@ -23,54 +19,46 @@ _MOST_NODES_NEAR_ONE = {1: 500_000, 2: 60_000, 3: 12_000}
 _NEAR_ONE = 1.25  # a factor
 
 
+def number_of_the_start(problem: Problem, rest: Floats) -> float | None:
+    """Returns `at_the_start`. Where the headline may lead with it, a small mesh's error is taken out."""
+    mesh, number = problem.case.mesh, at_the_start(problem.steady, rest)
+    assert mesh is not None
+    if number is not None and number > 1 and len(mesh.points) <= _MOST_NODES[3] and not mesh.mixed:
+        with suppress(InputError):
+            finer = problem.refined().steady
+            return number + 4 / 3 * ((at_the_start(finer, 0 * finer.start) or number) - number)
+    return number
+
+
 class Refinement:
     """A second thread solves the finer mesh, from the start if that is needed whatever R0 proves to be."""
 
-    def __init__(self, frozen: Frozen) -> None:
-        self._frozen, self._firsts = frozen, [nodes[0] for nodes in frozen.piece_nodes]
+    def __init__(self, problem: Problem) -> None:
+        assert problem.case.mesh is not None
+        self._problem, self._mesh = problem, problem.case.mesh
+        self._firsts = [sites[0] for sites in problem.steady.piece_sites]
         self._fine = beside(self._on_finer_mesh) if self._fits(_MOST_NODES) else None
 
     def extrapolated(self, by_piece: Floats) -> tuple[Floats, float | None]:
-        """R0 on each piece, and an estimate of the error of the largest; None if there is no second mesh.
+        """Returns R0 on each piece, and an estimate of the largest one's error; None without a second mesh.
 
         The estimate is the change between the meshes. That is generous for smooth coefficients, and
-        about right for one that jumps inside a cell.
+        about right for one that jumps inside a cell. Well-mixed districts have no such error.
         """
         R0, fine = by_piece.max(), None if self._fine is None else self._fine.result()
         if self._fine is None and 1 / _NEAR_ONE < R0 < _NEAR_ONE and self._fits(_MOST_NODES_NEAR_ONE):
             fine = self._on_finer_mesh()
         if fine is None or not (0 < R0 < np.inf and np.isfinite(fine).all()):
-            return by_piece, None
+            return by_piece, 0.0 if self._mesh.mixed else None
         return np.maximum(fine + (fine - by_piece) / 3, 0), abs(float(fine.max() - R0))
 
     def _fits(self, most: dict[int, int]) -> bool:
-        return len(self._frozen.mesh.points) <= most[self._frozen.mesh.dimension]
+        return len(self._mesh.points) <= most[self._mesh.dimension] and not self._mesh.mixed
 
     def _on_finer_mesh(self) -> Floats | None:
         try:
-            finer = Frozen(on_finer_mesh(self._frozen.case), self._frozen.t)
-            state = disease_free_state(finer)
-            return None if state is None else principal(finer, state).by_piece[finer.pieces[self._firsts]]
-        except (InputError, SolverError):  # a coefficient may be singular at a new node
+            if (state := disease_free_state(finer := self._problem.refined().steady)) is None:
+                return None
+            return principal(*counted(finer, state)[:2]).by_piece[finer.pieces[self._firsts]]
+        except (InputError, SolverError, Undefined):  # a coefficient may be singular at a new node
             return None
-
-
-def on_finer_mesh(case: Case) -> Case:
-    assert case.mesh is not None
-    document = {key: _refined(entry, case.mesh) for key, entry in case.document.items() if key != "domain"}
-    return build_case(document, case.folder, refine(case.mesh), case.model)
-
-
-def _refined(entry: Any, mesh: Mesh) -> Any:
-    """`entry` with any arrays that were given in Python carried over to the refined mesh."""
-    if isinstance(entry, Mapping):
-        return {key: _refined(value, mesh) for key, value in entry.items()}
-    if isinstance(entry, list | tuple):
-        return [_refined(value, mesh) for value in entry]
-    if isinstance(entry, np.ndarray) and entry.ndim > 1:  # a vector or a tensor at each place
-        return np.apply_along_axis(_refined, 0, entry, mesh)
-    if isinstance(entry, np.ndarray) and entry.shape == (len(mesh.points),):
-        return refine(replace(mesh, point_fields={"": entry.astype(float)})).point_fields[""]
-    if isinstance(entry, np.ndarray) and entry.shape == (len(mesh.cells),):
-        return refine(replace(mesh, cell_fields={"": entry})).cell_fields[""]
-    return entry

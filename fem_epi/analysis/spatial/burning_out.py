@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import sympy
 
-from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.problem.problem import Problem
 from fem_epi.arrays import Floats
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import Flow
@@ -12,15 +12,15 @@ from fem_epi.model.program import Program
 from fem_epi.model.structure import terms
 
 
-def burns_out(frozen: Frozen, state: Floats) -> bool:
+def burns_out(problem: Problem, state: Floats) -> bool:
     """Whether nobody enters, and all infection drains away for good."""
-    model = frozen.case.model
-    if not model.flows or any(term.balance for term in frozen.case.terms):
+    model = problem.case.model
+    if not model.flows or any(term.balance for term in problem.case.terms):
         return False
     open_flows, drains = [], []
     for typed in model.flows:
-        flow = replace(typed, rate=frozen.as_local([typed.rate])[0])
-        factors = _coefficients(frozen, typed.rate, state)
+        flow = replace(typed, rate=problem.as_local([typed.rate])[0])
+        factors = _coefficients(problem, typed.rate, state)
         if factors is None or (factors < 0).any() or (factors.any() and flow.source is None):
             return False
         if factors.any():
@@ -36,21 +36,21 @@ def burns_out(frozen: Frozen, state: Floats) -> bool:
     return drained >= set(model.infected)
 
 
-def _coefficients(frozen: Frozen, rate: sympy.Expr, state: Floats) -> Floats | None:
+def _coefficients(problem: Problem, rate: sympy.Expr, state: Floats) -> Floats | None:
     """(nodes, terms) what multiplies the densities in each term; None if those could change its sign."""
-    symbols, coefficients = frozen.case.model.symbols, []
-    for part, factor in _like_terms(frozen, rate).items():
-        for term in terms(frozen.as_local([part])[0]):
+    symbols, coefficients = problem.case.model.symbols, []
+    for part, factor in _like_terms(problem, rate).items():
+        for term in terms(problem.as_local([part])[0]):
             coefficient, rest = term.as_independent(*symbols, as_Add=False)
-            if not _is_positive(frozen, rest, state):
+            if not _is_positive(problem, rest, state):
                 return None
             coefficients.append(factor * coefficient)
-    return frozen.evaluated(Program(coefficients), state)
+    return problem.evaluated(Program(coefficients), state)
 
 
-def _like_terms(frozen: Frozen, rate: sympy.Expr) -> dict[sympy.Expr, sympy.Expr]:
+def _like_terms(problem: Problem, rate: sympy.Expr) -> dict[sympy.Expr, sympy.Expr]:
     """The whole factor of each product of densities, so that (1 - away)*I has no negative term."""
-    varying = [*frozen.case.model.symbols, *(sympy.Symbol(each.name) for each in frozen.case.couplings)]
+    varying = [*problem.case.model.symbols, *(sympy.Symbol(each.name) for each in problem.case.couplings)]
     factors: dict[sympy.Expr, sympy.Expr] = {}
     for term in terms(rate):
         factor, part = term.as_independent(*varying, as_Add=False)
@@ -58,14 +58,14 @@ def _like_terms(frozen: Frozen, rate: sympy.Expr) -> dict[sympy.Expr, sympy.Expr
     return factors
 
 
-def _is_positive(frozen: Frozen, part: sympy.Expr, state: Floats) -> bool:
+def _is_positive(problem: Problem, part: sympy.Expr, state: Floats) -> bool:
     """Whether its form keeps it from being negative at any densities."""
-    if not part.has(*frozen.case.model.symbols):
-        return bool((frozen.evaluated(Program([part]), state) >= 0).all())
+    if not part.has(*problem.case.model.symbols):
+        return bool((problem.evaluated(Program([part]), state) >= 0).all())
     if part.is_Add or part.is_Mul:
-        return all(_is_positive(frozen, each, state) for each in part.args)
+        return all(_is_positive(problem, each, state) for each in part.args)
     if part.is_Pow:
-        return _is_positive(frozen, part.base, state)
+        return _is_positive(problem, part.base, state)
     return part.is_Symbol or isinstance(part, sympy.exp)
 
 

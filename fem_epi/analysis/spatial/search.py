@@ -9,11 +9,14 @@ from itertools import product
 import numpy as np
 
 from fem_epi.analysis.beside import beside, finished
-from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.growth import Growth, direction, rightmost
-from fem_epi.analysis.spatial.linear import Singular
-from fem_epi.analysis.spatial.settling import Settler
+from fem_epi.analysis.equilibria.disease_free import mean_roots
+from fem_epi.analysis.equilibria.settling import Settler
+from fem_epi.analysis.findings import Growth
+from fem_epi.analysis.linear.solving import Singular
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.spatial.growth import direction, rightmost
 from fem_epi.arrays import Floats
+from fem_epi.model.program import Program
 
 _TRACE = 1e-9  # of the population; less infection than this is none
 _SAME = 1e-5
@@ -41,15 +44,15 @@ class Steady:
 class Search:
     """`found` starts with the disease-free state, if there is one. `unsettled` counts runs that gave up."""
 
-    def __init__(self, frozen: Frozen, disease_free: Steady | None) -> None:
-        self.frozen, self.disease_free = frozen, disease_free
+    def __init__(self, problem: Problem, disease_free: Steady | None) -> None:
+        self.problem, self.disease_free = problem, disease_free
         self.found = [disease_free] if disease_free else []
         self.unsettled, self.cut_short = 0, False
-        self._settler = Settler(frozen, range(frozen.width))
-        self._budget = int(np.clip(_WORK / frozen.case.initial.size, 30, 1200))
+        self._settler = Settler(problem, range(problem.width))
+        self._budget = int(np.clip(_WORK / problem.start.size, 30, 1200))
 
     def explore(self) -> None:
-        initial = self.frozen.case.initial
+        initial = self.problem.start
         base = initial if self.disease_free is None else self.disease_free.state
         dropped = False
         for start in self._starts(base):
@@ -67,27 +70,32 @@ class Search:
 
     def _has_outcome(self) -> bool:
         """Whether a stable state with infection is known."""
-        return any(not each.unstable and is_infected(self.frozen, each.state) for each in self.found)
+        return any(not each.unstable and is_infected(self.problem, each.state) for each in self.found)
 
     def _averaged_states(self) -> Iterator[Floats]:
         """The endemic equilibria for the mean coefficients, if there are several: no run ends at a saddle."""
-        frozen, initial = self.frozen, self.frozen.case.initial
-        mixes = frozen.mesh.components == 1 and frozen.diffusion(initial).all()
-        if self.cut_short or (len(frozen.averaged.laws) and not mixes):  # even totals would be the wrong ones
+        problem, initial = self.problem, self.problem.start
+        mixes = (
+            problem.system.piece_count == 1
+            and problem.evaluated(Program(problem.case.diffusion), initial).all()
+        )
+        if self.cut_short or (
+            len(problem.kinetics.laws) and not mixes
+        ):  # even totals would be the wrong ones
             return
-        endemic = [root for root in frozen.averaged_roots.roots if root.infection > 0 and not root.family]
+        endemic = [root for root in mean_roots(problem).roots if root.infection > 0 and not root.family]
         for root in endemic if len(endemic) > 1 else ():
             if self._affordable():
                 yield np.tile(root.state, (len(initial), 1))
 
     def _starts(self, base: Floats) -> Iterator[Floats]:
         """The quickest to settle comes first."""
-        half, initial = _seeded(self.frozen, base, 0.5), self.frozen.case.initial
+        half, initial = _seeded(self.problem, base, 0.5), self.problem.start
         yield half
         if initial.any():  # with a trace of infection everywhere, no front need cross the domain
             yield 0.99 * initial + 0.01 * half
         if self.disease_free is not None:
-            yield _seeded(self.frozen, base, 0.02 if self.disease_free.unstable else 0.9)
+            yield _seeded(self.problem, base, 0.02 if self.disease_free.unstable else 0.9)
 
     def _affordable(self) -> bool:
         self.cut_short |= self._settler.steps >= self._budget or len(self.found) >= _MOST_STATES
@@ -100,10 +108,10 @@ class Search:
             if (value := steady.growth.value).imag:  # it leads to a cycle
                 continue
             try:
-                push = direction(self.frozen, steady.state, value.real)
+                push = direction(self.problem, steady.state, value.real)
             except Singular:
                 continue
-            push *= 0.05 / np.abs(push / (self.frozen.peaks(steady.state) + 1e-290)).max()
+            push *= 0.05 / np.abs(push / (self.problem.peaks(steady.state) + 1e-290)).max()
             for sign in (1, -1):
                 if self._affordable():
                     yield self._settler.not_negative(steady.state + sign * push), value.real
@@ -114,16 +122,16 @@ class Search:
         bistable = self.disease_free is not None and not self.disease_free.unstable
         for state in others[:2] if bistable else ():
             # The least outbreak that takes hold may be a local one, where the endemic state is densest.
-            infected = state[:, self.frozen.infected].sum(axis=1, keepdims=True)
+            infected = state[:, self.problem.infected].sum(axis=1, keepdims=True)
             focus = (infected - infected.min()) / (np.ptp(infected) or 1.0)
             known = len(self.found)
             for shape, share in product((1.0, focus**2, focus**8), (0.5, 0.25, 0.12, 0.75, 0.06, 0.02)):
                 if len(self.found) == known and self._affordable():
                     yield self._settler.not_negative(
-                        base + share * _conserving(self.frozen, shape, state - base)
+                        base + share * _conserving(self.problem, shape, state - base)
                     )
         if self.disease_free is not None and not bistable and not others and self._affordable():
-            yield _seeded(self.frozen, base, 0.1)
+            yield _seeded(self.problem, base, 0.1)
 
     def _run(self, start: Floats, growth: float = 0.0) -> None:
         first = self._settler.steps == 0
@@ -147,7 +155,7 @@ class Search:
         middle = (one + other) / 2
         try:
             change = self._settler.linearised(middle, self._settler.longest_step(middle))(
-                self.frozen.rate(middle)
+                self.problem.rate(middle)
             )
         except Singular:
             return False
@@ -156,13 +164,13 @@ class Search:
     def _keep(self, state: Floats | None) -> None:
         if state is None:
             return
-        peaks = self.frozen.peaks(state)
-        state = np.where(peaks < 1e-3 * _TRACE * max(peaks.max(), self.frozen.case.initial.max()), 0.0, state)
+        peaks = self.problem.peaks(state)
+        state = np.where(peaks < 1e-3 * _TRACE * max(peaks.max(), self.problem.start.max()), 0.0, state)
         if any(self._distance(state, known.state) < _SAME for known in self.found):
             return
-        if not is_infected(self.frozen, state):
-            state[:, self.frozen.infected] = 0.0
-            if self.disease_free is not None and len(self.frozen.laws):  # one of its continuum
+        if not is_infected(self.problem, state):
+            state[:, self.problem.infected] = 0.0
+            if self.disease_free is not None and len(self.problem.laws):  # one of its continuum
                 return
         for index, known in enumerate(self.found):
             if known is not self.disease_free and self._are_joined(state, known.state):
@@ -172,28 +180,28 @@ class Search:
 
     def _judging(self, state: Floats) -> Future[Growth]:
         """The next run need not wait for it, unless couplings act: they keep the last state they saw."""
-        work = partial(rightmost, self.frozen, state)
-        return finished(work()) if self.frozen.case.couplings else beside(work)
+        work = partial(rightmost, self.problem, state)
+        return finished(work()) if self.problem.case.couplings else beside(work)
 
 
-def is_infected(frozen: Frozen, state: Floats) -> bool:
-    return bool(state[:, frozen.infected].max(initial=0) > _TRACE * state.max())
+def is_infected(problem: Problem, state: Floats) -> bool:
+    return bool(state[:, problem.infected].max(initial=0) > _TRACE * state.max())
 
 
-def _conserving(frozen: Frozen, shape: Floats | float, change: Floats) -> Floats:
+def _conserving(problem: Problem, shape: Floats | float, change: Floats) -> Floats:
     """`change` times `shape`, but for the part that moves conserved totals from place to place."""
-    moved = change @ frozen.laws.T @ frozen.laws
+    moved = change @ problem.laws.T @ problem.laws
     return moved + shape * (change - moved)
 
 
-def _seeded(frozen: Frozen, base: Floats, share: float) -> Floats:
+def _seeded(problem: Problem, base: Floats, share: float) -> Floats:
     """`base` with a share of its people infected, and every conserved total as it was."""
-    state, laws = base.copy(), frozen.reaction_laws
+    state, laws = base.copy(), problem.reaction_laws
     if not base.any():
-        state[:, frozen.infected] = share
+        state[:, problem.infected] = share
         return state if not len(laws) else base
-    for source in frozen.uninfected:
-        targets = [index for index in frozen.infected if np.allclose(laws[:, index], laws[:, source])]
+    for source in problem.uninfected:
+        targets = [index for index in problem.infected if np.allclose(laws[:, index], laws[:, source])]
         if targets:
             state[:, source] -= share * base[:, source]
             state[:, targets] += share * base[:, [source]] / len(targets)

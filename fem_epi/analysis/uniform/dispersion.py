@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from scipy.linalg import eigvals, matrix_balance
 from scipy.sparse.csgraph import connected_components
 
+from fem_epi.analysis.linear.dense import growth_sign, kernels, shaken, steady_sign, without_zeros
+from fem_epi.analysis.remarks import Remarks, Why
 from fem_epi.analysis.results import Mode, Verdict
-from fem_epi.analysis.uniform.kinetics import kernels
 from fem_epi.arrays import Floats, Indices
 
 Spectrum = NDArray[np.inexact[Any]]
-_TRIALS = 6
 _ROUNDING = 1e-12  # of a matrix's entries
 _LARGEST_PAIRED = 30  # compartments in one block; the pencil for pairs grows with the square
 _SPLIT = 1e-6  # the imaginary part that rounding can give a repeated real eigenvalue
@@ -40,11 +40,10 @@ class Dispersion:
     def __init__(
         self, jacobian: Floats, gross: Floats, diffusion: Floats, laws: Floats, neutral: int, doubt: float
     ) -> None:
-        self.jacobian = np.where(np.abs(jacobian) <= 1e-15 * gross, 0.0, jacobian)
+        self._trials = shaken(jacobian, gross, doubt)
+        self.jacobian = self._trials[0]
         self.diffusion = np.diag(diffusion) if diffusion.ndim == 1 else diffusion
         self.neutral, self._laws, self._gross = neutral, laws, gross
-        noise = np.random.default_rng(0).uniform(-1, 1, (_TRIALS, *jacobian.shape))
-        self._trials = self.jacobian + doubt * gross * np.concatenate([0 * noise[:1], noise])
 
     @cached_property
     def _lasting(self) -> int:
@@ -68,10 +67,7 @@ class Dispersion:
             free = np.setdiff1d(np.arange(len(self.jacobian)), pivots)
             matrices = (matrices - matrices[:, :, pivots] @ self._laws)[:, free][:, :, free]
             zeros = self.neutral - len(pivots)
-        rates = np.linalg.eigvals(matrices)
-        if not zeros:
-            return rates
-        return np.take_along_axis(rates, np.argsort(np.abs(rates), axis=1), axis=1)[:, zeros:]
+        return without_zeros(np.linalg.eigvals(matrices), zeros)
 
     def rates(self, value: float) -> Spectrum:
         return self._spectra(value, self._trials[:1])[0]
@@ -80,11 +76,7 @@ class Dispersion:
         return float(self.rates(value).real.max(initial=-np.inf))
 
     def sign(self, value: float) -> int:
-        spectra = self._spectra(value, self._trials)
-        if not spectra.size:
-            return -1
-        growth, *others = spectra.real.max(axis=1)
-        return int(np.sign(growth)) if abs(growth) > np.abs(np.array(others) - growth).max() else 0
+        return steady_sign(self._spectra(value, self._trials))
 
     @cached_property
     def well_mixed(self) -> Verdict:
@@ -146,16 +138,13 @@ class Dispersion:
         return bool(crossed) and growth_sign(-self.diffusion) > 0
 
     @property
-    def doubts(self) -> tuple[str, ...]:
+    def doubts(self) -> Remarks:
         """Where bands may have been missed. Equal diffusion, or no negative feedback, opens none."""
         for block in (np.ix_(each, each) for each in self._blocks if len(each) > _LARGEST_PAIRED):
             jacobian, diffusion = self.jacobian[block], self.diffusion[block]
             apart = ~np.eye(len(jacobian), dtype=bool)
             if diffusion[apart].any() or (np.ptp(diffusion.diagonal()) and (jacobian[apart] < 0).any()):
-                return (
-                    f"With over {_LARGEST_PAIRED} coupled compartments, oscillating patterns were only "
-                    f"looked for at {_SCAN} wavelengths, so a narrow band of them may have been missed.",
-                )
+                return (Why.NARROW_BANDS(size=_LARGEST_PAIRED, count=_SCAN),)
         return ()
 
     def _probes(self) -> Floats:
@@ -173,16 +162,6 @@ def leading_mode(index: int, value: float, error: float, rates: Spectrum) -> Mod
     leading = rates[np.argmax(rates.real)]
     frequency = abs(leading.imag) if abs(leading.imag) > _SPLIT * abs(leading) else 0.0
     return Mode(index, value, error, float(leading.real), float(frequency), np.nan, np.nan, ())
-
-
-def growth_sign(matrix: Floats, gross: Floats | None = None) -> int:
-    """Of the rightmost eigenvalue; 0 if rounding could change it. Zero eigenvalues are left out first."""
-    gross, size = np.abs(matrix) if gross is None else gross, len(matrix)
-    if not size:
-        return -1
-    zeros = len(kernels(matrix, gross)[1])
-    sign = Dispersion(matrix, gross, np.zeros(size), np.zeros((0, size)), zeros, _ROUNDING).sign(0.0)
-    return max(sign, 0) if zeros else sign
 
 
 def _crossings(jacobian: Floats, diffusion: Floats) -> Floats:

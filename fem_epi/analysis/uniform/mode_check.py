@@ -1,40 +1,49 @@
 """The verdict on one constant equilibrium: its unstable bands, held against a domain's eigenvalues."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from fem_epi.analysis.equilibria.finding import Root
-from fem_epi.analysis.results import Equilibrium, Mode, Verdict
+from fem_epi.analysis.problem.kinetics import Kinetics, scales
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.remarks import Remark, Why
+from fem_epi.analysis.results import Equilibrium, Kind, Mode, Verdict
 from fem_epi.analysis.spectrum.eigenpairs import BandContents, Laplacian, eigenvalues_in_band
 from fem_epi.analysis.uniform.dispersion import Dispersion
-from fem_epi.analysis.uniform.kinetics import Kinetics, scales
-from fem_epi.analysis.uniform.linearisation import Linearisation
-from fem_epi.analysis.uniform.switches import ON_A_JUMP
-from fem_epi.arrays import Floats
+from fem_epi.analysis.uniform.linearisation import about
+from fem_epi.arrays import Floats, Indices
 
 _WORTH_LISTING = 200  # modes of a band that cannot change the verdict any more
 _DENSE = 30  # modes in a band, from which the fastest is taken to sit at its peak
 _SPAN = 1e6  # of λ, over which a band with an open end is looked at
 _ZOOMS = 12  # each narrows a peak fourfold
 _DIRECTIONS = 500
-_ILL_POSED = (
-    "The cross-diffusion runs backwards here, so the shortest waves grow without limit: the model is "
-    "ill-posed at this state."
-)
+_COARSE = 0.01  # the relative error of an eigenvalue that is worth a remark
 
 
-def judge(linearisation: Linearisation, root: Root, domain: Laplacian | None, k: int) -> Equilibrium:
-    """With k = 0 no eigenvalue or band is computed unless the verdict needs it."""
-    if (kinetics := linearisation.kinetics).jumps(root.state):
-        return _on_a_jump(kinetics, root)
-    dispersion = linearisation.about(root)
+def judge(
+    problem: Problem, root: Root, domain: Laplacian | None, k: int, columns: Indices | None = None
+) -> Equilibrium:
+    """Judges a constant equilibrium in every mode, against disturbances of `columns`; by default of all.
+
+    The first k modes are tabulated. With k = 0 no eigenvalue or band is computed unless the verdict needs it.
+    """
+    kinetics = problem.kinetics
+    state = dict(zip(kinetics.model.compartments, map(float, root.state), strict=True))
+    kind: Kind = "endemic" if root.infection > 0 else "disease-free"
+    if kinetics.jumps(root.state):
+        return Equilibrium(
+            state, kind, "marginal", "marginal", 0.0, family=root.family, doubt=Why.ON_A_JUMP()
+        )
+    dispersion = about(problem, root, columns=columns)
     modes = _table(dispersion, domain, k)
     unstable, growth = dispersion.well_mixed == "unstable", dispersion.growth(0.0)
     equilibrium = Equilibrium(
-        state=dict(zip(kinetics.model.compartments, map(float, root.state), strict=True)),
-        kind="endemic" if root.infection > 0 else "disease-free",
+        state,
+        kind,
         verdict=dispersion.well_mixed,
         well_mixed=dispersion.well_mixed,
         growth=growth if np.isfinite(growth) else 0.0,
@@ -51,22 +60,19 @@ def judge(linearisation: Linearisation, root: Root, domain: Laplacian | None, k:
     if domain is not None and (k or not (unstable and domain.zeros)):
         equilibrium = _on_domain(equilibrium, dispersion, domain, listing=k > 0)
     if equilibrium.verdict == "stable" and dispersion.doubts:
-        equilibrium = replace(equilibrium, verdict="marginal", notes=(*equilibrium.notes, *dispersion.doubts))
+        equilibrium = equilibrium.undecided(dispersion.doubts[0])
     if dispersion.backwards:
-        equilibrium = replace(equilibrium, growth=np.inf, notes=(*equilibrium.notes, _ILL_POSED))
+        equilibrium = replace(equilibrium, growth=np.inf, remarks=(*equilibrium.remarks, Why.ILL_POSED()))
     return equilibrium if kinetics.is_smooth(root.state) else _without_derivative(equilibrium, kinetics)
 
 
-def _on_a_jump(kinetics: Kinetics, root: Root) -> Equilibrium:
-    return Equilibrium(
-        state=dict(zip(kinetics.model.compartments, map(float, root.state), strict=True)),
-        kind="endemic" if root.infection > 0 else "disease-free",
-        verdict="marginal",
-        well_mixed="marginal",
-        growth=0.0,
-        family=root.family,
-        notes=(ON_A_JUMP,),
-    )
+def on_modes(domain: Laplacian, k: int) -> Iterator[Remark]:
+    """Says where the mesh is too coarse for the k modes that are shown."""
+    pairs = domain.lowest(k)
+    if len(pairs.eigenvalues) < k:
+        yield Why.FEW_MODES(found=len(pairs.eigenvalues), asked=k)
+    if (coarse := pairs.errors > _COARSE * pairs.eigenvalues).any():
+        yield Why.COARSE_MODES(index=int(np.argmax(coarse)), share=_COARSE)
 
 
 def _table(dispersion: Dispersion, domain: Laplacian | None, k: int) -> tuple[Mode, ...]:
@@ -95,7 +101,6 @@ def _on_domain(
 
     verdict: Verdict = equilibrium.well_mixed
     instability = equilibrium.instability if decided else None
-    notes = [] if decided else [each.note for each in contents if each.note]
     held = [band for band, each in zip(dispersion.bands, contents, strict=True) if each.holds == "yes"]
     if held and not decided:
         low, high = held[0]
@@ -107,13 +112,13 @@ def _on_domain(
         verdict = "marginal"
     if held and not decided and any(not each.complete or len(each.modes) > _DENSE for each in contents):
         growth = max(growth, *(dispersion.growth(_fastest(dispersion, *band)) for band in held))
-    if not decided:
-        notes += [
-            f"Eigenvalue {e.index}, {e.value:.9g} ± {e.error:.2g}, is within its error of a band's edge. "
-            "A finer mesh may decide."
-            for each in contents
-            for e in each.doubtful[:3]
-        ]
+    edges = [
+        Why.AT_A_BANDS_EDGE(index=e.index, value=e.value, error=e.error)
+        for c in contents
+        for e in c.doubtful[:3]
+    ]
+    doubts = [*edges, *(Why.BAND_UNRESOLVED(text=each.note) for each in contents if each.note)]
+    listed = [*(Why.BAND(text=each.note) for each in contents if each.note), *edges]
     return replace(
         equilibrium,
         verdict=verdict,
@@ -124,7 +129,8 @@ def _on_domain(
         _deciding=_deciding(equilibrium, dispersion, contents) if listing else (),
         unstable_modes=tuple(inside),
         all_unstable_modes=all(each.complete for each in contents),
-        notes=tuple(notes),
+        doubt=doubts[0] if verdict == "marginal" and doubts else None,
+        remarks=() if decided else tuple(doubts[1:] if verdict == "marginal" else listed),
     )
 
 
@@ -184,7 +190,6 @@ def _contents(
 
 def _without_derivative(equilibrium: Equilibrium, kinetics: Kinetics) -> Equilibrium:
     """At a point like S = I = 0 in S*I/(S + I), the slopes depend on the direction of approach."""
-    note = "The reactions have no finite derivative here, so the Jacobian is taken just beside it."
     if equilibrium.well_mixed == "unstable" and kinetics.is_steep(equilibrium.densities):
         return replace(
             equilibrium,
@@ -192,15 +197,14 @@ def _without_derivative(equilibrium: Equilibrium, kinetics: Kinetics) -> Equilib
             unstable_bands=((0.0, np.inf),) if equilibrium.unstable_bands else (),
             modes=tuple(replace(mode, growth=np.inf) for mode in equilibrium.modes),
             _deciding=(),
-            notes=("A rate is infinitely steep here, so a disturbance outgrows every exponential.",),
+            remarks=(Why.OUTGROWS(),),
         )
+    remarks = (*equilibrium.remarks, Why.NO_DERIVATIVE())
     if equilibrium.verdict != "stable":
-        return replace(equilibrium, notes=(*equilibrium.notes, note))
+        return replace(equilibrium, remarks=remarks)
     if _total_falls(kinetics, equilibrium.densities):
-        tried = f"{note} A disturbance died out in each of {_DIRECTIONS} directions tried, which is no proof."
-        return replace(equilibrium, notes=(*equilibrium.notes, tried))
-    notes = (*equilibrium.notes, f"{note} It shows no growth, but cannot prove stability.")
-    return replace(equilibrium, verdict="marginal", well_mixed="marginal", notes=notes)
+        return replace(equilibrium, remarks=(*remarks, Why.DIRECTIONS_TRIED(count=_DIRECTIONS)))
+    return replace(equilibrium, well_mixed="marginal").undecided(Why.NO_DERIVATIVE_NO_PROOF())
 
 
 def _total_falls(kinetics: Kinetics, state: Floats) -> bool:

@@ -4,15 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_epi.analysis.equilibria.finding import SECONDS, Roots, find_roots
-from fem_epi.analysis.reproduction.next_generation import without_infection
+from fem_epi.analysis.equilibria.finding import SECONDS, Roots, find_roots, require_population
+from fem_epi.analysis.problem.next_generation import without_infection
+from fem_epi.analysis.problem.problem import Problem
 from fem_epi.analysis.spectrum.eigenpairs import Laplacian
 from fem_epi.analysis.spectrum.medium import shared_medium
-from fem_epi.analysis.uniform.kinetics import Kinetics
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
-from fem_epi.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +20,7 @@ class Population:
 
     piece: int | None
     measure: float
-    mean: Floats
+    density: float
     found: Roots
 
 
@@ -42,39 +41,25 @@ class Domains:
         return self._known[piece]
 
 
-def depends_on_start(kinetics: Kinetics, found: Roots) -> bool:
-    return bool(len(kinetics.laws)) or any(root.family and root.infection == 0 for root in found.roots)
-
-
-def require_population(kinetics: Kinetics, found: Roots) -> None:
-    """For a case without initial data."""
-    if depends_on_start(kinetics, found) and not any(root.state.any() for root in found.roots):
-        first = kinetics.model.compartments[int(np.argmin(kinetics.infected))]
-        raise InputError(
-            "initial: the population is zero, and this model's R0 and equilibria depend on it because "
-            f"nobody is born. Give the starting densities, as in [initial] {first} = 1000."
-        )
-
-
-def populations(case: Case, kinetics: Kinetics, endemic: bool = True) -> list[Population]:
-    mesh = case.mesh
-    weights = np.ones(1) if mesh is None else mesh.node_measures
-    mean = _mean(case.initial, weights)
-    whole = Population(None, float(weights.sum()), mean, find_roots(kinetics, mean, endemic=endemic))
-    if mesh is None or mesh.components == 1 or not depends_on_start(kinetics, whole.found):
-        return [whole]
-    nodes = [mesh.pieces == piece for piece in range(mesh.components)]
-    means = np.array([_mean(case.initial[each], weights[each]) for each in nodes])
-    if np.allclose(
-        without_infection(case.model, means, kinetics.laws), whole.found.start, rtol=1e-12, atol=0
-    ):
-        return [whole]
+def populations(problem: Problem, endemic: bool = True) -> list[Population]:
+    """Returns each population with its constant equilibria; unless `endemic`, only the disease-free ones."""
+    kinetics, start, mass, sites = problem.kinetics, problem.start, problem.mass, problem.case.sites
+    found = find_roots(kinetics, mean := _mean(start, mass), endemic=endemic)
+    if endemic and not start.any():
+        require_population(kinetics, found)
+    whole = [Population(None, float(mass.sum()), float(mean.sum()), found)]
+    if sites is None or sites.components == 1 or not found.depends_on_start:
+        return whole
+    parts = [sites.pieces == piece for piece in range(sites.components)]
+    means = np.array([_mean(start[each], mass[each]) for each in parts])
+    if np.allclose(without_infection(kinetics.model, means, kinetics.laws), found.start, rtol=1e-12, atol=0):
+        return whole
     share = SECONDS / min(len(means), 10)
     return [
         Population(
-            piece, float(weights[nodes[piece]].sum()), mean, find_roots(kinetics, mean, share, endemic)
+            piece, float(mass[parts[piece]].sum()), float(u.sum()), find_roots(kinetics, u, share, endemic)
         )
-        for piece, mean in enumerate(means)
+        for piece, u in enumerate(means)
     ]
 
 

@@ -11,6 +11,8 @@ def stability_report(result: Stability) -> dict[str, Any]:
         "summary": result.summary,
         "R0": result.R0,
         "R0_state": result.disease_free and result.disease_free.state,
+        "R0_start": result.R0_start,
+        "headline_R0": {"name": result.headline_name, "value": result.headline_R0},
         "R0_cycle": result.R0_cycle,
         "R0_formula": result.formula and asdict(result.formula),
         "R0_error": result.spatial and result.spatial.R0_error,
@@ -31,7 +33,7 @@ def stability_report(result: Stability) -> dict[str, Any]:
 
 
 def periodic_report(result: Stability) -> dict[str, Any] | None:
-    keys = ("period", "R0", "growth", "error", "verdict")
+    keys = ("period", "R0", "growth", "error", "verdict", "judged", "reason", "instability")
     return None if result.periodic is None else {key: getattr(result.periodic, key) for key in keys}
 
 
@@ -39,7 +41,7 @@ def equilibrium_report(equilibrium: Equilibrium) -> dict[str, Any]:
     keys = (
         *("state", "kind", "verdict", "well_mixed", "instability", "growth"),
         *("unstable_bands", "unstable_modes", "all_unstable_modes", "family", "piece", "tallies", "notes"),
-        *("wavelength", "invasion"),
+        *("wavelength", "invasion", "judged", "reason"),
     )
     return {key: getattr(equilibrium, key) for key in keys} | {"modes": list(map(_mode, equilibrium.modes))}
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from fem_epi import make_case, stability
-from fem_epi.analysis.delays.stand_in import PATH_DEPENDENT, stand_in
+from fem_epi.analysis.problem.stand_in import stand_in
+from fem_epi.analysis.remarks import Why
 
 BETA, GAMMA, MU, TAU = 0.9, 0.25, 0.02, 4.0
 SURVIVAL = np.exp(-MU * TAU)
@@ -40,8 +41,8 @@ def test_a_fixed_infectious_period_says_when_its_start_does_not_match():
     result, found = analysed("SI", "I", flows, start, history="0.01/tau")
     assert pytest.approx(BETA * TAU) == result.R0
     assert result.equilibria[-1].state["S"] == pytest.approx(1 / (BETA * TAU))
-    assert not found.notes
-    assert "0.01 above" in analysed("SI", "I", flows, start)[1].notes[0]
+    assert not found.remarks
+    assert "0.01 above" in str(analysed("SI", "I", flows, start)[1].remarks[0])
 
 
 def test_immunity_of_fixed_length_holds_those_who_recovered_within_it():
@@ -65,7 +66,8 @@ def test_the_latent_count_even_without_a_compartment():
 
 def test_a_total_without_an_invariant_is_said_to_depend_on_the_path():
     flows = ["S -> : beta*S*I", "-> I: beta*S*past", "I -> S: gamma*I"]
-    assert analysed("SI", "I", flows, {"S": 0.99, "I": 0.01}, of="I")[1].notes == (PATH_DEPENDENT,)
+    (remark,) = analysed("SI", "I", flows, {"S": 0.99, "I": 0.01}, of="I")[1].remarks
+    assert remark.why is Why.PATH_DEPENDENT
 
 
 def test_the_seed_goes_back_to_the_susceptible_and_not_to_the_latent():

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from fem_epi.analysis.equilibria import finding
 from fem_epi.analysis.equilibria.rational import BeyondAlgebra
-from fem_epi.analysis.uniform.kinetics import Kinetics
+from fem_epi.analysis.problem.kinetics import Kinetics
 from fem_epi.model.loading import load_model
 from tests.analysis.local_cases import SATURATED_TREATMENT, TURING, TWO_STRAINS, deaths, model
 

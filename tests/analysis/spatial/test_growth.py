@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from fem_epi import Mesh, make_case, stability
-from fem_epi.analysis.spatial import growth, rightmost
-from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.linear import rightmost
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.spatial import growth
 from fem_epi.case.building import vary
 from fem_epi.domain import shapes
 from fem_epi.fem.system import System
@@ -99,7 +100,7 @@ def iterative(monkeypatch):
 )
 def test_random_cases_agree_with_dense_eigenvalues(seed):
     case, rate = near_its_threshold(seed)
-    found = growth.rightmost(Frozen(case, 0.0), case.initial)
+    found = growth.rightmost(Problem(case, 0.0), case.initial)
     assert found.verdict == ("unstable" if rate > 0 else "stable")
     assert found.value.real == pytest.approx(rate, rel=2e-3)
 

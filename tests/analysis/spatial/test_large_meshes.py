@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 from fem_epi import load_case, make_case, stability
-from fem_epi.analysis.spatial import accuracy, growth, rightmost
-from fem_epi.analysis.spatial.analysis import analyse_spatial
-from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.linear import rightmost
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.spatial import accuracy, growth
 from fem_epi.cli.stability_details import print_details
 from fem_epi.domain.mesh import Mesh
 from fem_epi.files import shipped_folder
+from tests.analysis.local_cases import in_space
 from tests.analysis.spatial.test_terms import HOSTILE, sis
 
 ALGERIA = shipped_folder() / "cases/hiv-algeria"
@@ -23,11 +24,11 @@ def test_a_town_in_a_desert_has_the_growth_rate_of_the_dense_method(monkeypatch)
         diffusion=tables["diffusion"],
         initial={"S": people},
     )
-    endemic = analyse_spatial(case, with_elasticities=False).equilibria[-1]
+    endemic = in_space(case, explained=False).equilibria[-1]
     assert (endemic.kind, endemic.verdict) == ("endemic", "stable")
     monkeypatch.setattr(growth, "MOST_DENSE", 0)
     monkeypatch.setattr(rightmost, "MOST_SHARP", 0)
-    found = growth.rightmost(Frozen(case, 0.0), endemic.profile)
+    found = growth.rightmost(Problem(case, 0.0), endemic.profile)
     assert found.value.real == pytest.approx(endemic.growth, rel=1e-3)
 
 
@@ -73,7 +74,7 @@ def test_a_large_mesh_is_refined_when_the_verdict_could_hang_on_it(monkeypatch):
     monkeypatch.setitem(accuracy._MOST_NODES, 1, 0)
     # The true R0 is beta/(1 + π²/10), and 8 cells give 0.6% more.
     near, far = (
-        analyse_spatial(sis({"interval": [0, 1], "cells": 8}, force=f"{beta}*I", boundary=HOSTILE))
+        in_space(sis({"interval": [0, 1], "cells": 8}, force=f"{beta}*I", boundary=HOSTILE))
         for beta in (1.98, 3)
     )
     assert (near.R0 < 1, near.disease_free.verdict) == (True, "marginal")

@@ -3,9 +3,11 @@ import pytest
 from scipy.optimize import brentq
 
 from fem_epi import Mesh, make_case
-from fem_epi.analysis.spatial.analysis import analyse_spatial, needs_spatial_analysis, spatial_R0
+from fem_epi.analysis.problem.problem import pose
+from fem_epi.analysis.uniform.routing import is_uniform
 from fem_epi.case.building import vary
 from fem_epi.domain import shapes
+from tests.analysis.local_cases import in_space, spatial_R0
 
 LINE = {"interval": [0, 1], "cells": 100}
 # Of -d φ'' + 1.1 φ = (1 + 0.8 cos πx) φ / R0 on (0, 1), by d.
@@ -44,7 +46,7 @@ def test_a_coefficient_that_jumps_with_its_risk_map_and_error():
     k = brentq(lambda k: k * np.tan(k / 2) - q * np.tanh(q / 2), 0.1, 3.1)
     mesh = shapes.interval((0, 1), 100)
     x = mesh.points[:, 0]
-    found = analyse_spatial(allen(d, mesh, beta=3.0 * (np.arange(100) < 50), gamma=1))
+    found = in_space(allen(d, mesh, beta=3.0 * (np.arange(100) < 50), gamma=1))
     assert abs(found.R0 - 3 / (1 + d * k**2)) < min(found.R0_error, 1e-6)
     mode = np.where(x < 0.5, np.cos(k * x), np.cos(k / 2) * np.cosh(q * (1 - x)) / np.cosh(q / 2))
     np.testing.assert_allclose(found.risk, mode, atol=1e-3)
@@ -84,7 +86,7 @@ def test_each_island_keeps_its_own_population():
         diffusion={"S": "0.1*(S + E + I + R)", "E": 0, "I": 1, "R": 0},
         initial={"S": "x", "I": 0.1},
     )
-    found = analyse_spatial(case)
+    found = in_space(case)
     assert [piece.R0 for piece in found.pieces] == pytest.approx([4 * 0.6, 4 * 2.6])
     np.testing.assert_allclose(found.disease_free.profile[:, 0], np.repeat([0.6, 2.6], 21))
     assert [found.risk[:21].max(), found.risk[21:].max()] == pytest.approx([0.6 / 2.6, 1])
@@ -99,16 +101,16 @@ def test_an_immobile_population_stays_uneven():
         diffusion={"S": 0, "I": 0.1, "R": 0},
         initial={"S": "1 + 0.8*cos(pi*x)"},
     )
-    assert needs_spatial_analysis(case)
+    assert not is_uniform(pose(case))
     assert spatial_R0(case) == pytest.approx(ALLEN[0.1], abs=1e-7)
-    assert not needs_spatial_analysis(vary(case, {"diffusion.S": 1}))
-    assert not needs_spatial_analysis(vary(case, {"initial.S": 1}))
+    assert is_uniform(pose(vary(case, {"diffusion.S": 1})))
+    assert is_uniform(pose(vary(case, {"initial.S": 1})))
 
 
 def test_elasticities_follow_the_disease_free_state():
     values = {"Lambda": "1 + cos(pi*x)", "mu": 0.5, "sigma": 1.5, "beta": 2, "alpha": 1, "d": 0.05}
     case = make_case("si-bilinear", domain=LINE, parameters=values, diffusion={"S": 0.1, "I": "d"})
-    found = analyse_spatial(case)
+    found = in_space(case)
     profile = 2 + np.cos(np.pi * case.mesh.points[:, 0]) / (0.5 + 0.1 * np.pi**2)
     np.testing.assert_allclose(found.disease_free.profile[:, 0], profile, rtol=1e-4)
     assert found.elasticities["Lambda"] == found.elasticities["beta"] == pytest.approx(1, abs=1e-5)
@@ -125,7 +127,7 @@ def test_coefficients_are_taken_at_the_stated_time():
 @pytest.mark.parametrize(("d_S", "d_I"), [(1, 1e4), (1, 1e8), (1e8, 1e8)])
 def test_fast_diffusion_averages_the_rates(d_S, d_I):
     case = vary(allen(d_I, {"interval": [0, 1], "cells": 2000}, gamma=0.99), {"diffusion.S": d_S})
-    found = analyse_spatial(case)
+    found = in_space(case)
     # To first order in 1/d, the cosine adds half its squared amplitude over d·π² to the mean.
     assert pytest.approx(1 / 0.99 + 0.32 / (d_I * np.pi**2), abs=1e-9) == found.R0
     free, endemic = found.equilibria
@@ -136,7 +138,7 @@ def test_fast_diffusion_averages_the_rates(d_S, d_I):
 
 @pytest.mark.slow
 def test_slow_diffusion_leaves_the_best_place():
-    found = analyse_spatial(allen(1e-8, {"interval": [0, 1], "cells": 1000}))
+    found = in_space(allen(1e-8, {"interval": [0, 1], "cells": 1000}))
     assert pytest.approx(1.8 / 1.1, rel=3e-4) == found.R0
     assert [each.verdict for each in found.equilibria] == ["unstable", "stable"]
     assert found.disease_free.growth == pytest.approx(0.7, rel=1e-3)
@@ -153,7 +155,7 @@ def test_a_boundary_from_harmless_to_deadly(k):
         initial={"S": 1, "I": 0.01},
     )
     wave = brentq(lambda w: 0.1 * w * np.sin(w / 2) - k * np.cos(w / 2), 0, np.pi)
-    found = analyse_spatial(case, with_elasticities=False)
+    found = in_space(case, explained=False)
     assert pytest.approx(3 / (1 + 0.2 * wave**2), rel=1e-5) == found.R0
     assert [each.verdict for each in found.equilibria] == ["unstable", "stable"]
 

@@ -5,11 +5,11 @@ import pytest
 from scipy import linalg
 
 from fem_epi import Mesh, make_case
+from fem_epi.analysis.equilibria.disease_free import disease_free_state
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.reproduction.principal import operators, principal
 from fem_epi.analysis.spatial import growth
 from fem_epi.analysis.spatial.burning_out import burns_out
-from fem_epi.analysis.spatial.disease_free import disease_free_state
-from fem_epi.analysis.spatial.frozen import Frozen
-from fem_epi.analysis.spatial.reproduction import operators, principal
 
 LINE = {"interval": [0, 1], "cells": 80}
 
@@ -18,22 +18,22 @@ def townsfolk(beta, density="1e-12 + exp(-100*x)", domain=LINE):
     moves = {"rate": 1e-4, "relative_to": density}
     parameters, diffusion = {"beta": beta, "gamma": 1}, {"S": moves, "I": moves}
     case = make_case("sis-allen", domain=domain, parameters=parameters, diffusion=diffusion, initial={"S": 1})
-    return Frozen(case, 0.0)
+    return Problem(case, 0.0)
 
 
 def test_people_come_to_rest_in_proportion_to_the_density():
-    frozen = townsfolk(2, "1 + 9*x")
-    expected = (1 + 9 * frozen.mesh.points[:, 0]) / 5.5
-    np.testing.assert_allclose(disease_free_state(frozen)[:, 0], expected, rtol=1e-12)
+    problem = townsfolk(2, "1 + 9*x")
+    expected = (1 + 9 * problem.case.mesh.points[:, 0]) / 5.5
+    np.testing.assert_allclose(disease_free_state(problem)[:, 0], expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("beta", "least"), [(2, 2 - 1e-9), ("2 + 3*exp(-((x - 0.8)/0.05)^2)", 4)])
 def test_a_hot_spot_on_almost_empty_land_sets_R0(beta, least):
-    frozen = townsfolk(beta)
-    state = disease_free_state(frozen)
-    new, transitions = (each.matrix.toarray() for each in operators(frozen, state))
+    problem = townsfolk(beta)
+    state = disease_free_state(problem)
+    new, transitions = (each.matrix.toarray() for each in operators(problem, state))
     dense = linalg.eigvals(linalg.solve(transitions, new)).real.max()
-    assert principal(frozen, state).value == pytest.approx(dense, rel=1e-9)
+    assert principal(problem, state).value == pytest.approx(dense, rel=1e-9)
     assert dense > least
 
 
@@ -41,9 +41,9 @@ def test_a_hot_spot_on_almost_empty_land_sets_R0(beta, least):
 def test_the_bound_on_relative_diffusion_holds_across_an_obtuse_edge(density, grows):
     """Between two dense nodes, with thin land beside them, a negative weight makes the matrix unstable."""
     points = np.array([[-1.0, 0], [1, 0], [0, 0.2], [0, -0.2]])
-    frozen = townsfolk(2, density, Mesh(points, np.array([[0, 1, 2], [1, 0, 3]])))
-    operator = frozen.jacobian(disease_free_state(frozen), [0])
-    rate, bound = linalg.eigvals(operator.matrix.toarray()).real.max(), growth._bounds(frozen, operator)[0]
+    problem = townsfolk(2, density, Mesh(points, np.array([[0, 1, 2], [1, 0, 3]])))
+    operator = problem.jacobian(disease_free_state(problem), [0])
+    rate, bound = linalg.eigvals(operator.matrix.toarray()).real.max(), growth._bounds(problem, operator)[0]
     assert rate <= bound + 1e-15
     assert (rate > 1e-9) == (bound > 1e-9) == grows
 
@@ -59,4 +59,4 @@ def test_an_epidemic_burns_out_although_a_share_of_contacts_is_made_away(away, s
         diffusion=dict.fromkeys("SIR", 0.1),
         initial={"S": 2},
     )
-    assert burns_out(Frozen(case, 0.0), case.initial) == shown
+    assert burns_out(Problem(case, 0.0), case.initial) == shown

@@ -4,11 +4,12 @@ import pytest
 from scipy.integrate import solve_bvp
 
 from fem_epi import make_case, read_mesh, simulate, stability
-from fem_epi.analysis.spatial import growth, linear
-from fem_epi.analysis.spatial.analysis import analyse_spatial
-from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.linear import solving
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.spatial import growth
 from fem_epi.case.building import vary
 from fem_epi.files import shipped_folder
+from tests.analysis.local_cases import in_space
 
 LINE = {"interval": [0, 1], "cells": 100}
 SQUARE = {"rectangle": [[0, 0], [6, 6]], "cells": [12, 12]}
@@ -50,25 +51,25 @@ def test_endemic_profile_solves_the_boundary_value_problem():
         return u[1], (1.1 - (1 + 0.8 * np.cos(np.pi * x)) * (1 - u[0])) * u[0] / 0.1
 
     true = solve_bvp(slopes, lambda a, b: (a[1], b[1]), x, [0.3 + 0 * x, 0 * x], tol=1e-8).sol(x)[0]
-    found = analyse_spatial(case)
+    found = in_space(case)
     assert verdicts(found) == [("disease-free", "unstable"), ("endemic", "stable")]
     np.testing.assert_allclose(found.equilibria[1].profile, np.column_stack([1 - true, true]), atol=1e-4)
 
 
 def test_below_the_threshold_a_conserved_total_is_no_instability():
-    assert verdicts(analyse_spatial(allen(d=1))) == [("disease-free", "stable")]
+    assert verdicts(in_space(allen(d=1))) == [("disease-free", "stable")]
 
 
 def test_a_simulation_ends_at_the_stable_state():
     case = sirs({"interval": [0, 3], "cells": 40}, time={"end": 600, "tolerance": 1e-6})
-    endemic = analyse_spatial(case).equilibria[-1]
+    endemic = in_space(case).equilibria[-1]
     assert endemic.verdict == "stable"
     np.testing.assert_allclose(endemic.profile, simulate(case).final, atol=1e-5)
 
 
 def test_a_barely_varying_coefficient_gives_the_constant_answers():
     domain = {"interval": [0, 1], "cells": 30}
-    constant, found = stability(turing(domain, 35)), analyse_spatial(turing(domain, "35 + 1e-7*x"))
+    constant, found = stability(turing(domain, 35)), in_space(turing(domain, "35 + 1e-7*x"))
     assert verdicts(found) == verdicts(constant)
     assert len(found.equilibria) == 3  # the saddle between the two stable states is among them
     for ours, theirs in zip(found.equilibria, constant.equilibria, strict=True):
@@ -78,8 +79,8 @@ def test_a_barely_varying_coefficient_gives_the_constant_answers():
 
 def test_a_turing_unstable_state_leads_to_a_stable_pattern():
     case = turing({"interval": [0, 10], "cells": 60}, "35 + 0.001*x")
-    endemic = [each for each in analyse_spatial(case).equilibria if each.kind == "endemic"]
-    assert max(np.abs(Frozen(case, 0.0).rate(each.profile)).max() for each in endemic) < 1e-9
+    endemic = [each for each in in_space(case).equilibria if each.kind == "endemic"]
+    assert max(np.abs(Problem(case, 0.0).rate(each.profile)).max() for each in endemic) < 1e-9
     assert [each.verdict for each in endemic if np.ptp(each.profile[:, 1]) < 0.01] == ["unstable"] * 2
     assert "stable" in [each.verdict for each in endemic if np.ptp(each.profile[:, 1]) > 0.1]
 
@@ -87,7 +88,7 @@ def test_a_turing_unstable_state_leads_to_a_stable_pattern():
 def test_r0_of_one_is_marginal():
     parameters = {"Lambda": "1 + x", "mu": 1, "sigma": 1, "beta": 2}
     case = make_case("si-standard", domain=LINE, parameters=parameters, diffusion={"S": 1, "I": 1})
-    assert verdicts(analyse_spatial(case)) == [("disease-free", "marginal")]
+    assert verdicts(in_space(case)) == [("disease-free", "marginal")]
 
 
 def test_imported_infection_leaves_no_disease_free_state():
@@ -98,7 +99,7 @@ def test_imported_infection_leaves_no_disease_free_state():
         diffusion={"S": 1, "I": 1},
         boundary={"left": {"I": 0.1}},
     )
-    found = analyse_spatial(case)
+    found = in_space(case)
     assert (found.R0, verdicts(found)) == (None, [("endemic", "stable")])
     assert found.equilibria[0].state["I"] == pytest.approx(0.1 / 2)  # what enters dies at the rate 2
 
@@ -112,10 +113,10 @@ def test_imported_infection_leaves_no_disease_free_state():
     ],
 )
 def test_the_methods_for_large_meshes_agree_with_dense_ones(monkeypatch, case):
-    dense = analyse_spatial(case())
+    dense = in_space(case())
     monkeypatch.setattr(growth, "MOST_DENSE", 0)
-    monkeypatch.setitem(linear._SMALL, 2, 100)
-    large = analyse_spatial(case())
+    monkeypatch.setitem(solving._SMALL, 2, 100)
+    large = in_space(case())
     assert verdicts(large) == verdicts(dense)
     for ours, theirs in zip(large.equilibria, dense.equilibria, strict=True):
         np.testing.assert_allclose(ours.profile, theirs.profile, atol=1e-7)
@@ -147,7 +148,7 @@ def test_lombardy():
         diffusion={"S": 0.5, "I": 0.5},
         initial={"S": "population", "I": 0.01},
     )
-    found, people = analyse_spatial(case), mesh.point_fields["population"]
+    found, people = in_space(case), mesh.point_fields["population"]
     local = (0.1 + 0.3 * people / (people + 1000)) / 0.2
     assert mesh.node_measures @ local / mesh.measure < found.R0 < local.max()
     assert np.argmax(found.risk) in mesh.cells[mesh.regions["Milano"]]
@@ -174,17 +175,17 @@ def test_a_continuum_of_steady_states_is_listed_once():
         boundary={"left": {"B": {"fixed": 1}}},
         initial={"S": 1},
     )
-    assert [each.family for each in analyse_spatial(case).equilibria] == [True]
+    assert [each.family for each in in_space(case).equilibria] == [True]
 
 
 def test_the_saddle_of_a_backward_bifurcation():
-    found = analyse_spatial(closed("(0.6 + 0.02*x)*S*I*(1 + 8*I)"))
+    found = in_space(closed("(0.6 + 0.02*x)*S*I*(1 + 8*I)"))
     assert found.R0 < 1
     assert verdicts(found) == [("disease-free", "stable"), ("endemic", "unstable"), ("endemic", "stable")]
 
 
 def test_incidence_with_an_infinite_slope_always_invades():
-    found = analyse_spatial(closed("(0.6 + 0.02*x)*S*sqrt(I)"))
+    found = in_space(closed("(0.6 + 0.02*x)*S*sqrt(I)"))
     assert (found.R0, found.disease_free.verdict) == (np.inf, "unstable")
 
 
@@ -195,7 +196,7 @@ def test_growth_when_compartments_differ_a_thousandfold(monkeypatch):
         parameters={"Lambda": "40*(1 + x/1e6)", "mu": 4e-5, "sigma": 0.2, "beta": 1e-6, "alpha": 1},
         diffusion={"S": 1e6, "I": 1e6},
     )
-    endemic = analyse_spatial(case).equilibria[-1]
+    endemic = in_space(case).equilibria[-1]
     monkeypatch.setattr(growth, "MOST_DENSE", 0)
-    found = growth.rightmost(Frozen(case, 0.0), endemic.profile)
+    found = growth.rightmost(Problem(case, 0.0), endemic.profile)
     assert found.value.real == pytest.approx(endemic.growth, rel=1e-4)

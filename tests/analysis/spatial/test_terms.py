@@ -8,10 +8,10 @@ from scipy.special import jn_zeros, lambertw
 from skfem.helpers import dot, grad
 
 from fem_epi import Mesh, make_case
-from fem_epi.analysis.spatial.analysis import analyse_spatial, spatial_R0
-from fem_epi.analysis.spatial.frozen import Frozen
+from fem_epi.analysis.problem.problem import Problem
 from fem_epi.analysis.spatial.growth import rightmost
 from fem_epi.domain import shapes
+from tests.analysis.local_cases import in_space, spatial_R0
 
 LINE = {"interval": [0, 1], "cells": 60}
 SQUARE = {"rectangle": [[0, 0], [1, 1]], "cells": [16, 16]}
@@ -43,7 +43,7 @@ def test_a_fixed_boundary(domain, eigenvalue, tolerance):
 
 
 def test_steady_states_keep_their_fixed_values():
-    found = analyse_spatial(sis(boundary={"left": {"S": {"fixed": 2}}, **HOSTILE}))
+    found = in_space(sis(boundary={"left": {"S": {"fixed": 2}}, **HOSTILE}))
     free, endemic = (each.profile for each in found.equilibria)
     x, q = np.linspace(0, 1, 61), 0.1**-0.5
     np.testing.assert_allclose(free[:, 0], 1 + np.cosh(q * (1 - x)) / np.cosh(q), atol=1e-4)
@@ -51,7 +51,7 @@ def test_steady_states_keep_their_fixed_values():
 
 
 def test_infection_held_at_a_boundary_is_an_import():
-    found = analyse_spatial(sis(boundary={"left": {"I": {"fixed": 0.1}}}))
+    found = in_space(sis(boundary={"left": {"I": {"fixed": 0.1}}}))
     assert (found.R0, [each.kind for each in found.equilibria]) == (None, ["endemic"])
 
 
@@ -59,7 +59,7 @@ def test_infection_held_at_a_boundary_is_an_import():
     ("boundary", "expected"), [({"right": {"I": {"outflow": True}}}, 1.5216660657), (HOSTILE, 1.1485625716)]
 )
 def test_advection(boundary, expected):
-    found = analyse_spatial(sis(advection={"I": [0.5]}, boundary=boundary))
+    found = in_space(sis(advection={"I": [0.5]}, boundary=boundary))
     assert pytest.approx(expected, rel=1e-6) == found.R0
     assert verdicts(found) == ["unstable", "stable"]
 
@@ -71,7 +71,7 @@ def test_a_long_river_washes_out_what_grows_as_it_is_carried(speed, verdict):
     river = {"interval": [0, 40], "cells": 800}
     case = sis(river, advection={"I": [speed]}, boundary=HOSTILE)
     assert spatial_R0(case) == pytest.approx(3 / (1 + speed**2 / 0.4 + 0.1 * (np.pi / 40) ** 2), rel=1e-4)
-    found = rightmost(Frozen(case, 0.0), case.initial * [1, 0])
+    found = rightmost(Problem(case, 0.0), case.initial * [1, 0])
     assert found.verdict == verdict
     up, down = 0.1 / 0.05**2 + speed / 0.1, 0.1 / 0.05**2 - speed / 0.1  # the mesh's tridiagonal matrix
     rate = 2 - up - down + 2 * np.sqrt(up * down) * np.cos(np.pi / 800)
@@ -80,7 +80,7 @@ def test_a_long_river_washes_out_what_grows_as_it_is_carried(speed, verdict):
 
 @pytest.mark.slow
 def test_an_outbreak_downstream_is_foretold():
-    found = analyse_spatial(sis(advection={"I": [1]}, boundary=HOSTILE), with_elasticities=False)
+    found = in_space(sis(advection={"I": [1]}, boundary=HOSTILE), explained=False)
     assert (verdicts(found), "outbreak downstream" in found.notes[0]) == (["stable"], True)
 
 
@@ -100,7 +100,7 @@ def test_people_who_mix_fast_in_proportion_to_a_density(rate):
         diffusion={"S": moves, "I": moves},
         initial={"S": 1},
     )
-    found, x = analyse_spatial(case), case.mesh.points[:, 0]
+    found, x = in_space(case), case.mesh.points[:, 0]
     assert pytest.approx(3 / (1 - np.exp(-3)) - 1, rel=1e-4) == found.R0  # the mean of beta over the people
     np.testing.assert_allclose(found.disease_free.profile[:, 0], 3 * np.exp(3 * x) / np.expm1(3), rtol=1e-3)
     assert verdicts(found) == ["unstable", "stable"]
@@ -117,7 +117,7 @@ def test_cross_diffusion_with_a_band_of_growing_modes(length, verdict):
         cross_diffusion={"S": {"I": "2*S"}},
         initial={"S": 0.34, "I": 0.24},
     )
-    states = analyse_spatial(case).equilibria
+    states = in_space(case).equilibria
     (even,) = (each for each in states if np.allclose(each.profile, [0.3387548450, 0.2361589839]))
     assert even.verdict == verdict  # the band is from 0.24 to 1.85
 
@@ -125,16 +125,14 @@ def test_cross_diffusion_with_a_band_of_growing_modes(length, verdict):
 @pytest.mark.slow
 def test_a_form_from_python():
     form = skfem.BilinearForm(lambda u, v, _: 0.1 * dot(grad(u), grad(v)) + 0.5 * grad(u)[0] * v)
-    found = analyse_spatial(sis(d=0, forms={"I": form}, boundary=HOSTILE))
+    found = in_space(sis(d=0, forms={"I": form}, boundary=HOSTILE))
     assert (pytest.approx(1.1485625716, rel=1e-6), ["unstable", "stable"]) == (found.R0, verdicts(found))
 
 
 @pytest.mark.slow
 def test_a_kernel():
     far = {"of": "I", "kernel": "exp(-r/reach)/0.4"}
-    found = analyse_spatial(
-        sis(d=0, force="b*far", couplings={"far": far}, parameters={"b": 2, "reach": 0.2})
-    )
+    found = in_space(sis(d=0, force="b*far", couplings={"far": far}, parameters={"b": 2, "reach": 0.2}))
     wave = brentq(lambda k: 0.2 * k * np.tan(k / 2) - 1, 0.1, 3.1)
     assert pytest.approx(2 / (1 + (0.2 * wave) ** 2), rel=1e-6) == found.R0
     np.testing.assert_allclose(found.risk, np.cos(wave * np.linspace(-0.5, 0.5, 61)), atol=1e-3)
@@ -159,7 +157,7 @@ def test_pieces_that_commuters_join_have_one_r0(tmp_path):
     trips.write_text("origin,destination,count\nA,A,8\nA,B,2\nB,B,1\nC,C,1\n")
     met = {"of": "I", "among": "S + I", "commuting": str(trips)}
     beta = {"regions": {"A": 2, "B": 0.5, "C": 0.7}}
-    found = analyse_spatial(sis(mesh, force="beta*met", couplings={"met": met}, parameters={"beta": beta}))
+    found = in_space(sis(mesh, force="beta*met", couplings={"met": met}, parameters={"beta": beta}))
     shares = np.array([[0.8, 0.2], [0, 1]])
     patches = np.diag([2, 0.5]) @ shares / shares.sum(axis=0) @ shares.T
     assert [piece.R0 for piece in found.pieces] == pytest.approx([max(np.linalg.eigvals(patches)), 0.7])
@@ -171,7 +169,7 @@ def test_pieces_that_commuters_join_have_one_r0(tmp_path):
 @pytest.mark.slow
 def test_a_delay_is_judged_only_where_its_feedback_is_positive(beta):
     case = sis(force=f"{beta}*past", couplings={"past": {"of": "I", "delay": 2}}, boundary=HOSTILE)
-    found, loss = analyse_spatial(case), 1 + 0.1 * np.pi**2
+    found, loss = in_space(case), 1 + 0.1 * np.pi**2
     free, *endemic = found.equilibria
     assert pytest.approx(beta / loss, rel=1e-6) == found.R0
     assert free.verdict == ("unstable" if beta > loss else "stable")
@@ -191,5 +189,5 @@ def test_a_latent_stage_that_a_delay_empties():
         diffusion={"S": 1, "E": 0, "I": 0.1},
         initial={"S": 1},
     )
-    found = analyse_spatial(case)
+    found = in_space(case)
     assert (pytest.approx(1.129103903, rel=1e-6), "unstable") == (found.R0, found.disease_free.verdict)

@@ -90,4 +90,4 @@ def test_the_first_line_warns_of_an_outbreak_before_vaccination_is_done():
     table = model("S I R", "I", "S -> I: 0.01*S*I", "I -> R: 0.2*I", "S -> R: 0.001*S")
     result = stability(case(table, {}, {"S": 99, "I": 1}))
     assert (result.R0, result.initial_R) == pytest.approx((0, 5))
-    assert "up to 5, so an outbreak can come first" in result.summary
+    assert "start has a reproduction number of 5, so an outbreak can come first" in result.summary

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from fem_epi.analysis.ordering import elimination_ranks
-from fem_epi.analysis.spatial.multigrid import Solve, cycle
-from fem_epi.analysis.spatial.operators import EPSILON, Layout, Operator
+from fem_epi.analysis.linear.multigrid import Solve, cycle
+from fem_epi.analysis.linear.operators import EPSILON, Layout, Operator
+from fem_epi.analysis.linear.ordering import elimination_ranks
 from fem_epi.arrays import Indices
 
 # Unknowns by dimension: up to which factors pay for two solves, and up to which they pay for dozens.
@@ -132,7 +132,9 @@ def _order(matrix: sparse.csr_array, layout: Layout) -> Indices | None:
     if neighbours.mean() > _NEIGHBOURS[layout.dimension]:  # a flow reaches beyond the mesh's edges
         return None
     moves = (neighbours + np.bincount(entries.col[apart], minlength=layout.size)) > 0
-    return np.argsort(moves * (1 + elimination_ranks(layout.mesh)[layout.nodes]), kind="stable")
+    return np.argsort(
+        moves * (1 + elimination_ranks(layout.mesh)[layout.mesh.sites.nodes[layout.nodes]]), kind="stable"
+    )
 
 
 def _factors(matrix: sparse.csr_array, ordering: str) -> Solve:

@@ -11,7 +11,6 @@ from fem_epi.model.functions import Absolute, Comparison, Extreme
 from fem_epi.model.model import Model
 from fem_epi.model.program import Program
 
-ON_A_JUMP = "A rate jumps here, so there is no Jacobian to judge by. Run the case from nearby to see."
 Rates = tuple[sympy.Expr, ...]
 _MOST_PIECES = 16
 _TRACE = sympy.Float(1e-200)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fem_epi.analysis.spatial.arnoldi import Problem, Ritz
-from fem_epi.analysis.spatial.exclusion import Box, Unsearched
-from fem_epi.analysis.spatial.linear import Singular
-from fem_epi.analysis.spatial.operators import Operator
+from fem_epi.analysis.linear.arnoldi import Pencil, Ritz
+from fem_epi.analysis.linear.exclusion import Box, Unsearched
+from fem_epi.analysis.linear.operators import Operator
+from fem_epi.analysis.linear.solving import Singular
 from fem_epi.arrays import Floats
 
 MOST_SHARP = 12_000  # unknowns, above which factors are dear and three digits of a growth rate must do
@@ -32,7 +32,7 @@ class Rightmost:
     def __init__(self, operator: Operator, zero: float, bounds: Floats, known: Ritz) -> None:
         layout = operator.layout
         start = np.random.default_rng(0).standard_normal(layout.size) / np.sqrt(layout.weights)
-        self.problem = Problem(operator, operator.diagonal_operator(), start, zero)
+        self.pencil = Pencil(operator, operator.diagonal_operator(), start, zero)
         self._right, self._top = map(float, bounds)
         self._tolerance = 1e-3 if layout.size > MOST_SHARP and layout.dimension > 1 else 1e-5
         self._size, self._known = layout.size, known
@@ -69,7 +69,7 @@ class Rightmost:
         return None
 
     def _settle_rate(self) -> bool:
-        most, line = len(self.problem.runs) + np.clip(_RATE_WORK / self._size, *_RATE_SHIFTS), None
+        most, line = len(self.pencil.runs) + np.clip(_RATE_WORK / self._size, *_RATE_SHIFTS), None
         while np.isfinite(self._line):
             if line != self._line:
                 places = self._places(line := self._line)
@@ -78,22 +78,22 @@ class Rightmost:
         return False
 
     def _places(self, left: float) -> Unsearched:
-        return Unsearched(Box(left, self._right, 0.0, self._top), self._size, self.problem.zero)
+        return Unsearched(Box(left, self._right, 0.0, self._top), self._size, self.pencil.zero)
 
     def _advance(self, places: Unsearched, most_runs: float) -> bool:
         """False once nothing is left to search, or no run can be afforded."""
-        runs = self.problem.runs
+        runs = self.pencil.runs
         places.narrow(runs)
         return bool(places.hull) and len(runs) < most_runs and self._look(places.next_shift(runs))
 
     def _look(self, shift: complex) -> bool:
         """One run, and more for an eigenvalue that beats those known. False if it could not be made."""
         try:
-            found = self.problem.near(shift)
+            found = self.pencil.near(shift)
         except Singular:
             return False
         if found and self._leader.least < found.least <= self._right:
-            found = self.problem.sharpened(found, self._tolerance)
+            found = self.pencil.sharpened(found, self._tolerance)
             is_hint = found and found.least > 0 and found.error > _SURE * found.least
             if found and not is_hint and self._leader.least < found.least <= self._right:
                 self.best = found

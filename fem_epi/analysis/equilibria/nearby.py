@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from fem_epi.analysis.uniform.kinetics import Kinetics, kernels, scales
+from fem_epi.analysis.linear.dense import kernels
+from fem_epi.analysis.linear.solving import Singular
+from fem_epi.analysis.problem.kinetics import Kinetics, scales
+from fem_epi.analysis.problem.newton import Map, newton
 from fem_epi.arrays import Floats, Mask
 
 _ROUNDING = 1e-13
@@ -10,24 +13,29 @@ _ROUNDING = 1e-13
 
 @np.errstate(all="ignore")
 def corrected(kinetics: Kinetics, state: Floats, free: Mask, rows: Floats, targets: Floats) -> Floats:
-    """Newton's iteration on the `free` compartments, which also keeps rows @ state = targets."""
-    state, last = state.copy(), np.inf
-    for _ in range(60):
-        sizes = scales(np.abs(state))
-        matrix = np.vstack([kinetics.jacobian(state), rows])[:, free] * sizes[free]
-        residual = np.concatenate([kinetics.rates(state), rows @ state - targets])
-        if not (free.any() and np.isfinite(residual).all() and np.isfinite(matrix).all()):
-            break
-        weights = np.abs(matrix).max(axis=1)
+    """Runs Newton's method on the `free` compartments, in least squares, keeping rows @ state = targets."""
+
+    def residual(x: Floats) -> Floats:
+        return np.concatenate([kinetics.rates(x), rows @ x - targets])
+
+    def solver(x: Floats) -> Map:
+        units = np.diag(scales(np.abs(x)))[:, free]
+        matrix = np.vstack([kinetics.jacobian(x), rows]) @ units
+        if not (np.isfinite(matrix).all() and np.isfinite(residual(x)).all()):
+            raise Singular("a rate is not finite")
+        weights = np.abs(matrix).max(axis=1, initial=0)
         weights[weights == 0] = np.inf
-        step = np.linalg.lstsq(matrix / weights[:, None], -residual / weights, rcond=1e-14)[0]
-        length = float(np.abs(step).max())
-        if length >= last and length < 1e-3:  # only rounding is left
-            break
-        state[free] += step * sizes[free]
-        if (last := length) < 1e-15:
-            break
-    return state
+        return lambda load: units @ np.linalg.lstsq(matrix / weights[:, None], load / weights, rcond=1e-14)[0]
+
+    return newton(
+        residual,
+        solver,
+        state,
+        scale=lambda x: scales(np.abs(x)),
+        tolerance=1e-15,
+        most_steps=60,
+        damped=False,
+    ).x
 
 
 def is_equilibrium(kinetics: Kinetics, state: Floats) -> bool:

@@ -7,16 +7,22 @@ import numpy as np
 import sympy
 from scipy.sparse.csgraph import connected_components
 
-from fem_epi.analysis.reproduction.next_generation import split
-from fem_epi.analysis.spatial.arnoldi import Problem
-from fem_epi.analysis.spatial.frozen import BOUNDLESS, Frozen
-from fem_epi.analysis.spatial.linear import Singular, solver
-from fem_epi.analysis.spatial.operators import EPSILON, Operator
-from fem_epi.analysis.spatial.pivots import by_pivots, is_cooperative, is_well_conditioned
+from fem_epi.analysis.linear.arnoldi import Pencil
+from fem_epi.analysis.linear.operators import EPSILON, Operator
+from fem_epi.analysis.linear.pivots import by_pivots, is_cooperative, is_well_conditioned
+from fem_epi.analysis.linear.solving import Singular, solver
+from fem_epi.analysis.problem.next_generation import mend, split, without_infection
+from fem_epi.analysis.problem.problem import BOUNDLESS, Problem
+from fem_epi.analysis.remarks import Undefined, Why
+from fem_epi.analysis.reproduction.carriers import counted
 from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.errors import SolverError
 
 _SOUGHT, _ACCEPTED = 1e-10, 1e-6  # relative errors of R0
+
+
+class _Multiplies(Exception):
+    """The infected multiply without any new infection."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,49 +32,57 @@ class Principal:
     by_piece: Floats
     right: Floats | None
     left: Floats | None
+    steep: bool = False  # whether the incidence has an infinite slope
 
     @property
     def value(self) -> float:
         return float(self.by_piece.max())
 
 
-def new_infections(frozen: Frozen) -> list[sympy.Expr]:
+def new_infections(problem: Problem) -> list[sympy.Expr]:
     """The rate into each compartment."""
-    rates = dict(zip(frozen.infected, split(frozen.case.model).new_infections, strict=True))
-    return [rates.get(index, sympy.S.Zero) for index in range(frozen.width)]
+    rates = dict(zip(problem.infected, split(problem.case.model).new_infections, strict=True))
+    return [rates.get(index, sympy.S.Zero) for index in range(problem.width)]
 
 
-def operators(frozen: Frozen, state: Floats) -> tuple[Operator, Operator]:
+def operators(problem: Problem, state: Floats) -> tuple[Operator, Operator]:
     """F and V."""
-    new = new_infections(frozen)
-    others = [rate - part for rate, part in zip(frozen.case.sources, new, strict=True)]
-    transitions = frozen.linearised(others, state, frozen.infected) * -1.0
-    return frozen.linearised(new, state, frozen.infected, moving=False), transitions
+    new = new_infections(problem)
+    others = [rate - part for rate, part in zip(problem.case.sources, new, strict=True)]
+    transitions = problem.linearised(others, state, problem.infected) * -1.0
+    return problem.linearised(new, state, problem.infected, moving=False), transitions
 
 
-def principal(frozen: Frozen, state: Floats, with_left: bool = False) -> Principal:
-    new, transitions = operators(frozen, state)
-    steep = (
-        infection_slopes(frozen, state, np.inf).max(axis=(1, 2)) > BOUNDLESS
-    )  # as a root of the infected is
-    pieces = frozen.by_piece(new.layout)
+def principal(problem: Problem, state: Floats, with_left: bool = False) -> Principal:
+    """Solves for R0 at a state without infection. Raises `Undefined` if no eigenvalue need be principal."""
+    new, transitions = operators(problem, state)
+    blocks = infection_slopes(problem, state, np.inf)
+    if blocks.min() < -1e-12 * np.abs(blocks).max(where=blocks < BOUNDLESS, initial=0):
+        raise Undefined(Why.NEGATIVE())
+    steep = (blocks.max(axis=(1, 2)) > BOUNDLESS)[new.layout.nodes] | (
+        new @ np.ones(new.layout.size) > BOUNDLESS
+    )
+    pieces = problem.by_piece(new.layout)
     values, right = np.zeros(len(pieces)), np.zeros(new.layout.size)
 
     def on_piece(kept: Indices, adjoint: bool = False) -> tuple[float, Floats | float]:
         gains, losses = new.restricted(kept), transitions.restricted(kept)
-        if not frozen.drifts(gains.layout):
-            return _perron(gains, losses, adjoint, None if adjoint else frozen.resting_density(gains.layout))
+        if not problem.drifts(gains.layout):
+            return _perron(gains, losses, adjoint, None if adjoint else problem.resting_density(gains.layout))
         with suppress(SolverError):
             return _perron(gains, losses, adjoint, checked=True)
-        return _against_a_flow(gains, frozen.upwinded(losses * -1.0, state) * -1.0)
+        return _against_a_flow(gains, problem.upwinded(losses * -1.0, state) * -1.0)
 
     for piece, kept in enumerate(pieces):
-        if steep[new.layout.nodes[kept]].any():
+        if steep[kept].any():
             values[piece] = np.inf
         elif len(kept):
-            values[piece], right[kept] = on_piece(kept)
+            try:
+                values[piece], right[kept] = on_piece(kept)
+            except _Multiplies:
+                raise Undefined(Why.MULTIPLIES(mend=mend(problem.case.model))) from None
     if not 0 < values.max() < np.inf or not right[pieces[np.argmax(values)]].any():
-        return Principal(values, None, None)
+        return Principal(values, None, None, bool(steep.any()))
     if not with_left:
         return Principal(values, right, None)
     kept, left = pieces[np.argmax(values)], np.zeros_like(right)
@@ -76,24 +90,30 @@ def principal(frozen: Frozen, state: Floats, with_left: bool = False) -> Princip
     return Principal(values, right, left * new.layout.weights)
 
 
-def is_negative(frozen: Frozen, state: Floats) -> bool:
-    """Whether new infections have a negative rate somewhere, so that no eigenvalue need be principal."""
-    blocks = infection_slopes(frozen, state, 0.0)
-    return bool(blocks.min() < -1e-12 * np.abs(blocks).max())
+def at_the_start(problem: Problem, rest: Floats) -> float | None:
+    """Returns the same number for the initial population; None if that is the state `rest` already."""
+    start = without_infection(problem.case.model, problem.start, problem.reaction_laws)
+    if start.any() and not np.allclose(start, rest, rtol=1e-6, atol=0):
+        with suppress(SolverError, Undefined):
+            counting, start, _ = counted(problem, np.maximum(start, 0))
+            return value if np.isfinite(value := principal(counting, start).value) else None
+    return None
 
 
-def is_washed_out(frozen: Frozen, state: Floats) -> bool:
+def is_washed_out(problem: Problem, state: Floats) -> bool:
     """Whether a flow carries the infected, who would multiply somewhere if they stayed."""
-    if not any(term.carries and term.compartment in frozen.case.model.infected for term in frozen.case.terms):
+    if not any(
+        term.carries and term.compartment in problem.case.model.infected for term in problem.case.terms
+    ):
         return False
-    blocks = frozen.slopes(frozen.as_local(frozen.case.model.reactions), state)
-    return bool(np.linalg.eigvals(blocks[:, frozen.infected][:, :, frozen.infected]).real.max() > 0)
+    blocks = problem.slopes(problem.as_local(problem.case.model.reactions), state)
+    return bool(np.linalg.eigvals(blocks[:, problem.infected][:, :, problem.infected]).real.max() > 0)
 
 
-def infection_slopes(frozen: Frozen, state: Floats, infinite: float) -> Floats:
-    return frozen.slopes(frozen.as_local(new_infections(frozen)), state, infinite=infinite)[
-        :, :, frozen.infected
-    ]
+def infection_slopes(problem: Problem, state: Floats, infinite: float) -> Floats:
+    """Returns the entries of F at each site, with couplings taken on the spot; 0 where nobody can be."""
+    slopes = problem.slopes(problem.as_local(new_infections(problem)), state, infinite=infinite)
+    return np.where(problem.live[:, :, None] & problem.live[:, None], slopes, 0)[:, :, problem.infected]
 
 
 def _perron(
@@ -108,21 +128,21 @@ def _perron(
     transitions = _with_exits(transitions, trapped)
     if adjoint:
         new, transitions = new.adjoint(), transitions.adjoint()
-    problem = Problem(new, transitions, np.ones(new.layout.size))
+    pencil = Pencil(new, transitions, np.ones(new.layout.size))
     try:
         solve = solver(transitions)
-        stay = solve(problem.start)
+        stay = solve(pencil.start)
         if stay.min() < -0.1 * np.abs(stay).max():
             if checked:
                 raise Singular("a flow hides the signs")
-            return np.inf, 0.0  # the infected multiply without any new infection
-        found = None if density is None else problem.shaped_like(density, solve, _SOUGHT / 10)
-        found = found or problem.sharpened(problem.outermost(solve, _SOUGHT / 10), _SOUGHT)
+            raise _Multiplies
+        found = None if density is None else pencil.shaped_like(density, solve, _SOUGHT / 10)
+        found = found or pencil.sharpened(pencil.outermost(solve, _SOUGHT / 10), _SOUGHT)
     except Singular as error:
         raise SolverError(f"R0 could not be computed ({error}). Try a coarser mesh.") from error
     if found is None or found.error > _ACCEPTED * found.value.real:
         raise SolverError("R0 did not converge. Try another mesh.")
-    if checked and not is_well_conditioned(problem, found):
+    if checked and not is_well_conditioned(pencil, found):
         raise SolverError("R0 is too sensitive to rounding.")
     return float(found.value.real), (found.vector / found.vector[np.argmax(np.abs(found.vector))]).real
 

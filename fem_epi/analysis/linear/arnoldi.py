@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_epi.analysis.spatial.linear import Singular, solver
-from fem_epi.analysis.spatial.multigrid import Solve
-from fem_epi.analysis.spatial.operators import Operator
+from fem_epi.analysis.linear.multigrid import Solve
+from fem_epi.analysis.linear.operators import Operator
+from fem_epi.analysis.linear.solving import Singular, solver
 from fem_epi.arrays import Floats
 
 _STEPS = 40
@@ -45,7 +45,7 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Pencil:
     """Eigenvalues within `zero` of 0 are passed over. `runs` has one entry for each shift tried."""
 
     A: Operator

@@ -97,7 +97,14 @@ class Operator:
         local, movement = self.local - other.local, self.movement - other.movement
         return replace(self, local=local, movement=movement, distant=distant)
 
-    def diagonal_operator(self, entries: Floats | float = 1.0) -> "Operator":
+    def dense(self) -> Floats:
+        """Returns all of it as an array."""
+        matrix = self.matrix.toarray()
+        if self.distant is not None:
+            matrix += np.column_stack([self.distant @ unit for unit in np.eye(len(matrix))])
+        return matrix
+
+    def diagonal_operator(self, entries: Any = 1.0) -> "Operator":
         """One on the same unknowns; by default the identity."""
         local = sparse.diags_array(entries * np.ones(self.layout.size), format="csr")
         return replace(self, local=local, movement=sparse.csr_array(local.shape), distant=None)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fem_epi.analysis.spatial.arnoldi import Problem, Ritz
-from fem_epi.analysis.spatial.linear import Singular, is_factorable
-from fem_epi.analysis.spatial.operators import EPSILON, Operator
+from fem_epi.analysis.linear.arnoldi import Pencil, Ritz
+from fem_epi.analysis.linear.operators import EPSILON, Operator
+from fem_epi.analysis.linear.solving import Singular, is_factorable
 from fem_epi.arrays import Floats
 
 _SHARP = 1e-7  # the relative error that bisection leaves
@@ -21,9 +21,9 @@ _MOST_DOUBLINGS = 60
 _RINGS = 3  # of nodes around a negative weight
 
 
-def is_well_conditioned(problem: Problem, found: Ritz) -> bool:
+def is_well_conditioned(pencil: Pencil, found: Ritz) -> bool:
     """Whether the adjoint problem has the same eigenvalue, with an eigenvector that is not orthogonal."""
-    adjoint = Problem(problem.A.adjoint(), problem.B.adjoint(), problem.start, problem.zero)
+    adjoint = Pencil(pencil.A.adjoint(), pencil.B.adjoint(), pencil.start, pencil.zero)
     distance = 2 * found.error + _BESIDE * abs(found.value)
     try:
         left = adjoint.near(found.value + distance)
@@ -32,7 +32,7 @@ def is_well_conditioned(problem: Problem, found: Ritz) -> bool:
         return False
     if left is None or abs(left.value - found.value) > distance / 10 + 2 * (left.error + found.error):
         return False
-    weights = problem.A.layout.weights
+    weights = pencil.A.layout.weights
     sizes = [np.sqrt(weights @ np.abs(vector) ** 2) for vector in (left.vector, found.vector)]
     return bool(_ILL_CONDITIONED * abs(weights @ (left.vector * found.vector)) > sizes[0] * sizes[1])
 
