@@ -23,9 +23,12 @@ def jacobian_program(program: Program, names: Sequence[str]) -> Program:
     return chain.result.giving([row.get(column, chain.zero) for row in rows for column in range(len(names))])
 
 
-def directional_program(program: Program, changes: Mapping[str, str]) -> Program:
-    """Returns a program for each output's change, when each input changes by the one that `changes` names."""
-    chain = _Chain(program)
+def directional_program(program: Program, changes: Mapping[str, str], linear: bool = False) -> Program:
+    """Returns a program for each output's change, when each input changes by the one that `changes` names.
+
+    A Krylov method needs it to be `linear`: then a kink takes one fixed side, and an infinite slope is 0.
+    """
+    chain = _Chain(program, linear)
     rows = chain.tangents({name: {0: chain.result.input(change)} for name, change in changes.items()})
     return chain.result.giving([row.get(0, chain.zero) for row in rows])
 
@@ -50,8 +53,8 @@ def vanishing(program: Program, zeros: Sequence[str]) -> Mask:
 class _Chain:
     """Adds the steps of the chain rule to a copy of a program."""
 
-    def __init__(self, program: Program) -> None:
-        self.program, self.result = program, program.copy()
+    def __init__(self, program: Program, linear: bool = False) -> None:
+        self.program, self.result, self.linear = program, program.copy(), linear
         self.step, self.constant = self.result.step, self.result.constant
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 
@@ -84,9 +87,11 @@ class _Chain:
         total: Tangent = {}
         for index, tangent in enumerate(inner):
             if tangent:
-                total = self._sum(
-                    total, self._scaled(tangent, self._partial(slot, operation, arguments, index))
-                )
+                slope = self._partial(slot, operation, arguments, index)
+                if self.linear and operation in ("pow", "sqrt"):
+                    finite = self.step("lt", self.step("abs", slope), self.constant(1e300))
+                    slope = self.step("where", finite, slope, self.zero)
+                total = self._sum(total, self._scaled(tangent, slope))
         return total
 
     def _partial(self, slot: int, operation: str, arguments: tuple[int, ...], index: int) -> int:
@@ -125,7 +130,8 @@ class _Chain:
         takes_left = self.step("lt", *((left, right) if operation == "min" else (right, left)))
 
         def chosen(a: int, b: int) -> int:
-            return self.step("where", tied, self.step(operation, a, b), self.step("where", takes_left, a, b))
+            plain = self.step("where", takes_left, a, b)
+            return plain if self.linear else self.step("where", tied, self.step(operation, a, b), plain)
 
         return self._paired(chosen, first, second)
 
