@@ -127,7 +127,7 @@ def _print(result: "Sweep") -> None:
 
 
 def _number(point: "Stability") -> str:
-    from fem_epi.analysis.wording.figures import rounded
+    from fem_epi.words import rounded
 
     error = point.periodic.error if point.periodic else point.R0_doubt
     return "-" if point.leading_R0 is None else rounded(point.leading_R0, error, 7)

@@ -6,8 +6,8 @@ from fem_epi.analysis.global_stability.region import Region, feasible_region
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.global_stability.statements import CERTIFICATE, NOT_ESTABLISHED, THEOREM, Report, stated
 from fem_epi.analysis.global_stability.volterra_lyapunov import NONE, STRICT, Weights, find_weights
+from fem_epi.analysis.problem.tallies import acting_part
 from fem_epi.analysis.results import Equilibrium, Stability
-from fem_epi.analysis.uniform.tallies import acting_part
 from fem_epi.case.case import Case
 from fem_epi.model.lyapunov import read_functionals
 

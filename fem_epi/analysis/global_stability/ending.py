@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_epi.analysis.equilibria.disease_free import grows, settled
 from fem_epi.analysis.equilibria.finding import as_root
+from fem_epi.analysis.equilibria.resting import grows, settled
 from fem_epi.analysis.global_stability.nearby import EquilibriumSearch
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED, OBSERVED, Report, point, stated
-from fem_epi.analysis.uniform.kinetics import Kinetics
-from fem_epi.analysis.uniform.linearisation import Linearisation
+from fem_epi.analysis.problem.kinetics import Kinetics
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.uniform.linearisation import about
 from fem_epi.analysis.uniform.mode_check import judge
 from fem_epi.analysis.uniform.populations import Domains
 from fem_epi.arrays import Floats
@@ -84,9 +85,7 @@ def describe_ending(
     relative = gaps / _scales(found, mean)
     index = int(np.argmin(np.round((relative**2).sum(axis=1), 12)))
     end = _End(search.kinetics, mean, found[index], gaps[index], relative[index], left)
-    report = _report(setting, end, 0 < peak < np.inf) | _stability(
-        setting, search.linearisation, end, integrals
-    )
+    report = _report(setting, end, 0 < peak < np.inf) | _stability(setting, search.problem, end, integrals)
     if not setting.settled:
         report["sentence"] += " The coefficients go on changing, so this says nothing of what follows."
         return report, []
@@ -133,13 +132,13 @@ def _report(setting: Setting, end: _End, has_peak: bool) -> Report:
     }
 
 
-def _stability(setting: Setting, linearisation: Linearisation, end: _End, integrals: Integrals) -> Report:
+def _stability(setting: Setting, problem: Problem, end: _End, integrals: Integrals) -> Report:
     """Judges the equilibrium, with the mesh's eigenvalues only if they decide, matter and are cheap."""
     case, root = setting.case, as_root(end.kinetics, end.rest, searched=True)
     if not all(coupling.has_symbol for coupling in case.couplings):
         return {"stability": "undecided", "growth": None}
     try:
-        dispersion = linearisation.about(root, moving=setting.even)
+        dispersion = about(problem, root, moving=setting.even)
     except InputError:
         return {"stability": "undecided", "growth": None}
     if not setting.settled:
@@ -156,7 +155,7 @@ def _stability(setting: Setting, linearisation: Linearisation, end: _End, integr
             "growth": growth,
         }
     if end.near and len(case.mesh.points) <= _SMALL_MESH and np.isclose(case.mesh.measure, integrals.measure):
-        judged = judge(linearisation, root, Domains(case.mesh).of(case), k=0)
+        judged = judge(problem, root, Domains(case.mesh).of(case), k=0)
         if judged.verdict == "unstable":
             return {"stability": "unstable", "growth": judged.growth}
         if judged.verdict == judged.well_mixed:

@@ -8,9 +8,9 @@ from fem_epi.analysis.global_stability.functionals import Candidate, prepare
 from fem_epi.analysis.global_stability.records import BoundsRecord, FunctionalRecord
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED, Report, stated
-from fem_epi.analysis.reproduction.next_generation import split
+from fem_epi.analysis.problem.next_generation import split
+from fem_epi.analysis.problem.tallies import acting_part
 from fem_epi.analysis.reproduction.radius import spectral_radius
-from fem_epi.analysis.uniform.tallies import acting_part
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.fem.integrals import Integrals

@@ -10,9 +10,10 @@ from fem_epi.analysis.equilibria.finding import as_root
 from fem_epi.analysis.equilibria.flow_signs import FlowSigns
 from fem_epi.analysis.global_stability.sampling import with_errors
 from fem_epi.analysis.global_stability.setting import Setting
-from fem_epi.analysis.reproduction.next_generation import without_infection
-from fem_epi.analysis.uniform.kinetics import programs
-from fem_epi.analysis.uniform.linearisation import Linearisation
+from fem_epi.analysis.problem.kinetics import programs
+from fem_epi.analysis.problem.next_generation import without_infection
+from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.uniform.linearisation import about
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.expressions import TIME
 from fem_epi.model.program import Program, Value
@@ -24,8 +25,8 @@ _TRACE = 1e-11  # of the largest density; anything less is taken for 0
 
 class EquilibriumSearch:
     def __init__(self, setting: Setting) -> None:
-        self.linearisation = Linearisation(setting.case, setting.constants[TIME])
-        self.kinetics, self.model = self.linearisation.kinetics, self.linearisation.local.model
+        self.problem = Problem(setting.case, setting.constants[TIME])
+        self.kinetics, self.model = self.problem.kinetics, self.problem.mixed.case.model
         self.laws = self.kinetics.laws
         self._rates, self._slopes, _ = programs(self.kinetics.model)
 
@@ -50,7 +51,7 @@ class EquilibriumSearch:
 
     def sign(self, state: Floats) -> int:
         """Returns the sign of the well-mixed growth rate at an equilibrium."""
-        return self.linearisation.about(as_root(self.kinetics, state, searched=True), moving=False).sign(0.0)
+        return about(self.problem, as_root(self.kinetics, state, searched=True), moving=False).sign(0.0)
 
     def _from_afar(self, healthy: Floats, mean: Floats) -> Floats:
         count = min(16, max(2, 2000 // len(mean) ** 2))

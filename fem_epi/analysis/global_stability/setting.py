@@ -8,7 +8,6 @@ import sympy
 
 from fem_epi.analysis.global_stability.sampling import with_errors
 from fem_epi.analysis.uniform.routing import has_modes, keeps_constants
-from fem_epi.analysis.wording.figures import first_few
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.quantities import Steps, formulas, walk
@@ -16,6 +15,7 @@ from fem_epi.model.expressions import TIME, names_in
 from fem_epi.model.functions import derivative
 from fem_epi.model.lyapunov import supplied
 from fem_epi.model.program import Program, evaluate
+from fem_epi.words import listed
 
 
 def _last_change(case: Case) -> float:
@@ -71,7 +71,7 @@ class Setting:
             found.append("there is a flux through the boundary")
         others = [term.key for term in self.case.terms if not term.plain]
         if others := others + [f"couplings.{coupling.name}" for coupling in self.case.couplings]:
-            return [*found, f"the case has {first_few(others, 3)} beside plain diffusion"]
+            return [*found, f"the case has {listed(others, 3)} beside plain diffusion"]
         if self.case.mesh is None:
             return found
         for name, expression, value in zip(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fem_epi.analysis.spatial.multigrid import aggregates, interpolation
+from fem_epi.analysis.linear.multigrid import aggregates, interpolation
 from fem_epi.analysis.spectrum.medium import Medium
 from fem_epi.analysis.spectrum.space import Space
 from fem_epi.arrays import Floats, Indices

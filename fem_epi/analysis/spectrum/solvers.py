@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
-from fem_epi.analysis.spatial.exclusion import CHANCE
+from fem_epi.analysis.linear.exclusion import CHANCE
 from fem_epi.analysis.spectrum.pencil import Pencil
 from fem_epi.arrays import Floats
 from fem_epi.errors import SolverError

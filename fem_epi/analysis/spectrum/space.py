@@ -14,7 +14,7 @@ from itertools import combinations, product
 import numpy as np
 from scipy import sparse
 
-from fem_epi.analysis.ordering import elimination_ranks
+from fem_epi.analysis.linear.ordering import elimination_ranks
 from fem_epi.analysis.spectrum.medium import Medium
 from fem_epi.arrays import Floats, Indices, Mask
 

@@ -12,7 +12,7 @@ from fem_epi.analysis.speed.leading_edge import Front, LeadingEdge
 from fem_epi.analysis.speed.places import Land, Orbit, Places
 from fem_epi.analysis.speed.results import Heading, NoSpeed, Reason, Speed
 from fem_epi.analysis.speed.seasons import Moments
-from fem_epi.analysis.speed.wording import in_words, why_none
+from fem_epi.analysis.speed.wording import in_words
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.domain.mesh import Mesh
@@ -52,15 +52,6 @@ def front_speed(
     elif names_in(*case.expressions) & case.parameters.temporal:
         sentence += f" It holds for the rates of t = {t:g}."
     return replace(found, sentence=sentence + ("" if found.local else _on_the_start(case, mesh, moments)))
-
-
-def spreading_speed(case: Case, t: float, state: Floats) -> Speed | str:
-    """Returns the speed into a state by node, or the sentence that says why there is none."""
-    assert case.sites is not None
-    try:
-        return front_speed(case, t, state if state.ndim == 1 else case.sites.from_nodes(state))
-    except NoSpeed as missing:
-        return why_none(missing)
 
 
 def _at_rest(state: Floats) -> Orbit:
