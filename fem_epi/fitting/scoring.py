@@ -5,10 +5,11 @@ update, at one solve for each step. Only slopes that were measured can end the s
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
 from fem_epi.arrays import Floats
@@ -46,6 +47,21 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
+class _Squares:
+    """Near `means`, the data's misfit is ½·|residuals − weights·(slopes·step)|² and a constant."""
+
+    means: Floats
+    slopes: Floats
+    weights: Floats
+    residuals: Floats
+
+    @cached_property
+    def information(self) -> Floats:
+        matrix = self.weights[:, None] * self.slopes
+        return matrix.T @ matrix
+
+
+@dataclass(frozen=True, eq=False)
 class Scoring:
     """Minimises `misfit` and the priors' cost, until a step promises less than `enough`.
 
@@ -61,6 +77,7 @@ class Scoring:
     held: Floats | None = None
     adapts: bool = False
     pointless: Callable[[Estimate], bool] = lambda _: False
+    _latest: list[_Squares] = field(default_factory=list, init=False)
 
     def cost(self, at: Estimate) -> float:
         return self.misfit.cost(at.means) + self.problem.priors.cost(at.point, at.spreads)
@@ -129,30 +146,40 @@ class Scoring:
             slopes[:, still] = at.slopes[:, still]
         return replace(at, slopes=slopes, age=0)
 
-    def _system(self, at: Estimate) -> tuple[Floats, Floats]:
-        """Near the point, the cost is ½·|residuals − matrix·step|² and a constant."""
+    def _squares(self, at: Estimate) -> _Squares:
+        """The search asks again and again about one point, with other radii and spreads."""
         assert at.slopes is not None
-        priors, (residuals, weights) = self.problem.priors, self.misfit.working(at.means)
-        matrix = (weights * self.problem.link.stretch(at.means))[:, None] * at.slopes
-        return (
-            np.vstack([matrix, priors.rows(at.spreads)]),
-            np.concatenate([residuals, priors.residuals(at.point, at.spreads)]),
-        )
+        if (
+            not self._latest
+            or self._latest[0].slopes is not at.slopes
+            or self._latest[0].means is not at.means
+        ):
+            residuals, weights = self.misfit.working(at.means)
+            weights = weights * self.problem.link.stretch(at.means)
+            self._latest[:] = [_Squares(at.means, at.slopes, weights, residuals)]
+        return self._latest[0]
 
     def _step(self, at: Estimate, radius: float) -> tuple[Floats, float]:
         """Levenberg and Marquardt's step, damped until it fits the radius, and the gain that it promises."""
-        matrix, residuals = self._system(at)
-        step = self._solution(matrix, residuals, at.point, radius)
-        change = matrix @ step
-        return step, float(change @ (residuals - change / 2))
+        data, priors = self._squares(at), self.problem.priors
+        residuals = data.residuals, priors.residuals(at.point, at.spreads)
+        step = self._solution(at, residuals, at.point, radius)
+        change = np.append(data.weights * (data.slopes @ step), priors.rows(at.spreads) @ step)
+        return step, float(change @ (np.concatenate(residuals) - change / 2))
 
-    def _solution(self, matrix: Floats, residuals: Floats, point: Floats, radius: float) -> Floats:
+    def _solution(
+        self, at: Estimate, residuals: tuple[Floats, Floats], point: Floats, radius: float
+    ) -> Floats:
+        """The step from `point` that best removes the residuals of the data and of the priors."""
         room = self.problem.unknowns.lower - point, self.problem.unknowns.upper - point
         if radius <= 0:
             return np.zeros(len(point))
-        if self.held is None:
-            return _damped_solution(matrix, residuals, room, radius)
-        return _held_solution(matrix, residuals, room, radius, self.held)
+        data, priors = self._squares(at), self.problem.priors.rows(at.spreads)
+        if self.held is not None:
+            matrix = np.vstack([data.weights[:, None] * data.slopes, priors])
+            return _held_solution(matrix, np.concatenate(residuals), room, radius, self.held)
+        pull = (data.weights * residuals[0]) @ data.slopes + residuals[1] @ priors
+        return _damped_solution(data.information + priors.T @ priors, pull, room, radius)
 
     def _change(self, at: Estimate, step: Floats) -> float:
         """The typical relative change of the means; infinite if the step serves the priors."""
@@ -180,8 +207,11 @@ class Scoring:
         step = point - at.point
         surprise = link(means) - link(at.means) - at.slopes @ step
         # Each slope takes a share by its own size, so a district still ignores what does not act on it.
-        shares = (at.slopes**2 + _LEAST_SHARE * np.mean(at.slopes**2)) * step
-        slopes = at.slopes + shares * (surprise / np.maximum(shares @ step, np.finfo(float).tiny))[:, None]
+        slopes = at.slopes**2  # in place from here on, since there may be millions
+        slopes += _LEAST_SHARE * slopes.mean()
+        slopes *= step
+        slopes *= (surprise / np.maximum(slopes @ step, np.finfo(float).tiny))[:, None]
+        slopes += at.slopes
         return Estimate(point, means, at.spreads, slopes, at.age + 1)
 
     def _bend(self, at: Estimate, trial: Estimate) -> Floats:
@@ -189,19 +219,16 @@ class Scoring:
         assert at.slopes is not None
         link, step = self.problem.link, trial.point - at.point
         surprise = link(trial.means) - link(at.means) - at.slopes @ step
-        matrix, residuals = self._system(at)
-        residuals[:] = 0.0
-        residuals[: len(surprise)] = -self.misfit.working(at.means)[1] * link.stretch(at.means) * surprise
-        return self._solution(matrix, residuals, trial.point, np.abs(step).max() / 2)
+        residuals = -self._squares(at).weights * surprise, np.zeros(len(self.problem.priors.rows(at.spreads)))
+        return self._solution(at, residuals, trial.point, np.abs(step).max() / 2)
 
     def _adapted(self, at: Estimate) -> Estimate:
         """With the spreads that suit the point to which the next step leads."""
         priors = self.problem.priors
         for _ in range(5 if self.adapts and priors.ties else 0):
-            matrix = self._system(at)[0]
-            covariance = np.linalg.pinv(
-                matrix.T @ matrix + _LEAST_DAMPING * np.eye(len(at.point)), hermitian=True
-            )
+            rows = priors.rows(at.spreads)
+            triangle = _triangle(self._squares(at).information + rows.T @ rows, _LEAST_DAMPING)
+            covariance = cho_solve((triangle, False), np.eye(len(at.point)))
             ahead = at.point + self._step(at, _LONGEST_STEP)[0]
             spreads = priors.likelier_spreads(ahead, covariance, at.spreads)
             if np.allclose(spreads, at.spreads, rtol=0.02, atol=0):
@@ -224,20 +251,27 @@ def _held_solution(
     """With held·step = 0: one unknown, which has weight and room, makes up for the others."""
     if len(held) == 1:
         return np.zeros(1)
-    (below, above), identity = room, np.eye(len(held))
+    below, above = room
     pivot = np.argmax(np.abs(held) * np.clip(np.minimum(-below, above), _SHORTEST_STEP, _LONGEST_STEP))
-    free = identity[pivot] == 0
-    basis = (identity - np.outer(identity[pivot], held / held[pivot]))[:, free]
-    step = basis @ _damped_solution(matrix @ basis, residuals, (below[free], above[free]), radius)
+    free = np.arange(len(held)) != pivot
+    ratios, step = held[free] / held[pivot], np.zeros(len(held))
+    reduced = matrix[:, free] - np.outer(matrix[:, pivot], ratios)
+    step[free] = _damped_solution(
+        reduced.T @ reduced, residuals @ reduced, (below[free], above[free]), radius
+    )
+    step[pivot] = -ratios @ step[free]
     allowed = np.clip(step[pivot], below[pivot], above[pivot])
     return step if allowed == step[pivot] else step * allowed / step[pivot]
 
 
-def _damped_solution(matrix: Floats, residuals: Floats, room: tuple[Floats, Floats], radius: float) -> Floats:
-    information, pull = matrix.T @ matrix, matrix.T @ residuals
+def _triangle(information: Floats, damping: float) -> Floats:
+    return cholesky(information + np.diag(damping + _RELATIVE_DAMPING * np.diag(information)))
+
+
+def _damped_solution(information: Floats, pull: Floats, room: tuple[Floats, Floats], radius: float) -> Floats:
     damping = _LEAST_DAMPING
     while True:
-        triangle = cholesky(information + np.diag(damping + _RELATIVE_DAMPING * np.diag(information)))
+        triangle = _triangle(information, damping)
         target = solve_triangular(triangle, pull, trans="T")
         step = solve_triangular(triangle, target)
         if (step < room[0]).any() or (step > room[1]).any():
