@@ -60,11 +60,11 @@ def execute(arguments: argparse.Namespace, engine: Callable[..., "Result"] | Non
 
 def _describe(result: "Result") -> None:
     """Checks that passed are left to summary.json."""
-    from fem_epi.presentation.figures.labels import Labels
+    from fem_epi.presentation.figures.labels import Labels, title_of
     from fem_epi.presentation.sentences import error_estimate, number, percent, what_happened
 
     summary, labels = result.summary, Labels.of(result)
-    print(f"{summary['title']}: reached {labels.moment(summary['t'])} in {summary['solver']['steps']} steps.")
+    print(f"{title_of(result)}: reached {labels.moment(summary['t'])} in {summary['solver']['steps']} steps.")
     rows = []
     for name, members in _summed(result).items():
         total = sum((result.totals[each] for each in members[1:]), result.totals[members[0]])

@@ -12,20 +12,24 @@ from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.vtu import VtuEncoder
 from fem_epi.files import write_atomically
 from fem_epi.output.folder import SERIES, STEPS, step_path, written_step
+from fem_epi.output.sums import with_sums
 
 
 class StepArrays:
-    """What a step shows, by site: the compartments, and the parameters that vary in space."""
+    """What a step shows, by site: compartments, their sums over groups, and parameters that vary in space."""
 
     def __init__(self, case: Case) -> None:
         self.case, self.active = case, (case.model.infected or case.compartments)[0]
+        if case.groups:
+            self.active = case.groups.split(self.active)[0]
         self._shown = [name for name in case.tables.get("parameters", {}) if name in case.parameters.spatial]
 
     def fixed(self) -> dict[str, Floats]:
         return self._parameters(0.0, temporal=False)
 
     def changing(self, t: float, state: Floats) -> dict[str, Floats]:
-        return dict(zip(self.case.compartments, state.T, strict=True)) | self._parameters(t, temporal=True)
+        densities = dict(zip(self.case.compartments, state.T, strict=True))
+        return with_sums(densities, self.case.groups) | self._parameters(t, temporal=True)
 
     def _parameters(self, t: float, temporal: bool) -> dict[str, Floats]:
         parameters = self.case.parameters

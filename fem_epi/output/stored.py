@@ -42,7 +42,8 @@ def stored_result(folder: Path, mesh: Mesh | None) -> Result:
         raise InputError(
             f"{folder}: its tables are empty or were changed ({error}). Run the case again."
         ) from error
-    mesh = None if well_mixed else mesh or with_mixing(stored_mesh(folder, names), summary["case"]["domain"])
+    arrays = [*names, *summary["case"].get("groups", {}).get("compartments", ())]
+    mesh = None if well_mixed else mesh or with_mixing(stored_mesh(folder, arrays), summary["case"]["domain"])
     steps = _Steps(folder, names, begun, mesh)
     steps.require_same_run()
     state = rows.__getitem__ if well_mixed else steps.read
