@@ -51,9 +51,22 @@ def simulate(
     overwrite: bool = False,
     estimate_error: bool = False,
 ) -> Result:
-    """Run a case. With `output`, write what `fem-epi run` writes there; without, keep it in memory.
+    """Runs a case from its start to `time.end`.
 
-    Raises InputError for bad input and SolverError if the run cannot go on.
+    Args:
+        case: from `load_case` or `make_case`.
+        output: a folder for what `fem-epi run` writes. Without one, the result is kept in memory.
+        resume: whether to go on from the last output in that folder, also to a later end.
+        overwrite: whether to replace earlier results there.
+        estimate_error: whether to repeat the run with finer steps and cells, and put the differences in
+            the summary under "error_estimate".
+
+    Returns:
+        The densities, totals and counts at each output time, with any doubts in its `warnings`.
+
+    Raises:
+        InputError: for bad input, or a folder that holds other results.
+        SolverError: if the run cannot go on. What it has written so far is intact.
     """
     folder = None if output is None else Path(output)
     with callers_errors_unchanged():

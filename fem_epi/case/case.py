@@ -28,8 +28,14 @@ from fem_epi.model.model import Model
 class Case:
     """A model with its domain, coefficients and start. Get one from `load_case` or `make_case`.
 
-    Public attributes are `title`, `compartments`, `mesh` (None if well mixed), `initial`
-    (nodes by compartments; one row if well mixed) and `warnings`. The others may change.
+    Attributes:
+        title: text for display.
+        compartments: their names. With [groups] these are the full ones, such as S_child.
+        mesh: the domain; None if well mixed.
+        initial: the densities at the start, nodes by compartments; one row if well mixed.
+        warnings: doubts about the case, each a sentence.
+
+    The other attributes are private, and may change.
     """
 
     title: str

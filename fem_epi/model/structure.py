@@ -17,6 +17,7 @@ from fem_epi.model.expressions import names_in
 from fem_epi.model.model import Model
 from fem_epi.model.program import Program, evaluate
 
+_LONG_SUM = 24
 _MOST_TERMS = 500  # a product that would expand to more stays whole, which can only hide a law
 
 
@@ -25,10 +26,17 @@ def terms(expression: sympy.Expr) -> list[sympy.Expr]:
     if expression.is_Add:
         return [term for part in expression.args for term in terms(part)]
     if expression.is_Mul:
-        factors = [terms(factor) for factor in expression.args]
+        factors = [[factor] if _is_mixing(factor) else terms(factor) for factor in expression.args]
         if math.prod(map(len, factors)) <= _MOST_TERMS:
             return [sympy.Mul(*choice) for choice in product(*factors)]
     return [expression]
+
+
+def _is_mixing(factor: sympy.Expr) -> bool:
+    """Whether it is a long sum of shares, as from a contact matrix, whose parts cancel only all together."""
+    if not factor.is_Add or len(factor.args) <= _LONG_SUM:
+        return False
+    return all(any(part.is_Pow and part.base.is_Add for part in term.args) for term in factor.args)
 
 
 def conservation_laws(reactions: Sequence[sympy.Expr], constants: Mapping[str, float]) -> Floats:

@@ -194,7 +194,7 @@ class Scales:
         for group in self.groups:
             faint, visible = self._faint_and_visible(state, group)
             hidden = self.growth.fastest(t, state, group, faint)
-            seen = self.growth.fastest(t, state, group, visible)
+            seen = self.growth.fastest(t, state, group, visible) if hidden > 0 else np.inf
             self.deep[group] = hidden > max(_HOT_SPOT * seen, 0) and np.isfinite(seen)
             fastest = max(fastest, hidden)
         return fastest

@@ -5,8 +5,6 @@ Otherwise the caller's own stepper takes over, and with it the warnings and the 
 """
 
 import math
-import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -28,6 +26,7 @@ from fem_epi.stepping.counts import Counts
 from fem_epi.stepping.incidence import counted_rates
 from fem_epi.stepping.integrator import Snapshot
 from fem_epi.stepping.negative_flows import named_rates
+from fem_epi.stepping.odes import by_lsoda
 from fem_epi.stepping.stepper import EXCHANGES
 
 METHOD = "LSODA"
@@ -37,7 +36,6 @@ _MOST_RATES = 50_000  # evaluations in a solve, a fifth of a second
 _MOST_GROWTH = 1e9  # over the largest start. Nearer a blow-up, LSODA would print to the terminal
 _NUDGE = 1e-7  # of a compartment, for the Jacobian by differences
 _SWITCHES = {"lt", "le", "eq", "floor"}
-_ONE_AT_A_TIME = threading.Lock()  # LSODA keeps its state in globals
 
 # Given a bound on the compartments and a budget of calls, the right-hand side that raises beyond either.
 Rates = Callable[[float, Iterator[int]], Callable[[Floats, float], tuple[float, ...]]]
@@ -116,24 +114,10 @@ def _is_poised(rates: Rates, state: Floats, duration: float, tolerance: float) -
 
 def _solved(rates: Rates, first: Floats, width: int, times: list[float], rtol: float) -> tuple[Floats, int]:
     """Errors are relative, but for what starts at 0. The first `width` unknowns are the compartments."""
-    from scipy.integrate import ODEintWarning, odeint
-
     present = first[:width][first[:width] > 0]
     checked = rates(_MOST_GROWTH * float(present.max()), iter(range(_MOST_RATES)))
     atol = rtol * np.where(first == 0, NEGLIGIBLE * present.min(), EXTINCT * np.abs(first))
-    with _ONE_AT_A_TIME, warnings.catch_warnings():
-        warnings.simplefilter("error", ODEintWarning)
-        found, notes = odeint(
-            checked,
-            first,
-            times,
-            rtol=rtol,
-            atol=atol,
-            tcrit=times[-1:],
-            mxstep=_MOST_RATES,
-            full_output=True,
-        )
-    return found, int(notes["nst"][-1])
+    return by_lsoda(checked, first, times, rtol=rtol, atol=atol, most_steps=_MOST_RATES)
 
 
 def _rates(case: Case) -> Rates | None:

@@ -12,6 +12,7 @@ from fem_epi.stepping.negative_flows import BACKWARDS, NegativeFlows
 from fem_epi.stepping.stepper import Stepper
 
 _INSPECT_EVERY, _INSPECT_STEADY_EVERY, _TIME_EVERY = 4, 12, 32  # steps
+_WIDE, _RAREST = 48, 4  # each so many compartments make inspections rarer, since they cost several steps
 _STEADY = 0.01  # a relative change of the hidden growth between two inspections
 _FEWEST_STEPS = 50  # of a run whose coefficients vary in time
 _DRAIN = 1e-3  # of a tolerance: a loss from an empty node that is more than rounding
@@ -69,10 +70,11 @@ class Watch:
         self.scales.count_foldings()
         before, self._growth = self._growth, self.scales.hidden_growth(t, state)
         steady = not self.varies and abs(self._growth - before) < _STEADY * abs(before)
-        self._next_inspection = steps + (_INSPECT_STEADY_EVERY if steady else _INSPECT_EVERY)
+        rarer = min(1 + self.system.shape[1] // _WIDE, _RAREST)
+        self._next_inspection = steps + rarer * (_INSPECT_STEADY_EVERY if steady else _INSPECT_EVERY)
         if steps >= self._next_timing:
             self.stepper.reaction_time = self.scales.growth.reaction_time(t, state)
-            self._next_timing = steps + _TIME_EVERY
+            self._next_timing = steps + rarer * _TIME_EVERY
         failures.require_forward_diffusion(self.system, t, state)
         if not any(_REGROWTH in warning for warning in self.warnings):
             self._look_for_regrowth(t)

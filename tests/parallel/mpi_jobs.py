@@ -69,7 +69,10 @@ def assert_same_run(folder, expected):
         )
         assert error.max() <= TOLERANCE * size.max(), name
         assert found.fields[name].min() >= 0
-        assert found.summary["minimum"][name] == found.fields[name].min()
+        least, on_nodes = found.summary["minimum"][name], found.fields[name].min()
+        assert (
+            least == on_nodes if found.mesh.sites.are_nodes else 0 <= least <= on_nodes
+        )  # a border has a mean
     _assert_pieces_agree(folder, found.fields)
     return found
 

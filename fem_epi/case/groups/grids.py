@@ -37,6 +37,10 @@ class Grid(NamedTuple):
 def read_matrix(path: Path, options: Mapping[str, Any]) -> Grid:
     """Returns the square matrix in a CSV file or a workbook. `options` may hold sheet, encoding, decimal."""
     rows, delimiter = _cells(path, options)
+    if len(rows) > 2 and is_total(rows[-1][1][0]):
+        rows.pop()
+    if len(rows[0][1]) > 2 and is_total(rows[0][1][-1]):
+        rows = [(line, cells[:-1]) for line, cells in rows]
     top, width = rows[0][1], len(rows[-1][1])
     if len(top) == width - 1 and len(rows) == width:  # as R writes it, with no corner
         rows[0] = rows[0][0], (top := ["", *top])
@@ -59,13 +63,13 @@ def read_matrix(path: Path, options: Mapping[str, Any]) -> Grid:
 def read_people(path: Path, options: Mapping[str, Any]) -> Grid:
     """Returns a column of head counts, with the ages beside them as the headings of its rows."""
     rows, delimiter = _cells(path, options)
-    header = [] if is_number(rows[0][1][-1]) else rows.pop(0)[1]
-    rows = [row for row in rows if not is_total(row[1][0])]
+    header = [] if is_number(rows[0][1][-1]) and "column" not in options else rows.pop(0)[1]
+    rows = [row for row in rows if not any(map(is_total, row[1]))]
     width = max((len(cells) for _, cells in rows), default=0)
     if "column" in options:
         column = header.index(Names(header).match(options["column"], "column"))
     elif 0 < width <= 2:
-        column = width - 1
+        column = 0 if header and header[-1].lower().startswith("age") else width - 1
     elif named := [at for word in _PEOPLE for at, head in enumerate(header) if head.lower() == word]:
         column = named[0]
     else:
@@ -75,8 +79,10 @@ def read_people(path: Path, options: Mapping[str, Any]) -> Grid:
         )
     ages = next((at for at, head in enumerate(header) if at != column and head.lower().startswith("age")), 0)
     body = [(line, [(cells + [""] * width)[column]]) for line, cells in rows]
+    if not body:
+        raise InputError("has no rows of people. It needs a column of ages and one of people.")
     values, warnings = _numbers(body, delimiter, options, column)
-    return Grid(values[:, 0], [cells[ages] for _, cells in rows if column], [], warnings)
+    return Grid(values[:, 0], [cells[ages] for _, cells in rows if column != ages], [], warnings)
 
 
 def band_starts(headings: Sequence[str]) -> list[float] | None:
@@ -129,9 +135,8 @@ def _cells(path: Path, options: Mapping[str, Any]) -> tuple[list[Row], str]:
     rows = [row for row in rows if not _is_note(row[1], width)]
     if not any(is_number(cell) for _, cells in rows for cell in cells):
         raise InputError("holds no table of numbers. Is it the right file?")
-    margin = min(next(at for at, cell in enumerate(cells) if cell) for _, cells in rows)
-    end = max(at for _, cells in rows for at, cell in enumerate(cells) if cell) + 1
-    return [(line, cells[margin:end]) for line, cells in rows], delimiter
+    used = sorted({at for _, cells in rows for at, cell in enumerate(cells) if cell})
+    return [(line, [cells[at] for at in used if at < len(cells)]) for line, cells in rows], delimiter
 
 
 def _usual_width(rows: list[Row]) -> int:

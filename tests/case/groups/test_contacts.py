@@ -62,6 +62,7 @@ LAYOUTS = {
     "pandas": text(headed(range(16), range(16))),
     "R": text([LABELS, *headed(LABELS, LABELS)[1:]]),
     "titled": "Contacts, all settings\n\n" + text(headed(LABELS, LABELS, "age")) + "Source: a survey\n",
+    "totals": text([[*row, sum(row[1:]) if k else "Total"] for k, row in enumerate(headed(LABELS, LABELS))]),
     "alphabetical": text(headed(LABELS, LABELS, order=np.argsort(LABELS))),
     "upper ends": text(headed(range(5, 85, 5), range(5, 85, 5))),
     "intervals": text(headed(*[[f"[{a},{a + 5})" for a in range(0, 80, 5)]] * 2), "\t"),
@@ -74,6 +75,13 @@ def test_each_layout_gives_the_contacts_counted_person_by_person(tmp_path, peopl
     case = read(tmp_path / "c.csv", people=people)
     assert case.groups.contacts["met"] == pytest.approx(EXPECTED, rel=1e-10)
     assert not case.warnings
+
+
+def test_people_may_be_a_column_under_its_year(tmp_path):
+    rows = [["code", "Age", 2010, 2020], *(["IT", age, 1, count] for age, count in enumerate(YEARS.tolist()))]
+    (tmp_path / "p.csv").write_text(text(rows))
+    case = read(FINE, people={"table": tmp_path / "p.csv", "column": "2020"})
+    assert case.groups.contacts["met"] == pytest.approx(EXPECTED, rel=1e-10)
 
 
 def test_a_workbook_needs_its_sheet(tmp_path, people):
