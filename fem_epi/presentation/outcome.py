@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.case.groups.groups import Groups
+from fem_epi.case.outcomes import infected_people
 from fem_epi.model.loading import build_model
 from fem_epi.model.model import Model
 from fem_epi.output.population import at_risk, moves_of, population, reached
@@ -97,12 +98,11 @@ def model_of(result: Result) -> Model:
 def people(result: Result) -> People:
     model, case = model_of(result), result.summary["case"]
     names, moves, exposed = population(model), moves_of(model), at_risk(model)
-    groups = groups_of(result)
+    groups, infected = groups_of(result), infected_people(model)
     if not exposed:
         everyone = summed(result.totals, names)
         closed = bool(np.ptp(everyone) <= _LEVEL * everyone.max())
-        return People(names, model.infected or names[:1], closed, False, groups=groups)
-    infected = tuple(name for name in model.infected if name in names)
+        return People(names, infected, closed, False, groups=groups)
     after = reached(infected, moves)
     born = any(flow.source is None and flow.target in names for flow in model.flows)
     crossed = any({*names} & {*part} for part in case.get("boundary", {}).values())

@@ -7,6 +7,7 @@ import pytest
 
 from fem_epi import InputError, load_result, make_case, simulate
 from fem_epi.domain import shapes
+from fem_epi.domain.vtu import write_mesh
 from fem_epi.presentation.figures.frames import site_frames
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.figures.panels import panels_of
@@ -15,7 +16,9 @@ from fem_epi.presentation.figures.shown import shown
 from fem_epi.presentation.figures.space_time import along
 from fem_epi.presentation.outcome import course
 from fem_epi.presentation.report.stored_case import stored_case
+from tests.builders import write_case
 from tests.output.stored_runs import figure_names, page_text
+from tests.parallel.mpi_jobs import mpiexec
 
 LABELS = Labels(2, "", "km")
 
@@ -166,3 +169,19 @@ def test_lines_and_solids_jump_at_a_border_too(mixed):
     assert Raster(across_z, 20).image(solid.sites.zones) == pytest.approx(
         np.tile(np.repeat([0, 1], 10), (10, 1))
     )
+
+
+@pytest.mark.slow
+def test_two_ranks_warn_of_the_same_shift_and_keep_the_sides_of_a_border(cli, tmp_path):
+    write_mesh(in_two(shapes.rectangle(([0, 0], [2, 1]), [8, 4])), tmp_path / "m.vtu")
+    case = """
+    model = { compartments = ["S", "I"], infected = ["I"], flows = ["S -> I: S*I", "S ->: S/10"] }
+    domain.mesh = "m.vtu"
+    diffusion = { S = 50, I = 50 }
+    initial.S = { regions = { West = 3, East = 1 } }
+    time = { end = 1, every = 0.1, tolerance = 1e-5 }
+    """
+    outcome = mpiexec(2, "run", write_case(tmp_path, case))
+    assert outcome.status == 0 and outcome.err.count("East by +99% by t = 0.1") == 1
+    assert set(shown(load_result(tmp_path / "output"), "S").at(0).round(9)) == {3, 1}
+    assert "East by +99% by t = 0.1" in cli("run", tmp_path, "--resume", "--set", "time.end=2").err

@@ -62,8 +62,7 @@ def draw(result: Result, findings: Findings, labels: Labels, mapped: Shown) -> G
     if not result.groups:  # of which no plane shows more than one
         curves += phase_planes(result, labels, findings.case, equilibria)
     sections |= {"dispersion": list(_dispersions(local, labels)) if local and mesh else [], **spatial}
-    if mesh and local and local.spatial and (risk := local.spatial.risk) is not None:
-        risk = risk if len(risk) == len(mesh.sites) else mesh.sites.from_nodes(risk)
+    if mesh and local and local.spatial and (risk := local.spatial.by_site.get("risk")) is not None:
         sections["risk"] = [atlas.risk(risk) if atlas else risk_profile(mesh, risk, labels)]
     taken: set[str] = set()
     return Gallery({key: [_named(each, taken) for each in part] for key, part in sections.items()}, animation)
