@@ -46,7 +46,9 @@ def read_couplings(
 def _on_fixed_periods(model: Model, couplings: Sequence[Coupling], parameters: Parameters) -> Iterator[str]:
     for index, (name, _) in delayed_losses(model, couplings, parameters.constants).items():
         own = model.symbols[index]
-        if as_local(sympy.Symbol(name), couplings).xreplace({own: sympy.S.Zero}) == 0:
+        past = sympy.Symbol(name)
+        in_contact = model.reactions[index].diff(past).has(*model.symbols)  # a delay in the incidence
+        if not in_contact and as_local(past, couplings).xreplace({own: sympy.S.Zero}) == 0:
             yield (
                 f"couplings.{name}: {own} is what entered it less what left after the delay, so it is right "
                 "only to about time.tolerance times its peak. A wave that follows a deeper trough needs a "

@@ -78,3 +78,8 @@ def test_a_built_in_model_takes_couplings_through_define(cli, tmp_path):
     refused = cli("check", write_case(tmp_path, text, ('"near"', '"I(t-1)"')))
     assert refused.status == 2
     assert "[couplings]" in refused.err
+
+
+def test_a_delay_in_the_incidence_is_no_stage_of_fixed_length():
+    model = {"compartments": ["S", "I"], "equations": {"S": "1 - S - past*I", "I": "past*I - I"}}
+    assert make_case(model, initial={"S": 1}, couplings={"past": {"of": "S", "delay": 1}}).warnings == ()
