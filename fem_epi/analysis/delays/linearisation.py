@@ -1,7 +1,8 @@
 """The reactions' derivatives at a constant state, one matrix for each way through the couplings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import sympy
@@ -11,7 +12,7 @@ from fem_epi.case.case import Case
 from fem_epi.case.couplings import Coupling
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import derivatives
-from fem_epi.model.program import Program, evaluate
+from fem_epi.model.program import Program, Value, evaluate
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,19 +36,41 @@ def linearised(case: Case, t: float, state: Floats) -> tuple[Floats, list[Part]]
     values = case.parameters.at(t, names_in(*case.expressions))
     values = {name: float(np.ravel(value)[0]) for name, value in values.items()}
     values |= dict(zip(case.compartments, state, strict=True))
-    constants = case.parameters.constants
     for coupling in case.couplings:
         values[coupling.name] = float(evaluate(coupling.local, values))
+    return linearised_with(case, lambda _: values)
 
-    def slopes(rows: Sequence[sympy.Expr], names: Sequence[str]) -> Floats:
-        entries = Program(derivatives(rows, [sympy.Symbol(name) for name in names])).stacked(values)
-        return np.where(np.isfinite(entries), entries, 0.0).reshape(len(rows), len(names))
 
-    def through(rows: Sequence[sympy.Expr], weights: Floats, way: tuple[Coupling, ...]) -> Iterator[Part]:
+def linearised_with(
+    case: Case,
+    values: Callable[[float], Mapping[str, Value]],
+    shape: tuple[int, ...] = (),
+    steep: float = 0.0,
+) -> tuple[Floats, list[Part]]:
+    """Returns the local Jacobian and the parts, at many places or times at once.
+
+    Args:
+        values: takes a lag to all that a rate may read that long ago, with the compartments and couplings.
+        shape: that of the values, which the matrices have in front.
+        steep: what stands for a slope of +∞.
+    """
+    constants = case.parameters.constants
+
+    def through(rows: tuple[sympy.Expr, ...], weights: Floats, way: tuple[Coupling, ...]) -> Iterator[Part]:
         delay, ranges = sum(c.lag(constants) for c in way), tuple(c.length(constants) for c in way)
-        yield Part(weights @ slopes(rows, case.compartments), way, delay, tuple(filter(None, ranges)))
-        for used in (coupling for coupling in case.couplings if coupling.name in names_in(*rows)):
-            yield from through([used.local], weights @ slopes(rows, [used.name]), (*way, used))
 
-    local, *parts = through(case.model.reactions, np.eye(len(case.compartments)), ())
+        def slopes(names: tuple[str, ...]) -> Floats:
+            entries = _slopes(rows, names).stacked(values(delay), shape).reshape(*shape, len(rows), -1)
+            return weights @ np.where(np.isfinite(entries), entries, steep * (entries > 0))
+
+        yield Part(slopes(case.compartments), way, delay, tuple(filter(None, ranges)))
+        for used in (coupling for coupling in case.couplings if coupling.name in names_in(*rows)):
+            yield from through((used.local,), slopes((used.name,)), (*way, used))
+
+    local, *parts = through(tuple(case.model.reactions), np.eye(len(case.compartments)), ())
     return local.matrix, [part for part in parts if part.matrix.any()]
+
+
+@lru_cache(maxsize=64)
+def _slopes(rows: tuple[sympy.Expr, ...], names: tuple[str, ...]) -> Program:
+    return Program(derivatives(rows, [sympy.Symbol(name) for name in names]))
