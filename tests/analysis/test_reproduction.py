@@ -161,9 +161,10 @@ def test_closed_age_groups_have_an_endemic_state_only_if_immunity_wanes(more, ki
     contacts = np.round(np.random.default_rng(1).uniform(0.01, 0.06, (5, 5)), 3)
     result, sizes = stability(age_groups(contacts, *more)), 10 + np.arange(5)
     assert pytest.approx(np.abs(np.linalg.eigvals(sizes[:, None] * contacts / sizes)).max()) == result.R0
-    assert result.complete or more
+    assert [each.kind for each in result.equilibria] == ["disease-free"]  # R0 < 1
     result = stability(age_groups(10 * contacts, *more))
     assert len(result.equilibria) == kinds and not says(result, "cut short")
+    assert result.complete == (kinds == 1)  # with waning, the endemic state comes from a search
 
 
 def test_each_strain_has_an_invasion_number_where_it_is_absent():

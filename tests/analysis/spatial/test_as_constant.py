@@ -6,10 +6,28 @@ from fem_epi import InputError, stability
 from tests.analysis.local_cases import TWO_STRAINS, case, deaths, model
 
 ALMOST = "*(1 + 1e-9*x)"
+LINE = {"interval": [0, 1], "cells": 10}
 
 
 def analysed(table, b, **values):
-    return stability(case(table, {"b": f"{b}{ALMOST}", "mu": 1, **values}, {"S": 1}, length=1))
+    """The result in space, once it has been held against that by modes."""
+    constant, result = (
+        stability(case(table, {"b": f"{b}{factor}", "mu": 1, **values}, {"S": 1}, domain=LINE), k=1)
+        for factor in ("", ALMOST)
+    )
+    assert (constant.spatial is None, result.spatial is None) == (True, False)
+    for name in ("R0", "headline_R0", "R0_cycle"):
+        assert getattr(result, name) == pytest.approx(getattr(constant, name))
+    pairs = [(result.disease_free, constant.disease_free)]
+    if result.R0 is not None:
+        pairs.append((result.equilibria[-1], constant.equilibria[-1]))
+    for ours, theirs in pairs:
+        assert (ours.verdict, ours.judged) == (theirs.verdict, theirs.judged)
+        assert (ours.state, ours.growth) == (
+            pytest.approx(theirs.state, abs=1e-7),
+            pytest.approx(theirs.growth, rel=1e-4),
+        )
+    return result
 
 
 @pytest.mark.parametrize(

@@ -167,15 +167,14 @@ def test_pieces_that_commuters_join_have_one_r0(tmp_path):
 
 @pytest.mark.parametrize("beta", [1.5, 3])
 @pytest.mark.slow
-def test_a_delay_is_judged_only_where_its_feedback_is_positive(beta):
+def test_a_delay_under_a_hostile_boundary(beta):
     case = sis(force=f"{beta}*past", couplings={"past": {"of": "I", "delay": 2}}, boundary=HOSTILE)
     found, loss = in_space(case), 1 + 0.1 * np.pi**2
     free, *endemic = found.equilibria
     assert pytest.approx(beta / loss, rel=1e-6) == found.R0
     assert free.verdict == ("unstable" if beta > loss else "stable")
     assert free.growth == pytest.approx(lambertw(2 * beta * np.exp(2 * loss)).real / 2 - loss, rel=1e-3)
-    assert [each.verdict for each in endemic] == ["marginal"] * (beta > loss)
-    assert all("delay of past was not judged" in each.notes[-1] for each in endemic)
+    assert [each.verdict for each in endemic] == ["stable"] * (beta > loss)
 
 
 @pytest.mark.slow
