@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def beside(work: Callable[[], T]) -> Future[T]:
-    """Unlike an executor's, this thread keeps neither Ctrl-C nor an error waiting."""
+    """Starts `work` on a thread that, unlike an executor's, keeps neither Ctrl-C nor an error waiting."""
     future: Future[T] = Future()
 
     def run() -> None:

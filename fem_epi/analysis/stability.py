@@ -128,7 +128,7 @@ def _reproduction(problem: Problem, with_start: bool) -> Reproduction:
 def _over_seasons(
     problem: Problem, survey: Survey | None, with_R0: bool = True
 ) -> tuple[Periodic | None, Orbit | None]:
-    """Without a `survey`, the verdict is only against infection."""
+    """Takes the route over a period, if there is one. Without a `survey`, the hosts are not judged."""
     if not problem.infected or (period := find_period(problem.case)) is None:
         return None, None
     from fem_epi.analysis.periodic.threshold import over_seasons

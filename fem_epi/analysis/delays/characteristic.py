@@ -41,11 +41,11 @@ class Characteristic:
 
     @property
     def doubts(self) -> Remarks:
-        """Why a growing solution may have been missed, in what has been asked so far."""
+        """The reasons why a growing solution may have been missed, in what has been asked so far."""
         return tuple(why() for why in self._doubts)
 
     def rates(self, value: float) -> Roots:
-        """Every root with a positive real part, and at least the rightmost of the others."""
+        """Returns every root with a positive real part, and at least the rightmost of the others."""
         roots = self._roots(value)
         return roots[np.argsort(np.abs(roots))[self._lasting if value else self.neutral :]]
 
@@ -53,7 +53,7 @@ class Characteristic:
         return float(self.rates(value).real.max(initial=-np.inf))
 
     def sign(self, value: float) -> int:
-        """0 if rounding could decide it."""
+        """Returns the sign of a mode's growth rate, or 0 if rounding could decide it."""
         growth = self.growth(value)
         return int(np.sign(growth)) if abs(growth) > self._noise(value) else 0
 
@@ -103,7 +103,7 @@ class Characteristic:
         return tuple(zip(edges[::2], [*edges[1::2], np.inf], strict=False))
 
     def _samples(self) -> list[float]:
-        """Values of λ so close that no root can reach the imaginary axis unseen between them."""
+        """Returns values of λ so close that no root can reach the imaginary axis unseen between them."""
         low, high = self._scales.min() / _BEYOND, self._scales.max() * _BEYOND
         samples = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low))).tolist()
         pending = list(pairwise(samples))
@@ -117,7 +117,9 @@ class Characteristic:
         return sorted(samples)
 
     def _is_clear(self, low: float, middle: float, high: float) -> bool:
-        """Whether one root stays to the right, or all stay to the left, judging by how their paths bend."""
+        """Tells whether one root stays to the right, or all stay to the left, judging by how their paths
+        bend.
+        """
         roots, ends = self.rates(middle), (self.rates(low), self.rates(high))
         if not (len(roots) and all(map(len, ends))):
             return True

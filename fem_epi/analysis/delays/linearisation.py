@@ -17,7 +17,7 @@ from fem_epi.model.program import Program, Value, evaluate
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Acts as `matrix` on the state `delay` ago, after the `couplings` have gathered it in turn."""
+    """One way through the couplings: `matrix` acts on the state `delay` ago, once they have gathered it."""
 
     matrix: Floats
     couplings: tuple[Coupling, ...]
@@ -25,14 +25,14 @@ class Part:
     ranges: tuple[float, ...]
 
     def on_mode(self, eigenvalue: float) -> Floats:
-        """Without the delay. Every coupling must have a symbol."""
+        """Returns the matrix as it acts on one mode, without the delay. Every coupling must have a symbol."""
         if eigenvalue and any(coupling.kind == "domain" for coupling in self.couplings):
             return 0 * self.matrix
         return self.matrix / np.prod([1 + length**2 * eigenvalue for length in self.ranges])
 
 
 def linearised(case: Case, t: float, state: Floats) -> tuple[Floats, list[Part]]:
-    """The local Jacobian and the parts, for a case whose coefficients do not vary in space."""
+    """Yields the local Jacobian and the parts, for a case whose coefficients do not vary in space."""
     values = case.parameters.at(t, names_in(*case.expressions))
     values = {name: float(np.ravel(value)[0]) for name, value in values.items()}
     values |= dict(zip(case.compartments, state, strict=True))

@@ -30,14 +30,14 @@ _SEAM = 0.0137  # moves the borders between windows off round numbers
 
 
 class Found(NamedTuple):
-    """`complete` if no root to the right of the imaginary axis can be missing."""
+    """The roots, which are `complete` if none to the right of the imaginary axis can be missing."""
 
     roots: Roots
     complete: bool
 
 
 def characteristic_roots(instant: Floats, delayed: Mapping[float, Floats], zero: float = 0.0) -> Found:
-    """`delayed` has B for each τ. Roots below `zero` in size do not count as the rightmost."""
+    """Finds the rightmost roots, given A and the B of each τ. Those below `zero` in size do not count."""
     links = sum(map(np.abs, delayed.values()), np.abs(instant))
     found = [
         _Equation(instant[block], {lag: b[block] for lag, b in delayed.items() if b[block].any()}).roots(zero)
@@ -48,7 +48,7 @@ def characteristic_roots(instant: Floats, delayed: Mapping[float, Floats], zero:
 
 @lru_cache(maxsize=64)
 def _blocks(links: tuple[tuple[bool, ...], ...]) -> list[tuple[Indices, ...]]:
-    """The sets of compartments that all feed each other, which share out the roots."""
+    """Returns the sets of compartments that all feed each other, which share out the roots."""
     count, labels = connected_components(np.array(links), connection="strong")
     return [np.ix_(labels == label, labels == label) for label in range(count)]
 
@@ -73,7 +73,9 @@ class _Equation:
         return Found(self._polished(roots), complete)
 
     def _lowest(self, zero: float) -> tuple[Roots, float]:
-        """The roots in the window on the real axis, which moves left until it holds the rightmost well."""
+        """Returns the roots in the window on the real axis, which moves left until it holds the rightmost
+        well.
+        """
         roots, centre = self._window(0.0), 0.0
         zeros = roots[np.abs(roots) <= zero]
         for _ in range(_MOST_MOVES):
@@ -89,7 +91,10 @@ class _Equation:
         return np.concatenate([zeros, roots]), centre
 
     def _window(self, centre: complex) -> Roots:
-        """The unknowns are the state now, and the delayed compartments at the other points."""
+        """Returns the roots near `centre`.
+
+        The unknowns are the state now and the delayed part of its history.
+        """
         size, read = len(self.instant), np.flatnonzero(np.any(list(self.delayed.values()), axis=(0, 1)))
         history = np.zeros((_POINTS + 1, len(read)), int)
         history[0], history[1:] = read, size + np.arange(_POINTS * len(read)).reshape(_POINTS, -1)
@@ -107,7 +112,9 @@ class _Equation:
         )
 
     def _none_beyond(self, real: float, imaginary: float) -> bool:
-        """Whether the matrix is diagonally dominant, in some scaling, for all s above and right of there."""
+        """Tells whether the matrix is diagonally dominant, in some scaling, for all s above and right of
+        there.
+        """
         diagonal = self.instant.diagonal()
         others = np.abs(self.instant - np.diag(diagonal))
         others += sum(np.abs(gain) * np.exp(-real * lag) for lag, gain in self.delayed.items())
@@ -121,7 +128,7 @@ class _Equation:
         return np.linalg.det(matrices)
 
     def _polished(self, roots: Roots) -> Roots:
-        """Newton's method, for the digits that a very short delay or a very fast growth has cost."""
+        """Restores by Newton's method the digits that a very short delay or a very fast growth has cost."""
         with np.errstate(all="ignore"):
             for _ in range(2):
                 value, nudge = self._determinants(roots), 1e-7 * np.abs(roots) + 1e-13 / self.span
@@ -134,7 +141,7 @@ class _Equation:
 
 @cache
 def _cardinal() -> BarycentricInterpolator:
-    """The polynomials that are 1 at one Chebyshev point of [-1, 0]. The first point is 0."""
+    """Returns the polynomials that are 1 at one Chebyshev point of [-1, 0]. The first point is 0."""
     points = (np.cos(np.pi * np.arange(_POINTS + 1) / _POINTS) - 1) / 2
     weights = (-1.0) ** np.arange(_POINTS + 1)
     weights[[0, -1]] /= 2

@@ -5,7 +5,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fem_epi.analysis.equilibria.finding import Roots, find_roots, require_population
-from fem_epi.analysis.equilibria.resting import grows, settled  # noqa: F401
 from fem_epi.analysis.equilibria.settling import Settler
 from fem_epi.analysis.problem.next_generation import without_infection
 from fem_epi.analysis.problem.problem import Problem
@@ -20,7 +19,7 @@ _KNOWN: WeakKeyDictionary[Problem, Floats | None] = WeakKeyDictionary()
 
 
 def disease_free_state(problem: Problem) -> Floats | None:
-    """Returns it by site, for a problem without delays; None if the uninfected never settle.
+    """Returns the disease-free state by site, for a problem without delays; None if there is none.
 
     One site is solved exactly. On a mesh, infection that enters from outside is left out.
     """
@@ -56,7 +55,7 @@ def imports_infection(problem: Problem, state: Floats) -> bool:
 
 
 def _peopled(problem: Problem, start: Floats) -> Floats:
-    """A case without initial data still has the population that its births sustain."""
+    """Returns `start`, or for a case without initial data the population that its births sustain."""
     if problem.start.any():
         return start
     if not any(term.balance for term in problem.case.terms):
@@ -72,20 +71,20 @@ def _peopled(problem: Problem, start: Floats) -> Floats:
 
 
 def _only_diffuses(problem: Problem) -> bool:
-    """Whether all movement is scalar diffusion, perhaps relative to a density that does not change."""
+    """Tells whether all movement is scalar diffusion, perhaps relative to a density that does not change."""
     others = [term for term in problem.case.terms if not term.plain]
     relative = all(isinstance(term, Diffusion) and term.tensor is None for term in others)
     return not others or (relative and not problem.system.fluxes)
 
 
 def _is_at_rest(problem: Problem, evened: Floats) -> bool:
-    """Whether nothing reacts, and diffusion has nothing left to do."""
+    """Tells whether nothing reacts, and diffusion has nothing left to do."""
     reacts = problem.evaluated(Program(problem.case.sources), evened)[:, problem.uninfected].any()
     return problem.dissipates and not reacts
 
 
 def _evened_out(problem: Problem, start: Floats) -> Floats:
-    """Each compartment spread as far as it can move, which is where diffusion alone would end."""
+    """Spreads each compartment as far as it can move, which is where diffusion alone would end."""
     mass, edges, result = problem.mass, problem.system.transport, start.copy()
     for index, groups in zip(
         problem.uninfected, np.array(reached(problem.system, problem.t))[problem.uninfected], strict=True

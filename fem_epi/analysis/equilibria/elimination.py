@@ -34,7 +34,7 @@ class Undetermined(BeyondAlgebra):
 def positive_solutions(
     equations: list[Polynomial], nonzero: list[Polynomial], unknowns: frozenset[int], budget: Budget
 ) -> list[Point]:
-    """The solutions at which none of `nonzero` vanishes. One may be listed more than once."""
+    """Returns the solutions at which none of `nonzero` vanishes. One may be listed more than once."""
     if any(polynomial == 0 for polynomial in nonzero):
         return []
     nonzero = [factor for polynomial in nonzero for factor in _factors(polynomial, budget)]
@@ -52,7 +52,7 @@ def _by_cases(
     unknowns: frozenset[int],
     budget: Budget,
 ) -> Iterator[Point]:
-    """One factor of each equation must vanish."""
+    """Solves each case in which one factor of every equation vanishes."""
     for index, factors in enumerate(choices):
         if any(factor in chosen for factor in factors):
             continue
@@ -94,7 +94,7 @@ def _eliminate(
 
 
 def _pivot(equations: list[Polynomial], unknowns: frozenset[int]) -> tuple[Polynomial, int]:
-    """Best is a linear equation with a constant slope, whose solution raises no degree."""
+    """Chooses what to eliminate. Best is a linear equation with a constant slope, which raises no degree."""
     degrees = [list(map(int, equation.degrees())) for equation in equations]
     uses = list(map(sum, zip(*degrees, strict=True)))
 
@@ -110,7 +110,7 @@ def _pivot(equations: list[Polynomial], unknowns: frozenset[int]) -> tuple[Polyn
 
 
 def _factors(polynomial: Polynomial, budget: Budget) -> list[Polynomial]:
-    """The irreducible factors that can vanish at a positive point."""
+    """Returns the irreducible factors that can vanish at a positive point."""
     if one_signed(polynomial):
         return []
     budget.spend(len(polynomial), int(polynomial.total_degree()))
@@ -119,7 +119,7 @@ def _factors(polynomial: Polynomial, budget: Budget) -> list[Polynomial]:
 
 
 def _coefficients(polynomial: Polynomial, unknown: int) -> list[Polynomial]:
-    """Of the powers of the unknown, from the constant up."""
+    """Returns the coefficients of the unknown's powers, from the constant up."""
     parts: list[dict[tuple[int, ...], Any]] = [{} for _ in range(polynomial.degrees()[unknown] + 1)]
     for powers, coefficient in polynomial.terms():
         parts[powers[unknown]][(*powers[:unknown], 0, *powers[unknown + 1 :])] = coefficient
@@ -147,7 +147,7 @@ def _resultant(pivot: Polynomial, other: Polynomial, unknown: int, budget: Budge
 
 
 def _value(polynomial: Polynomial, point: Point) -> Any:
-    """Rounded to our precision, and exactly 0 if its terms cancel to that precision."""
+    """Evaluates a polynomial to our precision. The value is exactly 0 if its terms cancel to that."""
     context = polynomial.context()
     values = [point.get(index, flint.fmpq(0)) for index in range(context.nvars())]
     value = polynomial(*values)

@@ -30,7 +30,7 @@ from fem_epi.model.program import evaluate
 def faces(
     kinetics: Kinetics, signs: FlowSigns, empty: Mask, totals: Floats, budget: Budget
 ) -> Iterator[Mask]:
-    """All faces but those that feed a compartment outside them or cannot hold the conserved `totals`.
+    """Yields all faces but those that feed a compartment outside them or cannot hold the `totals`.
 
     None holds a compartment that is `empty`. The disease-free ones come first.
     """
@@ -63,7 +63,7 @@ def faces(
 
 
 def _only_gains(kinetics: Kinetics, index: int, budget: Budget) -> bool:
-    """Whether the terms of an empty compartment's rate have one sign, so that they cannot cancel."""
+    """Tells whether the terms of an empty compartment's rate have one sign, so that they cannot cancel."""
     others = np.arange(kinetics.size) != index
     try:
         rate = _on_face(kinetics, kinetics.model.reactions[index], others, Field(kinetics.size, budget))
@@ -91,7 +91,7 @@ def _on_face(kinetics: Kinetics, rate: sympy.Expr, face: Mask, field: Field) -> 
 
 
 def solve_exactly(kinetics: Kinetics, face: Mask, totals: Floats, budget: Budget) -> list[Floats]:
-    """Every equilibrium on the face with these conserved totals. Raises BeyondAlgebra if it cannot."""
+    """Returns every equilibrium on the face with these conserved totals, or raises BeyondAlgebra."""
     pieces = smooth_pieces(kinetics.model)
     found = [state for rates in pieces for state in _solutions(kinetics, rates, face, totals, budget)]
     return found if len(pieces) == 1 else [state for state in found if is_equilibrium(kinetics, state)]

@@ -26,7 +26,7 @@ _DOUBLE_ROOT = 1e-7  # how closely a search can place one
 
 @dataclass(frozen=True, eq=False)
 class Root:
-    """`dimension` is that of the continuum of equilibria through `state`; `spread` its relative error."""
+    """A constant equilibrium, with the `dimension` of the continuum through it and its relative `spread`."""
 
     state: Floats
     infection: float
@@ -36,13 +36,16 @@ class Root:
 
     @property
     def doubt(self) -> float:
-        """That of the Jacobian. Only a trace of a compartment has a wider spread, and it hardly acts."""
+        """The Jacobian's relative error.
+
+        Only a trace of a compartment has a wider spread, and it hardly acts.
+        """
         return min(self.spread, _DOUBLE_ROOT)
 
 
 @dataclass(frozen=True, eq=False)
 class Roots:
-    """In rising order of infection. `start` is the initial population with its infection taken out."""
+    """Equilibria in rising order of infection. `start` is the initial population without its infection."""
 
     roots: list[Root]
     disease_free: Root | None
@@ -59,7 +62,7 @@ class Roots:
 def find_roots(
     kinetics: Kinetics, population: Floats, seconds: float = SECONDS, endemic: bool = True
 ) -> Roots:
-    """`population` holds mean densities, which fix the conserved totals. `seconds` is CPU time.
+    """Finds the equilibria with the conserved totals of the mean densities `population`, in CPU `seconds`.
 
     Unless `endemic`, only the disease-free states are looked for.
     """
@@ -142,7 +145,7 @@ def _same(kinetics: Kinetics, root: Root, earlier: Root) -> bool:
 
 
 def _with_one_resting_state(kinetics: Kinetics, roots: list[Root], start: Floats) -> list[Root]:
-    """A continuum of disease-free states is shown by the one that the initial population leads to."""
+    """Replaces a continuum of disease-free states by the one that the initial population leads to."""
     others = [root for root in roots if root.infection > 0 or not root.family]
     imported = kinetics.rates(start)[kinetics.infected].any()
     missed = len(kinetics.laws) and not imported and all(root.infection > 0 for root in roots)

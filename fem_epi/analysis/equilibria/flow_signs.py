@@ -42,13 +42,15 @@ class FlowSigns:
         self._single = np.array([part.is_Symbol for part in self.parts], bool)
 
     def only_gains(self, index: int) -> bool:
-        """Whether nothing can be taken from this compartment while it is empty."""
+        """Tells whether nothing can be taken from this compartment while it is empty."""
         row = self._coefficients[index]
         acting = (row != 0) & ~self._multiples[:, index]
         return bool((self._positive[acting] & (row[acting] > 0)).all())
 
     def linear_without(self, empty: Mask) -> bool:
-        """Whether the rates are linear once these are empty, so that the equilibria form one convex set."""
+        """Tells whether the rates are linear once these are empty, so that the equilibria form one convex
+        set.
+        """
         acting = self._coefficients.any(axis=0) & ~self._multiples[:, empty].any(axis=1)
         return all(self.parts[index].is_Atom for index in np.flatnonzero(acting))
 
@@ -58,7 +60,7 @@ class FlowSigns:
         return self.empty_without(np.zeros(len(self._model.compartments), bool))
 
     def empty_without(self, absent: Mask) -> Mask:
-        """The same, for the equilibria in which these are absent."""
+        """Marks the compartments that no equilibrium holds if those in `absent` are empty."""
         empty, zero = absent.copy(), self._multiples[:, absent].any(axis=1)
         while True:
             live = np.where(zero, 0.0, self._coefficients)
@@ -72,7 +74,7 @@ class FlowSigns:
 
 @lru_cache(maxsize=16)
 def _separated(model: Model) -> tuple[list[sympy.Expr], tuple[Indices, Indices], Program]:
-    """The distinct functions of the state, and each term's row, column and constant factor."""
+    """Returns the distinct functions of the state, and each term's row, column and constant factor."""
     columns: dict[sympy.Expr, int] = defaultdict(lambda: len(columns))
     places, factors = [], []
     for row, rate in enumerate(model.reactions):
@@ -85,7 +87,7 @@ def _separated(model: Model) -> tuple[list[sympy.Expr], tuple[Indices, Indices],
 
 
 def _is_positive(node: sympy.Expr, model: Model, values: Mapping[str, float]) -> bool:
-    """Whether its form shows that it is never negative."""
+    """Tells whether an expression's form shows that it is never negative."""
     if node.is_Symbol:
         return node.name in model.compartments or values[node.name] >= 0
     if not node.args:
@@ -98,7 +100,7 @@ def _is_positive(node: sympy.Expr, model: Model, values: Mapping[str, float]) ->
 
 
 def _is_multiple(part: sympy.Expr, model: Model) -> list[bool]:
-    """For each compartment, whether `part` vanishes with it. 0/0 counts as 0, as it does in a run."""
+    """Tells for each compartment whether `part` vanishes with it. 0/0 counts as 0, as in a run."""
     powers = (factor.as_base_exp() for factor in sympy.Mul.make_args(part))
     names = {base.name for base, power in powers if base.is_Symbol and power.is_positive}
     return [name in names for name in model.compartments]

@@ -45,14 +45,14 @@ def is_equilibrium(kinetics: Kinetics, state: Floats) -> bool:
 
 @np.errstate(all="ignore")
 def is_nearly_at_rest(kinetics: Kinetics, state: Floats, tolerance: float = 1e-11) -> bool:
-    """Unlike `is_equilibrium`, this forgives a trace in a compartment that should be empty."""
+    """Tells whether the rates vanish, forgiving a trace in a compartment that should be empty."""
     sizes = np.maximum(np.abs(state), 1e-3 * np.abs(state).max())
     allowed = tolerance * (kinetics.gross_jacobian(state) @ sizes + kinetics.gross_rates(state))
     return bool(np.isfinite(allowed).all() and (np.abs(kinetics.rates(state)) <= allowed).all())
 
 
 def firmness(kinetics: Kinetics, state: Floats) -> float:
-    """How well the equations fix the densities present: their relative error is about 1e-16 over this."""
+    """Returns the reciprocal condition number of the equations for the densities that are present."""
     face = state > 0
     if not face.any():
         return 1.0
@@ -63,7 +63,7 @@ def firmness(kinetics: Kinetics, state: Floats) -> float:
 
 
 def continuum_dimension(kinetics: Kinetics, state: Floats) -> int:
-    """That of the set of equilibria through `state`, conserved totals included.
+    """Returns the dimension of the set of equilibria through `state`, conserved totals included.
 
     A zero eigenvalue belongs to such a set only if equilibria go on in its direction. At R0 = 1 or at
     a fold they do not.

@@ -60,7 +60,7 @@ def bits(polynomial: Polynomial) -> int:
 
 
 def exact(value: float) -> Any:
-    """The simple fraction that rounds to about `value`, such as 1/3, or else its printed decimal."""
+    """Returns the simple fraction that rounds to about `value`, such as 1/3, or else its printed decimal."""
     if not math.isfinite(value):
         raise BeyondAlgebra
     fraction = Fraction(value).limit_denominator(10**6)
@@ -74,13 +74,13 @@ def ring(count: int) -> Any:
 
 
 def one_signed(polynomial: Polynomial) -> bool:
-    """Whether its coefficients show that it has no zero with all variables positive."""
+    """Tells whether a polynomial's coefficients show that it has no zero with all variables positive."""
     return len({coefficient > 0 for coefficient in polynomial.coeffs()}) == 1
 
 
 @dataclass(frozen=True)
 class Ratio:
-    """In lowest terms. A denominator of 0 stands for a division by zero."""
+    """A ratio of polynomials in lowest terms. A denominator of 0 stands for a division by zero."""
 
     top: Polynomial
     bottom: Polynomial
@@ -122,7 +122,10 @@ class Field:
         return Ratio(top / common, bottom / common)
 
     def convert(self, node: sympy.Expr, leaf: Callable[[sympy.Expr], Ratio | None]) -> Ratio:
-        """`leaf` gets the first say on every node, and must deal with all that are not rational."""
+        """Turns an expression into a ratio.
+
+        `leaf` sees every node first, and must take all that are not rational.
+        """
         if node.is_Rational:
             return self.constant(flint.fmpq(node.p, node.q))
         if (known := leaf(node)) is not None:

@@ -1,20 +1,21 @@
 """Which disease-free state counts: the one on which the population settles without infection."""
 
-import warnings
+from contextlib import suppress
 
 import numpy as np
 
+from fem_epi.stepping.odes import by_lsoda
 from fem_epi.analysis.equilibria.nearby import corrected, is_equilibrium, is_nearly_at_rest
 from fem_epi.analysis.linear.dense import growth_sign, kernels
 from fem_epi.analysis.problem.kinetics import Kinetics
 from fem_epi.arrays import Floats, Mask
 
 _MOST_STEPS = 5_000
-_LONGEST = 1e11  # times the fastest rate's time scale; beyond it, implicit steps drown in rounding
+_SPANS = np.logspace(1, 11, 11)  # of the fastest rate's time scale; longer steps would drown in rounding
 
 
 def relaxed(kinetics: Kinetics, state: Floats) -> Floats:
-    """The disease-free equilibrium next to `state`, keeping every total that is conserved there."""
+    """Returns the disease-free equilibrium next to `state`, keeping every total that is conserved there."""
     free, block = ~kinetics.infected, np.ix_(~kinetics.infected, ~kinetics.infected)
     if not free.any() or is_equilibrium(kinetics, state):
         return state
@@ -27,7 +28,7 @@ def relaxed(kinetics: Kinetics, state: Floats) -> Floats:
 
 
 def settled(kinetics: Kinetics, start: Floats) -> Floats | None:
-    """Where the uninfected compartments come to rest from `start`, if they do."""
+    """Returns the state on which the uninfected come to rest from `start`, if they do."""
     block = np.ix_(~kinetics.infected, ~kinetics.infected)
     state = relaxed(kinetics, start)
     before, after = (kinetics.jacobian(each)[block] for each in (start, state))
@@ -38,30 +39,28 @@ def settled(kinetics: Kinetics, start: Floats) -> Floats | None:
 
 @np.errstate(all="ignore")
 def _integrated(kinetics: Kinetics, start: Floats) -> Floats:
-    from scipy.integrate import LSODA
+    """Follows the uninfected over ever longer spans, until they rest or grow without bound."""
+    free, size, state = ~kinetics.infected, start.max() or 1.0, start
 
-    free, size = ~kinetics.infected, start.max() or 1.0
-    solver = LSODA(
-        lambda _, state: np.nan_to_num(kinetics.rates(state)) * free,
-        0.0,
-        start,
-        _LONGEST / (np.abs(kinetics.jacobian(start)).max() or 1.0),
-        rtol=1e-9,
-        atol=1e-12 * size,
-        jac=lambda _, state: kinetics.jacobian(state) * np.outer(free, free),
-    )
-    for step in range(_MOST_STEPS):
-        if solver.status != "running" or np.abs(solver.y).max() > 1e30 * size:
-            break
-        if step % 20 == 0 and is_nearly_at_rest(kinetics, solver.y, 1e-8):
-            break
-        with warnings.catch_warnings(action="ignore"):  # a failure shows in the status
-            solver.step()
-    return np.where(free & (solver.y > 1e-10 * solver.y.max()), solver.y, 0.0)
+    def rates(u: Floats, _: float) -> Floats:
+        if not np.abs(u).max() < 1e30 * size:
+            raise OverflowError
+        return np.nan_to_num(kinetics.rates(u)) * free
+
+    def jacobian(u: Floats, _: float) -> Floats:
+        return kinetics.jacobian(u) * np.outer(free, free)
+
+    with suppress(ArithmeticError):
+        for span in _SPANS / (np.abs(kinetics.jacobian(start)).max() or 1.0):
+            if is_nearly_at_rest(kinetics, state, 1e-8):
+                break
+            run = by_lsoda(rates, state, [0, span], rtol=1e-9, atol=1e-12 * size, most_steps=_MOST_STEPS, jacobian=jacobian)
+            state = run[0][-1]
+    return np.where(free & (state > 1e-10 * state.max()), state, 0.0)
 
 
 def counting(kinetics: Kinetics, candidates: list[Floats], start: Floats) -> int:
-    """Among several disease-free states, the one that persists when there is no infection.
+    """Returns the index of the disease-free state that persists when there is no infection.
 
     If none does, it is one that no absent species can invade: the population then cycles around it.
     """
@@ -77,6 +76,6 @@ def counting(kinetics: Kinetics, candidates: list[Floats], start: Floats) -> int
 
 
 def grows(kinetics: Kinetics, state: Floats, among: Mask) -> bool:
-    """Whether a disturbance of these compartments alone grows, by more than rounding can explain."""
+    """Tells whether a disturbance of these compartments alone grows, by more than rounding can explain."""
     block = np.ix_(among, among)
     return growth_sign(kinetics.jacobian(state)[block], kinetics.gross_jacobian(state)[block]) > 0

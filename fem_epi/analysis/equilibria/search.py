@@ -24,7 +24,7 @@ LOOSE = 1e-13  # a firmness below which the equations do not fix a state
 
 
 def search(kinetics: Kinetics, face: Mask, totals: Floats, guides: list[Floats]) -> list[Floats]:
-    """`guides` are states of about the right size; a continuum is shown by its point nearest the first."""
+    """Finds equilibria near the size of the `guides`. A continuum is shown by its point nearest the first."""
     if not face.any():
         origin = np.zeros(kinetics.size)
         return [origin] if is_equilibrium(kinetics, origin) and not totals.any() else []
@@ -48,7 +48,7 @@ def search(kinetics: Kinetics, face: Mask, totals: Floats, guides: list[Floats])
 
 
 def _polished(kinetics: Kinetics, face: Mask, totals: Floats, densities: Floats) -> Floats | None:
-    """None if Newton's method drifts off, as it does towards a root on the boundary or at infinity."""
+    """Returns the root near `densities`; None if Newton's method drifts to the boundary or to infinity."""
     start = np.zeros(kinetics.size)
     start[face] = densities
     state = corrected(kinetics, start, face, kinetics.laws, totals)
@@ -58,7 +58,7 @@ def _polished(kinetics: Kinetics, face: Mask, totals: Floats, densities: Floats)
 
 
 def _starts(face: Mask, guides: list[Floats]) -> Floats:
-    """Around the guides: some near, some far, some with all densities shifted together."""
+    """Draws starts around the guides: some near, some far, some with all densities shifted together."""
     generator, count = np.random.default_rng(0), int(face.sum())
     centres = np.log([scales(guide)[face] for guide in guides])
     chosen = centres[np.arange(_STARTS) % len(centres)]
@@ -69,7 +69,7 @@ def _starts(face: Mask, guides: list[Floats]) -> Floats:
 
 
 def _iterate(balance: "_Balance", points: Floats) -> Floats:
-    """Damped Gauss-Newton steps. Returns the points that reached a root."""
+    """Takes damped Gauss-Newton steps from all points at once, and returns those that reach a root."""
     count = points.shape[1]
     offsets = _DIFFERENCE * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
     reached = [points[:0]]
@@ -127,7 +127,7 @@ class _Balance:
 
 @lru_cache(maxsize=16)
 def _terms(model: Model) -> tuple[Program, list[int]]:
-    """Every rate's terms, and the compartment of each. A sum like 1 - exp(-I) is better left whole."""
+    """Lists every rate's terms, and the compartment of each. A sum like 1 - exp(-I) is better left whole."""
     rows = []
     for rate in model.reactions:
         typed = sympy.Add.make_args(rate)

@@ -51,7 +51,7 @@ class Settler:
         return lambda rates: layout.spread(solve(layout.gathered(rates)), state.shape)
 
     def is_steady(self, state: Floats) -> bool:
-        """To the rounding of the reactions, with no system solved."""
+        """Tells whether the rates vanish to the rounding of the reactions, with no system solved."""
         terms = np.einsum("nij,nj->ni", np.abs(self.problem.slopes(self.problem.case.sources, state)), state)
         return bool((np.abs(self.problem.rate(state)) <= 10 * EPSILON * terms)[:, self.columns].all())
 
@@ -62,7 +62,7 @@ class Settler:
         growth: float = 0.0,
         arrived: Callable[[Floats], bool] = lambda _: False,
     ) -> Floats | None:
-        """Follow the dynamics with ever longer steps, to a steady state or until `arrived`.
+        """Follows the dynamics with ever longer steps, to a steady state or until `arrived`.
 
         With `growth`, the steps stay short enough at first for a disturbance of that rate to grow.
         """
@@ -144,7 +144,7 @@ class Settler:
         return _Step(self.not_negative(reached), size, error)
 
     def not_negative(self, state: Floats) -> Floats:
-        """Negative densities set to 0, at the cost of the node's other members of a conserved total."""
+        """Sets negative densities to 0, at the cost of the site's other members of a conserved total."""
         result, laws = np.maximum(state, 0), self.problem.laws
         nodes = np.flatnonzero((state < 0).any(axis=1))
         if len(laws) and len(nodes):

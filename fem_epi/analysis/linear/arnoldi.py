@@ -46,7 +46,7 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
-    """Eigenvalues within `zero` of 0 are passed over. `runs` has one entry for each shift tried."""
+    """The problem A x = μ B x, less its eigenvalues within `zero` of 0. `runs` has each shift tried."""
 
     A: Operator
     B: Operator
@@ -55,7 +55,7 @@ class Pencil:
     runs: list[Run] = field(default_factory=list)
 
     def outermost(self, solve: Solve, enough: float) -> Ritz:
-        """A first estimate, where the rightmost eigenvalue is also the largest. `solve` inverts B."""
+        """Estimates the rightmost eigenvalue, where that is also the largest. `solve` inverts B."""
         start = self.start
         # Only in A, a coupling costs one product here, but dozens in each solve about a shift.
         for _ in range(_MOST_RESTARTS if self.A.distant is not None and self.B.distant is None else 1):
@@ -66,7 +66,7 @@ class Pencil:
         return found
 
     def shaped_like(self, density: Floats, solve: Solve, enough: float) -> Ritz | None:
-        """`outermost`, if each compartment's part of its vector is a multiple of `density`; or else None.
+        """Returns `outermost` if each compartment's part of its vector is a multiple of `density`.
 
         Residuals are measured against the density, so that a hot spot on thinly peopled land shows.
         """
@@ -83,7 +83,7 @@ class Pencil:
         return Ritz(values[best], errors[best], vector(best))
 
     def near(self, shift: complex) -> Ritz | None:
-        """The rightmost of the eigenvalues that show about `shift`."""
+        """Returns the rightmost of the eigenvalues that show about `shift`."""
         shift = shift if shift.imag else shift.real
         solve, start = solver(self.B * shift - self.A), self.start.astype(type(shift))
         inverses, residuals, vector, logs = arnoldi(lambda x: solve(self.B @ x), start, self.A.layout.weights)
@@ -105,7 +105,7 @@ class Pencil:
         )
 
     def sharpened(self, found: Ritz, tolerance: float) -> Ritz | None:
-        """Until its real part is known to that relative `tolerance`; None if it proves an artefact."""
+        """Refines an eigenvalue until its real part has that relative error; None if it is an artefact."""
         for _ in range(_MOST_SHIFTS):
             if found.error <= tolerance * abs(found.value.real) + self.zero:
                 break
@@ -123,7 +123,7 @@ class Pencil:
 def arnoldi(
     apply: Callable[[Any], Any], start: Any, weights: Any, enough: float = 0.0, most_steps: int = _STEPS
 ) -> tuple[Any, Any, Callable[[int], Any], float]:
-    """Ritz values, their residuals, a way to get their vectors, and `Run.log_lengths`.
+    """Returns the Ritz values, their residuals, a way to get their vectors, and `Run.log_lengths`.
 
     The inner product is that of `weights`. It ends early once the largest has a relative residual `enough`.
     """

@@ -88,6 +88,9 @@ class Evolution:
             (np.flatnonzero(lags[self._late] == lag), _readings(knots, self._depth, lag))
             for lag in np.unique(lags[self._late])
         ]
+        # Where steps are short, a delay reaches back over more of them than it does at the start.
+        reaches = (self._depth + step - each[0] for _, part in self._readings for step, each in enumerate(part))
+        self._window = max([self._depth, *reaches])
         dense = len(lags) <= _MOST_DENSE and not operators[0].is_stiff
         self._parts: list[list[Any]] = [
             [each.dense() if dense else each for each in part] for part in (operators, scaled or ())
@@ -187,7 +190,7 @@ class Evolution:
             both = self._steppers[interval](both)
             history[depth + step] = both[size:]
             if step % 32 == 31 or step == len(intervals) - 1:
-                recent = history[step + 1 : depth + step + 1]
+                recent = history[max(depth + step + 1 - self._window, 0) : depth + step + 1]
                 peak = max(np.abs(both).max(), np.abs(recent).max(initial=0)) + 1e-300
                 both, log = both / peak, log + np.log(peak)
                 recent /= peak
@@ -195,8 +198,7 @@ class Evolution:
 
 
 def _readings(knots: Floats, depth: int, lag: float) -> list[tuple[int, Floats]]:
-    """Returns, for each step, the first of the earlier steps that make up its integral of z, and their
-    weights.
+    """Returns the weights with which earlier steps make up each step's integral of z, and the first of them.
 
     The running integral at a step's end, less the delay, is read off a parabola through three knots before
     it.

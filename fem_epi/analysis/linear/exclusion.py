@@ -65,7 +65,10 @@ def _right_ends(matrix: sparse.csr_array) -> Floats:
 
 
 def _distant_norm(operator: Operator) -> float:
-    """A bound from random probes: a normal one holds over 0.1 of the top singular vector 92 times in 100."""
+    """Bounds the couplings' norm by random probes.
+
+    Each holds 0.1 of the top singular vector 92 times in 100.
+    """
     if operator.distant is None:
         return 0.0
     roots = np.sqrt(operator.layout.weights)
@@ -104,7 +107,10 @@ class Unsearched:
         self._tiles = np.concatenate([tiles, *still_open])
 
     def next_shift(self, runs: list[Run]) -> complex:
-        """For the largest tile. A real shift is cheaper, and reaches far unless eigenvalues are near."""
+        """Chooses a shift for the largest tile.
+
+        A real one is cheaper, and reaches far if no eigenvalue is near.
+        """
         centres, radii = _discs(self._tiles)
         centre = complex(centres[np.argmax(radii)])
         reach = abs(centre - self._left) / 2
@@ -114,7 +120,7 @@ class Unsearched:
         return centre if centre.imag > 0.1 * reach else complex(centre.real)
 
     def _exceeds(self, runs: list[Run], centres: Any, radii: Floats, margin: float) -> Any:
-        """Whether some run's log |p| exceeds what is needed by `margin`, all over each disc."""
+        """Tells whether some run's log |p| exceeds what is needed by `margin`, all over each disc."""
         found = np.zeros(len(centres), bool)
         for run in reversed(runs):
             found[~found] = _least_log(run, centres[~found], radii[~found]) > self._needed + margin
@@ -122,7 +128,7 @@ class Unsearched:
 
 
 def _least_log(run: Run, centres: Any, radii: Floats) -> Floats:
-    """A lower bound of log |p| on each disc, which 1/(σ - λ) maps to a disc or to the outside of one."""
+    """Bounds log |p| from below on each disc, which 1/(σ - λ) maps to a disc or to the outside of one."""
     offsets = run.shift - centres
     noise = _SOLVED_TO * np.abs(run.inverses).max()
     with np.errstate(all="ignore"):

@@ -22,7 +22,7 @@ _POOR_COARSENING = 0.7  # the share of unknowns left, above which hardly anybody
 
 
 def cycle(matrix: sparse.csr_array, layout: Layout, coarsest: int, factored: Factoring) -> Solve:
-    """An approximate inverse, which is exact for up to `coarsest` unknowns."""
+    """Returns an approximate inverse, which is exact for up to `coarsest` unknowns."""
     if layout.size <= coarsest:
         return factored(matrix, layout)
     spread, coarse_layout = _transfer(matrix, layout)
@@ -52,7 +52,10 @@ def _block_inverse(matrix: sparse.csr_array, layout: Layout) -> sparse.csr_array
 
 
 def _transfer(matrix: sparse.csr_array, layout: Layout) -> tuple[sparse.csr_array, Layout]:
-    """The interpolation from the coarse unknowns, and their layout. All compartments share the aggregates."""
+    """Returns the interpolation from the coarse unknowns, and their layout.
+
+    All compartments share the aggregates.
+    """
     rows, others = np.repeat(layout.nodes, np.diff(matrix.indptr)), layout.nodes[matrix.indices]
     apart = rows != others
     strengths = np.frexp(np.abs(matrix.data[apart]))[1]
@@ -63,7 +66,7 @@ def _transfer(matrix: sparse.csr_array, layout: Layout) -> tuple[sparse.csr_arra
 
 @lru_cache(maxsize=4)
 def _spread(*parts: bytes) -> tuple[sparse.csr_array, Indices, Indices]:
-    """It sees each link only as a power of two, so that one serves all the steps of a run."""
+    """Builds the interpolation. It sees each link only as a power of two, so that one serves a whole run."""
     rows, others, strengths, nodes, columns = (np.frombuffer(each, np.int32) for each in parts)
     count, width = nodes.max() + 1, columns.max() + 1
     links = sparse.csr_array((np.ldexp(1.0, strengths), (rows, others)), (count, count))
@@ -74,7 +77,7 @@ def _spread(*parts: bytes) -> tuple[sparse.csr_array, Indices, Indices]:
 
 
 def interpolation(links: sparse.csr_array, labels: Indices) -> sparse.csr_array:
-    """From the aggregates to the nodes, smoothed once along the `links`. Each row sums to 1."""
+    """Returns the map from aggregates to nodes, smoothed once along the `links`. Each row sums to 1."""
     members = sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))
     totals = links.sum(axis=1)
     shares = np.divide(2 / 3, totals, out=np.zeros_like(totals), where=totals > 0)
@@ -82,7 +85,7 @@ def interpolation(links: sparse.csr_array, labels: Indices) -> sparse.csr_array:
 
 
 def aggregates(links: sparse.csr_array) -> Indices:
-    """Each node's aggregate. Their roots lie three links apart or more, and are drawn by Luby's method."""
+    """Returns each node's aggregate. Their roots lie three links apart or more, drawn by Luby's method."""
     count = links.shape[0]
     graph = (links + sparse.eye_array(count)).tocsr()
 

@@ -18,7 +18,7 @@ _UNHARMED = 1e-11  # of the reactions' pace: the rounding that an assembled matr
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """For each unknown its node, its compartment, and the node's measure. A coarse grid has no `mesh`."""
+    """The site, compartment and measure of each unknown. A coarse grid has no `mesh`."""
 
     nodes: Indices
     columns: Indices
@@ -38,11 +38,11 @@ class Layout:
         return Layout(self.nodes[kept], self.columns[kept], self.mass[kept], self.dimension, self.mesh)
 
     def having(self, columns: Sequence[int] | Indices) -> Indices:
-        """The unknowns of some compartments."""
+        """Returns the unknowns of some compartments."""
         return np.flatnonzero(np.isin(self.columns, columns))
 
     def spread(self, vector: Any, shape: tuple[int, ...]) -> Any:
-        """A (nodes, compartments) array with `vector` at these unknowns, and 0 elsewhere."""
+        """Returns a (sites, compartments) array with `vector` at these unknowns, and 0 elsewhere."""
         result = np.zeros(shape, vector.dtype)
         result[self.nodes, self.columns] = vector
         return result
@@ -70,7 +70,7 @@ class Operator:
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """All but the distant part, assembled."""
+        """The assembled sum of all but the distant part."""
         return self.local + self.movement
 
     @cached_property
@@ -105,12 +105,12 @@ class Operator:
         return matrix
 
     def diagonal_operator(self, entries: Any = 1.0) -> "Operator":
-        """One on the same unknowns; by default the identity."""
+        """Returns a diagonal operator on the same unknowns; by default the identity."""
         local = sparse.diags_array(entries * np.ones(self.layout.size), format="csr")
         return replace(self, local=local, movement=sparse.csr_array(local.shape), distant=None)
 
     def restricted(self, kept: Indices) -> "Operator":
-        """With all other unknowns held at 0. `kept` rises."""
+        """Returns the operator on the rising indices `kept`, with all other unknowns held at 0."""
         if len(kept) == self.layout.size:
             return self
         distant = self.distant
@@ -123,7 +123,7 @@ class Operator:
         return Operator(self.layout[kept], local, movement, distant, self.pace)
 
     def in_units(self, units: Floats) -> "Operator":
-        """The similar operator for unknowns that are measured in `units`."""
+        """Returns the similar operator for unknowns that are measured in `units`."""
         before, after = sparse.diags_array(1 / units), sparse.diags_array(units)
         distant = self.distant
         if distant is not None:
@@ -132,13 +132,13 @@ class Operator:
         return replace(self, local=local, movement=movement, distant=distant)
 
     def adjoint(self) -> "Operator":
-        """In the inner product of the nodes' measures, in which diffusion is its own adjoint."""
+        """Returns the adjoint in the inner product of the sites' measures, where diffusion is symmetric."""
         distant = None if self.distant is None else self.distant.T
         transposed = replace(self, local=self.local.T, movement=self.movement.T, distant=distant)
         return transposed.in_units(self.layout.weights)
 
     def groups(self) -> list[Indices]:
-        """The groups of compartments in which it is block triangular, each after those it depends on."""
+        """Lists the groups of compartments that make it block triangular, each after those it reads."""
         present = np.flatnonzero(np.bincount(self.layout.columns))
         needs = self._needs()[np.ix_(present, present)]
         for _ in range(len(present).bit_length()):
@@ -148,7 +148,7 @@ class Operator:
         return [np.array(group) for group in groups]
 
     def _needs(self) -> Mask:
-        """Whether the compartment of a row reads that of a column."""
+        """Tells whether the compartment of a row reads that of a column."""
         columns = self.layout.columns
         needs = np.eye(columns.max(initial=0) + 1, dtype=bool)
         matrix = self.matrix
@@ -159,7 +159,7 @@ class Operator:
         return needs
 
     def links(self) -> sparse.csr_array:
-        """Which unknowns read which. Couplings pass through one more vertex for each compartment."""
+        """Marks which unknowns read which. Couplings pass through one more vertex for each compartment."""
         size, columns = self.layout.size, self.layout.columns
         pairs = [part.nonzero() for part in (self.local, self.movement)]
         for column, reached in self._reached():
@@ -169,7 +169,7 @@ class Operator:
         return sparse.csr_array((np.ones(len(places[0])), places), (size + columns.max() + 1,) * 2)
 
     def _reached(self) -> Iterator[tuple[int, Indices]]:
-        """Each compartment, with the unknowns that read it through a coupling."""
+        """Yields each compartment, with the unknowns that read it through a coupling."""
         if self.distant is not None:
             columns = self.layout.columns
             probe = np.random.default_rng(0).uniform(1, 2, len(columns))
@@ -207,13 +207,13 @@ def block_diagonal(blocks: Any) -> sparse.csr_array:
 
 
 def renumbered(numbers: Indices) -> tuple[Indices, Indices]:
-    """Those that occur, and the place of each among them: `np.unique` without its sorting."""
+    """Returns the numbers that occur, and the place of each among them: `np.unique` without its sorting."""
     occurs = np.bincount(numbers) > 0
     return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[numbers]
 
 
 def node_blocks(matrix: sparse.csr_array, layout: Layout) -> tuple[Any, Indices]:
-    """The entries within each node as dense blocks, 0 for an absent unknown; and each unknown's row there."""
+    """Returns each site's entries as a dense block, 0 for an absent unknown; and each unknown's row there."""
     nodes, columns = (renumbered(each)[1] for each in (layout.nodes, layout.columns))
     width, entries = columns.max() + 1, matrix.tocoo()
     own = nodes[entries.row] == nodes[entries.col]

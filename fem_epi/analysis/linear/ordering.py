@@ -13,7 +13,7 @@ _KNOWN: WeakKeyDictionary[Mesh, Indices] = WeakKeyDictionary()
 
 
 def elimination_ranks(mesh: Mesh) -> Indices:
-    """Each node's turn, by minimum degree.
+    """Returns each node's turn in the minimum-degree order.
 
     One order serves every matrix on the mesh. With several unknowns to a node or a cell, it also gives
     sparser factors than SuperLU finds from the matrix itself.

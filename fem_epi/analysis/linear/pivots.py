@@ -22,7 +22,7 @@ _RINGS = 3  # of nodes around a negative weight
 
 
 def is_well_conditioned(pencil: Pencil, found: Ritz) -> bool:
-    """Whether the adjoint problem has the same eigenvalue, with an eigenvector that is not orthogonal."""
+    """Tells whether the adjoint has the same eigenvalue, with an eigenvector that is not orthogonal."""
     adjoint = Pencil(pencil.A.adjoint(), pencil.B.adjoint(), pencil.start, pencil.zero)
     distance = 2 * found.error + _BESIDE * abs(found.value)
     try:
@@ -38,7 +38,7 @@ def is_well_conditioned(pencil: Pencil, found: Ritz) -> bool:
 
 
 def is_cooperative(operator: Operator, strictly: bool = False) -> bool:
-    """Whether no compartment lowers another, and `strictly` no node its neighbour."""
+    """Tells whether no compartment lowers another, and `strictly` no node its neighbour."""
     columns, local, movement = operator.layout.columns, operator.local.tocoo(), operator.movement.tocoo()
     lowered = (local.data < 0) & (local.row != local.col)
     crossing = (movement.data != 0) & (columns[movement.row] != columns[movement.col])
@@ -47,7 +47,7 @@ def is_cooperative(operator: Operator, strictly: bool = False) -> bool:
 
 
 def by_pivots(A: Operator, B: Operator, scale: float) -> Ritz | None:
-    """The least μ for which μB - A is an M-matrix, to `_SHARP` of itself or rounding of `scale`.
+    """Returns the least μ for which μB - A is an M-matrix, to `_SHARP` of itself or rounding of `scale`.
 
     It may be infinite, and is None if there are no factors to be had.
     """
@@ -72,7 +72,10 @@ def by_pivots(A: Operator, B: Operator, scale: float) -> Ritz | None:
 
 
 def only_evens_out(operator: Operator, density: Floats) -> bool:
-    """Whether diffusion relative to `density` dissipates. Between dense nodes a negative weight may not."""
+    """Tells whether diffusion relative to `density` dissipates.
+
+    Between dense nodes a negative weight may not.
+    """
     weights = sparse.diags_array(operator.layout.mass) @ operator.movement @ sparse.diags_array(density)
     links = sparse.triu(weights, 1, "csr")
     links = links + links.T

@@ -56,12 +56,12 @@ class Rightmost:
 
     @property
     def _line(self) -> float:
-        """Only an eigenvalue to the right of it would change the result."""
+        """The real part beyond which an eigenvalue would change the result."""
         rate = self._leader.value.real
         return rate + self._leader.error + _SLACK * abs(rate) if np.isfinite(rate) else rate
 
     def _settle_sign(self) -> Box | None:
-        """What is left of the right half-plane when the budget ends; None if an eigenvalue lies there."""
+        """Searches the right half-plane, and returns what is left of it; None if an eigenvalue lies there."""
         places, most = self._places(0.0), np.clip(_VERDICT_WORK / self._size, *_VERDICT_SHIFTS)
         while self._leader.least <= 0:
             if not self._advance(places, most):
@@ -81,13 +81,13 @@ class Rightmost:
         return Unsearched(Box(left, self._right, 0.0, self._top), self._size, self.pencil.zero)
 
     def _advance(self, places: Unsearched, most_runs: float) -> bool:
-        """False once nothing is left to search, or no run can be afforded."""
+        """Makes the next run. Returns False once nothing is left to search, or no run can be afforded."""
         runs = self.pencil.runs
         places.narrow(runs)
         return bool(places.hull) and len(runs) < most_runs and self._look(places.next_shift(runs))
 
     def _look(self, shift: complex) -> bool:
-        """One run, and more for an eigenvalue that beats those known. False if it could not be made."""
+        """Makes one run, and more for an eigenvalue that beats those known. Returns False if it fails."""
         try:
             found = self.pencil.near(shift)
         except Singular:

@@ -46,7 +46,7 @@ def is_factorable(operator: Operator) -> bool:
 
 
 def _inverse(operator: Operator, most: int) -> tuple[Solve, bool]:
-    """Of the assembled matrix, and whether it is exact. Groups of over `most` unknowns get multigrid."""
+    """Inverts the assembled matrix, and says if exactly. Groups of over `most` unknowns get multigrid."""
     layout = operator.layout
     if layout.size > _SMALL[layout.dimension] and len(groups := replace(operator, distant=None).groups()) > 1:
         return _in_turn(operator, groups, most)
@@ -123,7 +123,7 @@ def _factored(matrix: sparse.csr_array, layout: Layout) -> Solve:
 
 
 def _order(matrix: sparse.csr_array, layout: Layout) -> Indices | None:
-    """Node by node in the mesh's order, after those who do not move. None if SuperLU had better choose."""
+    """Orders the unknowns as the mesh does, after those who stay put; None if SuperLU had better choose."""
     if layout.mesh is None or layout.size <= _SMALL[layout.dimension]:
         return None
     entries = matrix.tocoo()

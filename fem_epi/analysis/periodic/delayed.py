@@ -29,7 +29,7 @@ def with_delays(
 
 
 class DelayedSeasons:
-    """`steps` keeps each group's longest step on the first grid, which `refinement` divides."""
+    """A period on one grid. `steps` has each group's step on the first grid, which `refinement` divides."""
 
     def __init__(
         self,

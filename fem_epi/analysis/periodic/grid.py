@@ -18,7 +18,7 @@ _MOST_LOCAL_SWITCHES = 64
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`follows` is False if some switch or pulse may lie inside an interval."""
+    """The ends of a period's intervals. `follows` is False if a switch or pulse may lie inside one."""
 
     ends: Floats
     follows: bool
@@ -40,7 +40,7 @@ class Grid:
 
 
 def first_grid(case: Case, period: float) -> Grid:
-    """It has an end at each jump and wherever a coefficient moves fast, and widens gradually from there."""
+    """Returns a grid with an end at each jump and wherever a coefficient moves fast, widening from there."""
     timeline = Timeline(case.parameters, case.expressions, period)
     local = distinct(timeline.local_switches[0], period)
     few = len(local) <= _MOST_LOCAL_SWITCHES

@@ -28,7 +28,10 @@ _SEED = 1e-3  # of its peak, added everywhere to the last eigenvector so that no
 
 
 class SeasonsInSpace:
-    """`states` are the disease-free ones at the grid's middles. Growth rates are sought to `tolerance`."""
+    """A period on one grid, with the disease-free `states` at its middles.
+
+    Rates are sought to `tolerance`.
+    """
 
     def __init__(self, problem: Problem, grid: Grid, states: Floats, tolerance: float) -> None:
         moments = [(problem.at(t), u) for t, u in zip(grid.middles, states, strict=True)]
@@ -41,7 +44,7 @@ class SeasonsInSpace:
         self.error = 0.0
 
     def growth(self, share: float, recurring: bool) -> float:
-        """With that share of the new infections, in the groups where they recur, or else in the others."""
+        """Returns the growth rate with that share of the new infections."""
         found = [group.growth(share) for group in self._groups if group.recurs == recurring]
         rate, error = max(found, default=(-np.inf, 0.0))
         self.error = max(self.error, error) if not recurring else error
@@ -49,7 +52,7 @@ class SeasonsInSpace:
 
 
 def pattern(pairs: list[tuple[Operator, Operator]]) -> Operator:
-    """An operator with an entry wherever F or V has one at some time."""
+    """Returns an operator with an entry wherever F or V has one at some time."""
     total = pairs[0][0]
     for new, transitions in pairs:
         total = total - transitions - new * -np.e  # a factor with which no entries cancel
@@ -70,7 +73,7 @@ class _Group:
         self._reach = (tolerance / 1e-4) ** 0.2  # a rate times a step, whose fifth power sets the error
 
     def growth(self, share: float) -> tuple[float, float]:
-        """The rate and its error."""
+        """Returns the growth rate with that share of the new infections."""
         rates, lengths = [new * share - transitions for new, transitions in self._pairs], self._grid.lengths
         steps = np.ceil(lengths * _swing(rates) / self._reach + 1e-9)
         while True:
@@ -83,7 +86,7 @@ class _Group:
             steps = np.maximum(steps, np.ceil(1.5 * needed))
 
     def _dominant(self, period: "_Period") -> tuple[float, float]:
-        """The log of the largest multiplier, and its relative residual."""
+        """Returns the log of the largest multiplier, and its relative residual."""
         offset = None
 
         def scaled(vector: Floats) -> Floats:
@@ -104,7 +107,7 @@ class _Group:
 
 
 def _swing(rates: list[Operator]) -> float:
-    """The most that a node's own growth rate reaches, or varies by over the period."""
+    """Returns the most that a node's own growth rate reaches, or varies by over the period."""
     local = np.array([_local_rates(rate) for rate in rates])
     return float(max(local.max(), np.ptp(local, axis=0).max()))
 
@@ -125,7 +128,7 @@ class _Period:
         self._steps, self.logs = steps.astype(int), np.zeros(len(rates))
 
     def __call__(self, vector: Floats) -> tuple[Floats, float]:
-        """The image with a peak of 1, and the log of its own peak."""
+        """Returns the image with a peak of 1, and the log of its own peak."""
         start = np.abs(vector).max()
         vector, self.logs = vector / start, np.zeros_like(self.logs)
         for interval, (solving, steps) in enumerate(zip(self._solvers, self._steps, strict=True)):

@@ -12,7 +12,7 @@ from fem_epi.model.expressions import names_in
 
 
 class MixedSeasons:
-    """`states` are the disease-free ones at the grid's middles."""
+    """A period on one grid, with the disease-free `states` at its middles."""
 
     error = 0.0  # of a growth rate, beyond what the grid leaves
 
@@ -26,7 +26,7 @@ class MixedSeasons:
         self._groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
     def growth(self, share: float, recurring: bool) -> float:
-        """With that share of the new infections, in the groups where they recur, or else in the others."""
+        """Returns the growth rate with that share of the new infections, where they recur or elsewhere."""
         rates = []
         for group in self._groups:
             new, transitions = (each[:, group][:, :, group] for each in (self.new, self._transitions))
@@ -36,7 +36,7 @@ class MixedSeasons:
 
 
 def _log_radius(exponents: Floats) -> float:
-    """Of the product of their exponentials, the last on the left. It may be far beyond a float's range."""
+    """Returns the log of the spectral radius of the exponentials' product, which may itself overflow."""
     logs = np.linalg.eigvals(exponents).real.max(axis=1)
     factors, total = expm(exponents - logs[:, None, None] * np.eye(exponents.shape[1])), logs.sum()
     while len(factors) > 1:

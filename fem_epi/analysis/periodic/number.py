@@ -33,7 +33,7 @@ class Seasons(Protocol):
 
 @dataclass(frozen=True)
 class Estimate:
-    """`values` and `errors` hold the growth rate and then R0, which is NaN if it was not asked for."""
+    """The growth rate and then R0, with their errors. R0 is NaN if it was not asked for."""
 
     values: Floats
     errors: Floats
@@ -47,7 +47,10 @@ class Levels:
         self._log_R0, self._slope = 0.0 if with_R0 else np.nan, 0.0
 
     def refined(self, seasons: Callable[[Grid], Seasons], grid: Grid, most: int) -> tuple[Estimate, Floats]:
-        """Grids of up to `most` intervals, but two at least. Also returns the values on the first."""
+        """Extrapolates from two or more grids, of up to `most` intervals.
+
+        Also returns the first one's values.
+        """
         first = coarse = self.solved(seasons(grid))
         best = first.values
         while True:
@@ -97,6 +100,6 @@ class Levels:
 
 
 def change(before: Floats, after: Floats) -> Floats:
-    """0 where a value is not finite."""
+    """Returns the difference, or 0 where a value is not finite."""
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(after - before, posinf=0.0, neginf=0.0)

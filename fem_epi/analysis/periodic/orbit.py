@@ -27,7 +27,7 @@ _NEGLIGIBLE = 1e-3  # of the largest density: a compartment below it no longer s
 
 
 def feels_the_seasons(case: Case) -> bool:
-    """Whether the uninfected have rates that vary in time when there is no infection."""
+    """Tells whether the uninfected have rates that vary in time when there is no infection."""
     absent = _without_infected(case)
     read = [*case.sources, *(part for each in case.couplings for part in each.inputs)]
     for term in case.terms:
@@ -55,7 +55,7 @@ def at_rest(state: Floats) -> Orbit:
 
 
 def find_orbit(case: Case, start: Floats, grid: Grid) -> Orbit | None:
-    """None if it does not close. One that infection enters from outside is returned as it is."""
+    """Returns the periodic state reached from `start`; None if it does not close. Imports stay in it."""
     if has_memory(case):
         return _by_one_run(case, start, grid)
     sharpest, tolerance = _TOLERANCE[case.mesh is not None], _ROUGHEST
@@ -83,7 +83,7 @@ def find_orbit(case: Case, start: Floats, grid: Grid) -> Orbit | None:
 
 
 def _by_one_run(case: Case, start: Floats, grid: Grid) -> Orbit | None:
-    """A delay needs its history, so the run cannot be started afresh each period.
+    """Runs until the state repeats, and interpolates the last period. A delay forbids fresh starts.
 
     The last is interpolated.
     """
@@ -92,7 +92,7 @@ def _by_one_run(case: Case, start: Floats, grid: Grid) -> Orbit | None:
     tolerance, end, last = _TOLERANCE[True], _MOST_PERIODS * grid.period, None
     timed = replace(case, time=TimeSettings(end, end, tolerance, "", None, None), counts={}, start=start)
     times = (grid.period * np.arange(_MOST_PERIODS)[:, None] + grid.ends[1:]).ravel()
-    with Integrator(timed) as integrator:
+    with Integrator(timed, Snapshot(0.0, start)) as integrator:
         run = integrator.snapshots(np.minimum(times, end).tolist())
         for _ in range(_MOST_PERIODS):
             states = np.array([next(run).state for _ in grid.lengths])
@@ -108,7 +108,7 @@ def _run(case: Case, state: Floats, times: Floats) -> Floats:
 
 
 def _leap(system: System, grid: Grid, states: list[Floats], change: Floats) -> Floats:
-    """The change that all later periods will add, as the mean Jacobian J predicts it.
+    """Returns the change that all later periods will add, as the mean Jacobian J predicts it.
 
     With a = -J·period it is change/(exp(a) - 1), taken as change/(a·(1 + a/2)). Demography can be so slow
     that running period after period would take thousands.
@@ -133,7 +133,7 @@ def _leap(system: System, grid: Grid, states: list[Floats], change: Floats) -> F
 
 
 def _not_negative(state: Floats, leap: Floats, slack: Floats) -> Floats:
-    """The leap is shortened as a whole, which keeps every conserved total."""
+    """Adds the leap, shortened as a whole if it must be, which keeps every conserved total."""
     for share in (1, 0.9, 0.5, 0.1):
         if (state + share * leap >= -slack).all():
             return np.maximum(state + share * leap, 0)

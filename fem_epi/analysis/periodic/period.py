@@ -23,7 +23,7 @@ class _Aperiodic(Exception):
 
 
 def find_period(case: Case) -> float | None:
-    """`time.period` if it is given. None if nothing varies in time, or it does not repeat."""
+    """Returns `time.period`, or the period that the formulas show; None if nothing repeats."""
     if not names_in(*case.expressions) & case.parameters.temporal:
         return None
     if case.time is not None and case.time.period is not None:
@@ -38,7 +38,7 @@ def find_period(case: Case) -> float | None:
 
 
 def is_seen_to_differ(case: Case, period: float) -> bool:
-    """Whether a coefficient is seen to differ from itself a period later, before the run ends."""
+    """Tells whether a coefficient is seen to differ from itself a period later, before the run ends."""
     end = max(case.time.end if case.time else 0, period) - period
     spread = np.arange(1, _SAMPLES) * _GOLDEN % 1 * end
     for part in {part for expression in case.expressions for part in _signals(case, expression)}:
@@ -50,7 +50,7 @@ def is_seen_to_differ(case: Case, period: float) -> bool:
 
 
 def _signals(case: Case, expression: sympy.Expr) -> list[sympy.Expr]:
-    """Its largest parts that vary in time and read no density."""
+    """Lists an expression's largest parts that vary in time and read no density."""
     names, known = names_in(expression), case.parameters
     if not names & known.temporal:
         return []
@@ -67,7 +67,7 @@ class _Reading:
         self.periods: set[float] = set()
 
     def slope(self, node: sympy.Expr) -> float:
-        """That a."""
+        """Returns the a for which the expression is a·t plus something that repeats."""
         if not names_in(node) & self._parameters.temporal:
             return 0.0
         if node.is_Symbol:
@@ -103,7 +103,7 @@ class _Reading:
         return 0.0
 
     def _cycle(self, node: sympy.Expr) -> tuple[sympy.Expr, float] | None:
-        """The argument of a function that repeats, and by how much it must grow for that."""
+        """Returns the argument of a function that repeats, and by how much it must grow for that."""
         is_even = isinstance(node, Absolute) or (node.is_Pow and node.exp.is_even)
         if is_even and isinstance(node.args[0], Sin | Cos):
             return node.args[0].args[0], math.pi

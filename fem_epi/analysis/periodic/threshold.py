@@ -95,7 +95,7 @@ def _with_hosts(
     populations: list[_Population],
     orbit: Orbit,
 ) -> Periodic:
-    """If the uninfected do not stay on their orbit, the fate of a rare infection on it shows nothing."""
+    """Adds the verdict on the uninfected. If they leave their orbit, a rare infection on it shows nothing."""
     hosts, free = populations[0].hosts, survey.disease_free
     if not hosts:
         return result

@@ -19,7 +19,7 @@ from fem_epi.model.structure import conservation_laws
 
 
 class Kinetics:
-    """A state is an array with the compartments along its last axis."""
+    """The reactions at one site. A state is an array with the compartments along its last axis."""
 
     def __init__(self, model: Model, values: Mapping[str, float]) -> None:
         self.typed, self.values = model, dict(values)
@@ -35,11 +35,11 @@ class Kinetics:
         return self._rates.stacked(self.named(state), state.shape[:-1])
 
     def gross_rates(self, state: Floats) -> Floats:
-        """The size of each rate's terms before they cancel, to which its rounding is proportional."""
+        """Returns the size of each rate's terms before they cancel, to which its rounding is proportional."""
         return gross(self._rates, self.named(state))
 
     def jacobian(self, state: Floats) -> Floats:
-        """An infinite slope counts as 0; ask `is_smooth` whether there is one."""
+        """Returns the Jacobian. An infinite slope counts as 0; ask `is_smooth` whether there is one."""
         return self._square(self._slopes.stacked(self.named(state)))
 
     def gross_jacobian(self, state: Floats) -> Floats:
@@ -49,11 +49,11 @@ class Kinetics:
         return bool(np.isfinite(self._strict_slopes.stacked(self.named(state))).all())
 
     def is_steep(self, state: Floats) -> bool:
-        """Whether a slope is infinite, as that of sqrt(I) is at 0."""
+        """Tells whether a slope is infinite, as that of sqrt(I) is at 0."""
         return bool(np.isinf(self._slopes.stacked(self.named(state))).any())
 
     def jumps(self, state: Floats) -> bool:
-        """Whether a rate changes by a step, however little the state does."""
+        """Tells whether a rate changes by a step, however little the state does."""
         if not switches(self.model):
             return False
         up = np.diag(np.where(state > 0, 1e-9, 1e-30) * scales(state))
@@ -76,7 +76,7 @@ class Kinetics:
 
 
 def gross(program: Program, values: Mapping[str, Value]) -> Floats:
-    """A running bound on the rounding of a program's results, in units of the machine precision."""
+    """Returns a running bound on the rounding of a program's results, in units of the machine precision."""
     slots = {slot: np.float64(values[name]) for name, slot in program.inputs.items()}
     slots |= {slot: np.float64(value) for slot, value in program.constants.items()}
     sizes = {slot: abs(value) for slot, value in slots.items()}
@@ -92,23 +92,23 @@ def gross(program: Program, values: Mapping[str, Value]) -> Floats:
 
 
 def scales(state: Floats) -> Floats:
-    """A size for each compartment: its own, or the largest where it is empty."""
+    """Returns a size for each compartment: its own, or the largest where it is empty."""
     return np.where(state > 0, state, state.max() or 1.0)
 
 
 def exponent_names(model: Model) -> frozenset[str]:
-    """The parameters that stand in an exponent of a compartment."""
+    """Returns the parameters that stand in an exponent of a compartment."""
     return names_in(*(node.exp for node in _free_powers(model)))
 
 
 def differentiable(case: Case) -> Case:
-    """The case with numbers for its exponents, so that slopes at zero infection come out right."""
+    """Returns the case with numbers for its exponents, so that slopes at zero infection come out right."""
     model = with_fixed_exponents(case.model, case.parameters.constants)
     return case if model is case.model else replace(case, model=model)
 
 
 def with_fixed_exponents(model: Model, values: Mapping[str, float]) -> Model:
-    """SymPy's slope of I**p is p*I**p/I, which is 0/0 at I = 0 whatever p is. So p goes in first."""
+    """Puts numbers for exponents, since SymPy's slope of I**p is p*I**p/I, which is 0/0 at I = 0."""
     if not exponent_names(model) <= values.keys():
         return model
     return _with_exponents(model, tuple(float(evaluate(node.exp, values)) for node in _free_powers(model)))
@@ -136,5 +136,5 @@ def _with_exponents(model: Model, exponents: tuple[float, ...]) -> Model:
 
 @lru_cache(maxsize=16)
 def programs(model: Model) -> tuple[Program, Program, Program]:
-    """The rates, the Jacobian, and the Jacobian with NaN for 0/0."""
+    """Returns the rates, the Jacobian, and the Jacobian with NaN for 0/0."""
     return Program(model.reactions), Program(model.jacobian), Program(model.jacobian, guarded=False)

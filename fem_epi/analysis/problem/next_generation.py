@@ -53,7 +53,7 @@ class Split:
         return Program(self.entries)
 
     def matrices(self, values: Mapping[str, Value], shape: tuple[int, ...] = ()) -> tuple[Floats, Floats]:
-        """F and V, each of shape (*shape, infected, infected). `values` has parameters and compartments."""
+        """Returns F and V, each of shape (*shape, infected, infected), at the given `values`."""
         count = len(self.model.infected)
         both = self._program.stacked(values, shape).reshape(*shape, 2, count, count)
         return both[..., 0, :, :], both[..., 1, :, :]
@@ -89,7 +89,7 @@ def taken(model: Model, rates: tuple[sympy.Expr, ...]) -> str:
 
 @lru_cache(maxsize=64)
 def with_infected(model: Model, infected: tuple[str, ...]) -> Model:
-    """The same model with another list of infected compartments."""
+    """Returns the same model with another list of infected compartments."""
     if infected == model.infected:
         return model
     new = None
@@ -104,7 +104,7 @@ def with_infected(model: Model, infected: tuple[str, ...]) -> Model:
 
 
 def mend(model: Model) -> str:
-    """How to state the new infections, with this model's own gains as the example."""
+    """Says how to state the new infections, with this model's own gains as the example."""
     indices = dict(zip(model.infected, model.infected_indices, strict=True))
     rates = {name: _inferred(model, index) for name, index in indices.items()}
     if all(rate == 0 for rate in rates.values()):
@@ -135,7 +135,7 @@ def _on_inflows(model: Model) -> Remarks:
 
 
 def _inferred(model: Model, index: int) -> sympy.Expr:
-    """The gains that infection causes, but for progression from another infected compartment.
+    """Returns the gains that infection causes, but for progression from another infected compartment.
 
     A term that the uninfected lose is no progression, even if it also uses up a free virus.
     """
@@ -166,7 +166,10 @@ def _inferred(model: Model, index: int) -> sympy.Expr:
 
 
 def _summands(rate: sympy.Expr, own: sympy.Symbol, model: Model) -> list[sympy.Expr]:
-    """The terms as typed. Only a sum that multiplies the compartment itself, or a constant, is opened."""
+    """Returns the terms as typed.
+
+    Only a sum that multiplies the compartment itself, or a constant, is opened.
+    """
     if rate.is_Add:
         return [part for term in rate.args for part in _summands(term, own, model)]
     for factor in rate.args if rate.is_Mul else ():
@@ -182,13 +185,13 @@ def _state_part(term: sympy.Expr, model: Model) -> sympy.Expr:
 
 
 def _is_gain(term: sympy.Expr, model: Model) -> bool:
-    """The sign for small densities and small parameters, so that 1 - u and 1 - I/K count as positive."""
+    """Tells whether a term is positive for small densities and parameters, as 1 - u and 1 - I/K are."""
     values = {name: 1e-3 if name in model.compartments else 0.1 for name in names_in(term)}
     return bool(evaluate(term, values) > 0)
 
 
 def without_infection(model: Model, states: Floats, laws: Floats) -> Floats:
-    """`states` (..., compartments) with the infected put back among those from whom they came.
+    """Returns `states` (..., compartments) with the infected put back among those from whom they came.
 
     Where the model does not show whence they came, its conservation `laws` tell.
     """
@@ -208,7 +211,7 @@ def without_infection(model: Model, states: Floats, laws: Floats) -> Floats:
 
 @lru_cache(maxsize=16)
 def _origins(model: Model) -> dict[int, list[int]]:
-    """For each infected compartment, the uninfected ones that lead to it."""
+    """Lists, for each infected compartment, the uninfected ones that lead to it."""
     infected, pairs = set(model.infected_indices), links(model)
     found = {index: {source for source, target in pairs if target == index} for index in infected}
     for _ in infected:
@@ -218,7 +221,9 @@ def _origins(model: Model) -> dict[int, list[int]]:
 
 @lru_cache(maxsize=16)
 def links(model: Model) -> set[tuple[int, int]]:
-    """The pairs (source, target) between which people move; in equations, a loss that is another's gain."""
+    """Returns the pairs (source, target) between which people move; in equations, a loss that is another's
+    gain.
+    """
     position = model.compartments.index
     found = {(position(f.source), position(f.target)) for f in model.flows if f.source and f.target}
     if model.flows and all(flow.source for flow in model.flows if flow.target in model.infected):

@@ -92,6 +92,8 @@ class Problem:
         """Returns this very problem with one parameter multiplied by `factor` everywhere."""
         other = Problem(varying.scaled(self.case, name, factor), self.t, self.typed)
         other.system, other.live = self.system.revalued(other.case), self.live
+        if other.system.transport is self.system.transport and not self.system.changing_terms:
+            other._last = self._last
         return other
 
     def refined(self) -> "Problem":

@@ -18,14 +18,14 @@ _TRACE = sympy.Float(1e-200)
 
 @lru_cache(maxsize=16)
 def switches(model: Model) -> tuple[sympy.Expr, ...]:
-    """The comparisons that depend on the state."""
+    """Returns the comparisons that depend on the state."""
     found = {node for rate in model.reactions for node in rate.atoms(Comparison)}
     return tuple(sorted((node for node in found if node.has(*model.symbols)), key=str))
 
 
 @lru_cache(maxsize=16)
 def smooth_pieces(model: Model) -> list[Rates]:
-    """The reactions with each min, max, abs and comparison of densities decided, in every way.
+    """Returns the reactions with each min, max, abs and comparison of densities decided, in every way.
 
     With too many ways they are returned as they are.
     """
@@ -50,7 +50,7 @@ def _sides(kink: sympy.Expr) -> Rates:
 
 @lru_cache(maxsize=16)
 def without_guards(model: Model) -> Model:
-    """Densities rise from 0, so the slope of where(I > 0, S*I, 0) at I = 0 is that of its first branch.
+    """Decides guards such as where(I > 0, S*I, 0) as a trace of infection would meet them.
 
     Each such test is decided as for a trace, if that leaves the rates themselves as they are.
     """
@@ -63,7 +63,7 @@ def without_guards(model: Model) -> Model:
 
 
 def is_real_switch(node: sympy.Expr) -> bool:
-    """False for a guard that `without_guards` has decided."""
+    """Tells a comparison that acts from a guard that `without_guards` has decided."""
     return not any(0 < abs(number) < 1e-150 for number in node.atoms(sympy.Float))
 
 
@@ -81,7 +81,7 @@ def _replaced(model: Model, old: sympy.Expr, new: sympy.Expr) -> Model:
 
 
 def _same_rates(first: Model, second: Model) -> bool:
-    """At states with every likely set of compartments empty, for parameters of all sizes."""
+    """Compares the rates with every likely set of compartments empty, for parameters of all sizes."""
     random, count = np.random.default_rng(0), 400
     values = {name: 10 ** random.uniform(-2, 2, count) for name in sorted(names_in(*first.reactions))}
     emptiness = random.uniform(0, 1.2, count)

@@ -35,7 +35,7 @@ def tally_names(case: Case) -> tuple[str, ...]:
 
 @lru_cache(maxsize=16)
 def _unbounded(model: Model) -> tuple[str, ...]:
-    """Decided by the form of the rates and not their values, so it is the same all along a sweep."""
+    """Finds the tallies by the form of the rates and not their values, so they are the same along a sweep."""
     acting = names_in(*model.reactions, *(model.new_infections or ())).union(model.infected)
     idle = [i for i, name in enumerate(model.compartments) if name not in acting and model.reactions[i] != 0]
     if not idle:
@@ -45,7 +45,7 @@ def _unbounded(model: Model) -> tuple[str, ...]:
 
 
 def _is_capped(index: int, laws: Floats) -> bool:
-    """Whether it is part of a conserved total that has no negative weight, as R is in a closed SIR."""
+    """Tells whether it is part of a conserved total that has no negative weight, as R is in a closed SIR."""
     if np.abs(laws[:, index]).max(initial=0.0) < 1e-9:
         return False
     if len(laws) == 1:
@@ -57,7 +57,7 @@ def _is_capped(index: int, laws: Floats) -> bool:
 
 
 def acting_part(case: Case) -> Case:
-    """The case as it is analysed: without its tallies, and with its guards decided."""
+    """Returns the case as it is analysed: without its tallies, and with its guards decided."""
     case = _without_tallies(case)
     return case if (model := without_guards(case.model)) is case.model else replace(case, model=model)
 

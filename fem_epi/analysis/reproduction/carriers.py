@@ -62,7 +62,7 @@ def with_hidden_infected(model: Model, feeds: Mask, empty: Mask) -> tuple[Model,
 
 
 def _through_couplings(case: Case) -> tuple[Model, Remarks]:
-    """Where equations do not say what is new, a coupling stands for the infected whom it gathers."""
+    """Infers the new infections of equations, where a coupling stands for the infected whom it gathers."""
     model = case.model
     if not case.couplings or any(rate != 0 for rate in model.new_infections or ()):
         return model, ()

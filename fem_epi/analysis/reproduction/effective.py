@@ -45,7 +45,7 @@ class EffectiveNumber:
         self._measures = np.ones(1) if case.mesh is None else case.mesh.sites.measures
 
     def __call__(self, t: float, state: Floats) -> float | None:
-        """`state` is sites by compartments. None where the number is not defined."""
+        """Returns the number at a state of sites by compartments; None where it is not defined."""
         if not (self._defined and self._split.known):
             return None
         infected, healthy = np.maximum(state[:, self._infected], 0), state.copy()
@@ -71,7 +71,10 @@ class EffectiveNumber:
         return self._case.parameters.at(t, self._names) | densities
 
     def _weights(self, infected: Floats, state: Floats) -> Floats:
-        """Each node's share of each stage. An empty stage is where the others are, or else everyone."""
+        """Returns each site's share of each stage.
+
+        An empty stage is where the others are, or else everyone.
+        """
         fallback = infected.sum(axis=1) if infected.any() else state.sum(axis=1) + (not state.any())
         weights = self._measures[:, None] * np.where(infected.any(axis=0), infected, fallback[:, None])
         return weights / weights.sum(axis=0)

@@ -26,7 +26,10 @@ Matrix = list[list[Ratio]]
 
 
 def formula(reproduction: NextGeneration) -> Formula | None:
-    """The disease-free densities appear by name if they depend on the start, or make the formula long."""
+    """Returns R0 in symbols, if it is short.
+
+    Densities appear by name if they cannot be solved for briefly.
+    """
     if not np.isfinite(reproduction.value):
         return None
     for by_name in (False, True):
@@ -94,7 +97,9 @@ class _Algebra:
         return ratio
 
     def _solve_for(self, present: list[sympy.Symbol]) -> None:
-        """The disease-free state, if its equations are linear, or are so per head as logistic ones are."""
+        """Solves for the disease-free state, if its equations are linear, or are so per head as logistic ones
+        are.
+        """
         columns = [self._atoms[self._names[symbol]] for symbol in present]
         at_zero, one = dict.fromkeys(columns, 0), self._field.one.top
         rows = []
@@ -108,7 +113,7 @@ class _Algebra:
         self._state |= {symbol: row[0] for symbol, row in zip(present, self._solved(rows), strict=True)}
 
     def _solved(self, rows: Matrix) -> Matrix:
-        """Gauss-Jordan elimination on [A | B], giving A⁻¹ B."""
+        """Returns A⁻¹ B, by Gauss-Jordan elimination on [A | B]."""
         field, size = self._field, len(rows)
         for column in range(size):
             best = next((row for row in range(column, size) if rows[row][column].top != 0), None)
@@ -163,7 +168,7 @@ class _Algebra:
         return (a + d + sympy.sqrt((a - d) ** 2 + 4 * self._shortest(square))) / 2
 
     def _shortest(self, parts: list[Ratio]) -> sympy.Expr:
-        """A sum as one fraction, or term by term with the common factor taken out."""
+        """Writes a sum as one fraction, or term by term with the common factor taken out."""
         parts = [part for part in parts if part.top != 0] or [self._field.zero]
         common = Ratio(
             reduce(lambda a, b: a.gcd(b), (part.top for part in parts)),
@@ -179,7 +184,10 @@ class _Algebra:
         return sympy.Mul(top / bottom, *over, *(1 / factor for factor in under))
 
     def _factored(self, polynomial: Polynomial) -> tuple[sympy.Expr, list[sympy.Expr]]:
-        """Each factor is turned so that it is positive for the case's values, as in 1 - u."""
+        """Factors a polynomial.
+
+        Each factor is turned so that it is positive for the case's values, as 1 - u is.
+        """
         if len(polynomial) > 600:
             raise BeyondAlgebra
         constant, factors = polynomial.factor()

@@ -16,7 +16,7 @@ from fem_epi.model.model import Model, derivatives
 def absent_strains(
     model: Model, state: Mapping[str, float], couplings: tuple[Coupling, ...] = ()
 ) -> dict[str, Model]:
-    """By names such as "E2+I2", the model in which that strain alone counts as infected.
+    """Returns, under names such as "E2+I2", the model in which each absent strain alone is infected.
 
     So a case that it takes from another strain is a new infection too.
     """
@@ -25,7 +25,7 @@ def absent_strains(
 
 @lru_cache(maxsize=64)
 def _strains(model: Model, absent: tuple[str, ...], couplings: tuple[Coupling, ...]) -> dict[str, Model]:
-    """A strain is a set of absent compartments that all lead to each other, through new infections."""
+    """Finds the sets of absent compartments that all lead to each other, through new infections."""
     if not absent:
         return {}
     indices = [model.compartments.index(name) for name in absent]

@@ -40,13 +40,13 @@ class Principal:
 
 
 def new_infections(problem: Problem) -> list[sympy.Expr]:
-    """The rate into each compartment."""
+    """Returns the rate of new infections into each compartment."""
     rates = dict(zip(problem.infected, split(problem.case.model).new_infections, strict=True))
     return [rates.get(index, sympy.S.Zero) for index in range(problem.width)]
 
 
 def operators(problem: Problem, state: Floats) -> tuple[Operator, Operator]:
-    """F and V."""
+    """Returns the operators F and V on the infected unknowns."""
     new = new_infections(problem)
     others = [rate - part for rate, part in zip(problem.case.sources, new, strict=True)]
     transitions = problem.linearised(others, state, problem.infected) * -1.0
@@ -101,7 +101,7 @@ def at_the_start(problem: Problem, rest: Floats) -> float | None:
 
 
 def is_washed_out(problem: Problem, state: Floats) -> bool:
-    """Whether a flow carries the infected, who would multiply somewhere if they stayed."""
+    """Tells whether a flow carries the infected, who would multiply somewhere if they stayed."""
     if not any(
         term.carries and term.compartment in problem.case.model.infected for term in problem.case.terms
     ):
@@ -119,7 +119,7 @@ def infection_slopes(problem: Problem, state: Floats, infinite: float) -> Floats
 def _perron(
     new: Operator, transitions: Operator, adjoint: bool, density: Floats | None = None, checked: bool = False
 ) -> tuple[float, Floats | float]:
-    """R0 and its eigenvector, which is 0 if R0 is 0 or infinite."""
+    """Returns R0 and its eigenvector, which is 0 if R0 is 0 or infinite."""
     recurring, trapped = _recurring(new, transitions), _trapped(transitions)
     if not recurring.any():
         return 0.0, 0.0
@@ -148,7 +148,7 @@ def _perron(
 
 
 def _against_a_flow(new: Operator, transitions: Operator) -> tuple[float, float]:
-    """Its eigenvector spans too many powers of ten to make a map."""
+    """Finds R0 by pivots. Its eigenvector spans too many powers of ten to make a map."""
     transitions = _with_exits(transitions, _trapped(transitions))
     # R0·V - F is an M-matrix for every large enough R0 and no other, unless V is none.
     root = is_cooperative(transitions * -1.0) and by_pivots(new, transitions, 1.0)
@@ -161,12 +161,12 @@ def _against_a_flow(new: Operator, transitions: Operator) -> tuple[float, float]
 
 
 def _with_exits(transitions: Operator, trapped: Mask) -> Operator:
-    """Where infection does not recur, an exit changes no eigenvalue, and lets V be inverted."""
+    """Gives the trapped an exit. Where infection does not recur, that only lets V be inverted."""
     return transitions - transitions.diagonal_operator(-transitions.pace * trapped)
 
 
 def _recurring(new: Operator, transitions: Operator) -> Mask:
-    """The unknowns on a chain of infection that leads back to where it began."""
+    """Returns the unknowns on a chain of infection that leads back to where it began."""
     births = new.links()
     groups = connected_components(births + transitions.links(), connection="strong")[1]
     rows, columns = births[: new.layout.size].nonzero()
@@ -174,7 +174,7 @@ def _recurring(new: Operator, transitions: Operator) -> Mask:
 
 
 def _trapped(transitions: Operator) -> Mask:
-    """The unknowns from which the infected have no way out, but to others of the kind."""
+    """Returns the unknowns from which the infected have no way out, but to others of the kind."""
     links = abs(transitions.local) + abs(transitions.movement)
     links.eliminate_zeros()
     groups, size = connected_components(links, connection="strong")[1], transitions.layout.size

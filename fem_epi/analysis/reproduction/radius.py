@@ -10,7 +10,10 @@ _SAME_MODULUS = 1e-9
 
 
 def spectral_radius(new: Floats, transitions: Floats) -> float:
-    """ρ(F V⁻¹). It is infinite if infection sustains itself among people who never stop being infected."""
+    """Returns ρ(F V⁻¹).
+
+    It is infinite if infection sustains itself among people who never stop being infected.
+    """
     if not (np.isfinite(new).all() and np.isfinite(transitions).all()):
         return np.inf
     if _empties(transitions):
@@ -26,7 +29,7 @@ def spectral_radius(new: Floats, transitions: Floats) -> float:
 
 
 def whole_cycle(number: float, new: Floats, transitions: Floats) -> float | None:
-    """R0 to the power of the hosts that infection must pass through in turn; None if there is one.
+    """Returns R0 to the power of the hosts that infection must pass through in turn; None if there is one.
 
     F V⁻¹ then has that many eigenvalues of the largest modulus, evenly spaced on their circle.
     """
@@ -39,7 +42,7 @@ def whole_cycle(number: float, new: Floats, transitions: Floats) -> float | None
 
 
 def _empties(transitions: Floats) -> bool:
-    """Whether every stage is left in the end, however far the stages' rates differ."""
+    """Tells whether every stage is left in the end, however far the stages' rates differ."""
     leaving = np.diag(transitions)
     if (leaving > 0).all() and (transitions <= np.diag(leaving)).all():
         onward = np.eye(len(leaving)) - transitions / leaving  # the chances of each next stage

@@ -91,7 +91,7 @@ def _reproduction(
     explained: bool,
     meanwhile: Callable[[], object],
 ) -> Reproduction:
-    """`meanwhile` is called while a second thread finds R0 on the finer mesh."""
+    """Finds R0 and its maps. `meanwhile` is called while a second thread solves the finer mesh."""
     remarks, case = problem.undelayed.remarks, problem.case
     imports = rest is not None and imports_infection(problem.steady, rest)
     try:
@@ -137,7 +137,7 @@ def _reproduction(
 
 
 def _map(problem: Problem, by_piece: Floats, infected: Floats) -> Floats:
-    """Each piece peaks at its share of the largest R0, so that an islet cannot blank the mainland."""
+    """Scales each piece to its share of the largest R0, so that an islet cannot blank the mainland."""
     total = np.maximum(infected.sum(axis=1), 0)
     peaks = problem.peaks(total)
     return total / np.where(peaks > 0, peaks, 1) * (by_piece / by_piece.max())[problem.pieces]
@@ -151,7 +151,7 @@ def _pieces(problem: Problem, by_piece: Floats) -> tuple[Piece, ...]:
 
 
 def _whole_cycle(problem: Problem, state: Floats, number: float) -> float | None:
-    """Only who infects whom matters here, so the mean coefficients and densities serve."""
+    """Returns the number of a vector's whole cycle. Only who infects whom matters, so means serve."""
     kinetics = problem.kinetics
     return whole_cycle(number, *split(kinetics.model).matrices(kinetics.named(problem.mean(state))))
 
@@ -159,7 +159,7 @@ def _whole_cycle(problem: Problem, state: Floats, number: float) -> float | None
 def _steady_states(
     problem: Problem, free: Floats | None, known: Sequence[Floats] | None
 ) -> tuple[list[Steady], Remarks]:
-    """The disease-free state comes first."""
+    """Lists the disease-free state, and then those that are known or that a search finds."""
     states = [*([] if free is None else [free]), *(known or ())]
     found = [Steady(state, finished(rightmost(problem, state))) for state in states]
     if known is not None:
@@ -173,7 +173,7 @@ def _steady_states(
 
 
 def _with_invasion(problem: Problem, each: Equilibrium, R0: float | None) -> Equilibrium:
-    """`R0` is given for the disease-free state, where it is the number of a sole strain."""
+    """Adds the invasion numbers. At the disease-free state, `R0` is that of a sole strain."""
     assert each.by_site is not None
     state = {name: value * (value > _ABSENT * each.densities.max()) for name, value in each.state.items()}
     strains = absent_strains(problem.case.model, state, problem.case.couplings)

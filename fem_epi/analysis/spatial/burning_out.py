@@ -13,7 +13,7 @@ from fem_epi.model.structure import terms
 
 
 def burns_out(problem: Problem, state: Floats) -> bool:
-    """Whether nobody enters, and all infection drains away for good."""
+    """Tells whether nobody enters, and all infection drains away for good."""
     model = problem.case.model
     if not model.flows or any(term.balance for term in problem.case.terms):
         return False
@@ -37,7 +37,7 @@ def burns_out(problem: Problem, state: Floats) -> bool:
 
 
 def _coefficients(problem: Problem, rate: sympy.Expr, state: Floats) -> Floats | None:
-    """(nodes, terms) what multiplies the densities in each term; None if those could change its sign."""
+    """Returns each term's factor by site; None if the densities could change the term's sign."""
     symbols, coefficients = problem.case.model.symbols, []
     for part, factor in _like_terms(problem, rate).items():
         for term in terms(problem.as_local([part])[0]):
@@ -49,7 +49,7 @@ def _coefficients(problem: Problem, rate: sympy.Expr, state: Floats) -> Floats |
 
 
 def _like_terms(problem: Problem, rate: sympy.Expr) -> dict[sympy.Expr, sympy.Expr]:
-    """The whole factor of each product of densities, so that (1 - away)*I has no negative term."""
+    """Returns the whole factor of each product of densities, so that (1 - away)*I has no negative term."""
     varying = [*problem.case.model.symbols, *(sympy.Symbol(each.name) for each in problem.case.couplings)]
     factors: dict[sympy.Expr, sympy.Expr] = {}
     for term in terms(rate):
@@ -59,7 +59,7 @@ def _like_terms(problem: Problem, rate: sympy.Expr) -> dict[sympy.Expr, sympy.Ex
 
 
 def _is_positive(problem: Problem, part: sympy.Expr, state: Floats) -> bool:
-    """Whether its form keeps it from being negative at any densities."""
+    """Tells whether an expression's form keeps it from being negative at any densities."""
     if not part.has(*problem.case.model.symbols):
         return bool((problem.evaluated(Program([part]), state) >= 0).all())
     if part.is_Add or part.is_Mul:
@@ -70,5 +70,5 @@ def _is_positive(problem: Problem, part: sympy.Expr, state: Floats) -> bool:
 
 
 def _is_proportional(flow: Flow, compartments: tuple[str, ...]) -> bool:
-    """Whether it takes a fixed share of its source."""
+    """Tells whether a flow takes a fixed share of its source."""
     return flow.source is not None and not names_in(flow.rate / sympy.Symbol(flow.source)) & set(compartments)

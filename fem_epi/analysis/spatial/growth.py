@@ -27,7 +27,7 @@ _ZERO = 1e-10  # of the reactions' pace
 
 
 def rightmost(problem: Problem, state: Floats, columns: Sequence[int] | Indices | None = None) -> Growth:
-    """Over the compartments in `columns`, by default all. They must be whole coupled groups.
+    """Returns the rightmost eigenvalue for whole coupled groups of `columns`; by default for all.
 
     Each group has eigenvalues of its own on each piece. The infected come first: if they grow, little is
     left to ask of the others.
@@ -42,7 +42,7 @@ def rightmost(problem: Problem, state: Floats, columns: Sequence[int] | Indices 
 
 
 def direction(problem: Problem, state: Floats, value: float) -> Floats:
-    """The disturbance that grows at the rate `value`, by inverse iteration."""
+    """Returns the disturbance that grows at the rate `value`, by inverse iteration."""
     jacobian = problem.jacobian(state)
     solve = solver(jacobian.diagonal_operator(value * (1 + 1e-4)) - jacobian)
     vector = np.random.default_rng(0).standard_normal(jacobian.layout.size)
@@ -75,7 +75,10 @@ def _of_part(problem: Problem, state: Floats, operator: Operator, known: Growth)
 
 
 def _bounds(problem: Problem, operator: Operator) -> Floats:
-    """Diffusion relative to a density is symmetric in units of that density's root, which bound it better."""
+    """Bounds the eigenvalues.
+
+    Diffusion relative to a density is symmetric in units of that density's root.
+    """
     bounds = np.array(numerical_range(operator, problem.dissipates))
     if (density := problem.resting_density(operator.layout)) is None:
         return bounds
@@ -85,7 +88,7 @@ def _bounds(problem: Problem, operator: Operator) -> Floats:
 
 
 def _against_a_flow(operator: Operator, rough: Growth, zero: float) -> Growth:
-    """`rough` may be no eigenvalue. What its search ruled out stays ruled out."""
+    """Finds the growth by pivots, as `rough` may be no eigenvalue. What its search ruled out stays so."""
     root = is_cooperative(operator) and by_pivots(operator, operator.diagonal_operator(), operator.pace)
     if not root:
         return Growth(doubt=Why.CONVECTIVE()) if rough.value.real > 0 else replace(rough, is_rightmost=False)
@@ -96,7 +99,7 @@ def _against_a_flow(operator: Operator, rough: Growth, zero: float) -> Growth:
 
 
 def _all_eigenvalues(operator: Operator, zero: float) -> Any:
-    """None if they would cost too much, or rounding would blur them by more than `zero`."""
+    """Returns the spectrum; None if it would cost too much, or rounding would blur it by more than `zero`."""
     size, distant = operator.layout.size, operator.distant
     if distant is None and not operator.movement.count_nonzero():
         return np.linalg.eigvals(node_blocks(operator.local, operator.layout)[0]).ravel()
@@ -106,7 +109,7 @@ def _all_eigenvalues(operator: Operator, zero: float) -> Any:
 
 
 def _balanced(operator: Operator) -> Operator:
-    """With each compartment in a unit of its own size, without which residuals understate errors."""
+    """Measures each compartment in a unit of its own size, without which residuals understate errors."""
     blocks, places = node_blocks(operator.local, operator.layout)
     typical = np.where(np.abs(blocks) < BOUNDLESS, np.abs(blocks), 0).mean(axis=0)
     np.fill_diagonal(typical, 0)

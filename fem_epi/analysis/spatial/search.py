@@ -42,7 +42,7 @@ class Steady:
 
 
 class Search:
-    """`found` starts with the disease-free state, if there is one. `unsettled` counts runs that gave up."""
+    """The states `found` so far, the disease-free one first. `unsettled` counts the runs that gave up."""
 
     def __init__(self, problem: Problem, disease_free: Steady | None) -> None:
         self.problem, self.disease_free = problem, disease_free
@@ -69,11 +69,13 @@ class Search:
         self.cut_short |= dropped
 
     def _has_outcome(self) -> bool:
-        """Whether a stable state with infection is known."""
+        """Tells whether a stable state with infection is known."""
         return any(not each.unstable and is_infected(self.problem, each.state) for each in self.found)
 
     def _averaged_states(self) -> Iterator[Floats]:
-        """The endemic equilibria for the mean coefficients, if there are several: no run ends at a saddle."""
+        """Yields the endemic equilibria for the mean coefficients, if there are several: no run ends at a
+        saddle.
+        """
         problem, initial = self.problem, self.problem.start
         mixes = (
             problem.system.piece_count == 1
@@ -89,7 +91,7 @@ class Search:
                 yield np.tile(root.state, (len(initial), 1))
 
     def _starts(self, base: Floats) -> Iterator[Floats]:
-        """The quickest to settle comes first."""
+        """Yields the starts of the runs, with the quickest to settle first."""
         half, initial = _seeded(self.problem, base, 0.5), self.problem.start
         yield half
         if initial.any():  # with a trace of infection everywhere, no front need cross the domain
@@ -117,7 +119,7 @@ class Search:
                     yield self._settler.not_negative(steady.state + sign * push), value.real
 
     def _between_states(self, base: Floats) -> Iterator[Floats]:
-        """Starts for Newton's method: beside the disease-free state, and where a saddle may part two."""
+        """Yields starts for Newton's method: near the disease-free state, and where a saddle may lie."""
         others = [steady.state for steady in self.found if steady is not self.disease_free]
         bistable = self.disease_free is not None and not self.disease_free.unstable
         for state in others[:2] if bistable else ():
@@ -142,7 +144,7 @@ class Search:
             self._keep(state)
 
     def _is_caught(self, state: Floats) -> bool:
-        """Whether a run has come so near to a known stable state that it will end there."""
+        """Tells whether a run has come so near to a known stable state that it will end there."""
         return any(self._distance(state, known.state) < 5e-3 and not known.unstable for known in self.found)
 
     def _distance(self, state: Floats, known: Floats) -> float:
@@ -151,7 +153,7 @@ class Search:
         return float((np.abs(state - known) / scale).max())
 
     def _are_joined(self, one: Floats, other: Floats) -> bool:
-        """Whether the state midway is steady too, as on a continuum."""
+        """Tells whether the state midway is steady too, as on a continuum."""
         middle = (one + other) / 2
         try:
             change = self._settler.linearised(middle, self._settler.longest_step(middle))(
@@ -179,7 +181,7 @@ class Search:
         self.found.append(Steady(state, self._judging(state)))
 
     def _judging(self, state: Floats) -> Future[Growth]:
-        """The next run need not wait for it, unless couplings act: they keep the last state they saw."""
+        """Judges a state on a second thread, unless couplings act: they keep the last state they saw."""
         work = partial(rightmost, self.problem, state)
         return finished(work()) if self.problem.case.couplings else beside(work)
 
@@ -189,13 +191,13 @@ def is_infected(problem: Problem, state: Floats) -> bool:
 
 
 def _conserving(problem: Problem, shape: Floats | float, change: Floats) -> Floats:
-    """`change` times `shape`, but for the part that moves conserved totals from place to place."""
+    """Returns `change` times `shape`, but for the part that moves conserved totals from place to place."""
     moved = change @ problem.laws.T @ problem.laws
     return moved + shape * (change - moved)
 
 
 def _seeded(problem: Problem, base: Floats, share: float) -> Floats:
-    """`base` with a share of its people infected, and every conserved total as it was."""
+    """Returns `base` with a share of its people infected, and every conserved total as it was."""
     state, laws = base.copy(), problem.reaction_laws
     if not base.any():
         state[:, problem.infected] = share

@@ -69,8 +69,7 @@ def reproduction(problem: Problem, with_start: bool) -> Reproduction:
 
 @dataclass(frozen=True, eq=False)
 class QuickNumber:
-    """R0, or the number of the start, for many values of the parameters, if the uninfected obey linear
-    equations.
+    """R0, or the start's number, for many values of the parameters, if the uninfected obey linear equations.
 
     Their state of rest is then unique for each start, and needs no search.
     """

@@ -57,7 +57,7 @@ class Dispersion:
         return min(self.neutral, *(len(kernels(self.jacobian - d, self._gross + abs(d))[1]) for d in spreads))
 
     def _spectra(self, value: float, matrices: Floats) -> Spectrum:
-        """The eigenvalues that matter, for each of a stack of Jacobians."""
+        """Returns the eigenvalues that matter, for each of a stack of Jacobians."""
         if value > 0:
             # With the fastest first, the QR algorithm keeps small eigenvalues exact beside huge ones.
             order = np.argsort(-np.abs(self.diffusion).max(axis=1), kind="stable")
@@ -108,7 +108,7 @@ class Dispersion:
         return tuple(zip(edges[::2], [*edges[1::2], np.inf], strict=False))
 
     def _edge(self, low: float, high: float) -> float:
-        """A pencil's root, if the sign does change right there; or else by bisection."""
+        """Returns a pencil's root, if the sign does change right there; or else bisects."""
         for root in self._roots[(low < self._roots) & (self._roots < high)]:
             if self.growth(root * (1 - 1e-12)) * self.growth(root * (1 + 1e-12)) < 0:
                 return float(root)
@@ -139,7 +139,10 @@ class Dispersion:
 
     @property
     def doubts(self) -> Remarks:
-        """Where bands may have been missed. Equal diffusion, or no negative feedback, opens none."""
+        """The reasons why a band may have been missed.
+
+        Equal diffusion, or no negative feedback, opens none.
+        """
         for block in (np.ix_(each, each) for each in self._blocks if len(each) > _LARGEST_PAIRED):
             jacobian, diffusion = self.jacobian[block], self.diffusion[block]
             apart = ~np.eye(len(jacobian), dtype=bool)
@@ -148,7 +151,7 @@ class Dispersion:
         return ()
 
     def _probes(self) -> Floats:
-        """A value of λ between every two at which the sign can change, and a grid as a safeguard."""
+        """Returns a value of λ between every two at which the sign can change, and a grid as a safeguard."""
         entries, moving = (np.abs(each[each != 0]) for each in (self.jacobian, self.diffusion))
         if not len(entries):
             return np.ones(1)
@@ -165,7 +168,8 @@ def leading_mode(index: int, value: float, error: float, rates: Spectrum) -> Mod
 
 
 def _crossings(jacobian: Floats, diffusion: Floats) -> Floats:
-    """The λ at which an eigenvalue is 0 or two add up to 0: the roots of the last two Hurwitz determinants.
+    """Returns the λ at which an eigenvalue is 0 or two add up to 0: the roots of the last two Hurwitz
+    determinants.
 
     Both are eigenvalues of a pencil, which is far better conditioned than the polynomials.
     """
@@ -183,7 +187,7 @@ def _crossings(jacobian: Floats, diffusion: Floats) -> Floats:
 
 
 def _rescaled(matrix: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """The same pencil once for each size of its weights, with larger rows scaled down to that size."""
+    """Yields the same pencil once for each size of its weights, with larger rows scaled down to that size."""
     sizes = np.abs(weights).max(axis=1, keepdims=True)
     steps = np.unique(np.floor(np.log10(sizes.max() / sizes[sizes > 0]) / _DECADES))
     for level in sizes.max() * 10 ** (-_DECADES * steps):
@@ -192,7 +196,7 @@ def _rescaled(matrix: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]
 
 
 def _pair_sums(matrix: Floats) -> Floats:
-    """The second additive compound, whose eigenvalues are the sums of two of the matrix's."""
+    """Returns the second additive compound, whose eigenvalues are the sums of two of the matrix's."""
     p, q = np.triu_indices(len(matrix), 1)
     identity = np.eye(len(matrix))
     first, second = (

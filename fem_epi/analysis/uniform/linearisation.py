@@ -67,7 +67,7 @@ def _diffusion(problem: Problem, state: Floats) -> Floats:
 
 
 class _Coupled(Dispersion):
-    """With couplings, a mode's rates are the roots of its characteristic equation."""
+    """The dispersion relation with couplings, whose rates are the roots of a characteristic equation."""
 
     def __init__(self, characteristic: Characteristic) -> None:
         self._characteristic, self.neutral = characteristic, characteristic.neutral
@@ -88,16 +88,6 @@ class _Coupled(Dispersion):
         return self._characteristic.doubts
 
     def mode(self, index: int, value: float, error: float) -> Mode:
-        """There is no characteristic polynomial, and so no trace or determinant."""
+        """Returns a mode without trace or determinant, as there is no characteristic polynomial."""
         rates = self.rates(value)
         return leading_mode(index, value, error, rates if len(rates) else np.zeros(1))
-
-
-class Linearisation(Problem):
-    """The former name, until its callers have moved."""
-
-    about = about
-
-    @property
-    def local(self) -> "object":
-        return self.mixed.case

@@ -137,7 +137,7 @@ def _on_domain(
 def _deciding(
     equilibrium: Equilibrium, dispersion: Dispersion, contents: list[BandContents]
 ) -> tuple[Mode, ...]:
-    """The first mode, the fastest known, and the neighbours on either side of each change of sign."""
+    """Returns the first mode, the fastest known, and the neighbours on either side of each change of sign."""
     known = {
         e.index: dispersion.mode(e.index, e.value, e.error) for each in contents for e in each.nearest[:1]
     }
@@ -151,7 +151,10 @@ def _deciding(
 
 
 def _fastest(dispersion: Dispersion, low: float, high: float) -> float:
-    """The λ of the largest rate on a band. Where its modes are many, one of them is about that fast."""
+    """Returns the λ of the largest rate on a band.
+
+    Where its modes are many, one of them is about that fast.
+    """
     high = high if np.isfinite(high) else _SPAN * (low or 1.0)
     grid = np.geomspace(low or high / _SPAN, high, 60)
     for _ in range(_ZOOMS):
@@ -161,7 +164,7 @@ def _fastest(dispersion: Dispersion, low: float, high: float) -> float:
 
 
 def _wavelength(dispersion: Dispersion) -> float | None:
-    """None also where ever shorter or longer waves grow faster, so that no length is chosen."""
+    """Returns the fastest pattern's wavelength; None if ever shorter or longer waves grow faster."""
     peaks = [(_fastest(dispersion, *band), *band) for band in dispersion.bands]
     if not peaks:
         return None
@@ -176,7 +179,7 @@ def _wavelength(dispersion: Dispersion) -> float | None:
 def _contents(
     band: tuple[float, float], equilibrium: Equilibrium, domain: Laplacian, listing: bool
 ) -> BandContents:
-    """The zeros are judged as well mixed, so a band that starts at 0 is open there."""
+    """Finds the modes in a band. The zeros are judged as well mixed, so a band from 0 is open there."""
     (low, high), decided = band, equilibrium.well_mixed == "unstable"
     shown = [mode for mode in equilibrium.modes if low < mode.eigenvalue < high]
     covered = equilibrium.modes[-1].eigenvalue > high
@@ -189,7 +192,7 @@ def _contents(
 
 
 def _without_derivative(equilibrium: Equilibrium, kinetics: Kinetics) -> Equilibrium:
-    """At a point like S = I = 0 in S*I/(S + I), the slopes depend on the direction of approach."""
+    """Qualifies the verdict at a point like S = I = 0 in S*I/(S + I), whose slopes vary with direction."""
     if equilibrium.well_mixed == "unstable" and kinetics.is_steep(equilibrium.densities):
         return replace(
             equilibrium,
@@ -208,7 +211,7 @@ def _without_derivative(equilibrium: Equilibrium, kinetics: Kinetics) -> Equilib
 
 
 def _total_falls(kinetics: Kinetics, state: Floats) -> bool:
-    """Whether all that is absent from `state` dwindles in total, whichever way it is brought in."""
+    """Tells whether all that is absent from `state` dwindles in total, whichever way it is brought in."""
     absent = state == 0
     shares = 10 ** np.random.default_rng(0).uniform(-30, -20, (_DIRECTIONS, kinetics.size))
     return bool((kinetics.rates(state + absent * shares * scales(state))[:, absent].sum(axis=1) < 0).all())

@@ -16,7 +16,7 @@ from fem_epi.domain.mesh import Mesh
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """`piece` is None where the equilibria are the same on the whole domain."""
+    """A uniform population. `piece` is None where the equilibria are the same on the whole domain."""
 
     piece: int | None
     measure: float
@@ -32,7 +32,7 @@ class Domains:
         self._known: dict[int | None, Laplacian] = {}
 
     def of(self, case: Case, piece: int | None = None) -> Laplacian | None:
-        """For a case that has modes. A swept value may have changed their tensor."""
+        """Returns the Laplacian of a case that has modes. A swept value may have changed their tensor."""
         if self.mesh is None:
             return None
         medium, known = shared_medium(case, piece), self._known.get(piece)
@@ -64,5 +64,5 @@ def populations(problem: Problem, endemic: bool = True) -> list[Population]:
 
 
 def _mean(densities: Floats, weights: Floats) -> Floats:
-    """Exact for a uniform density, so that R0 = 1 stays exactly that."""
+    """Returns the mean, exactly for a uniform density, so that R0 = 1 stays exactly that."""
     return np.where(np.ptp(densities, axis=0) == 0, densities[0], weights @ densities / weights.sum())

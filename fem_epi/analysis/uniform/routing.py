@@ -33,7 +33,7 @@ def is_uniform(problem: Problem) -> bool:
 
 
 def keeps_constants(case: Case) -> bool:
-    """Whether a population that is the same everywhere stays so."""
+    """Tells whether a population that is the same everywhere stays so."""
     if case.mesh is None:
         return True
     gathered = (part for coupling in case.couplings for part in coupling.inputs)
@@ -45,7 +45,9 @@ def keeps_constants(case: Case) -> bool:
 
 
 def has_modes(case: Case) -> bool:
-    """Whether J - λD governs each mode of one operator, about a constant state that the boundary allows."""
+    """Tells whether J - λD governs each mode of one operator, about a constant state that the boundary
+    allows.
+    """
     if case.mesh is None:
         return True
     if case.mesh.mixed or case.symbol is None or not all(coupling.has_symbol for coupling in case.couplings):

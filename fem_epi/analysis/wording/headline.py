@@ -165,7 +165,10 @@ def _several(equilibria: list[Equilibrium], stem: str) -> str:
 
 
 def _none(what: str, result: Stability, case: Case) -> str:
-    """A complete list holds only the constant equilibria: on a mesh, a pattern may be steady too."""
+    """Says that there is no such state.
+
+    A complete list holds only constant ones, and a pattern may be steady.
+    """
     if says(result.remarks, Why.BURNS_OUT) or (result.complete and case.mesh is None):
         return f"there is no {what}"
     return f"there is no constant {what}" if result.complete else f"no {what} was found"

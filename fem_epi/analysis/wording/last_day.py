@@ -8,7 +8,7 @@ _LEVEL = 0.005  # a number this near to 1 is printed as 1.00
 
 
 def last_day(case: Case, t: float, state: Floats) -> str:
-    """A sentence, or "" where the effective reproduction number is not defined."""
+    """Returns a sentence on the effective reproduction number, or "" where that is not defined."""
     if (number := EffectiveNumber(case)(t, state)) is None:
         return ""
     course = "too few to keep the infection going" if number < 1 else "enough for the infection to grow"

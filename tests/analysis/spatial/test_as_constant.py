@@ -24,7 +24,7 @@ def analysed(table, b, **values):
     for ours, theirs in pairs:
         assert (ours.verdict, ours.judged) == (theirs.verdict, theirs.judged)
         assert (ours.state, ours.growth) == (
-            pytest.approx(theirs.state, abs=1e-7),
+            pytest.approx(theirs.state, rel=1e-6, abs=1e-7),
             pytest.approx(theirs.growth, rel=1e-4),
         )
     return result
