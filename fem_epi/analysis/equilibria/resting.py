@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from fem_epi.stepping.odes import by_lsoda
 from fem_epi.analysis.equilibria.nearby import corrected, is_equilibrium, is_nearly_at_rest
 from fem_epi.analysis.linear.dense import growth_sign, kernels
 from fem_epi.analysis.problem.kinetics import Kinetics
 from fem_epi.arrays import Floats, Mask
+from fem_epi.stepping.odes import by_lsoda
 
 _MOST_STEPS = 5_000
 _SPANS = np.logspace(1, 11, 11)  # of the fastest rate's time scale; longer steps would drown in rounding
@@ -54,7 +54,15 @@ def _integrated(kinetics: Kinetics, start: Floats) -> Floats:
         for span in _SPANS / (np.abs(kinetics.jacobian(start)).max() or 1.0):
             if is_nearly_at_rest(kinetics, state, 1e-8):
                 break
-            run = by_lsoda(rates, state, [0, span], rtol=1e-9, atol=1e-12 * size, most_steps=_MOST_STEPS, jacobian=jacobian)
+            run = by_lsoda(
+                rates,
+                state,
+                [0, span],
+                rtol=1e-9,
+                atol=1e-12 * size,
+                most_steps=_MOST_STEPS,
+                jacobian=jacobian,
+            )
             state = run[0][-1]
     return np.where(free & (state > 1e-10 * state.max()), state, 0.0)
 

@@ -89,7 +89,9 @@ class Evolution:
             for lag in np.unique(lags[self._late])
         ]
         # Where steps are short, a delay reaches back over more of them than it does at the start.
-        reaches = (self._depth + step - each[0] for _, part in self._readings for step, each in enumerate(part))
+        reaches = (
+            self._depth + step - each[0] for _, part in self._readings for step, each in enumerate(part)
+        )
         self._window = max([self._depth, *reaches])
         dense = len(lags) <= _MOST_DENSE and not operators[0].is_stiff
         self._parts: list[list[Any]] = [
