@@ -92,9 +92,10 @@ def saved(figure: Figure, kind: str) -> bytes:
         "svg": {"Creator": CREATOR, "Date": None},
         "pdf": {"Creator": CREATOR, "CreationDate": None},
     }
+    options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}  # twice as fast
     stream = io.BytesIO()
     with _quietly(), matplotlib.rc_context(_NO_NEW_LAYOUT):
-        figure.savefig(stream, format=kind, metadata=metadata[kind])
+        figure.savefig(stream, format=kind, metadata=metadata[kind], **options)
     return stream.getvalue()
 
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from fem_epi import load_result, make_case, simulate
+from fem_epi import load_result, make_case, read_mesh, simulate
 from fem_epi.presentation.figures.shown import shown
 from fem_epi.presentation.outcome import course
 from fem_epi.presentation.style import symbol
@@ -76,6 +76,11 @@ def test_the_tables_and_the_exports_have_the_sums(cli, stored, tmp_path):
     east = json.loads((tmp_path / "a.geojson").read_bytes())["features"][1]["properties"]
     found = [east[name] for name in ("I", "I_young", "beds_so_far", "beds_old_so_far")]
     assert found == pytest.approx([YOUNG + OLD, YOUNG, (YOUNG + OLD) / 10, OLD / 10], rel=1e-5)
+
+
+def test_paraview_has_the_sums(stored):
+    fields = read_mesh(stored / "steps/step_000002.vtu").point_fields
+    assert fields["I"] == pytest.approx(YOUNG + OLD, rel=1e-5)
 
 
 def test_on_a_map_a_bare_name_is_the_sum_and_a_groups_rate_is_among_its_people(stored):

@@ -157,7 +157,7 @@ def colour_bar(figure: Figure, beside: Sequence[Axes], scale: Scale, label: str)
 
 
 def telling_moments(values: Floats, count: int) -> Indices:
-    """Chooses the first and the last frame, and evenly spaced ones while the picture changes."""
+    """Chooses the first frame, the last and the peak, and evenly spaced ones while the picture changes."""
     change = np.cumsum([0.0, *(np.abs(b - a).sum() for a, b in pairwise(values))])
     end = len(values) - 1
     first, last = np.searchsorted(change, np.array([0.02, 0.98]) * change[-1])
@@ -165,4 +165,7 @@ def telling_moments(values: Floats, count: int) -> Indices:
     last = last if change[-1] and last <= 0.7 * len(values) else end
     between = count - (first > 0) - (last < end)
     chosen = np.linspace(first, max(last, first + between - 1), between).round().astype(int)
-    return np.unique(np.minimum([0, *chosen, end], end))
+    chosen = np.unique(np.minimum([0, *chosen, end], end))
+    if (peak := int(values.sum(axis=1).argmax())) not in chosen and len(chosen) > 2:
+        chosen[1 + np.argmin(np.abs(chosen[1:-1] - peak))] = peak
+    return chosen

@@ -5,6 +5,7 @@ from fem_epi import make_case, stability
 from fem_epi.presentation.figures.curves import peak_index
 from fem_epi.presentation.figures.dispersion import dispersion_curve
 from fem_epi.presentation.figures.frames import Scale, evenly, scale_for, ticks
+from fem_epi.presentation.figures.maps import telling_moments
 
 
 def test_a_log_scale_only_where_densities_span_decades():
@@ -36,6 +37,16 @@ def test_ticks_stand_at_their_values():
 def test_sampled_outputs_keep_both_ends(length):
     steps = evenly(length, 151)
     assert (steps[0], steps[-1]) == (0, length - 1) and min(length, 75) <= len(steps) <= 151
+
+
+def test_snapshots_show_a_short_wave_and_its_peak():
+    wave = np.exp(-(((np.arange(101) - 43) / 6) ** 2))[:, None]
+    first, *during, last = telling_moments(wave, 6)
+    assert (first, last) == (0, 100) and 43 in during and all(28 < step < 58 for step in during)
+
+
+def test_values_of_both_signs_get_a_scale_about_zero():
+    assert scale_for(np.array([[-3, np.nan, 1]])) == Scale(-3, 3, False)
 
 
 def test_rounding_on_a_plateau_is_no_peak():
