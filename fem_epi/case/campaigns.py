@@ -19,7 +19,9 @@ from fem_epi.case.quantities import district_names, require_mesh
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 from fem_epi.model.dates import date_name
-from fem_epi.model.expressions import names_in, parse, require_name
+from fem_epi.model.expressions import names_in, parse, require_name, words_in
+from fem_epi.model.loading import flow_parts
+from fem_epi.model.model import Model
 from fem_epi.toml_tables import Table, as_list, as_table, as_text, required
 
 _KEYS = ("of", "doses", "coverage", "from", "to", "regions", "groups")
@@ -75,6 +77,36 @@ class Campaign:
             raise InputError(f"{key}.{self.kind}: is {amount:g}. Give {mend}.")
         late = f"{key}: begins before the run does, so only its part from t = 0 on is given."
         return [late] * (begin < 0)
+
+
+def require_given(campaign: Campaign, table: Table, model: Model, groups: Groups | None) -> None:
+    """Raises InputError unless the model's flows give the doses to those among whom they are counted."""
+    name, key = campaign.name, f"campaigns.{campaign.name}"
+    for place, expression in campaign.numbers.items() if groups else ():
+        for used in sorted(names_in(expression) & (groups.bare if groups else set())):
+            raise InputError(
+                f"{place}: must be one number, but {used} differs by group. Use a campaign for each."
+            )
+    rates, definitions = {name, *(groups.members(name) if groups else ())}, model.table["define"]
+    while more := {each for each, text in definitions.items() if words_in(text) & rates} - rates:
+        rates |= more
+    sources = {flow_parts(text)[0] for text in model.table.get("flows", ()) if words_in(text) & rates}
+    if not sources and not any(words_in(text) & rates for text in model.table.get("equations", {}).values()):
+        raise InputError(f'{key}: no flow uses it. Add one to the model, as in "S -> V: {name}*S".')
+    for group in _listed(table.get("groups", groups.names), key) if groups else [""]:
+        offered = names_in(
+            model.parse(groups.own(table["of"], group) if groups else table["of"], f"{key}.of")
+        )
+        own = {each for each in sources if each and (not groups or groups.split(each)[1] in (group, None))}
+        for source in sorted(own - offered):
+            raise InputError(
+                f"{key}.of: is {table['of']}, but a flow gives its doses to {source}. Name in `of` all who "
+                "get them."
+            )
+        if sources and None not in sources and not own:
+            raise InputError(
+                f"{key}: no flow uses it in the group {group}. List those that take part in `groups`."
+            )
 
 
 def expand_campaigns(

@@ -116,7 +116,7 @@ class _Start:
             name = str(typed) if type(typed) is int else as_text(typed, f"{key}.region")
             (district,) = district_names([name], mesh, f"{key}.region")
             return self._spread(mesh, {district: float(total)}, None, key)
-        shape = np.ones(len(mesh.sites))
+        shape: Floats = np.ones(len(mesh.sites))
         if entry.keys() != {"total"}:
             shape = _bump(entry, key, mesh.unmixed, self.warnings)
             shape = mesh.sites.from_cells(mesh.unmixed.sites.on_cells(shape)) if mesh.mixed else shape

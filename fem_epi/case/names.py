@@ -7,6 +7,7 @@ from typing import Any
 import sympy
 
 from fem_epi.case.dates import refuse_undated
+from fem_epi.case.groups.entries import mixes_groups
 from fem_epi.case.groups.groups import Groups
 from fem_epi.case.sections import command_tables
 from fem_epi.case.terms import sections
@@ -61,19 +62,8 @@ def require_used(document: Table, model: Model, original: Model | None, groups: 
         f"couplings.{name} has no effect: no reaction or count uses it. Put it in a flow, or for a built-in "
         "model in a definition under [define]."
         for name, entry in document.get("couplings", {}).items()
-        if name not in mentioned and ("contacts" in entry or entry.get("over") == "groups")
+        if name not in mentioned and mixes_groups(entry)
     ]
-
-
-def require_campaigns_used(document: Table, model: Table, groups: Groups | None) -> None:
-    """Refuses a campaign that the [model] table does not use, whose doses would be counted but not given."""
-    formulas = [model.get(key) for key in ("define", "flows", "equations")]
-    mentioned = set().union(*map(words_in, _texts(formulas)))
-    for name in document.get("campaigns", ()):
-        if mentioned.isdisjoint([name, *(groups.members(name) if groups else ())]):
-            raise InputError(
-                f'campaigns.{name}: no flow uses it. Add one to the model, as in "S -> V: {name}*S".'
-            )
 
 
 def require_model_values(model: Model, known: Collection[str]) -> None:

@@ -4,10 +4,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from fem_epi.case import names
-from fem_epi.case.campaigns import Campaign, expand_campaigns
-from fem_epi.case.groups.entries import BY_GROUP, words_of
-from fem_epi.case.groups.expansion import expand_groups, mixes_groups
+from fem_epi.case.campaigns import Campaign, expand_campaigns, require_given
+from fem_epi.case.groups.entries import BY_GROUP, mixes_groups, words_of
+from fem_epi.case.groups.expansion import expand_groups
 from fem_epi.case.groups.groups import Groups, read_groups
 from fem_epi.case.terms import sections
 from fem_epi.domain.mesh import Mesh
@@ -45,7 +44,12 @@ def written_out(
     document: Table, folder: Path, mesh: Mesh | None, typed: Table, name: str, original: Model | None
 ) -> Written:
     """Returns the case's model and tables, from the results of `read_model`."""
-    tables, groups, campaigns, warnings = {**document, "model": typed}, None, tuple[Campaign, ...](), []
+    tables, groups, campaigns, warnings = (
+        {**document, "model": typed},
+        None,
+        tuple[Campaign, ...](),
+        list[str](),
+    )
     if "groups" in document:
         groups = read_groups(document["groups"], read_compartments(typed))
     else:
@@ -64,7 +68,8 @@ def written_out(
         model = replace(build_model(table, name), template=template)
     if groups is not None and model.new_infections:
         groups = replace(groups, counts=("new_infections", *groups.counts))
-    names.require_campaigns_used(document, typed, groups)
+    for campaign in campaigns:
+        require_given(campaign, document["campaigns"][campaign.name], model, groups)
     tables.pop("define", None)
     return Written(
         model, original, tables | {"model": table} if is_short else None, groups, campaigns, warnings

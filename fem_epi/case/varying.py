@@ -80,7 +80,9 @@ def _with_parameters(case: Case, changes: Mapping[str, Any]) -> Case:
     """Sets numbers or quantities, also in the document, from which finer cases are built."""
     on_mesh = mesh_quantities(case.mesh).keys() - case.tables.get("parameters", {}).keys()
     quantities = {name: q for name, q in case.parameters.quantities.items() if name not in on_mesh}
-    quantities |= {name: Formula(number(v)) if isinstance(v, Real) else v for name, v in changes.items()}
+    quantities |= {
+        name: Formula(number(float(v))) if isinstance(v, Real) else v for name, v in changes.items()
+    }
     parameters = Parameters(quantities, case.mesh, case.compartments)
     document, tables = (
         each | {"parameters": {**each.get("parameters", {}), **changes}}

@@ -103,7 +103,7 @@ def _totals(case: "Case") -> dict[str, float]:
 
 def _phrases(case: "Case", typed: bool) -> dict[str, list["Phrase"]]:
     from fem_epi.case.building import resolved
-    from fem_epi.case.groups.expansion import mixes_groups
+    from fem_epi.case.groups.entries import mixes_groups
     from fem_epi.presentation import notation
     from fem_epi.strict_json import plain
 

@@ -28,7 +28,7 @@ def group_facts(case: "Case") -> dict[str, Any]:
 
 
 def print_typed_model(case: "Case") -> None:
-    from fem_epi.case.groups.expansion import mixes_groups
+    from fem_epi.case.groups.entries import mixes_groups
     from fem_epi.presentation.notation import written
 
     table, each_group = case.model.typed, ", in each group" if case.groups else ""

@@ -80,7 +80,7 @@ class _Chain:
         if operation == "where":
             return self._paired(partial(self.step, "where", arguments[0]), *inner[1:])
         if operation in ("min", "max"):
-            return self._extreme(operation, *arguments, *inner)
+            return self._extreme(operation, arguments[0], arguments[1], *inner)
         if operation == "abs":
             opposite = self._scaled(inner[0], self.constant(-1.0))
             return self._extreme("max", arguments[0], self._negative(arguments[0]), inner[0], opposite)

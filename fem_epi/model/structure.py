@@ -52,7 +52,7 @@ def conservation_laws(reactions: Sequence[sympy.Expr], constants: Mapping[str, f
             columns[frozenset(factors).difference(fixed)][row] += math.prod(map(value, fixed))
     if not all(math.isfinite(entry) for column in columns.values() for entry in column.values()):
         return np.zeros((0, len(reactions)))
-    distinct = {}  # the terms of one flow all give the same column
+    distinct: dict[tuple[tuple[int, float], ...], None] = {}  # the terms of one flow all give the same column
     for column in columns.values():
         if largest := max(map(abs, column.values())):
             distinct[tuple((row, entry / largest) for row, entry in column.items())] = None

@@ -95,9 +95,9 @@ def _with_stored_start(case: Case, folder: Path, spread: bool) -> Case:
         return case
     if stored.shape != case.start.shape or np.allclose(stored, case.start, rtol=1e-13, atol=0):
         return case
-    inside = (np.delete(each, sites.on_borders, axis=0) for each in (stored, case.start))
+    before, now = (np.delete(each, sites.on_borders, axis=0) for each in (stored, case.start))
     same_totals = np.allclose(sites.measures @ stored, sites.measures @ case.start, rtol=_ROUNDING, atol=0)
-    if not (np.allclose(*inside, rtol=1e-13, atol=0) or (spread and same_totals)):
+    if not (np.allclose(before, now, rtol=1e-13, atol=0) or (spread and same_totals)):
         return case
     note = (
         "This run goes on from the start that it began with. [initial] now gives another, which keeps "

@@ -82,6 +82,13 @@ def test_doses_are_exact_during_an_epidemic_and_through_a_resume(tmp_path):
     [
         ({}, {}, "either doses"),
         ({"coverage": 60}, {}, "a share from 0 to 1"),
+        ({"doses": 1, "of": "V"}, {}, "a flow gives its doses to S"),
+        ({"doses": 1, "of": "S_b"}, {"groups": {"names": ["a", "b"]}}, "a flow gives its doses to S_a"),
+        (
+            {"doses": "d"},
+            {"groups": {"names": ["a"]}, "parameters": {"d": {"groups": {"a": 1}}}},
+            "differs by group",
+        ),
         ({"doses": -1}, {}, "0 or more"),
         ({"doses": "lots"}, {}, "campaigns.v.doses.*'lots'"),
         ({"doses": 1, "to": 5}, {}, "is not after `from`"),
@@ -100,3 +107,9 @@ def test_a_bad_campaign_is_refused_with_the_mend(entry, tables, message):
 def test_a_campaign_that_no_flow_uses_is_refused():
     with pytest.raises(InputError, match="no flow uses it"):
         make_case("sir", campaigns={"v": {"of": "S", "doses": 1, "from": 0, "to": 1}})
+    with pytest.raises(InputError, match="no flow uses it in the group a"):
+        make_case(
+            MODEL | {"flows": ["S_b -> V_b: v*S"]},
+            groups={"names": ["a", "b"]},
+            campaigns={"v": {"of": "S", "doses": 1, "from": 0, "to": 1}},
+        )

@@ -41,7 +41,7 @@ def read_trips(
     inside = [trip for trip in trips if trip[0] in mesh.regions and trip[1] in mesh.regions]
     regions, warnings = separate_regions(mesh, [name for trip in inside for name in trip[:2]])
     number = {name: index for index, name in enumerate(regions)}
-    origins, destinations = ([number[trip[end]] for trip in inside] for end in (0, 1))
+    origins, destinations = [number[trip[0]] for trip in inside], [number[trip[1]] for trip in inside]
     counts = sparse.csr_array(
         ([trip[2] for trip in inside], (origins, destinations)), (len(regions) + 1,) * 2
     )

@@ -16,9 +16,12 @@ from fem_epi.model.folding import folded
 from fem_epi.model.model import Model
 from fem_epi.model.program import Program, evaluate
 from fem_epi.model.structure import terms
+from fem_epi.tables.table import TABLE_KEYS
 
 Kind = Literal["here", "range", "kernel", "domain", "region", "commuting"]
 Constants = Mapping[str, float]
+REACHES = ("range", "kernel", "over", "commuting")
+KEYS = ("of", *REACHES, "among", "contacts", "people", "delay", "history", *TABLE_KEYS)
 DISTANCE = sympy.Symbol("kernel.r")  # not plain r, which may be a parameter
 
 _MOST_WRITTEN_OUT = 300  # operations; a coupling that uses others and grows longer is kept as a call

@@ -10,7 +10,7 @@ import sympy
 
 from fem_epi import limits
 from fem_epi.case.couplings.commuting import read_trips, separate_regions
-from fem_epi.case.couplings.coupling import DISTANCE, Coupling, as_local, delayed_losses
+from fem_epi.case.couplings.coupling import DISTANCE, KEYS, REACHES, Coupling, as_local, delayed_losses
 from fem_epi.case.couplings.kernels import check_kernel
 from fem_epi.case.names import require_known
 from fem_epi.case.parameters import Parameters
@@ -21,9 +21,9 @@ from fem_epi.model.model import Model
 from fem_epi.tables.table import TABLE_KEYS, table_options
 from fem_epi.toml_tables import Table, as_table, as_text, required
 
-_REACHES = ("range", "kernel", "over", "commuting")
-_KEYS = ("of", *_REACHES, "among", "delay", "history", *TABLE_KEYS)
-_NEEDS = {"history": "delay", "among": "commuting"} | dict.fromkeys(TABLE_KEYS, "commuting")
+_NEEDS = {"history": "delay", "people": "contacts", "among": "commuting"} | dict.fromkeys(
+    TABLE_KEYS, "commuting"
+)
 _MOST = limits.COMPARTMENTS
 
 
@@ -97,7 +97,7 @@ class _Reader:
     def coupling(self, name: str, entry: Any) -> Coupling:
         key = f"couplings.{name}"
         self._require_free(name, key)
-        table = as_table(entry, key, _KEYS)
+        table = as_table(entry, key, KEYS)
         _require_fitting_keys(table, key)
         coupling = Coupling(name, self._field(required(table, "of", key, '"I"'), f"{key}.of"))
         if "delay" in table:
@@ -193,7 +193,7 @@ class _Reader:
 
 
 def _require_fitting_keys(table: Table, key: str) -> None:
-    reaches = [name for name in _REACHES if name in table]
+    reaches = [name for name in REACHES if name in table]
     if len(reaches) > 1:
         raise InputError(
             f"{key}: has both {reaches[0]} and {reaches[1]}. Keep one. To apply both, let a second "
@@ -204,6 +204,6 @@ def _require_fitting_keys(table: Table, key: str) -> None:
             raise InputError(f"{key}.{name}: has no effect without `{needed}`. Add that, or delete this.")
     if not reaches and "delay" not in table:
         raise InputError(
-            f"{key}: needs one of {', '.join(_REACHES)} or delay. A value that is taken here and now "
+            f"{key}: needs one of {', '.join(REACHES)} or delay. A value that is taken here and now "
             "belongs under [define]."
         )

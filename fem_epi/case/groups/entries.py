@@ -14,6 +14,11 @@ _LITERAL = frozenset((*KEYS, "region", "commuting", "over", "contacts", "people"
 BY_GROUP = "[groups]"  # stands among the words of an entry that has values by group
 
 
+def mixes_groups(entry: Any) -> bool:
+    """Returns whether an entry of [couplings] reaches across groups."""
+    return isinstance(entry, Mapping) and ("contacts" in entry or entry.get("over") == "groups")
+
+
 def words_of(entry: Any) -> frozenset[str]:
     """Returns the names in an entry's formulas, and BY_GROUP if it gives values by group."""
     return frozenset(_words(entry, False, 0))

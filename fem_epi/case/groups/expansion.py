@@ -9,8 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fem_epi.case.couplings import coupling
 from fem_epi.case.groups.contacts import FILE_KEYS, Contacts
-from fem_epi.case.groups.entries import BY_GROUP, own_entry, words_of
+from fem_epi.case.groups.entries import BY_GROUP, mixes_groups, own_entry, words_of
 from fem_epi.case.groups.groups import Groups, read_groups
 from fem_epi.case.groups.reactions import Reactions
 from fem_epi.case.terms import boundary, cross_diffusion, sections
@@ -26,11 +27,6 @@ def expand_groups(document: Table, folder: Path) -> tuple[dict[str, Any], Groups
     """
     expansion = _Expansion(document, folder)
     return expansion.tables(), expansion.groups, expansion.warnings
-
-
-def mixes_groups(entry: Any) -> bool:
-    """Returns whether an entry of [couplings] reaches across groups."""
-    return isinstance(entry, Mapping) and ("contacts" in entry or entry.get("over") == "groups")
 
 
 class _Expansion:
@@ -65,7 +61,7 @@ class _Expansion:
     def _separate(self, name: str, entry: Table, folder: Path) -> None:
         """Leaves what a coupling takes from one group under NAME_of, to be mixed afterwards."""
         key, inner = f"couplings.{name}", f"{name}_of"
-        required(entry, "of", key, '"I/N"')
+        required(as_table(entry, key, coupling.KEYS), "of", key, '"I/N"')
         taken = {*self.model["compartments"], *self.named["parameters"], *self.named["define"]}
         for clash in sorted({name, inner} & taken | {inner} & self.named["couplings"].keys()):
             raise InputError(f"{key}: needs the name '{clash}', which is taken. Rename one of the two.")
@@ -166,7 +162,7 @@ class _Expansion:
 
     def _by_compartment(self, entry: Any, section: str) -> dict[str, Any]:
         table, groups = as_table(entry, section), self.groups
-        found = {}
+        found: dict[str, Any] = {}
         for name in sorted(table, key=lambda name: name not in groups.compartments):
             key, (bare, group) = f"{section}.{name}", groups.split(name)
             if name in groups.compartments:

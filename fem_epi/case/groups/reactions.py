@@ -69,7 +69,7 @@ class Reactions:
         return [f"{source or ''} -> {target or ''}: {self._added_up(rate, key)}".strip()]
 
     def _rates(self, table: Table, key: str) -> dict[str, Any]:
-        found = {}
+        found: dict[str, Any] = {}
         for name, rate in sorted(table.items(), key=lambda item: item[0] not in self.groups.compartments):
             if name in self.groups.compartments:
                 found |= {f"{name}_{g}": self._own(rate, f"{key}.{name}", g) for g in self.groups.names}

@@ -99,7 +99,7 @@ class Couplings:
         terms, mass = self._terms(t, state, growth), self.layout.mass
 
         def product(weights: Fields) -> Floats:
-            fields = {(name, t): weight / mass for name, weight in weights.items()}
+            fields: dict[Moment, Floats] = {(name, t): weight / mass for name, weight in weights.items()}
             return mass[:, None] * _adjoint(terms, fields, state.shape)
 
         return product
