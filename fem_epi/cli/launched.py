@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from fem_epi import limits
-from fem_epi.cli import fit, run
+from fem_epi.cli import compare, fit, run, sensitivity
 from fem_epi.cli.common import print_warnings
 from fem_epi.errors import InputError
 from fem_epi.parallel.launch import SWITCH, Launch
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # Calls an action, prints the message of its error, and gives the exit status.
 Reported = Callable[[Callable[[], int | None]], int]
+_IN_BATCHES = (fit.execute, compare.execute, sensitivity.execute)  # each rank solves whole cases
 
 
 def execute(arguments: argparse.Namespace, launch: Launch, reported: Reported) -> int:
@@ -26,12 +27,12 @@ def execute(arguments: argparse.Namespace, launch: Launch, reported: Reported) -
     from fem_epi.parallel.start import connect
 
     alone = partial(arguments.execute, arguments)
-    if arguments.execute not in (run.execute, fit.execute):
+    if arguments.execute not in (run.execute, *_IN_BATCHES):
         if launch.rank == 0 and launch.size > 1:
             print_warnings(
                 [
-                    f"Only `run` and `fit` use MPI, so one of the {launch.size} ranks does this and the "
-                    f"others stop. Set {SWITCH}=0 if each process has a task of its own."
+                    f"Only `run`, `fit`, `compare` and `sensitivity` use MPI, so one of the {launch.size} "
+                    f"ranks does this and the others stop. Set {SWITCH}=0 if each has a task of its own."
                 ]
             )
         return reported(alone) if launch.rank == 0 else 0
@@ -75,6 +76,11 @@ def _take_part(arguments: argparse.Namespace, ranks: "Ranks") -> None:
         )
     if arguments.execute is fit.execute:
         fit.take_part(arguments, ranks)
+        return
+    if arguments.execute in _IN_BATCHES:
+        from fem_epi.parallel import batches
+
+        arguments.execute(arguments, batches.FirstRank(ranks)) if ranks.first else batches.follow(ranks)
         return
     from fem_epi.parallel.simulation import follow, lead
 

@@ -18,7 +18,7 @@ from fem_epi.stepping.solver import Solution, Solver
 
 _TIMES_WELL_MIXED, _TIMES_ON_MESH, _MOST_TIMES, _CURVE_TIMES = 400, 100, 8000, 241
 _PLATEAU = 1e-6  # values this near to each other, relatively, differ by rounding
-RESOLVED = 3e-4  # a peak is resolved if it changes by less when every other time is left out
+RESOLVED = 2e-3  # of a peak, when every other time is left out. Its own error is 16 times less
 _WELL_MIXED_TOLERANCE, _SMALL_TOLERANCE, _FEW_SITES = 1e-6, 1e-4, 2000
 
 
@@ -169,9 +169,9 @@ def resolved(
     while True:
         gauge = Gauge(case, outcomes, by_region, finer)
         solution = Solver(gauge.counting(case), gauge.times, gauge.levels).solve(values or {})
-        if gauge.read(gauge(solution)).roughness <= RESOLVED or 4 * len(gauge.times) > _MOST_TIMES:
+        if gauge.read(gauge(solution)).roughness <= RESOLVED or 3 * len(gauge.times) > _MOST_TIMES:
             return gauge, solution
-        finer *= 4
+        finer *= 3
 
 
 def _index(known: list[sympy.Expr], expression: sympy.Expr) -> int:

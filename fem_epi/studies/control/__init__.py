@@ -1,0 +1,1 @@
+"""Optimal control: the schedule of parameters that costs least within its limits."""

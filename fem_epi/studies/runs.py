@@ -1,0 +1,154 @@
+"""Solves a study's draws through the journal, and keeps a few numbers of each."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.case.outcomes import Outcome
+from fem_epi.fitting.journal import Journal
+from fem_epi.output.fingerprint import fingerprint
+from fem_epi.stepping.batch.solving import Batch
+from fem_epi.stepping.batch.workers import Workers
+from fem_epi.stepping.outcomes import Gauge, precise, resolved
+
+# Told the stage, and how many of how many solves of it are done.
+Progress = Callable[[str, int, int], None]
+Members = list[dict[str, float]]
+_BLOCK, _BLOCKS_AT_ONCE = 16, 256  # draws in a record of the journal; records handed to the workers together
+_CHECKED = 5  # at every so many times of a curve, the implicit stepper checks the batch
+_ROUGH = 3e-2  # of a peak, when every other time is left out
+
+
+@dataclass
+class Runs:
+    """Who solves, where the results are stored as they come, and who is told of it."""
+
+    workers: Workers = field(default_factory=Workers)
+    journal: Journal | None = None
+    progress: Progress = lambda *_: None
+
+    def remembered(self, name: str, arguments: Floats, compute: Callable[[], Floats]) -> Floats:
+        """Returns what the journal holds for these `arguments`, or else computes and stores it."""
+        if (found := self._stored(name, arguments)) is None:
+            self._store(name, arguments, found := compute())
+        return found
+
+    def rows(
+        self,
+        stage: str,
+        solve: Callable[[Members], Iterator[Any]],
+        names: Sequence[str],
+        draws: Floats,
+        size: int,
+    ) -> Iterator[Floats]:
+        """Yields blocks with `size` numbers for each draw, in order. A draw that `solve` fails has NaN."""
+        blocks = [draws[first : first + _BLOCK] for first in range(0, len(draws), _BLOCK)]
+        for first in range(0, len(blocks), _BLOCKS_AT_ONCE):
+            some = blocks[first : first + _BLOCKS_AT_ONCE]
+            known = [self._stored(stage, block) is not None for block in some]
+            wanted = [
+                row for block, has in zip(some, known, strict=True) if not has for row in block.tolist()
+            ]
+            computed = solve([dict(zip(names, row, strict=True)) for row in wanted]) if wanted else iter(())
+            for at, (block, has) in enumerate(zip(some, known, strict=True), first):
+                self.progress(stage, at * _BLOCK, len(draws))
+                if not has or (found := self._stored(stage, block)) is None:
+                    outcomes = islice(computed, len(block))
+                    found = np.array([np.full(size, np.nan) if isinstance(v, str) else v for v in outcomes])
+                    self._store(stage, block, found)
+                yield found.reshape(len(block), size)
+
+    def _stored(self, name: str, arguments: Floats) -> Floats | None:
+        return self.journal.get(_key(name, arguments), []) if self.journal else None
+
+    def _store(self, name: str, arguments: Floats, numbers: Floats) -> None:
+        if self.journal:
+            self.journal.add(_key(name, arguments), [], numbers.ravel())
+
+
+def _key(name: str, arguments: Floats) -> str:
+    return f"{name} {arguments.shape} {hashlib.blake2b(arguments.astype('<f8').tobytes()).hexdigest()}"
+
+
+def described(case: Case) -> dict[str, Any]:
+    """Returns all on which a case's outcomes depend, item by item, for the journal."""
+    time = case.require_time()
+    typed = {name: str(case.document.get(name)) for name in ("initial", "outcomes")}
+    return fingerprint(case) | typed | {"time": [time.end, time.every, time.tolerance]}
+
+
+class Sample:
+    """The outcomes of one case at its own values, and at draws of some parameters.
+
+    Attributes:
+        own: the reading at the case's own values.
+        values: (draws, places, columns), with NaN for a draw that failed.
+        curves: (draws, curves, times), of the first draws only.
+    """
+
+    def __init__(self, case: Case, outcomes: Sequence[Outcome], by_region: bool) -> None:
+        self.case = precise(case)
+        self.gauge, solution = resolved(self.case, outcomes, by_region)
+        self.own, self.warnings = self.gauge.read(self.gauge(solution)), list(solution.warnings)
+        self.values, self.curves = self.own.values[None][:0], self.own.curves[None][:0]
+        if self.own.roughness > _ROUGH:
+            self.warnings.append(f"A peak is too sharp to resolve, and may be {self.own.roughness:.1%} off.")
+
+    @property
+    def failed(self) -> int:
+        return int(np.isnan(self.values[:, 0, 0]).sum())
+
+    def draw(
+        self,
+        runs: Runs,
+        stage: str,
+        names: Sequence[str],
+        draws: Floats,
+        curves: int,
+        moments: Any = slice(None),
+    ) -> None:
+        """Solves for `draws` of the parameters `names`. The first `curves` keep theirs, at `moments`."""
+        gauge: Gauge = self.gauge
+        self.values = np.empty((len(draws), *self.own.values.shape))
+        self.curves = np.empty((min(curves, len(draws)), *self.own.curves[:, moments].shape), np.float32)
+        if not names:
+            self.values[:], self.curves[:] = self.own.values, self.own.curves[:, moments]
+            return
+        case, own = gauge.counting(self.case), {name: self.case.parameters.constants[name] for name in names}
+        implicit = Batch(case, gauge.curve_times[::-_CHECKED][::-1], gauge.levels).checked(own).implicit
+        batch = Batch(case, gauge.times, gauge.levels, gauge, implicit=implicit)
+        done = rough = warned = 0
+        for block in runs.rows(stage, lambda some: batch.solve(some, runs.workers), names, draws, gauge.size):
+            block[~np.isfinite(block).all(axis=1)] = np.nan
+            reading, kept = gauge.read(block), self.curves[done : done + len(block)]
+            self.values[done : done + len(block)] = reading.values
+            kept[:] = reading.curves[: len(kept), :, moments]
+            done += len(block)
+            rough, warned = rough + (reading.roughness > _ROUGH).sum(), warned + (reading.warned > 0).sum()
+        if self.failed:
+            self.warnings.append(self._failure(batch, names, draws))
+        if rough:
+            self.warnings.append(
+                f"In {rough:,} draws a peak is too sharp for the output times. Lower time.every."
+            )
+        if warned and not self.own.warned:
+            self.warnings.append(
+                f"In {warned:,} draws the solver gave a warning. `run` an extreme one to see it."
+            )
+
+    def _failure(self, batch: Batch, names: Sequence[str], draws: Floats) -> str:
+        index = int(np.isnan(self.values[:, 0, 0]).argmax())
+        member = dict(zip(names, draws[index].tolist(), strict=True))
+        (outcome,) = batch.solve([member])
+        shown = [f"{name} = {value:.6g}" for name, value in member.items() if not name.startswith("_")][:6]
+        return (
+            f"{self.failed:,} of {len(draws):,} draws failed and are left out, which may bias the result. "
+            f"One{' has ' * bool(shown)}{', '.join(shown)}: "
+            f"{outcome if isinstance(outcome, str) else 'an outcome is NaN or infinite.'}"
+        )
