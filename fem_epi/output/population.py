@@ -96,7 +96,8 @@ class Shifts:
 
     def _measured(self, snapshot: Snapshot) -> tuple[float, Floats, Floats, float]:
         """Returns the time, each district's people, its births and deaths, and who crossed the boundary."""
-        t, state, rates = snapshot.t, snapshot.state, np.zeros((len(self._start), 2))
+        t, state = snapshot.t, snapshot.state
+        rates: Floats = np.zeros((len(self._start), 2))
         if self._program is not None:
             values = self._case.parameters.at(t, self._program.inputs)
             values = values | dict(zip(self._case.compartments, state.T, strict=True))

@@ -13,10 +13,12 @@ def stored_groups(case: Mapping[str, Any]) -> Groups | None:
 
 def with_sums(columns: Mapping[str, Any], groups: Groups | None, counts: bool = False) -> dict[str, Any]:
     """Returns the columns of compartments, or of `counts`, led by any sums over the groups that they lack."""
+    if groups is None:
+        return dict(columns)
     sums = {}
-    for name in () if groups is None else groups.counts if counts else groups.compartments:
-        assert groups is not None
-        members = [columns.get(member) for member in groups.members(name)]
-        if name not in columns and groups.members(name)[0] in columns:
-            sums[name] = None if members[0] is None else sum(members[1:], members[0])
+    for name in groups.counts if counts else groups.compartments:
+        first, *others = groups.members(name)
+        if name not in columns and first in columns:
+            unknown = columns[first] is None
+            sums[name] = None if unknown else sum((columns[other] for other in others), columns[first])
     return {**sums, **columns}

@@ -95,8 +95,8 @@ def _equation(name: str, model: Model, case: Mapping[str, Any], show: Printer) -
             terms += _summed_terms(rate, subtracted, show)
     if name in show.indexed and case["groups"].get("ageing"):
         younger = tag("mrow", tag("mi", _INDEX), tag("mo", "−"), tag("mn", "1"))
-        for subtracted, index in enumerate((younger, tag("mi", _INDEX))):
-            terms.append((bool(subtracted), symbol("ageing", index) + lettering(" ") + symbol(name, index)))
+        for subtracted, index in ((False, younger), (True, tag("mi", _INDEX))):
+            terms.append((subtracted, symbol("ageing", index) + lettering(" ") + symbol(name, index)))
     return math(left), [math(piece) for piece in signed(terms)]
 
 
