@@ -1,30 +1,86 @@
 """The fitted R0 at t = 0, and its interval."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fem_epi.arrays import Floats
+from fem_epi.case.case import Case
+from fem_epi.case.varying import with_values
 from fem_epi.fitting.curvature import Curvature
 from fem_epi.fitting.intervals import OPEN, Entry, entry
 from fem_epi.fitting.problem import Problem
 from fem_epi.fitting.profiles import Profile
-from fem_epi.fitting.tasks import BasicNumber, stacked
+from fem_epi.fitting.tasks import Constants, Outcome, finite, stacked
+from fem_epi.stepping.batch.solving import FAILURES
+from fem_epi.stepping.batch.workers import Workers
 
 _DIFFERENCE = 1e-3  # an eigenvalue is less exact than a solve is smooth
 _ROUNDING = 1e-5  # an elasticity below this is none
-_MANY = 3
+_MANY = 4  # numbers that are tried one by one; more are split into so many sets
+
+
+@dataclass(frozen=True, eq=False)
+class _Number:
+    """The task of finding a reproduction number.
+
+    Attributes:
+        leading: whether it is the one that `stability` leads with, rather than R0 at t = 0.
+        nearby: whether to take R0 only to first order about the case's own values.
+    """
+
+    case: Case
+    leading: bool
+    nearby: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"case": self.case, "leading": self.leading, "nearby": self.nearby}
+
+    @cached_property
+    def _function(self) -> Callable[[Constants], float | None]:
+        from fem_epi.analysis.stability import LeadingNumber, reproduction_number
+        from fem_epi.fitting.nearby_number import NearbyNumber
+
+        if self.nearby or self.leading:
+            return (NearbyNumber if self.nearby else LeadingNumber)(self.case)
+        return lambda values: reproduction_number(with_values(self.case, values))
+
+    @cached_property
+    def name(self) -> str:
+        try:
+            return "R0 nearby" if self.nearby else getattr(self._function, "name", "R0")
+        except FAILURES:
+            return "R0"
+
+    def outcomes(self, batch: Sequence[Constants], workers: Workers) -> Iterator[Outcome]:
+        return workers.map(self, batch)
+
+    def __call__(self, constants: Constants) -> Outcome:
+        own = self.case.parameters.constants
+        try:
+            number = self._function({name: value for name, value in constants.items() if value != own[name]})
+        except FAILURES as error:  # a trial point may well be one at which the case makes no sense
+            return str(error)
+        return finite(np.array([np.nan if number is None else number]))
 
 
 class FittedNumber:
-    """`value` is None for a model without an R0, and `gradient`, of its logarithm, where that fails."""
+    """R0 at a point or, if `leading`, the number that `stability` leads with there, which `name` tells.
 
-    def __init__(self, problem: Problem, point: Floats) -> None:
-        self._problem, self._point, self._task = problem, point, BasicNumber(problem.case)
+    `value` is None for a model without such a number, and `gradient`, of its logarithm, where that fails.
+    """
+
+    def __init__(self, problem: Problem, point: Floats, leading: bool = False) -> None:
+        self._problem, self._point = problem, point
+        self._task = _Number(with_values(problem.case, problem.unknowns.constants(point)), leading)
+        self.name = self._task.name
         found = self._at([point])
         self.value = float(found[0]) if found is not None and found[0] > 0 else None
-        self.gradient = self._gradient(self.value) if self.value else None
+        self.gradient = self._best_gradient() if self.value else None
 
     def from_curvature(self, curvature: Curvature) -> Entry | None:
         """By the delta method, on the log scale."""
@@ -38,8 +94,8 @@ class FittedNumber:
     def interval(self, own: Profile, others: Iterable[Profile]) -> list[float]:
         """The range of R0 over the ends of profiles, all of which fit well enough.
 
-        Its `own` is that of gradient·point. This is the profile of log R0 if R0 is a product of powers, and
-        the others' ends widen it where it is not.
+        `own` is the profile of gradient·point, which is that of log R0 if R0 is a product of powers. Where it
+        is not, the ends of the `others` widen the range.
         """
         assert self.value is not None
         found = self._at(np.vstack([own.ends, *(other.ends for other in others if other.reliable)]))
@@ -51,28 +107,33 @@ class FittedNumber:
         is_open = np.isinf(own.interval) & ~limited[:, self.gradient != 0].all(axis=1)
         return np.where(is_open, [0, math.inf], [found.min(), found.max()]).tolist()
 
-    def _at(self, points: Iterable[Floats]) -> Floats | None:
-        found = stacked(self._problem.solves(self._task, list(map(self._problem.unknowns.constants, points))))
+    def _at(self, points: Iterable[Floats], task: _Number | None = None) -> Floats | None:
+        batch = list(map(self._problem.unknowns.constants, points))
+        found = stacked(self._problem.solves(task or self._task, batch))
         return None if found is None else found.ravel()
 
-    def _acting(self, value: float, steps: Floats) -> list[int]:
-        """Leaves out a parameter with many numbers, such as seeds, if R0 ignores a move of them all."""
-        unknowns, acting = self._problem.unknowns, list[int]()
-        early = unknowns.acting(before=np.finfo(float).tiny)
-        for parameter in dict.fromkeys(unknowns[index].parameter for index in early):
-            own, shift = [at for at in early if unknowns[at].parameter == parameter], np.zeros(len(steps))
-            shift[own] = steps[own] * np.geomspace(0.5, 1, len(own))  # unequal, so that effects do not cancel
-            moved = self._at([self._point + shift]) if len(own) > _MANY else None
-            if moved is None or abs(math.log(moved[0] / value)) > _ROUNDING * _DIFFERENCE:
-                acting += own
-        return acting
+    def _best_gradient(self) -> Floats | None:
+        in_space = self.name == "R0" and self._problem.case.mesh is not None
+        gradient = self._gradient(replace(self._task, nearby=True)) if in_space else None
+        return self._gradient(self._task) if gradient is None else gradient
 
-    def _gradient(self, value: float) -> Floats | None:
+    def _gradient(self, task: _Number) -> Floats | None:
+        """A parameter's many numbers are split again and again, and dropped where R0 ignores them all."""
         unknowns, point = self._problem.unknowns, self._point
         steps = np.where(point + _DIFFERENCE <= unknowns.upper, _DIFFERENCE, -_DIFFERENCE)
-        acting = self._acting(value, steps)
-        if (moved := self._at(point + np.diag(steps)[acting])) is None:
-            return None
-        gradient = np.zeros(len(point))
-        gradient[acting] = np.log(moved / value) / steps[acting]
-        return np.where(np.abs(gradient) > _ROUNDING, gradient, 0.0)
+        early = unknowns.acting(before=math.inf if self.name == "periodic R0" else np.finfo(float).tiny)
+        parameters = dict.fromkeys(unknowns[index].parameter for index in early)
+        sets = [[index for index in early if unknowns[index].parameter == name] for name in parameters]
+        gradient, value = np.zeros(len(point)), self._at([point], task)
+        while sets := [part for own in sets for part in ([own] if len(own) > _MANY else np.c_[own].tolist())]:
+            shifts = np.zeros((len(sets), len(point)))
+            for shift, own in zip(shifts, sets, strict=True):
+                shift[own] = steps[own] * np.geomspace(1, 0.5, len(own))  # unequal, so that none cancel
+            if value is None or (moved := self._at(point + shifts, task)) is None:
+                return None
+            changes = zip(sets, np.log(moved / value), strict=True)
+            felt = [(own, change) for own, change in changes if abs(change) > _ROUNDING * _DIFFERENCE]
+            for own, change in felt:
+                gradient[own] = change / steps[own] if len(own) == 1 else 0.0
+            sets = [part.tolist() for own, _ in felt if len(own) > 1 for part in np.array_split(own, _MANY)]
+        return gradient

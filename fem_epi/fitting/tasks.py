@@ -1,4 +1,4 @@
-"""What a worker computes for some constants: the means of the data's rows, or R0."""
+"""What a worker computes for some constants: above all, the means of the data's rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,10 +9,9 @@ import numpy as np
 
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
-from fem_epi.case.varying import with_values
 from fem_epi.fitting.integrands import Integrands
 from fem_epi.fitting.rows import Rows
-from fem_epi.stepping.batch.solving import FAILURES, Batch
+from fem_epi.stepping.batch.solving import Batch
 from fem_epi.stepping.batch.workers import Workers
 from fem_epi.stepping.incidence import counted_rates
 from fem_epi.stepping.solver import Solution
@@ -70,33 +69,13 @@ class _RowMeans:
         levels = _by_place(solution.totals, solution.region_totals)
         counts = dict(zip(self._count_names, _by_place(solution.counts, solution.region_counts), strict=True))
         observed = self._integrands.observed(levels, counts)
-        return _finite(observed[self._ends] - np.where(self._is_sum, observed[self._begins], 0.0))
+        return finite(observed[self._ends] - np.where(self._is_sum, observed[self._begins], 0.0))
 
 
-def _finite(numbers: Floats) -> Outcome:
+def finite(numbers: Floats) -> Outcome:
     return numbers if np.isfinite(numbers).all() else "what is observed is NaN or infinite."
 
 
 def _by_place(whole: Floats, by_region: Floats) -> Floats:
     """(columns, times, places). The whole domain comes last, where the index WHOLE finds it."""
     return np.concatenate([by_region, whole[:, None]], axis=1).transpose(2, 0, 1)
-
-
-@dataclass(frozen=True, eq=False)
-class BasicNumber:
-    """R0 with the coefficients of t = 0."""
-
-    case: Case
-    name: str = "R0"
-
-    def outcomes(self, batch: Sequence[Constants], workers: Workers) -> Iterator[Outcome]:
-        return workers.map(self, batch)
-
-    def __call__(self, constants: Constants) -> Outcome:
-        from fem_epi.analysis.stability import reproduction_number
-
-        try:
-            number = reproduction_number(with_values(self.case, constants))
-        except FAILURES as error:  # a trial point may well be one at which the case makes no sense
-            return str(error)
-        return _finite(np.array([np.nan if number is None else number]))

@@ -76,7 +76,9 @@ class Solver:
         if course := lsoda.course(case, Snapshot(0.0, case.start), self.times):
             return self._well_mixed(case, course)
         rows, states = [], []
-        with _PreparedIntegrator(self._system.revalued(case)) as integrator:
+        is_rebuilt = case.terms is not self.case.terms or case.model is not self.case.model
+        system = System(case, renumber=True) if is_rebuilt else self._system.revalued(case)
+        with _PreparedIntegrator(system) as integrator:
             start = Snapshot(0.0, case.start, counted=np.zeros(integrator.stepper.incidence.shape))
             for snapshot in chain([start] * (self.times[0] == 0), integrator.snapshots(self.times)):
                 state, integrals = self._densities(case, snapshot.t, snapshot.state), self._integrals

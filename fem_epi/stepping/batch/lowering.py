@@ -15,7 +15,7 @@ from fem_epi.case.quantities import Formula, Quantity, formulas
 from fem_epi.case.terms.diffusion import Diffusion
 from fem_epi.case.terms.term import Term
 from fem_epi.fem.assembly import changing_names
-from fem_epi.fem.couplings.gathering import Gathering
+from fem_epi.fem.couplings.gathering import Gathering, Layout
 from fem_epi.fem.couplings.kinds import gathering
 from fem_epi.fem.couplings.means import Commuting, Mean
 from fem_epi.fem.integrals import region_weights
@@ -138,7 +138,8 @@ class Lowering:
             raise Unsupported(f"the delay or the reach of {coupling.name}")
         if coupling.kind in ("range", "kernel") and self.sites > _MOST_PAIRED:
             raise Unsupported(f"{coupling.name}, on so many sites")
-        gather, inputs = gathering(coupling, self.system), self._lowered(coupling.inputs)
+        layout = Layout(self.system.mass, self.system.order)
+        gather, inputs = gathering(coupling, self.system.case, layout), self._lowered(coupling.inputs)
         graph, each_site = self.graph, sparse.eye_array(self.sites, format="csr")
         if type(gather) is Gathering:
             return inputs[0]
@@ -154,7 +155,7 @@ class Lowering:
             of, among = (graph.times(gather.trips.T, node) for node in sums)
             share = graph.apply(WHERE, among, graph.apply(DIV, of, among), graph.constant(0.0))
             return graph.times(
-                patches.spread(sparse.eye_array(len(gather.trips))), graph.times(gather.trips, share)
+                patches.spread(sparse.eye_array(gather.trips.shape[0])), graph.times(gather.trips, share)
             )
         means = sparse.diags_array(1 / np.where(patches.measures > 0, patches.measures, np.inf))
         return graph.times(patches.spread(means), sums[0])

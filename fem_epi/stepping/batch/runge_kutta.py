@@ -38,7 +38,7 @@ _BUDGET, _EARLY_STEPS = 10.0, 50  # the n-th step may err by budget·tolerance /
 # A tail far below EDGE may time a town's outbreak. Only at first are its errors swamped by what follows.
 _FAINT, _FADING = 100.0, 30.0  # so many times the error is allowed there, less so many e-foldings in the run
 _SINKING = 150.0  # e-foldings by which the depth that is followed sinks in the run, from DEEP_EDGE
-_BESIDE_MOVEMENT = 20.0  # near rest, errors must be small beside the change: an instability magnifies both
+_BESIDE_MOVEMENT = 3.0  # near rest, errors must be small beside the change: an instability magnifies both
 _HORIZON = 0.01  # of the run: the least time over which that change is taken
 _SLIP = 1e-5  # of the run. An error like a delay of this times the tolerance passes, so a switch is crossed
 _ROUNDING, _SMALLEST = 2e-14, 1e-280
