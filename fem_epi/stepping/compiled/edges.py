@@ -11,9 +11,6 @@ from fem_epi.stepping.compiled.lanes import Row, at, far, rolled, zero
 
 Edges = tuple[Indices, Indices, Floats]  # where each node's edges start, the nodes they lead to, weights
 
-# How many nodes ahead kernels fetch values. The processor cannot foresee the far ends of edges.
-AHEAD = 5000
-
 
 def edges_of(starts: Indices, others: Indices, weights: Floats) -> Edges:
     """With unsigned indices, for which Numba spares the test for negative ones."""

@@ -21,7 +21,9 @@ from fem_epi.stepping.fixed_nodes import FixedNodes
 from fem_epi.stepping.newton import Equation
 
 _MOST_ITERATIONS = 16
-_SLOW = 3  # iterations for each solve, beyond which some zone must be stiffer than the grids allow for
+# Iterations for each solve, beyond which some zone must be stiffer than the grids allow for. Solids are
+# meant to take more, and cheaper ones.
+_SLOW, _SLOW_IN_SOLIDS = 3, 6
 
 
 class KrylovCorrector:
@@ -38,7 +40,8 @@ class KrylovCorrector:
         self.mass, self._scale = system.mass / self._unit, system.transport.scale / self._unit
         kind = CompiledReactions if system.shape[1] <= HANDFUL else WideReactions
         self.reactions, self.stiffness = kind(system, self.mass, self.team), 0.0
-        self._edges = operators.edge_arguments(system.transport)
+        self._columns, self._edges, self._limited, self._reserve = operators.edge_arguments(system.transport)
+        self._acting = None if self._limited is None else self._limited.copy()
         self._spans = self.team.spans(system.shape[0])
         self.preconditioner = LocalPart(system, self.reactions.pattern, self._unit, self._new_level)
         self._fixed = (
@@ -76,7 +79,8 @@ class KrylovCorrector:
 
     def prepare(self, equation: Equation, state: Floats) -> None:
         """Renews the preconditioner, at the point of the last `residual`."""
-        self._thorough |= self.iterations - self._iterations_before > _SLOW * self._solves
+        slow = _SLOW_IN_SOLIDS if self.preconditioner.solid else _SLOW
+        self._thorough |= self.iterations - self._iterations_before > slow * self._solves
         self._iterations_before, self._solves = self.iterations, 0
         point = equation, state, self.reactions.blocks(), self._mobility
         self.preconditioner.prepare(*point, self._richardson.steady, self._thorough)
@@ -97,8 +101,13 @@ class KrylovCorrector:
         with_ghosts, mobility = system.comm.with_ghosts, self.reactions.mobility
         self._mobility = None if mobility is None else with_ghosts(mobility)
         potential = system.transport.potential(with_ghosts(state.ravel()))
-        self._point = diffusion, *self._edges, self._mobility, self.mass, c, potential
-        self.team.run(operators.residual, self._spans, *self._point, state.ravel(), base.ravel(), out.ravel())
+        graph, rest = (
+            (diffusion, self._columns, self._edges),
+            (self._reserve, self._mobility, self.mass, c, potential),
+        )
+        arrays = self._acting, state.ravel(), base.ravel(), out.ravel()
+        self.team.run(operators.residual, self._spans, *graph, self._limited, *rest, *arrays)
+        self._point = *graph, self._acting, *rest
         if self._fixed is not None:
             self.exchanges[BOUNDARY] += self._fixed.release(out) / c
         if linearise:

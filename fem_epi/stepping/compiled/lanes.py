@@ -254,19 +254,6 @@ def _rolled(context: Any) -> Any:
     return _inline(types.none, (), emit)
 
 
-def _fetch(context: Any, array: Any, index: Any, like: Any) -> Any:
-    """Starts to bring a row into the cache. It may lie outside the array."""
-
-    def emit(builder: Any, numbers: Any, index: Any, _: Any) -> None:
-        address = builder.gep(
-            numbers, [builder.mul(index, index.type(1 if isinstance(like, types.Array) else len(like)))]
-        )
-        arguments = [builder.bitcast(address, cgutils.voidptr_t), _LANE(0), _LANE(2), _LANE(1)]
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
-
-    return _inline(types.none, (array, index, like), emit)
-
-
 def _square(context: Any, like: Any) -> Any:
     """Room for a square block, on the stack."""
 
@@ -318,7 +305,6 @@ times: Any = intrinsic(_times)
 total: Any = intrinsic(_total)
 if_negative: Any = intrinsic(_if_negative)
 rolled: Any = intrinsic(_rolled)
-fetch: Any = intrinsic(_fetch)
 tiles: Any = intrinsic(_tiles)
 tile: Any = intrinsic(_tile)
 square: Any = intrinsic(_square)

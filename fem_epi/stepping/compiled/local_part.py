@@ -26,12 +26,14 @@ class LocalPart:
 
     Attributes:
         error: as in `Preconditioner`; infinite unless the local part is the whole Jacobian.
+        solid: whether the mesh is of tetrahedra.
     """
 
     def __init__(
         self, system: System, pattern: Blocks, unit: float, new_level: Callable[[Floats, Floats], Level]
     ) -> None:
-        self._pattern = pattern
+        self._pattern, mesh = pattern, system.case.mesh
+        self.solid = mesh is not None and mesh.dimension == 3
         self.system, self._unit, self._new_level, self.error = system, unit, new_level, np.inf
         self._mass = mass = system.mass / unit
         density = system.transport.density
@@ -66,7 +68,7 @@ class LocalPart:
 
     def _rebuild(self, weights: Floats) -> None:
         level = self._new_level(weights, self._level_mass)
-        self.cycle = Preconditioner(level, self._pattern, may_factor=self._alike and not self._directed)
+        self.cycle = Preconditioner(level, self._pattern, self._alike and not self._directed, self.solid)
 
     def _moved(self, shape: Floats) -> bool:
         frozen = self._frozen

@@ -14,10 +14,15 @@ from fem_epi.stepping.compiled.lanes import Row, singles
 from fem_epi.stepping.compiled.levels import Coarsening, Level
 
 _MILD = 1.0  # diffusion over mass on the diagonal, below which two sweeps remove nine tenths of the error
+# On tetrahedra the coarse grids are dense and treble a cycle's cost. Up to this they save fewer iterations.
+_MILD_IN_SOLIDS = 16.0
 
 
 class Multigrid:
-    def __init__(self, finest: Level, pattern: Blocks) -> None:
+    """`solid` says that the finest grid is a mesh of tetrahedra."""
+
+    def __init__(self, finest: Level, pattern: Blocks, solid: bool = False) -> None:
+        self._first_mild = _MILD_IN_SOLIDS if solid else _MILD
         self.finest, self.pattern, self._run = finest, pattern, finest.team.run
         self._coarsenings: list[Coarsening] = []
         self._inverses: list[Floats] = []
@@ -31,7 +36,9 @@ class Multigrid:
             if depth == len(self._inverses):
                 self._inverses.append(singles(level.nodes * self.pattern.stored))
             self.pattern.invert(level, diffusion, c, blocks, self._inverses[depth])
-            mild = np.max(diffusion * level.stiffness[int(thorough)]) <= _MILD
+            mild = np.max(diffusion * level.stiffness[int(thorough)]) <= (
+                _MILD if depth else self._first_mild
+            )
             if mild or (step := level.coarsening) is None:
                 return
             self._coarsenings.append(step)

@@ -4,7 +4,9 @@
 
 where the `potential` p is u over its density. They follow `fem.transport`, whose NumPy version the tests
 compare. `diffusion` is c times each compartment's scale; `columns` is as long as the weights are wide.
-A node's edges with a negative weight come last, from `limited` on, which is None if there are none.
+A node's edges with a negative weight come last, from `limited` on, which is None if there are none. The
+limiter costs three times as much as the rest, but only acts where the potential is steep. So the residual
+notes in `acting` the edge from which it may act at each node, and the product takes that as its `limited`.
 """
 
 from typing import Any
@@ -13,13 +15,12 @@ import numpy as np
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.fem.transport import LIMIT, Transport
-from fem_epi.stepping.compiled.edges import AHEAD, Edges, edges_of
+from fem_epi.stepping.compiled.edges import Edges, edges_of
 from fem_epi.stepping.compiled.jit import Kernel, inlined
 from fem_epi.stepping.compiled.lanes import (
     Row,
     at,
     far,
-    fetch,
     greater,
     if_negative,
     lanes_of,
@@ -30,8 +31,11 @@ from fem_epi.stepping.compiled.lanes import (
     tile,
     tiles,
     times,
+    total,
     zero,
 )
+
+_STEEP = 1 + LIMIT / 2  # the ratio of an edge's potentials at which the limiter sets in
 
 
 def edge_arguments(edges: Transport) -> tuple[Row, Edges, Indices | None, Floats | None]:
@@ -80,32 +84,43 @@ def _held(potential: Any, reserve: Floats | None, node: int, like: Row) -> Any:
 def residual(
     low: int, high: int, diffusion: Row, columns: Row, edges: Edges, limited: Indices | None,
     reserve: Floats | None, mobility: Floats | None, mass: Floats, c: float, potential: Floats,
-    state: Floats, base: Floats, out: Floats,
+    acting: Indices | None, state: Floats, base: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """`out` holds m·f at first."""
     starts, others, weights = edges
     for node in range(low, high):
-        fetch(potential, node + AHEAD, diffusion)
+        end = acts_from = starts[node + 1]
         for k in range(tiles(diffusion)):
             like, across = tile(diffusion, k), tile(columns, k)
-            here, flux = at(potential, node, like), zero(like)
-            plain_end = starts[node + 1] if limited is None else limited[node]
-            for edge in range(starts[node], plain_end):
+            lowest = highest = here = at(potential, node, like)
+            flux = zero(like)
+            for edge in range(starts[node], end):
                 rolled()
                 other = others[edge]
-                flux += at(weights, edge, across) * (
-                    (far(potential, other, like) - here) * _mean(mobility, node, other, like)
-                )
-            for edge in range(plain_end, starts[node + 1]):
-                rolled()
-                other, weight = others[edge], at(weights, edge, across)
                 there = far(potential, other, like)
-                least = lesser(_held(here, reserve, node, like), _held(there, reserve, other, like))
-                by_difference, by_least = _slopes(weight, there - here, least)
-                difference = by_difference * (there - here) + by_least * least
-                flux += weight * (difference * _mean(mobility, node, other, like))
+                flux += at(weights, edge, across) * ((there - here) * _mean(mobility, node, other, like))
+                lowest, highest = lesser(there, lowest), greater(there, highest)
+            steepness = greater(highest - _STEEP * here, here - _STEEP * lowest)
+            if limited is not None and total(greater(0.0, steepness)) > 0:
+                # Afresh, since taking an excess off would swamp a nearly empty node in rounding errors.
+                flux = bends = zero(like)
+                for edge in range(starts[node], end):
+                    rolled()
+                    other, weight = others[edge], at(weights, edge, across)
+                    there = far(potential, other, like)
+                    difference = there - here
+                    if edge >= limited[node]:
+                        least = lesser(_held(here, reserve, node, like), _held(there, reserve, other, like))
+                        by_difference, by_least = _slopes(weight, difference, least)
+                        difference = by_difference * difference + by_least * least
+                        bends += 1.0 - by_difference
+                    flux += weight * (difference * _mean(mobility, node, other, like))
+                if total(bends) > 0:
+                    acts_from = limited[node]
             kept = mass[node] * (at(base, node, like) - at(state, node, like))
             put(out, node, kept + c * at(out, node, like) + lanes_of(like) * flux, like)
+        if acting is not None:
+            acting[node] = acts_from
 
 
 @Kernel
@@ -121,7 +136,6 @@ def product(
     """
     starts, others, weights = edges
     for node in range(low, high):
-        fetch(potential_change, node + AHEAD, diffusion)
         for k in range(tiles(diffusion)):
             like, across = tile(diffusion, k), tile(columns, k)
             own, flux = at(potential_change, node, like), zero(like)

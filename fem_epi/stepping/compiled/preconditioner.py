@@ -25,8 +25,8 @@ class Preconditioner:
         error: as in `IncompleteFactors`; infinite while multigrid is in use.
     """
 
-    def __init__(self, level: Level, pattern: Blocks, may_factor: bool) -> None:
-        self.level, self.multigrid, self.error = level, Multigrid(level, pattern), np.inf
+    def __init__(self, level: Level, pattern: Blocks, may_factor: bool, solid: bool = False) -> None:
+        self.level, self.multigrid, self.error = level, Multigrid(level, pattern, solid), np.inf
         few_edges = len(level.edges[1]) <= _MOST_NEIGHBOURS * level.nodes
         self._sparse = (
             may_factor and level.width <= HANDFUL and few_edges and np.diff(level.edges[0]).max() <= _HUB

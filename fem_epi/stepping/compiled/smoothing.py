@@ -3,9 +3,9 @@
 import numpy as np
 
 from fem_epi.arrays import Floats
-from fem_epi.stepping.compiled.edges import AHEAD, Edges, weighted_sum
+from fem_epi.stepping.compiled.edges import Edges, weighted_sum
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Row, at, fetch, lanes_of, put, square, tile, tiles, times
+from fem_epi.stepping.compiled.lanes import Row, at, lanes_of, put, square, tile, tiles, times
 
 
 @Kernel
@@ -61,7 +61,6 @@ def sweep_down(
     inverse: Floats, right: Floats, x: Floats,
 ) -> None:  # fmt: skip
     for node in range(high - 1, low - 1, -1):
-        fetch(x, node - AHEAD, diffusion)
         inflow = weighted_sum(earlier, columns, node, x, diffusion) + weighted_sum(
             later, columns, node, x, diffusion
         )
@@ -79,7 +78,6 @@ def remainder(
 ) -> None:
     """The residual after `sweep_up`: just the edges that it left out."""
     for node in range(low, high):
-        fetch(x, node + AHEAD, diffusion)
         for k in range(tiles(diffusion)):
             like, across = tile(diffusion, k), tile(columns, k)
             put(out, node, lanes_of(like) * weighted_sum(later, across, node, x, like), like)

@@ -4,14 +4,13 @@ Compiling them would take time and memory that grow faster than the square of th
 instruction works on a batch of nodes at once, so that reading it costs little beside its arithmetic.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cache
 
 import numpy as np
 
 from fem_epi.arrays import Floats
-from fem_epi.model.program import OPERATIONS
-from fem_epi.stepping.compiled.differentiation import Steps
+from fem_epi.model.program import OPERATIONS, Program
 from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.reactions import Inputs, kernel_from
 from fem_epi.stepping.compiled.team import Team
@@ -23,7 +22,6 @@ _IN_LANES = {
     "add": "{0} + {1}",
     "mul": "{0} * {1}",
     "div": "{0} / {1}",
-    "finite": "if_negative(greater({0}, 0.0 - {0}) - math.inf, {0}, zero(batch))",
     "number": "zero(batch) + numbers[a]",
 }
 _ONE_BY_ONE = {name: source for name, (_, source) in OPERATIONS.items() if name not in _IN_LANES}
@@ -38,15 +36,13 @@ def change_of(name: str) -> str:
 
 
 class Tape:
-    """Evaluates some `outputs` of `steps`. With `finite`, a result of ±∞ or NaN is stored as 0."""
+    """Evaluates a Program. With `finite`, a result of ±∞ or NaN is stored as 0."""
 
-    def __init__(
-        self, inputs: Inputs, team: Team, steps: Steps, outputs: Sequence[int], finite: bool = False
-    ) -> None:
+    def __init__(self, inputs: Inputs, team: Team, program: Program, finite: bool = False) -> None:
         self.team, self._spans, self._finite = team, team.spans(inputs.nodes), finite
-        self._shape = inputs.nodes, len(outputs)
-        self._constants = np.array(list(steps.constants.values()), float)
-        self._code, registers = _assembled(_instructions(inputs, steps, outputs))
+        self._shape = inputs.nodes, len(program.outputs)
+        self._constants = np.array(list(program.constants.values()), float)
+        self._code, registers = _assembled(_instructions(inputs, program))
         # Each share's registers start on a cache line.
         room = np.zeros(len(self._spans) * registers * _BATCH + _LINE)
         first = -room.ctypes.data // 8 % _LINE
@@ -72,19 +68,19 @@ class Tape:
 _Instruction = tuple[str, int | None, tuple[int, ...], tuple[int, ...]]
 
 
-def _instructions(inputs: Inputs, steps: Steps, outputs: Sequence[int]) -> list[_Instruction]:
+def _instructions(inputs: Inputs, program: Program) -> list[_Instruction]:
     """Each value is found just before its first use, which keeps few of them alive at once."""
-    origins = {slot: ("number", len(inputs.numbers) + k) for k, slot in enumerate(steps.constants)}
+    origins = {slot: ("number", len(inputs.numbers) + k) for k, slot in enumerate(program.constants)}
     for kind, names in (
         ("state", inputs.compartments),
         ("change", map(change_of, inputs.compartments)),
         ("number", inputs.numbers),
         ("field", inputs.fields),
     ):
-        origins |= {steps.inputs[name]: (kind, k) for k, name in enumerate(names) if name in steps.inputs}
+        origins |= {program.inputs[name]: (kind, k) for k, name in enumerate(names) if name in program.inputs}
     found: list[_Instruction] = []
-    done: set[int] = set()
-    for column, output in enumerate(outputs):
+    done, steps = set[int](), {step[0]: step[1:] for step in program.steps}
+    for column, output in enumerate(program.outputs):
         waiting = [output]
         while waiting:
             instruction = _instruction(waiting[-1], steps, origins)
@@ -97,10 +93,12 @@ def _instructions(inputs: Inputs, steps: Steps, outputs: Sequence[int]) -> list[
     return found
 
 
-def _instruction(slot: int, steps: Steps, origins: Mapping[int, tuple[str, int]]) -> _Instruction:
+def _instruction(
+    slot: int, steps: Mapping[int, tuple[str, tuple[int, ...]]], origins: Mapping[int, tuple[str, int]]
+) -> _Instruction:
     if slot in origins:
         return origins[slot][0], slot, (), (origins[slot][1],)
-    operation, arguments = steps.steps[slot]
+    operation, arguments = steps[slot]
     if operation == "mul":
         for factor, other in (arguments, arguments[::-1]):
             if factor in origins and origins[factor][0] == "number":
@@ -137,7 +135,7 @@ def _source() -> Iterator[str]:
         "store": "x = r[a * size + j]; "
         "out[first + j, b] = 0.0 if finite and x - x != 0 else weights[first + j] * x",
     }
-    yield "from fem_epi.stepping.compiled.lanes import at, greater, if_negative, put, rolled, zero"
+    yield "from fem_epi.stepping.compiled.lanes import at, put, rolled, zero"
     yield "def evaluate(low, high, share, registers, batch, code, finite, state, change, numbers, fields,"
     yield "             weights, out):"
     yield "    r, size = registers[share], uint64(len(batch))"

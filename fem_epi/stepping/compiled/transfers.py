@@ -1,9 +1,9 @@
 """The kernels that carry values between the grids of a multigrid cycle."""
 
 from fem_epi.arrays import Floats
-from fem_epi.stepping.compiled.edges import AHEAD, Edges, weighted_sum
+from fem_epi.stepping.compiled.edges import Edges, weighted_sum
 from fem_epi.stepping.compiled.jit import Kernel
-from fem_epi.stepping.compiled.lanes import Row, at, fetch, if_negative, lanes_of, put, tile, tiles, zero
+from fem_epi.stepping.compiled.lanes import Row, at, if_negative, lanes_of, put, tile, tiles, zero
 
 _STIFF = 0.3  # diffusion over mass on the diagonal, below which the sweeps alone serve
 
@@ -11,8 +11,6 @@ _STIFF = 0.3  # diffusion over mass on the diagonal, below which the sweeps alon
 @Kernel
 def restrict(low: int, high: int, row: Row, down: Edges, fine: Floats, out: Floats) -> None:
     for node in range(low, high):
-        if down[0][node] < len(down[1]):
-            fetch(fine, down[1][down[0][node]] + AHEAD, row)
         for k in range(tiles(row)):
             like = tile(row, k)
             put(out, node, weighted_sum(down, (0.0,), node, fine, like), like)

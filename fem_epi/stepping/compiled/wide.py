@@ -11,9 +11,10 @@ import sympy
 
 from fem_epi.arrays import Floats
 from fem_epi.fem.system import System
+from fem_epi.model.differentiation import directional_program, jacobian_program
 from fem_epi.model.program import Program
 from fem_epi.stepping.compiled.blocks import SparseBlocks
-from fem_epi.stepping.compiled.differentiation import Steps
+from fem_epi.stepping.compiled.mixing import local_places
 from fem_epi.stepping.compiled.reactions import Inputs, Reactions, less_decay
 from fem_epi.stepping.compiled.tape import Tape, change_of
 from fem_epi.stepping.compiled.team import Team
@@ -24,7 +25,7 @@ class WideIncidence(Incidence):
     def __init__(self, system: System, team: Team) -> None:
         super().__init__(system)
         self._inputs, self._ones = Inputs(system, self.program.inputs), np.ones(system.shape[0])
-        self._tape = Tape(self._inputs, team, Steps(self.program), self.program.outputs)
+        self._tape = Tape(self._inputs, team, self.program)
         self._densities = np.empty((system.shape[0], self.shape[1]))
 
     def rates(self, t: float, state: Floats) -> Floats:
@@ -38,26 +39,30 @@ class WideReactions(Reactions):
     def __init__(self, system: System, mass: Floats, team: Team) -> None:
         super().__init__(system, mass, team)
         self._ones, self._fresh = np.ones(len(mass)), False
-        (nodes, width), case, mobility = system.shape, system.case, system.transport.mobility or ()
-        program = Program([*less_decay(system), *system.exchanges, *mobility])
-        outputs, steps = program.outputs, Steps(program)
-        sources, exchanges, mobilities = outputs[:width], outputs[width : width + 3], outputs[width + 3 :]
-        places = steps.local_places(sources, case.compartments)
-        self._coupled = [coupling.name for coupling in case.couplings]
-        changes = {name: change_of(name) for name in (*case.compartments, *self._coupled)}
-        self._inputs = Inputs(system, program.inputs, [changes[name] for name in self._coupled])
+        (nodes, width), names = system.shape, system.case.compartments
+        sources, exchanges = Program(less_decay(system)), Program(system.exchanges)
+        mobility, places = Program(system.transport.mobility or ()), local_places(sources, names)
+        self._coupled = [coupling.name for coupling in system.case.couplings]
+        read = sources.inputs | exchanges.inputs | mobility.inputs
+        self._inputs = Inputs(system, read, [change_of(name) for name in self._coupled])
 
-        def tape(outputs: Sequence[int], finite: bool = False) -> Tape:
-            return Tape(self._inputs, team, steps, outputs, finite)
+        def linearised(program: Program, inputs: Sequence[str]) -> Tape:
+            changes = directional_program(program, {name: change_of(name) for name in inputs}, linear=True)
+            return Tape(self._inputs, team, changes, finite=True)
 
-        self._sources, self._mobility = tape(sources), tape(mobilities)
-        self._exchanges = None if set(system.exchanges) == {sympy.S.Zero} else tape(exchanges)
-        self._entries = tape(steps.entries(sources, case.compartments, places), finite=True)
-        self._product = tape(steps.along(sources, changes), finite=True)
-        slopes = steps.along(mobilities, {name: changes[name] for name in case.compartments})
-        self._slopes = tape(slopes, finite=True)
+        self._sources, self._product = (
+            Tape(self._inputs, team, sources),
+            linearised(sources, [*names, *self._coupled]),
+        )
+        self._mobility, self._slopes = Tape(self._inputs, team, mobility), linearised(mobility, names)
+        self._exchanges = (
+            None if set(system.exchanges) == {sympy.S.Zero} else Tape(self._inputs, team, exchanges)
+        )
+        jacobian = jacobian_program(sources, names)
+        entries = jacobian.giving([jacobian.outputs[p * width + q] for p, q in places])
+        self._entries = Tape(self._inputs, team, entries, finite=True)
         self.pattern, self._blocks = SparseBlocks(width, places), np.empty(nodes * len(places))
-        self.mobility_varies = any(slope != steps.zero for slope in slopes)
+        self.mobility_varies = not mobility.inputs.keys().isdisjoint(names)
         self._change, self._densities = np.empty(nodes * width), np.empty((nodes, 3))
 
     def evaluate(
