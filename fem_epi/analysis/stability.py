@@ -99,13 +99,15 @@ class LeadingNumber:
     def __init__(self, case: Case, at: float = 0.0) -> None:
         self._problem = pose(case, at)
         found = _reproduction(self._problem, with_start=True)
-        self.name = leading(found.value, found.start, seasons(case))[0]
+        self.name, self._own = leading(found.value, found.start, seasons(case))
         self._quick = None
         if self.name != "periodic R0" and found.value is not None and is_uniform(self._problem):
             self._quick = by_modes.QuickNumber.of(self._problem, at_start=self.name != "R0")
 
     def __call__(self, values: Mapping[str, Any]) -> float:
         """Returns the number with these values of parameters; NaN where it is not defined."""
+        if not values:
+            return math.nan if self._own is None else self._own
         problem = self._problem.with_values(values)
         if self._quick is not None and (number := self._quick(problem)) is not None:
             return number
