@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_epi.cli.common import add_case_arguments, print_json, print_warnings
+from fem_epi.cli.export_change import comparison_folder, read_change
 from fem_epi.cli.stored_run import changes_since, output_folder
 from fem_epi.errors import InputError
 
@@ -27,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", dest="file", type=Path, required=True, help="a .gpkg, .geojson or .tif file")
     add("--time", metavar="T", help="an output's time or date, or `all` for districts; default: the last")
     add("--from", dest="output", type=Path, metavar="DIR", help="the run's folder; default: CASE/output")
+    add("--scenario", metavar="NAME", help="write this scenario less the baseline, from CASE/compare")
     add("--pixel", type=float, metavar="SIZE", help="a pixel's side in the mesh's unit, km on a real region")
     add("--crs", help="the system of x and y, for a mesh that has none; such as EPSG:32632")
     add("--overwrite", action="store_true", help="replace the file if it exists")
@@ -40,6 +42,9 @@ def execute(arguments: argparse.Namespace) -> None:
 
     path = arguments.file
     _require_sensible(arguments)
+    if (compared := comparison_folder(arguments)) is not None:
+        _export_change(arguments, compared)
+        return
     result = load_result(output_folder(arguments))
     time = result.summary["case"]["time"]
     calendar = read_calendar(time.get("start"), time.get("unit", ""))
@@ -58,6 +63,15 @@ def execute(arguments: argparse.Namespace) -> None:
     else:
         when = f"{len(times)} times" if len(times) > 1 else (dates or [f"t = {times[0]:g}"])[0]
         print(f"Wrote {what} at {when}. Open {path} in QGIS.")
+
+
+def _export_change(arguments: argparse.Namespace, folder: Path) -> None:
+    mesh, columns, densities, tags = read_change(arguments, folder)
+    what = write_layer(arguments, mesh, columns, densities, tags)
+    if arguments.json:
+        print_json({"file": arguments.file, "times": [tags["t"]], "scenario": tags["scenario"]})
+    else:
+        print(f"Wrote {tags['scenario']} less the baseline, for {what}. Open {arguments.file} in QGIS.")
 
 
 def _require_sensible(arguments: argparse.Namespace) -> None:
