@@ -82,16 +82,25 @@ class Findings:
             self._noise_profiles[group.name] = self._checked(group.name, profiler.of_noise(group))
 
     def _add_basic_number(self, profiler: Profiler) -> None:
+        """The number that `stability` leads with and, where that is another, R0 at t = 0 too."""
         self._problem.solves.stage = "R0"
-        number = FittedNumber(self._problem, self._best.point)
-        entry = self._entries["R0"] = number.from_curvature(self._curvature)
+        number = FittedNumber(self._problem, self._best.point, leading=True)
+        entry = self._number_entry(number, profiler)
+        self._entries["headline_R0"] = entry and {"name": number.name, **entry}
+        if number.name != "R0":
+            entry = self._number_entry(FittedNumber(self._problem, self._best.point, leading=False), profiler)
+        self._entries["R0"] = entry
+
+    def _number_entry(self, number: FittedNumber, profiler: Profiler) -> intervals.Entry | None:
+        entry = number.from_curvature(self._curvature)
         if self._profiles and entry and number.gradient is not None and 0 < entry["error"] < math.inf:
-            own = self._checked("R0", profiler.of_combination(number.gradient))
+            own = self._checked(number.name, profiler.of_combination(number.gradient))
             known = [
                 *number.interval(own, self._profiles.values()),
                 *([] if own.reliable else entry["interval"]),
             ]
             entry["interval"] = [min(known), max(known)]
+        return entry
 
     def _checked(self, name: str, profile: Profile) -> Profile:
         if min(profile.drops) < -max(_BETTER, 2 * enough_for(self._problem)):

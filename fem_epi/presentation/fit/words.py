@@ -44,6 +44,8 @@ def estimates(summary: Summary) -> TextTable:
     remarks = dict.fromkeys(summary["undetermined"], "undetermined")
     remarks |= dict.fromkeys(summary["on_bound"], "on a bound")
     entries = {**summary["parameters"], **{f"noise {name}": e for name, e in summary["noise"].items()}}
+    if (leading := summary.get("headline_R0")) and leading["name"] != "R0":
+        entries[leading["name"]] = leading
     entries |= {"R0 at t = 0": summary["R0"]} if summary["R0"] else {}
     rows = []
     for name, entry in entries.items():
