@@ -8,7 +8,7 @@ import numpy as np
 from fem_epi import load_case, load_result, simulate
 from fem_epi.files import shipped_folder
 from fem_epi.presentation.figures.drawing import plain_numbers
-from fem_epi.presentation.figures.frames import scale_for
+from fem_epi.presentation.figures.frames import scale_for, site_frames
 from fem_epi.presentation.figures.labels import Labels
 from fem_epi.presentation.figures.maps import Atlas, colour_bar
 from fem_epi.presentation.figures.panels import panels_of
@@ -21,14 +21,15 @@ demo = shipped_folder() / "cases" / "lombardy-outbreak"
 result = load_result(sys.argv[1]) if sys.argv[1:] else simulate(load_case(demo))
 assert result.mesh is not None
 labels = Labels.of(result)
-atlas, scale = Atlas(panels_of(result.mesh, labels), labels), scale_for(result.fields["I"])
+infectious = site_frames(result, ["I"], len(result.times)).values["I"]
+atlas, scale = Atlas(panels_of(result.mesh, labels), labels), scale_for(infectious)
 steps = np.round(np.array(SHARES) * (len(result.times) - 1)).astype(int)
 
 with styled_figure(10, 4.7) as figure:
     upper, lower = figure.subfigures(2, height_ratios=[3, 2], squeeze=False)[:, 0]
     maps, curves = upper.subplots(1, len(steps)), lower.subplots()
     for axes, step in zip(maps, steps, strict=True):
-        atlas.paint(axes, 0, result.fields["I"][step], scale)
+        atlas.paint(axes, 0, infectious[step], scale)
         axes.set_title(f"day {result.times[step]:g}")
         axes.set_axis_off()
         curves.axvline(result.times[step], color=GREY, linewidth=0.6, linestyle=":", clip_on=False)
