@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from fem_epi.errors import InputError, SolverError
     from fem_epi.fitting.fit import fit
     from fem_epi.fitting.result import Fit
-    from fem_epi.output.result import Result, load_result
+    from fem_epi.output.loading import load_result
+    from fem_epi.output.result import Result
     from fem_epi.simulation import simulate
 
 __version__ = "0.1.0"
@@ -31,7 +32,7 @@ _HOMES = {
     "Equilibrium": "analysis.results",
     "fit": "fitting.fit",
     "Fit": "fitting.result",
-    "load_result": "output.result",
+    "load_result": "output.loading",
     "Result": "output.result",
     "simulate": "simulation",
     "Eigenpairs": "analysis.spectrum.eigenpairs",
