@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from fem_epi.output.loading import load_result
     from fem_epi.output.result import Result
     from fem_epi.simulation import simulate
+    from fem_epi.studies.comparison import Comparison, compare
+    from fem_epi.studies.control.optimum import Optimum, optimise, optimize
+    from fem_epi.studies.sensitivity import Sensitivity, sensitivity
 
 __version__ = "0.1.0"
 
@@ -47,26 +50,40 @@ _HOMES = {
     "sweep": "analysis.sweeps.sweep",
     "Sweep": "analysis.sweeps.sweep",
     "mesh_region": "domain.regions.meshing",
+    "compare": "studies.comparison",
+    "Comparison": "studies.comparison",
+    "sensitivity": "studies.sensitivity",
+    "Sensitivity": "studies.sensitivity",
+    "optimise": "studies.control.optimum",
+    "optimize": "studies.control.optimum",
+    "Optimum": "studies.control.optimum",
 }
 
 __all__ = [
     "Case",
+    "Comparison",
     "Eigenpairs",
     "Equilibrium",
     "Fit",
     "InputError",
     "Mesh",
+    "Optimum",
     "Result",
+    "Sensitivity",
     "SolverError",
     "Stability",
     "Sweep",
+    "compare",
     "fit",
     "load_case",
     "load_result",
     "make_case",
     "mesh_region",
     "neumann_eigenpairs",
+    "optimise",
+    "optimize",
     "read_mesh",
+    "sensitivity",
     "simulate",
     "stability",
     "sweep",

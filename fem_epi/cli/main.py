@@ -26,6 +26,9 @@ COMMANDS: tuple[str, ...] = (
     "stability",
     "sweep",
     "fit",
+    "compare",
+    "sensitivity",
+    "optimise",
     "mesh",
     "report",
     "view",
@@ -52,6 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
         module = import_module(f"fem_epi.cli.{name}")
         command = commands.add_parser(
             name,
+            aliases=getattr(module, "ALIASES", ()),
             help=module.__doc__,
             description=module.__doc__,
             epilog=f"example:\n  {module.EXAMPLE}",
