@@ -35,7 +35,7 @@ def by_district(west, east):
 def run(flows, rates, initial, folder=None, mixed=False, mesh=None, time=None, resume=False, **more):
     case = make_case(
         {"compartments": list("SIR"), "infected": ["I"], "flows": flows, "define": {"N": "S + I + R"}},
-        domain=replace(in_two(mesh or shapes.interval((0, 2), 8)), mixed=mixed),
+        domain={"mesh": in_two(mesh or shapes.interval((0, 2), 8)), "mixed_by_region": mixed},
         diffusion=dict(zip("SIR", rates, strict=True)),
         initial=initial,
         time={"end": 2, "every": 1, "tolerance": 1e-5} | (time or {}),
@@ -101,6 +101,7 @@ def campaign(request, tmp_path_factory):
         mesh,
         parameters={"h": by_district(1, 0)},
     )
+    assert (len(load_result(folder).mesh.sites) == 2) == request.param
     return folder
 
 

@@ -103,7 +103,7 @@ def _date_ticks(calendar: Calendar, first: float, last: float) -> tuple[list[flo
 def plain_numbers(axis: Any, values: Floats) -> None:
     """Head counts read as 2,000,000, and nothing is hidden in an offset."""
     if 1e4 <= np.abs(values).max() < 1e10 and np.ptp(values) > 100:
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}".replace("-", "−")))
     else:
         axis.get_major_formatter().set_useOffset(False)
         # For a common power of ten. It makes every label a formula, which is slow to set.
