@@ -141,16 +141,20 @@ def opened(random, engine):
         towns.ours(each, diffusion, engine, 1e-4) for each in (mesh, refine(mesh))
     )
 
-    fine = 8
-    owner, widths = owner.repeat(fine), (np.diff(edges) / fine).repeat(fine)
+    fine, finer = (_by_finite_volumes(towns, owner, np.diff(edges), d, times, cuts) for cuts in (4, 8))
+    expected = (4 * finer - fine) / 3
+    errors = worst_error(coarse, expected), worst_error(halved, expected)
+    return errors[1] / max(errors[0] / 3, SMALL), f"open, with errors of {errors[0]:.1e} and {errors[1]:.1e}"
+
+
+def _by_finite_volumes(towns, owner, widths, d, times, cuts):
+    owner, widths = owner.repeat(cuts), (widths / cuts).repeat(cuts)
     density = towns.density[owner]
     halves = widths / 2 / (d * density)
     difference = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(owner) - 1, len(owner)))
     flux = sparse.diags_array(1 / (halves[1:] + halves[:-1])) @ difference @ sparse.diags_array(1 / density)
     movement = (sparse.diags_array(-1 / widths) @ difference.T @ flux).tocsr()
-    expected = towns.reference(owner, widths, movement, times, method="LSODA")
-    errors = worst_error(coarse, expected), worst_error(halved, expected)
-    return errors[1] / max(errors[0] / 3, SMALL), f"open, with errors of {errors[0]:.1e} and {errors[1]:.1e}"
+    return towns.reference(owner, widths, movement, times, method="LSODA")
 
 
 def trial(seed):
