@@ -1,4 +1,7 @@
-"""Runs the manual: each page's sh and python blocks in order, in an empty folder."""
+"""Runs the manual: each page's sh and python blocks in order, in an empty folder.
+
+Each line of an `output` block must be among what the page has printed so far. "..." stands for anything.
+"""
 
 import os
 import re
@@ -36,6 +39,36 @@ def _run(command, folder):
         command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
     )
     assert done.returncode == 0, f"{command[-1]}\n{done.stdout}\n{done.stderr}"
+    return done.stdout + done.stderr
+
+
+def _words(text):
+    """Numbers become floats. Line ends are dropped, since the program wraps as the terminal asks."""
+    found = re.findall(r"(-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?)|([^\s\d])", text)
+    return [float(number.replace(",", "")) if number else letter for number, letter in found]
+
+
+def _alike(shown, printed):
+    """Another processor may take other steps, which moves a result within the default `tolerance`."""
+    numbers = isinstance(shown, float) and isinstance(printed, float)
+    return shown == (pytest.approx(printed, rel=2e-3) if numbers else printed)
+
+
+def _never_printed(block, printed):
+    words, parts = _words(printed), re.split(r"\n|\.\.\.", block)
+    return [
+        part
+        for part, shown in zip(parts, map(_words, parts), strict=True)
+        if not any(
+            all(map(_alike, shown, words[k : k + len(shown)])) for k in range(len(words) - len(shown) + 1)
+        )
+    ]
+
+
+def test_a_page_cannot_show_what_was_not_printed():
+    printed = "R0 = 2.0001, so a few\ncases start 1,304 outbreaks"
+    assert _never_printed("R0 = 2, so a few cases ... 1,304 outbreaks\n", printed) == []
+    assert _never_printed("R0 = 2.1,\na few cases die", printed) == ["R0 = 2.1,", "a few cases die"]
 
 
 @pytest.mark.slow
@@ -45,14 +78,17 @@ def _run(command, folder):
     ids=lambda page: page.name,
 )
 def test_the_commands_and_code_of_a_page_run(page, tmp_path):
+    printed = ""
     for language, text in _blocks(page):
         if named := re.match(r"# file: (\S+)\n", text):
             (tmp_path / named[1]).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / named[1]).write_text(text, encoding="utf-8")
         elif language == "sh":
-            _run(["bash", "-euo", "pipefail", "-c", text], tmp_path)
+            printed += _run(["bash", "-euo", "pipefail", "-c", text], tmp_path)
         elif language == "python":
-            _run([sys.executable, "-c", text], tmp_path)
+            printed += _run([sys.executable, "-c", text], tmp_path)
+        elif language == "output":
+            assert _never_printed(text, printed) == [], printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
