@@ -11,6 +11,8 @@ from fem_epi.analysis.results import Equilibrium, Stability
 from fem_epi.case.case import Case
 from fem_epi.model.lyapunov import read_functionals
 
+_WIDE = 24  # compartments, above which it takes seconds to find which condition an unstable state fails
+
 
 def assess(case: Case, local_result: Stability, t: float = 0.0) -> Report:
     """Judges the global stability of each of `local_result`'s equilibria. Returns data ready for JSON."""
@@ -41,7 +43,12 @@ class _Assessor:
             return (
                 stated(NOT_ESTABLISHED, f"the arguments need a constant equilibrium, and {causes}") | report
             )
-        if equilibrium.kind == "disease-free" and setting.model.infected and not equilibrium.family:
+        futile = equilibrium.verdict == "unstable" and len(state) > _WIDE
+        if (
+            equilibrium.kind == "disease-free"
+            and setting.model.infected
+            and not (equilibrium.family or futile)
+        ):
             report["castillo_chavez"] = castillo_chavez(setting, state, self.region)
         report["functionals"] = [
             examine(
