@@ -1,10 +1,8 @@
 """The results of a run as NumPy arrays and PyVista grids, whether fresh or stored."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,6 @@ from fem_epi.arrays import Floats
 from fem_epi.domain.fields import from_sites
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
-from fem_epi.interrupts import callers_errors_unchanged
 from fem_epi.output.record import Monitor
 from fem_epi.output.sums import stored_groups, with_sums
 from fem_epi.words import listed
@@ -185,21 +182,3 @@ class _Fields(Mapping[str, Floats]):
 
     def __len__(self) -> int:
         return len(self._names)
-
-
-def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Reads the output folder of a run, finished or not.
-
-    Args:
-        folder: where `fem-epi run` or `simulate` wrote, such as "outbreak/output".
-
-    Returns:
-        The run up to its last output. Its tables are read now, and its densities when they are asked for.
-
-    Raises:
-        InputError: if the folder holds no run, a damaged one, or one from a later release.
-    """
-    from fem_epi.output.stored import stored_result
-
-    with callers_errors_unchanged():
-        return stored_result(Path(folder), None)

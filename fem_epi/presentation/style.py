@@ -37,7 +37,6 @@ STYLE: dict[Any, Any] = {
     "legend.fontsize": 9,
     "legend.frameon": False,
     "lines.linewidth": 1.8,
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "savefig.dpi": 300,
     "svg.hashsalt": CREATOR,  # the same figure gives the same file
     "text.parse_math": True,
