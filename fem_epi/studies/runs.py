@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -21,7 +21,7 @@ from fem_epi.stepping.outcomes import Gauge, precise, resolved
 Progress = Callable[[str, int, int], None]
 Members = list[dict[str, float]]
 _BLOCK, _BLOCKS_AT_ONCE = 16, 256  # draws in a record of the journal; records handed to the workers together
-_CHECKED = 5  # at every so many times of a curve, the implicit stepper checks the batch
+_AGREEMENT = 30  # tolerances, between the two ways to solve
 _ROUGH = 3e-2  # of a peak, when every other time is left out
 
 
@@ -120,9 +120,7 @@ class Sample:
         if not names:
             self.values[:], self.curves[:] = self.own.values, self.own.curves[:, moments]
             return
-        case, own = gauge.counting(self.case), {name: self.case.parameters.constants[name] for name in names}
-        implicit = Batch(case, gauge.curve_times[::-_CHECKED][::-1], gauge.levels).checked(own).implicit
-        batch = Batch(case, gauge.times, gauge.levels, gauge, implicit=implicit)
+        batch = self._batch(names)
         done = rough = warned = 0
         for block in runs.rows(stage, lambda some: batch.solve(some, runs.workers), names, draws, gauge.size):
             block[~np.isfinite(block).all(axis=1)] = np.nan
@@ -141,6 +139,20 @@ class Sample:
             self.warnings.append(
                 f"In {warned:,} draws the solver gave a warning. `run` an extreme one to see it."
             )
+
+    def _batch(self, names: Sequence[str]) -> Batch:
+        """Takes explicit steps if, at the case's own values, they confirm the implicit ones."""
+        gauge, case = self.gauge, self.case
+        batch = Batch(gauge.counting(case), gauge.times, gauge.levels, gauge)
+        (numbers,) = batch.solve([{name: case.parameters.constants[name] for name in names}])
+        allowed = (
+            _AGREEMENT * case.require_time().tolerance * np.abs(self.own.curves).max(axis=1, keepdims=True)
+        )
+        agree = (
+            not isinstance(numbers, str)
+            and (abs(gauge.read(numbers).curves - self.own.curves) <= allowed).all()
+        )
+        return batch if agree else replace(batch, implicit=True)
 
     def _failure(self, batch: Batch, names: Sequence[str], draws: Floats) -> str:
         index = int(np.isnan(self.values[:, 0, 0]).argmax())

@@ -147,8 +147,8 @@ def test_a_wrong_table_is_refused_before_any_solve(more, words, monkeypatch):
         compare(sir(**more))
 
 
-def _fitted(folder, counts, parameters, **more):
-    flows = ["S -> I: beta*(1 - cut*(t >= 30))*S*I/10000", "I -> R: gamma*I"]
+def _fitted(folder, counts, parameters, cut="cut*(t >= 30)", **more):
+    flows = [f"S -> I: beta*(1 - {cut})*S*I/10000", "I -> R: gamma*I"]
     data = outbreaks.table(folder, enumerate(counts, 1))
     case = make_case(
         outbreaks.SIR | {"flows": flows},
@@ -186,14 +186,9 @@ def test_the_interval_of_the_cases_averted_covers_the_truth_in_100_fits(tmp_path
     random, covered = np.random.default_rng(0), 0
     for _ in range(100):
         beta, seed = random.uniform(0.32, 0.42), random.uniform(5, 20)
-        sizes = [
-            outbreaks.infections(
-                [0, 30, 100], lambda t, b=beta, c=cut: b * (1 - c * (t > 30)), seed=seed
-            ).sum()
-            for cut in (0, 0.25)
-        ]
+        sizes = [outbreaks.infections([0, 100], beta * kept, seed=seed).sum() for kept in (1, 0.75)]
         counts = outbreaks.scattered(outbreaks.infections(np.arange(31), beta, seed=seed), 20, random)
-        found = compare(_fitted(tmp_path, counts, {}, scenarios=HALF), draws=200)
+        found = compare(_fitted(tmp_path, counts, {}, "cut", scenarios=HALF), draws=200)
         low, high = found.scenarios["half"]["infections"]["change_interval"]
         covered += low <= sizes[1] - sizes[0] <= high
     assert 90 <= covered <= 98
