@@ -110,3 +110,52 @@ def test_the_keys_of_terms_and_couplings_can_be_swept():
 def test_bad_values_are_refused(values):
     with pytest.raises(InputError, match=r"^values: "):
         sweep(case("sis", {"beta": 0.5, "gamma": 1}, {"S": 1}), "beta", values)
+
+
+@pytest.mark.slow
+def test_two_strains_in_space_keep_their_branches_where_a_search_would_lose_them():
+    flows = [f"S -> {n}: {b}*S*{n}/(S + I + J)" for n, b in ("Ia", "Jb")] + ["I -> S: I", "J -> S: J"]
+    rates = {"a": "2 + cos(pi*x)", "b": "c*(2 - cos(pi*x))", "c": 0.9}
+    strains = case(model("S I J", "I J", *flows), rates, {"S": 0.8, "I": 0.1, "J": 0.1}, 0.1, 1)
+    result = sweep(strains, "c", [0.4, 1, 1.8])
+    assert [each.value for each in result.thresholds] == pytest.approx([0.45221, 0.77129, 1.3987], rel=1e-4)
+    present = [(each.state["I"] > 0, each.state["J"] > 0) for each in result.points[1][1].equilibria]
+    assert sorted(present) == [(False, False), (False, True), (True, False), (True, True)]
+
+
+def test_a_fold_in_space_and_the_unstable_branch_beyond_it():
+    rates = {"beta": "1 + 0.9*cos(pi*x)", "gamma": "(1 + 0.9*cos(pi*x))^2", "N": 1}
+    result = sweep(
+        case("sis", rates, {"S": "0.5*N", "I": "0.5*N"}, {"S": 0.001, "I": 1}, 1), "N", [1, 1.3, 1.6]
+    )
+    fold, one = result.thresholds
+    assert (fold.kind, fold.value) == ("fold", pytest.approx(1.16439, rel=1e-4))
+    assert (one.kind, one.value, one.direction) == ("R0=1", pytest.approx(1.388, rel=1e-3), "subcritical")
+    _, low, high = result.points[1][1].equilibria
+    assert (low.state["I"], low.verdict, high.verdict) == (
+        pytest.approx(0.00585, rel=2e-3),
+        "unstable",
+        "stable",
+    )
+
+
+@pytest.mark.slow
+def test_a_river_has_an_R0_at_every_speed():
+    rates, flow = {"beta": "1 + 0.8*cos(pi*x)", "gamma": 0.9, "q": 0.4}, {"S": ["q"], "I": ["q"]}
+    river = case("sis-allen", rates, {"S": 0.9, "I": 0.1}, {"S": 1, "I": 0.1}, 1, advection=flow)
+    result = sweep(river, "q", np.linspace(0, 1, 6))
+    assert None not in [point.R0 for _, point in result.points]
+    assert pytest.approx(0.825808, rel=1e-4) == result.points[2][1].R0
+    assert [each.kind for each in result.thresholds] == ["R0=1"]
+
+
+def test_the_speed_the_growth_and_an_outcome_along_a_parameter():
+    front = case("sir", {"beta": 1, "gamma": 1}, {"S": 1, "I": 1e-6}, length=10, time={"end": 60})
+    shown = sweep(front, "beta", [0.5, 2], show=["speed", "growth", "infections"]).shown
+    assert shown["speed"] == [None, pytest.approx(2)]
+    assert shown["growth"] == pytest.approx([-0.5, 1], rel=1e-5)
+    assert shown["infections"][1] == pytest.approx(
+        7.968121, rel=1e-3
+    )  # the root of z = 1 - exp(-2z), times 10
+    with pytest.raises(InputError, match="Did you mean 'peak'"):
+        sweep(front, "beta", [0.5, 2], show=["peek"])

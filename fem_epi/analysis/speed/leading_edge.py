@@ -13,25 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
+from fem_epi.analysis.delays.linearisation import Part
 from fem_epi.analysis.delays.roots import characteristic_roots
 from fem_epi.analysis.speed.results import NoSpeed, Reason
 from fem_epi.analysis.speed.seasons import Moments
 from fem_epi.analysis.speed.tails import Transform
 from fem_epi.arrays import Floats
-from fem_epi.case.couplings import Coupling
 
 _MOST_DOUBLINGS = 45
 _LARGEST_EXPONENT = 300.0
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """Acts as `matrix` on the state `delay` ago, after the `couplings` have gathered it in turn."""
-
-    matrix: Floats
-    couplings: tuple[Coupling, ...]
-    delay: float
-    ranges: tuple[float, ...]
 
 
 class Front(NamedTuple):

@@ -1,6 +1,6 @@
 """A case's linear equations at the disease-free state, as they are at single sites."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 
@@ -8,26 +8,27 @@ import numpy as np
 import sympy
 from scipy.sparse.csgraph import connected_components
 
+from fem_epi.analysis.delays.linearisation import linearised_with
+from fem_epi.analysis.periodic.grid import Orbit
 from fem_epi.analysis.speed.geometry import gradients
-from fem_epi.analysis.speed.leading_edge import LeadingEdge, Part
+from fem_epi.analysis.speed.leading_edge import LeadingEdge
 from fem_epi.analysis.speed.results import NoSpeed, Reason
 from fem_epi.analysis.speed.seasons import Moments
 from fem_epi.analysis.speed.tails import Transform
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
-from fem_epi.case.couplings import Coupling, as_local
+from fem_epi.case.couplings import as_local
 from fem_epi.case.terms.advection import Advection
 from fem_epi.case.terms.cross_diffusion import CrossDiffusion
 from fem_epi.case.terms.diffusion import Diffusion
 from fem_epi.domain.mesh import Mesh
 from fem_epi.model.expressions import TIME, names_in
 from fem_epi.model.functions import derivative
-from fem_epi.model.model import derivatives
 from fem_epi.model.program import Program, Value, evaluate
 
-Orbit = Callable[[Floats], Floats]  # from rising times to (times, sites or 1, compartments)
 _SAMPLE = 2000  # sites, whose coefficients are compared; those that vary most are added
 _ALIKE = 1e-7
+_STEEP = 1e100
 
 
 class Land:
@@ -113,37 +114,15 @@ class Places:
         self.land, self.case, self.sites = land, land.case, sites
         self._values = cache(lambda lag: land.values(sites, lag))
         self._shape = len(sites), len(land.moments.times)
-        self._steep = False
-        size = len(self.case.compartments)
-        local, *parts = self._parts(self.case.model.reactions, np.eye(size), ())
-        self._local, self._coupled = local.matrix, [part for part in parts if part.matrix.any()]
+        self._local, self._coupled = linearised_with(self.case, self._values, self._shape, steep=_STEEP)
         self._diffusion, self._velocity = self._movement(self._values(0.0))
         sizes = sum((np.abs(part.matrix) for part in self._coupled), np.abs(self._local))
         links = sizes.any(axis=(0, 1)) | self._diffusion.any(axis=(0, 1, 4, 5))
         labels = connected_components(links, connection="strong")[1]
         infected = self.case.model.infected_indices
         self.strains = [np.flatnonzero(labels == label) for label in np.unique(labels[infected])]
-        if self._steep:
+        if sizes[..., infected].max() > _STEEP**0.5:
             raise NoSpeed(Reason.STEEP_INCIDENCE)
-
-    def _parts(
-        self, rates: tuple[sympy.Expr, ...], weights: Floats, way: tuple[Coupling, ...]
-    ) -> Iterator[Part]:
-        """Yields the slopes along each way through the couplings, each factor taken at its own time."""
-        case, constants = self.case, self.case.parameters.constants
-        delay = sum(each.lag(constants) for each in way)
-
-        def slopes(names: tuple[str, ...]) -> Floats:
-            program = Program(derivatives(rates, [sympy.Symbol(name) for name in names]))
-            entries = program.stacked(self._values(delay), self._shape).reshape(*self._shape, len(rates), -1)
-            infectious = np.isin(names, case.model.infected) | ~np.isin(names, case.compartments)
-            self._steep |= bool(np.isposinf(entries[..., infectious]).any())
-            return weights @ np.where(np.isfinite(entries), entries, 0.0)
-
-        ranges = tuple(filter(None, (each.length(constants) for each in way)))
-        yield Part(slopes(case.compartments), way, delay, ranges)
-        for used in (coupling for coupling in case.couplings if coupling.name in names_in(*rates)):
-            yield from self._parts((used.local,), slopes((used.name,)), (*way, used))
 
     def _movement(self, values: Mapping[str, Value]) -> tuple[Floats, Floats]:
         names, axes = self.case.compartments, self.land.axes

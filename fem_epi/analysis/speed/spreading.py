@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
-from fem_epi.analysis.periodic.grid import first_grid
+from fem_epi.analysis.periodic.grid import Orbit, first_grid
 from fem_epi.analysis.speed.geometry import directions, extent, is_curved, longest_way
 from fem_epi.analysis.speed.leading_edge import Front, LeadingEdge
-from fem_epi.analysis.speed.places import Land, Orbit, Places
+from fem_epi.analysis.speed.places import Land, Places
 from fem_epi.analysis.speed.results import Heading, NoSpeed, Reason, Speed
 from fem_epi.analysis.speed.seasons import Moments
 from fem_epi.analysis.speed.wording import in_words

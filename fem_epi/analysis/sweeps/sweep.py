@@ -1,38 +1,38 @@
-"""R0, equilibria and verdicts along one parameter, and the values at which they change."""
+"""R0, equilibria and verdicts along one parameter or two, and the values at which they change."""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, overload
 
 import numpy as np
-from scipy.optimize import brentq
 
+from fem_epi.analysis.branches.exploring import Explorer, Watcher
+from fem_epi.analysis.branches.family import LENGTH, Axis, Family, varied
+from fem_epi.analysis.branches.plane import Diagram, Plane, Sample, joined, stable_at
+from fem_epi.analysis.branches.records import R0_ONE, Branch, Point, Threshold
+from fem_epi.analysis.branches.showing import ANALYSED, checked_names, shown
+from fem_epi.analysis.remarks import Why
 from fem_epi.analysis.results import Stability
-from fem_epi.analysis.sweeps.path import LENGTH, Path, swept_key
-from fem_epi.analysis.sweeps.thresholds import R0_ONE, Threshold, changes, distance, signature
+from fem_epi.analysis.stability import reproduction_number
+from fem_epi.analysis.sweeps.following import follow_constant, follow_in_space, merged
+from fem_epi.analysis.sweeps.locating import Finder, crossings_of_one, fill_in, further_values
+from fem_epi.analysis.sweeps.path import Path, swept_key
 from fem_epi.case.case import Case
-from fem_epi.errors import InputError
+from fem_epi.errors import InputError, located
 
-MOST_VALUES = 10_000
-_SCAN = 41  # values looked at however few are asked for, so that two changes do not hide each other
-_MOST_BISECTIONS = {False: 1_500, True: 60}  # for constant and for spatial coefficients
-_WIDTH = 1e-9  # the relative width to which a change is narrowed
-_BESIDE = 1e-7  # a relative distance from a located change that is surely on one side of it
-_JUMP = 1e-3
-# Changes this close are one: for algebra, and for a search, which loses two roots as they meet.
-_TOGETHER = {True: 1e-8, False: 1e-5}
-# This near to R0 = 1, algebra and a search cannot tell an endemic state from the disease-free one.
-_AT_R0 = {True: 1e-7, False: 1e-4}
+MOST_VALUES, _MOST_PAIRS = 10_000, 40_000
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """What `sweep` returns.
+    """What `sweep` returns for one parameter.
 
     Attributes:
         points: each value asked for, with its Stability; `samples` has all that were analysed, rising.
-        thresholds: each with its `value`, `kind`, `description` and `state`, in rising order.
+        thresholds: each with its `value`, `kind`, `description`, `state` and `direction`, in rising order.
+        branches: those that were followed, each with its `points` at the values asked for.
+        shown: for each name in `show`, its number at each of `points`, or None where it has none.
     """
 
     name: str
@@ -40,67 +40,193 @@ class Sweep:
     samples: tuple[tuple[float, Stability], ...]
     thresholds: tuple[Threshold, ...]
     notes: tuple[str, ...]
+    branches: tuple[Branch, ...] = ()
+    shown: dict[str, list[float | None]] = field(default_factory=dict)
+    _path: Any = field(default=None, repr=False)
+
+    @property
+    def axis(self) -> Axis:
+        return self._path.axis
+
+    @property
+    def R0_by_value(self) -> dict[float, float | None]:
+        """The R0 that decides, at every value where it was worked out."""
+        return self._path.numbers
+
+    def case_from(self, point: Point) -> Case:
+        """Returns the case at a point's value that starts from its state; for a cycle, at its time 0."""
+        case = self._path.varied(point.value)
+        start, state = case.start.copy(), point.state[:1] if point.period else point.state
+        start[:, [case.compartments.index(name) for name in point.mean]] = state.clip(0)
+        by_node = start if case.sites is None else case.sites.on_nodes(start)
+        initial = {
+            f"initial.{n}": u if len(u) > 1 else u[0]
+            for n, u in zip(case.compartments, by_node.T, strict=True)
+        }
+        return replace(varied(case, initial), start=start)
 
 
-def sweep(case: Case, name: str, values: Iterable[float], at: float = 0.0) -> Sweep:
-    """R0, the equilibria and their verdicts at each of `values`, and the thresholds between them.
+@overload
+def sweep(
+    case: Case,
+    name: str,
+    values: Iterable[float],
+    at: float = ...,
+    *,
+    branches: bool = ...,
+    show: Sequence[str] = ...,
+) -> Sweep: ...
+@overload
+def sweep(
+    case: Case,
+    name: tuple[str, str],
+    values: Sequence[Iterable[float]],
+    at: float = ...,
+    *,
+    branches: bool = ...,
+) -> Diagram: ...
+def sweep(
+    case: Case, name: Any, values: Any, at: float = 0.0, *, branches: bool = False, show: Sequence[str] = ()
+) -> Sweep | Diagram:
+    """Finds R0, the equilibria and their verdicts along a parameter, and the thresholds at which they change.
 
-    `name` is a parameter, a key such as diffusion.S, or domain.length for the size of the domain.
-    Coefficients that vary in time are frozen at the time `at`, unless they are periodic.
+    Args:
+        case: the case to vary.
+        name: a parameter, a key such as "diffusion.S", or "domain.length". Or a pair of them, for a diagram.
+        values: the numbers to give it; for a pair of names, a pair of such lists.
+        at: the time at which coefficients are frozen, if they vary in time and do not repeat.
+        branches: whether to follow every branch of steady states and cycles that is met within the range.
+        show: further numbers to give at each value: "speed", "growth", "invasion", or any outcome of a run.
+
+    Returns:
+        A Sweep, or for two parameters a diagram with its `curves` and `special` points.
     """
-    return swept(Path(case, swept_key(case, name), at, None), name, _checked(values))
+    if isinstance(name, str):
+        return along(case, axes_of(case, [(name, values)])[0], at, branches, show, Watcher())
+    if not (isinstance(name, Sequence) and isinstance(values, Sequence) and len(name) == len(values) == 2):
+        raise InputError('name: give one name, or two with a list of values for each, as in ("a", "b").')
+    return across(case, axes_of(case, zip(name, values, strict=True)), at, branches, show, Watcher())
 
 
-def swept(path: Path, name: str, values: list[float]) -> Sweep:
-    points = tuple((value, path.at(value, k=1)) for value in values)
-    spatial = any(result.spatial is not None for _, result in points)
-    scan = sorted({*values, *(() if spatial else _scan(min(values), max(values), len(values)))})
-    thresholds = list(_crossings_of_one(path, scan, alone=spatial or path.periodic))
-    notes = [*_on_replacement(path.case, path.key), *_shared_notes(points)]
-    if path.periodic:
-        notes = [note for note in notes if not note.startswith("Coefficients vary in time")]
-        notes.append(
-            "The coefficients repeat, so the only thresholds looked for are those of the periodic R0."
+def axes_of(case: Case, ranges: Iterable[tuple[str, Iterable[float]]]) -> list[Axis]:
+    """Checks the names and the values that a user gave."""
+    axes = [Axis(name, swept_key(case, name), _checked(values)) for name, values in ranges]
+    if len({axis.key for axis in axes}) < len(axes):
+        raise InputError(f"{axes[0].name}: is swept twice. Name two different parameters.")
+    if math.prod(len(axis.values) for axis in axes) > _MOST_PAIRS:
+        raise InputError(
+            f"values: over {_MOST_PAIRS:,} pairs. The curves do not need them; give about 20 of each."
         )
-    else:
-        finder = _Finder(path, scan, [each.value for each in thresholds if each.kind == R0_ONE], spatial)
+    return axes
+
+
+def along(case: Case, axis: Axis, at: float, branches: bool, show: Sequence[str], watcher: Watcher) -> Sweep:
+    """Sweeps one axis."""
+    case = case.as_edited()
+    show = checked_names(case, show)
+    path = Path(case, axis, at, watcher, explained=not ANALYSED.isdisjoint(show))
+    for end in axis.ends:
+        path.varied(end)  # which refuses a range that the case does not allow
+    middle = path.at(sorted(axis.values)[len(axis.values) // 2])
+    spatial = middle.spatial is not None or any(path.at(value).spatial is not None for value in axis.values)
+    explorer = Explorer(Family(case, [axis], at), branches, watcher) if branches or spatial else None
+    notes = list(_on_replacement(case, axis.key))
+    if explorer is not None:
+        notes += follow_in_space(path, explorer) if spatial else follow_constant(path, explorer)
+    points = tuple((value, path.at(value)) for value in axis.values)
+    scan = sorted({*axis.values, *(() if spatial else further_values(*axis.ends, len(axis.values)))})
+    thresholds = list(crossings_of_one(path, scan, alone=spatial or path.periodic))
+    notes += _shared_notes(points)
+    if path.periodic:
+        also = ", and those of the endemic cycles" if explorer and explorer.branches else ""
+        notes.append(
+            f"The coefficients repeat, so the only thresholds looked for are those of the periodic R0{also}."
+        )
+    elif not spatial:
+        finder = Finder(path, scan, [each.value for each in thresholds if each.kind == R0_ONE])
         thresholds += finder.thresholds()
         notes += finder.notes()
-    if not (spatial or path.periodic):
-        _fill_in(path)
-    notes.append(f"{len(scan)} values were examined. Changes that undo each other between two are missed.")
-    if path.key == LENGTH:
-        thresholds = [_as_size(each) for each in thresholds]
-    ordered = tuple(sorted(thresholds, key=lambda threshold: threshold.value))
-    return Sweep(name, points, tuple(sorted(path.known.items())), ordered, tuple(dict.fromkeys(notes)))
+        fill_in(path)
+    if not spatial or path.periodic:
+        notes.append(
+            f"{len(scan)} values were examined. Changes that undo each other between two are missed."
+        )
+    if explorer is not None:
+        thresholds = merged(thresholds, explorer, spatial)
+        notes += explorer.notes()
+    return Sweep(
+        axis.name,
+        points,
+        tuple(sorted(path.known.items())),
+        tuple(sorted((_as_size(each, axis) for each in thresholds), key=lambda each: each.value)),
+        tuple(dict.fromkeys(notes)),
+        tuple(explorer.branches) if explorer else (),
+        shown(show, points, path.varied),
+        path,
+    )
 
 
-def _as_size(threshold: Threshold) -> Threshold:
-    if threshold.kind not in (R0_ONE, "Turing", "wave"):
+def across(
+    case: Case, axes: Sequence[Axis], at: float, branches: bool, show: Sequence[str], watcher: Watcher
+) -> Diagram:
+    """Draws up the diagram of two axes."""
+    if show:
+        raise InputError("show: goes with one range, not two. Hold the other parameter with --set.")
+    case, (first, second) = case.as_edited(), axes
+    for a, b in ((a, b) for a in first.ends for b in second.ends):
+        with located(f"with {first.key} = {a:.10g} and {second.key} = {b:.10g}"):
+            varied(case, {first.key: a, second.key: b})
+    family, names = Family(case, axes, at), (first.name, second.name)
+    notes = [note for axis in axes for note in _on_replacement(case, axis.key)]
+    if family.uniform and not family.seasonal:
+        plane = Plane(family, watcher)
+        cases = (
+            (family.problem([first.place(a), second.place(b)], False).typed for a in first.values)
+            for b in second.values
+        )
+        numbers = np.array([[reproduction_number(each, at) for each in row] for row in cases], float)
+        notes += [
+            *plane.notes,
+            "Curves that cross none of the lines along which the plane was searched are missed.",
+        ]
+        found = tuple(plane.curves), tuple(plane.special), numbers, tuple(plane.stable)
+        return Diagram(names, *found, tuple(dict.fromkeys(notes)), tuple(axes))
+    rows = {}
+    for done, b in enumerate(sorted(second.values)):
+        watcher.working(f"{second.name} = {b:.4g}", done, len(second.values))
+        rows[b] = along(varied(case, {second.key: b}), first, at, branches, (), Watcher())
+    numbers = np.array([[point.leading_R0 for _, point in rows[b].points] for b in second.values], float)
+    notes.append(
+        f"The rates vary in space or time, so the curves join the thresholds along {first.name} at "
+        "each value of "
+        f"{second.name}, and special points are not looked for."
+    )
+    curves = tuple(joined(first, [(b, row.thresholds) for b, row in rows.items()]))
+    stable = tuple(sample for b, row in rows.items() for sample in _stable(row, b))
+    return Diagram(names, curves, (), numbers, stable, tuple(notes), tuple(axes))
+
+
+def _stable(row: Sweep, other: float) -> Iterator[Sample]:
+    for value, point in row.points:
+        names = set(stable_at(row.branches, value))
+        if point.periodic:
+            names |= {"disease-free"} if point.periodic.verdict == "stable" else set()
+        elif not names:
+            names = {each.kind for each in point.equilibria if each.verdict == "stable"}
+        yield value, other, tuple(sorted(names))
+
+
+def _as_size(threshold: Threshold, axis: Axis) -> Threshold:
+    if axis.key != LENGTH or threshold.kind not in (R0_ONE, "Turing", "wave"):
         return threshold
     return replace(threshold, description=f"a critical size; {threshold.description}")
 
 
-def _fill_in(path: Path) -> None:
-    """More samples wherever a branch bends, so that the diagram has no corners."""
-    for _ in range(3):
-        values = sorted(path.known)
-        totals = [[each.densities for each in path.known[value].equilibria] for value in values]
-        tallest = np.max([state for states in totals for state in states] or [np.zeros(1)], axis=0)
-        steep = [
-            (a + b) / 2
-            for (a, here), (b, there) in pairwise(zip(values, totals, strict=True))
-            if 0 < len(here) == len(there) and (np.abs(np.subtract(here, there)) > 0.04 * tallest).any()
-        ]
-        for value in steep[:25]:
-            path.at(value)
-
-
-def _checked(values: Iterable[float]) -> list[float]:
+def _checked(values: Iterable[float]) -> tuple[float, ...]:
     try:
-        listed = [float(value) for value in values]
+        listed = tuple(float(value) for value in values)
     except (TypeError, ValueError):
-        listed = []
+        listed = ()
     if len(set(listed)) < 2 or len(listed) > MOST_VALUES or not all(map(math.isfinite, listed)):
         raise InputError(
             f"values: give from 2 to {MOST_VALUES:,} different finite numbers, as in [0.1, 0.5]."
@@ -115,112 +241,8 @@ def _on_replacement(case: Case, key: str) -> Iterator[str]:
 
 
 def _shared_notes(points: tuple[tuple[float, Stability], ...]) -> Iterator[str]:
-    """Those that hold for most of the range."""
-    for note in points[len(points) // 2][1].notes:
+    """Yields the notes that hold for most of the range."""
+    middle = points[len(points) // 2][1]
+    for note in (str(each) for each in middle.remarks if not (middle.periodic and each.why is Why.FROZEN)):
         if 2 * sum(note in result.notes for _, result in points) >= len(points):
             yield note
-
-
-def _scan(low: float, high: float, count: int) -> list[float]:
-    parts = math.ceil((_SCAN - 1) / max(count - 1, 1))
-    even = np.linspace(low, high, parts * (count - 1) + 1)
-    extra = even[np.arange(len(even)) % parts != 0].tolist()
-    return extra + (np.geomspace(low, high, _SCAN // 2)[1:-1].tolist() if 0 < 50 * low < high else [])
-
-
-def _crossings_of_one(path: Path, scan: list[float], alone: bool) -> Iterator[Threshold]:
-    excess, width = [path.excess(value, alone) for value in scan], _WIDTH if alone else 1e-14
-    for index, (value, here) in enumerate(zip(scan, excess, strict=True)):
-        around = excess[max(index - 1, 0) : index + 2]
-        if here == 0 and any(around):
-            yield _at_one(path, value, rising=around[-1] > around[0])
-        elif here * around[-1] < 0:
-            root = float(brentq(path.excess, value, scan[index + 1], (alone,), 1e-300, width, disp=False))
-            yield _jump(path, root, alone) or _at_one(path, root, rising=here < 0)
-
-
-def _jump(path: Path, value: float, alone: bool) -> Threshold | None:
-    """Where R0 leaps over 1 because it passes to another disease-free state, nothing bifurcates."""
-    if abs(path.excess(value, alone)) < _JUMP:
-        return None
-    below, above = (path.at(value + side * _BESIDE * abs(value)).disease_free for side in (-1, 1))
-    if below is None or above is None or distance(below, above) < _JUMP:
-        return None
-    return Threshold(value, "other", "R0 jumps past 1, as it belongs to another disease-free state above it")
-
-
-def _at_one(path: Path, value: float, rising: bool) -> Threshold:
-    free = path.known[value].disease_free if value in path.known else None
-    below, above = ("die out", "start an outbreak")[:: 1 if rising else -1]
-    if path.periodic:
-        below, above = ("die out", "grow")[:: 1 if rising else -1]
-        return Threshold(
-            value, R0_ONE, f"over the seasons a few cases {below} below it, and {above} above it"
-        )
-    return Threshold(
-        value, R0_ONE, f"a few cases {below} below it, and {above} above it", free.state if free else None
-    )
-
-
-class _Finder:
-    """Narrows every change of signature by bisection, which needs no smoothness and misses no kind."""
-
-    def __init__(self, path: Path, scan: list[float], ones: list[float], spatial: bool) -> None:
-        self._path, self._scan, self._ones, self._spatial = path, scan, ones, spatial
-        self._floor = 1e-4 * min(b - a for a, b in pairwise(scan))
-        self._exact = all(path.at(value).complete for value in scan)
-        self._left, self._gave_up = _MOST_BISECTIONS[spatial], False
-
-    def thresholds(self) -> Iterator[Threshold]:
-        brackets: list[tuple[float, float]] = []
-        for low, high in (found for a, b in self._intervals() for found in self._narrowed(a, b)):
-            if brackets and low - brackets[-1][1] <= _TOGETHER[self._exact] * self._size(low):
-                low = brackets.pop()[0]
-            brackets.append((low, high))
-        for low, high in brackets:
-            if not self._at_an_end(low, high):
-                yield from changes((low + high) / 2, self._path.at(low), self._path.at(high))
-
-    def notes(self) -> Iterator[str]:
-        if self._spatial and self._ones:
-            yield "R0 = 1 hides any other change between the same two values."
-        if not (self._spatial or self._exact):
-            yield "The equilibria come from a numerical search; there may be more."
-        if self._gave_up:
-            yield "The verdicts change too often to locate every change. Sweep a narrower range."
-
-    def _intervals(self) -> Iterator[tuple[float, float]]:
-        """Those of the scan, less what is already explained by R0 = 1."""
-        if self._spatial:
-            yield from (pair for pair in pairwise(self._scan) if not self._holds_one(*pair))
-            return
-        near = _AT_R0[self._exact]
-        gaps = [(one - near * self._size(one), one + near * self._size(one)) for one in self._ones]
-        edges = [edge for gap in gaps for edge in gap if self._scan[0] < edge < self._scan[-1]]
-        outside = [value for value in self._scan if not any(low < value < high for low, high in gaps)]
-        yield from (pair for pair in pairwise(sorted({*edges, *outside})) if not self._holds_one(*pair))
-
-    def _at_an_end(self, low: float, high: float) -> bool:
-        """An end such as mu = 0 is another model, which is no threshold."""
-        (first, second), (before, last) = self._scan[:2], self._scan[-2:]
-        return low - first <= _WIDTH * (second - first) or last - high <= _WIDTH * (last - before)
-
-    def _holds_one(self, low: float, high: float) -> bool:
-        return any(low <= one <= high for one in self._ones)
-
-    def _size(self, value: float) -> float:
-        return max(abs(value), self._floor)
-
-    def _narrowed(self, low: float, high: float) -> Iterator[tuple[float, float]]:
-        if signature(self._path.at(low)) == signature(self._path.at(high)):
-            return
-        middle, size = (low + high) / 2, self._size(low)
-        width = 1e-6 * size if self._spatial else max(_WIDTH * min(size, 100), 1e-14 * size)
-        if high - low <= width:
-            yield low, high
-        elif self._left > 0:
-            self._left -= 1
-            yield from self._narrowed(low, middle)
-            yield from self._narrowed(middle, high)
-        else:
-            self._gave_up = True

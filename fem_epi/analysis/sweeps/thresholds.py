@@ -1,28 +1,17 @@
-"""What a stability result says in kind, and the name of the change between two neighbouring ones."""
+"""What the constant equilibria are in kind, and the name of the change between two neighbouring values."""
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
+from fem_epi.analysis.branches.records import Threshold
 from fem_epi.analysis.results import Equilibrium, Stability
 from fem_epi.analysis.uniform.dispersion import Spectrum
 
-R0_ONE = "R0=1"
 Branch = tuple[int, tuple[str, ...]]  # the piece, or -1, and the compartments present
-
-
-@dataclass(frozen=True)
-class Threshold:
-    """`kind` is "R0=1", "fold", "transcritical", "Hopf", "Turing", "wave", "Turing band" or "other"."""
-
-    value: float
-    kind: str
-    description: str
-    state: dict[str, float] | None = None
 
 
 class Character(NamedTuple):
@@ -35,15 +24,11 @@ class Character(NamedTuple):
 
 
 def branch(each: Equilibrium) -> Branch:
-    names = (name for name, value in each.state.items() if value > 0 and name not in each.tallies)
-    present = (each.kind,) if each.profile is not None else tuple(names)
+    present = tuple(name for name, value in each.state.items() if value > 0 and name not in each.tallies)
     return -1 if each.piece is None else each.piece, present
 
 
 def character(each: Equilibrium) -> Character:
-    if each.profile is not None:
-        growing = 2 if each.instability in ("oscillatory", "wave") else int(each.verdict == "unstable")
-        return Character(branch(each), growing, False, False)
     if each.well_mixed != "unstable":
         patterned = bool(each.unstable_modes) or each.verdict == "unstable"
         return Character(branch(each), 0, bool(each.unstable_bands), patterned)
@@ -65,17 +50,23 @@ def signature(result: Stability) -> list[Character]:
 
 
 def changes(value: float, below: Stability, above: Stability) -> Iterator[Threshold]:
-    """What happens at `value`, from the results just below it and just above."""
+    """Yields what happens at `value`, from the results just below it and just above.
+
+    A state that a search finds on one side only is no threshold, unless it is seen to meet another.
+    """
     sides = [_by_branch(below), _by_branch(above)]
     counts = [Counter({key: len(members) for key, members in side.items()}) for side in sides]
     if counts[0] != counts[1]:
         for side, word in ((0, "below"), (1, "above")):
             for key, extra in (counts[side] - counts[1 - side]).items():
-                yield _arrival(value, sides[side][key], extra, (below, above)[side], word)
+                found = _arrival(value, sides[side][key], extra, (below, above)[side], word)
+                if found.kind != "other" or (below.complete and above.complete):
+                    yield found
         return
     for key, members in sides[0].items():
         for before, after in zip(members, sides[1][key], strict=True):
-            if character(before) != character(after):
+            swapped = distance(before, after) > 0.05 and not (below.complete and above.complete)
+            if character(before) != character(after) and not swapped:
                 yield _turn(value, before, after)
 
 
@@ -120,7 +111,7 @@ def _turn(value: float, before: Equilibrium, after: Equilibrium) -> Threshold:
         return Threshold(value, "other", f"{subject} jumps")
     if first.growing != second.growing:
         if abs(first.growing - second.growing) == 2 and (period := _period(worse)) is not None:
-            about = f", with a period of about {period:.5g}," if period else ""
+            about = f", with a period of about {period:.5g},"
             return Threshold(value, "Hopf", f"oscillations about {subject}{about} grow {side} it", state)
         return Threshold(value, "other", f"{subject} has one more growing direction {side} it", state)
     if first.patterned != second.patterned:
@@ -132,9 +123,7 @@ def _turn(value: float, before: Equilibrium, after: Equilibrium) -> Threshold:
 
 
 def _period(each: Equilibrium) -> float | None:
-    """Of the eigenvalues that have just crossed: None if they are real, 0 if it is not known."""
-    if each.profile is not None:
-        return 0.0
+    """Returns the period of the eigenvalues that have just crossed; None if they are real."""
     rates = _rates(each)
     critical = rates[np.argmin(np.abs(rates.real))]
     return 2 * np.pi / abs(critical.imag) if abs(critical.imag) > abs(critical.real) else None

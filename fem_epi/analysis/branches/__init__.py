@@ -1,0 +1,1 @@
+"""Steady states and cycles followed along one parameter, and their bifurcations along two."""
