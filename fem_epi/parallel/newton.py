@@ -46,6 +46,7 @@ class PetscCorrector(KrylovCorrector):
         self._residual, sizes = self._unknown.duplicate(), self._unknown.getSizes()
         self._pc = PETSc.PC().create(PETSc.COMM_WORLD) if chosen_preconditioner() else None
         self._chosen, self._failures, self._rest = self._pc, 0, 0
+        self._taken: list[int] = []  # the iterations of each solve since it was set up
         self._spare = [self._unknown.duplicate() for _ in range(0 if self._pc is None else 2)]
         self.ksp = ksp = PETSc.KSP().create(PETSc.COMM_WORLD)
         ksp.setOperators(PETSc.Mat().createPython((sizes, sizes), _Product(self), PETSc.COMM_WORLD))
@@ -77,7 +78,7 @@ class PetscCorrector(KrylovCorrector):
         found = self._by_krylov(reduction)
         if self._pc is not None and (found is None or (found := self._cleaned(reduction)) is None):
             self._failures += 1
-            self._pc, self._rest = None, _REST**self._failures
+            self._pc, self._rest, self._taken = None, _REST**self._failures, []
             self.name = f"{self._name}, and multigrid where that did not converge"
             found = self._by_krylov(reduction)
         return found
@@ -107,12 +108,15 @@ class PetscCorrector(KrylovCorrector):
                 raise MemoryError from error
             raise
         self.iterations += self.ksp.getIterationNumber()
+        self._taken += [self.ksp.getIterationNumber()] * (self._pc is not None)
         return None if self.ksp.getConvergedReason() < 0 else self.unweighted(self._unknown)
 
     def prepare(self, equation: Equation, state: Floats) -> None:
         super().prepare(equation, state)
-        if self._pc is None:
+        # Setting it up costs many iterations, so it is kept until they have grown by half.
+        if self._pc is None or (self._taken and self._taken[-1] <= 1.5 * self._taken[0] + 3):
             return
+        self._taken = []
         self._pc.reset()
         self._pc.setOperators(self._assembled(equation, state))
         _configured(self._pc.setFromOptions)
