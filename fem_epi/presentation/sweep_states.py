@@ -20,7 +20,7 @@ from fem_epi.presentation.sweep_figure import LINES, colours
 from fem_epi.presentation.sweep_style import figure_files, shown_label, shown_names, symbol
 
 Found = list[tuple[Branch, Point]]
-MOST_VALUES, _MOST_MAPS = 6, 4
+MOST_VALUES = _MOST_MAPS = 4
 
 
 def states_figure(result: Sweep, case: Case, values: Sequence[float]) -> dict[str, bytes]:
@@ -39,12 +39,24 @@ def states_figure(result: Sweep, case: Case, values: Sequence[float]) -> dict[st
         with styled_figure(7.2, 0.4 + 2.1 * len(rows)) as figure:
             _maps(figure, rows, result, case, mesh)
             return figure_files(figure, "states", case)
-    columns = min(len(rows), 3)
-    with styled_figure(1.2 + 2.2 * max(columns, 2), 0.6 + 2.5 * -(-len(rows) // 3)) as figure:
+    others = [name for name in case.compartments if name not in shown_names(case)][:1] if uneven else []
+    columns, levels = len(rows), 1 + len(others)
+    with styled_figure(1.2 + 2.0 * max(columns, 2), 1.1 + 2.0 * levels) as figure:
         chosen = colours([each.label for each in result.branches])
-        for number, (value, found) in enumerate(rows.items(), 1):
-            panel = figure.add_subplot(-(-len(rows) // 3), columns, number, title=_title(result, value))
-            (_profiles if uneven else _portrait)(panel, found, result.case_from(found[0][1]), chosen)
+        grid = figure.subplots(levels, columns, squeeze=False, sharex="col")
+        for panels, (value, found) in zip(grid.T, rows.items(), strict=True):
+            panels[0].set_title(_title(result, value))
+            if not uneven:
+                _portrait(panels[0], found, result.case_from(found[0][1]), chosen)
+                continue
+            meshed = result.case_from(found[0][1]).mesh  # which a swept length has stretched
+            assert meshed is not None
+            for panel, names in zip(panels, [shown_names(case), others], strict=False):
+                _profiles(panel, found, meshed, names, chosen)
+            panels[-1].set_xlabel("x")
+        if uneven:
+            for panel, label in zip(grid[:, 0], [shown_label(case), *map(symbol, others)], strict=True):
+                panel.set_ylabel(label)
         drawn = {each.label for found in rows.values() for each, _ in found}
         keys = [
             Line2D([], [], color=c, label=f" {text(label, 30)}")
@@ -68,8 +80,8 @@ def _title(result: Sweep, value: float) -> str:
     return f"{symbol(result.name)} = {value:.4g}"
 
 
-def _total(point: Point, case: Case) -> Floats:
-    return point.state[:, np.isin(list(point.mean), shown_names(case))].sum(axis=1)
+def _total(point: Point, names: Sequence[str]) -> Floats:
+    return point.state[:, np.isin(list(point.mean), names)].sum(axis=1)
 
 
 def _pen(each: Branch, point: Point, chosen: dict[str, str]) -> dict[str, Any]:
@@ -80,15 +92,14 @@ def _pen(each: Branch, point: Point, chosen: dict[str, str]) -> dict[str, Any]:
     }
 
 
-def _profiles(panel: Axes, found: Found, case: Case, chosen: dict[str, str]) -> None:
-    assert case.mesh is not None
-    x, sites = case.mesh.points[case.mesh.cells, 0], case.mesh.sites
+def _profiles(panel: Axes, found: Found, mesh: Mesh, names: Sequence[str], chosen: dict[str, str]) -> None:
+    x, sites = mesh.points[mesh.cells, 0], mesh.sites
     order = np.argsort(x, axis=1) + 2 * np.arange(len(x))[:, None]
     order = order[np.argsort(x.min(axis=1))].ravel()
     for each, point in (pair for pair in found if pair[0].kind == "steady"):
-        values = np.broadcast_to(_total(point, case), len(sites))[sites.cells]
+        values = np.broadcast_to(_total(point, names), len(sites))[sites.cells]
         panel.plot(x.ravel()[order], values.ravel()[order], **_pen(each, point, chosen))
-    panel.set(xlabel="$x$", ylabel=shown_label(case), xlim=(x.min(), x.max()))
+    panel.set_xlim(x.min(), x.max())
 
 
 def _portrait(panel: Axes, found: Found, case: Case, chosen: dict[str, str]) -> None:
@@ -112,7 +123,7 @@ def _maps(figure: Figure, rows: dict[float, Found], result: Sweep, case: Case, m
     """Each row has the uneven states at one value, the stable first, on one scale of colours."""
     shown = {
         value: sorted(
-            (pair for pair in found if not pair[0].uniform and _total(pair[1], case).any()),
+            (pair for pair in found if not pair[0].uniform and _total(pair[1], shown_names(case)).any()),
             key=lambda pair: pair[1].growth,
         )[:_MOST_MAPS]
         for value, found in rows.items()
@@ -122,7 +133,7 @@ def _maps(figure: Figure, rows: dict[float, Found], result: Sweep, case: Case, m
         panel.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
     for row, (value, found) in zip(panels, shown.items(), strict=True):
         row[0].set_ylabel(_title(result, value))
-        totals = [mesh.sites.on_cells(_total(point, case)) for _, point in found]
+        totals = [mesh.sites.on_cells(_total(point, shown_names(case))) for _, point in found]
         for panel, (each, point), total in zip(row, found, totals, strict=False):
             limits = {"vmin": np.min(totals), "vmax": np.max(totals), "rasterized": True}
             image = panel.tripcolor(*mesh.points[:, :2].T, mesh.cells, facecolors=total, **limits)

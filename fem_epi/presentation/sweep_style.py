@@ -51,9 +51,10 @@ def mark(kind: str) -> dict[str, Any]:
 
 def set_axis(panel: Any, which: str, axis: Axis) -> None:
     """Makes the "x" or "y" axis of a panel that of a swept parameter."""
-    panel.set(**{f"{which}scale": "log" if axis.log else "linear"})
+    log = axis.log and axis.ends[1] > 20 * axis.ends[0]
+    panel.set(**{f"{which}scale": "log" if log else "linear"})
     panel.set(**{f"{which}label": symbol(axis.name), f"{which}lim": axis.ends})
-    if axis.log:
+    if log:
         plain_decades(getattr(panel, f"{which}axis"))
 
 

@@ -123,6 +123,7 @@ def test_two_strains_in_space_keep_their_branches_where_a_search_would_lose_them
     assert sorted(present) == [(False, False), (False, True), (True, False), (True, True)]
 
 
+@pytest.mark.slow
 def test_a_fold_in_space_and_the_unstable_branch_beyond_it():
     rates = {"beta": "1 + 0.9*cos(pi*x)", "gamma": "(1 + 0.9*cos(pi*x))^2", "N": 1}
     result = sweep(

@@ -161,6 +161,7 @@ def test_measles_doubles_its_period():
     ]
 
 
+@pytest.mark.slow
 def test_the_special_points_of_a_diagram():
     result = sweep(case(PUSHED, {"beta": 1, "gamma": 1}), ("beta", "gamma"), ([5, 60, 150], [1, 5]))
     special = {each.kind: each.at for each in result.special}

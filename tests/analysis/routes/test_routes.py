@@ -1,0 +1,14 @@
+"""Random models keep their verdicts however they are typed, and runs bear them out."""
+
+import pytest
+
+from tests.analysis.routes.check import check
+
+SLOW = [pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 4, *range(20, 26))]
+
+
+@pytest.mark.parametrize("seed", [1, 3, *SLOW])
+def test_the_routes_agree_with_each_other_and_with_runs(seed):
+    tally = check(seed)
+    assert tally.contradictions == []
+    assert tally.agreed >= 5
