@@ -63,7 +63,8 @@ def fit(
         seed: the seed of the random starts, draws and bands.
 
     Returns:
-        The estimates with their intervals, and the fitted case. Read `converged` and `warnings` first.
+        A `Fit`. Read its `converged` and `warnings` first. `parameters` gives each estimate's value, error
+        and 95% interval, `case` is the fitted case, and `summary` is what `fem-epi fit --json` prints.
 
     Raises:
         InputError: the [fit] table or its data are unusable.

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 from fem_epi import Mesh, fit, make_case
 from fem_epi.domain import shapes
+from fem_epi.domain.vtu import write_mesh
 from fem_epi.fitting import search
 from fem_epi.fitting.coarse import coarsened
 from fem_epi.stepping.batch.explicit import Explicit
@@ -257,3 +258,38 @@ def test_a_coarse_mesh_keeps_the_domain_and_its_people(dimension, size):
     assert len(coarse.points) < len(mesh.points) / 3
     assert coarse.node_measures @ coarse.point_fields["people"] == pytest.approx(1.5, rel=0.1)
     assert coarse.cell_measures[coarse.regions["left"]].sum() == pytest.approx(0.5, rel=0.15)
+
+
+def test_a_fit_leads_with_the_number_of_the_start_where_stability_does(tmp_path):
+    """Everyone is vaccinated in the end, so R0 is 0; but so slowly that the outbreak goes as without."""
+    model = SIR | {"compartments": list("SIRV"), "flows": [*SIR["flows"], "S -> V: 1e-7*S"]}
+    found = fit(mixed(exact(tmp_path, 0.5, noise="poisson"), ["beta"], model=model, starts=1))
+    leading, beta = found.summary["headline_R0"], found.parameters["beta"]
+    assert leading["name"] == "R0 at the start"
+    assert leading["value"] == pytest.approx(2.5, rel=2e-3)
+    assert np.divide(leading["interval"], leading["value"]) == pytest.approx(
+        np.divide(beta["interval"], beta["value"]), rel=1e-4
+    )
+    assert found.summary["R0"] is None
+
+
+@pytest.mark.parametrize("mixed_by_region", [False, True])
+def test_the_error_of_R0_is_that_of_the_district_that_leads(tmp_path, mixed_by_region):
+    """Nobody moves, so each district is a model of its own, and R0 is the largest beta over gamma."""
+    truth, days = dict(zip("ABCDEF", (0.3, 0.35, 0.4, 0.6, 0.45, 0.32), strict=True)), DAYS[:6]
+    rows = [(t, d, n) for d in truth for t, n in zip(days[1:], infections(days, truth[d]), strict=True)]
+    line, data = shapes.interval((0, 6), 6), table(tmp_path, rows, "t,d,n", name_column="d", noise="poisson")
+    write_mesh(Mesh(line.points, line.cells, dict(zip(truth, np.c_[:6], strict=True))), tmp_path / "m.vtu")
+    case = make_case(
+        SIR,
+        domain={"mesh": str(tmp_path / "m.vtu"), "mixed_by_region": mixed_by_region},
+        parameters={"beta": 0.4, "gamma": 0.2},
+        diffusion=dict.fromkeys("SIR", 0),
+        initial={"S": 1e4, "I": 10},
+        time={"end": 15},
+        fit={"free": ["beta"], "by_region": ["beta"], "data": data, "starts": 1},
+    )
+    found = fit(case)
+    assert [values(found)[f"beta[{d}]"] for d in truth] == pytest.approx(list(truth.values()), rel=0.01)
+    for key in ("value", "error"):
+        assert found.summary["R0"][key] == pytest.approx(found.parameters["beta[D]"][key] / 0.2, rel=3e-3)

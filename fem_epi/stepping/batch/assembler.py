@@ -9,7 +9,7 @@ import numpy as np
 from fem_epi.stepping.batch.graph import GIVEN, Graph, Node
 from fem_epi.stepping.batch.machine import ADD, BLOCK, COLUMNS, FUSED, MUL, SPARSE, Tape
 
-Results = tuple[Sequence[int], int, int]  # nodes, the row at which the first is stored, and the rows of each
+Results = tuple[Sequence[int], int, Sequence[int]]  # nodes, the row of the first, and how many each has
 Segment = tuple[int, list[list[int]]]  # the rows that its instructions act on, and those
 
 
@@ -46,16 +46,16 @@ def _needed(graph: Graph, wanted: Iterable[int], moving: bool) -> dict[int, Node
 
 
 def _with_results(
-    graph: Graph, wanted: Sequence[int], first: int, rows: int
+    graph: Graph, wanted: Sequence[int], first: int, lengths: Sequence[int]
 ) -> tuple[dict[int, Node], dict[int, int]]:
     """A routine's nodes, and the address of each result. One that is also read, or too short, is copied."""
     nodes, results = _needed(graph, wanted, moving=True), {}
     uses = _uses(nodes, wanted)
-    for index, number in enumerate(wanted):
+    for number, rows in zip(wanted, lengths, strict=True):
         if number not in nodes or uses[number] > 1 or nodes[number].rows != rows:
             graph.nodes.append(copy := Node(ADD, (number, graph.constant(0.0)), rows, True))
             nodes[number := len(graph.nodes) - 1] = copy
-        results[number] = first + index * rows
+        results[number], first = first, first + rows
     return nodes, results
 
 

@@ -47,7 +47,10 @@ class Explicit:
         integrals, places = lowering.integrals(solver.levels, solver.by_site)
         self._graph, self._order = lowering.graph, lowering.system.order
         self._plan = plan = _laid_out(lowering, len(integrals) * places)
-        routines = (lowering.rates, plan.rates, plan.sites), (integrals, plan.recorded, places)
+        routines = (
+            (lowering.rates, plan.rates, lowering.lengths),
+            (integrals, plan.recorded, [places] * len(integrals)),
+        )
         self._tape = assembled(self._graph, routines)
         self._shape = LANES, len(solver.times), places, len(integrals)
         self._starts, self._changes = Starts(case, self._coefficients), _changes(lowering.inputs, plan.end)
@@ -81,10 +84,10 @@ class Explicit:
 
     def _begin(self, start: Floats) -> Any:
         """Writes the (compartments, sites, members) densities, and returns whose are finite."""
-        plan, memory, size = self._plan, self._memory, self._plan.columns * self._plan.sites
-        state = memory[plan.state : plan.state + size].reshape(plan.columns, plan.sites, LANES)
-        state[: plan.compartments], state[plan.compartments :] = start[:, self._order], 0.0
-        memory[plan.trial : plan.trial + size] = state.reshape(size, LANES)
+        plan, memory = self._plan, self._memory
+        state, densities = memory[plan.state : plan.state + plan.size], plan.compartments * plan.sites
+        state[:densities], state[densities:] = start[:, self._order].reshape(densities, LANES), 0.0
+        memory[plan.trial : plan.trial + plan.size] = state
         memory[plan.peaks : plan.peaks + plan.columns] = 0.0
         largest = start.max(axis=1)
         smallest = np.where(largest > 0, largest, np.inf).min(axis=0)
@@ -143,7 +146,7 @@ def _mean(case: Case, names: Sequence[str]) -> float:
 
 def _laid_out(lowering: Lowering, recorded: int) -> Plan:
     case, reserve, columns = lowering.system.case, lowering.graph.reserve, len(lowering.rates)
-    time, unknowns = case.require_time(), columns * lowering.sites
+    time, unknowns = case.require_time(), sum(lowering.lengths)
     spacing = unknowns | 1  # odd, so that the stages do not compete for the same places in the cache
     # Measured in microseconds: an implicit solve, and one explicit step of a group.
     implicit, step = (30e3 + 8 * unknowns) * max(1e-3 / time.tolerance, 1) ** 0.2, 1 + 0.05 * unknowns
@@ -153,6 +156,8 @@ def _laid_out(lowering: Lowering, recorded: int) -> Plan:
         sites=lowering.sites,
         compartments=len(case.compartments),
         columns=columns,
+        zones=lowering.zones,
+        size=unknowns,
         state=reserve(spacing),
         trial=lowering.trial,
         rates=reserve(STAGES * spacing),

@@ -45,7 +45,8 @@ class Lowering:
     Attributes:
         trial: the first row of the state that the graph reads.
         rates: the node of each compartment's and each count's rate.
-        read: the expressions that those come from.
+        lengths: the rows of each. A count is kept only as its mean over each of the `zones`.
+        read: the expressions that the rates come from.
     """
 
     def __init__(self, case: Case, coefficients: Coefficients) -> None:
@@ -56,15 +57,19 @@ class Lowering:
             raise Unsupported("a flux along edges, or a fixed boundary")
         counts, self.sites = list(counted_rates(case).values()), len(system.mass)
         self.graph, self.inputs = Graph(runge_kutta.RESERVED), list[Input]()
-        self.trial = self.graph.reserve((columns := len(case.compartments) + len(counts)) * self.sites)
-        self._state = [
-            self.graph.given(self.sites, True, self.trial + k * self.sites) for k in range(columns)
-        ]
+        self._zones = _zones(system)
+        self.zones, width = self._zones.shape[1], len(case.compartments)
+        self.lengths = [self.sites] * width + [self.zones] * len(counts)
+        self._state = [self.graph.given(rows, moving=True) for rows in self.lengths]
+        self.trial = self.graph.addresses[self._state[0]]
         self._nodes = dict(zip(case.compartments, self._state, strict=False))
         self._nodes[TIME] = self.graph.given(1, True, runge_kutta.TIME)
         self._couplings = {coupling.name: coupling for coupling in case.couplings}
         self.read = [*case.expressions, *counts]
         self.rates = self._lowered([*case.sources, *counts])
+        if self.zones < self.sites:
+            means = self._zones.T * system.mass / (system.mass @ self._zones)[:, None]
+            self.rates[width:] = [self.graph.times(means, rate) for rate in self.rates[width:]]
         diffusive = [
             factor for term, factor in zip(terms, factors, strict=True) if isinstance(term, Diffusion)
         ]
@@ -78,8 +83,9 @@ class Lowering:
         places += [region_weights(mesh)[:, system.order]] if mesh is not None and mesh.regions else []
         places += [sparse.eye_array(self.sites, format="csr")[:, system.order]] if by_site else []
         matrix = sparse.vstack(places, format="csr")
-        densities = [*self._lowered(levels), *self._state[len(system.case.compartments) :]]
-        return [self.graph.times(matrix, node) for node in densities], matrix.shape[0]
+        nodes = [self.graph.times(matrix, node) for node in self._lowered(levels)]
+        counts = self._state[len(system.case.compartments) :]
+        return nodes + [self.graph.times(matrix @ self._zones, node) for node in counts], matrix.shape[0]
 
     def _lowered(self, expressions: Sequence[sympy.Expr], guarded: bool = True) -> list[int]:
         return self.graph.expressions(expressions, self._named, guarded)
@@ -197,3 +203,11 @@ class Lowering:
                 matrix = sparse.csr_array(entries, (self.sites, self.sites))
                 rate = graph.along(operation, matrix, potential, mobility, rate)
         return rate
+
+
+def _zones(system: System) -> sparse.csr_array:
+    """(sites, zones): 1 where a site lies in a zone. Unless zones are far fewer, each site is its own."""
+    sites, each_site = system.case.sites, sparse.eye_array(len(system.mass), format="csr")
+    if sites is None or (count := int(sites.zones.max()) + 1) > len(sites) / 4:
+        return each_site
+    return sparse.eye_array(count, format="csr")[sites.zones[system.order]]

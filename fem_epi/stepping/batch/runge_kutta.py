@@ -60,12 +60,14 @@ MEMBER = np.dtype(
 class Plan(NamedTuple):
     """Where things lie in the memory, by their first rows, and what is asked.
 
-    A state has a run of `sites` rows for each compartment, and then for each count.
+    A state has a run of `sites` rows for each compartment, and then one of `zones` rows for each count.
     """
 
     sites: int
     compartments: int
     columns: int
+    zones: int
+    size: int
     state: int
     trial: int  # the state that the tape reads
     rates: int
@@ -93,29 +95,34 @@ def advance(
 
     `found` is (members, outputs, places, columns). Members that go `together` take the same steps.
     """
-    execute(tape, STEADY, memory, 0)
+    # Numba would compile a helper again for each literal number that it is given.
+    steady, rates, record, unshifted = np.int64(STEADY), np.int64(RATES), np.int64(RECORD), np.int64(0)
+    execute(tape, steady, memory, unshifted)
     for index in range(span[0], span[1]):
         if stops.outputs[index] >= 0:
-            _record(tape, memory, plan, stops.times[index], found, stops.outputs[index])
+            put(memory, TIME, zero(ROW) + stops.times[index])
+            execute(tape, record, memory, unshifted)
+            _record(memory, plan, found, stops.outputs[index])
         if index + 1 == len(stops.times):
             break
         for lane in range(LANES):
             members[lane].jumped |= stops.jumps[index]
         while _aim(memory, plan, members, stops.own, stops.times[index + 1]):
-            _renew_rates(tape, memory, plan, members)
+            if _mark_jumps(memory, members):  # else a step begins with the rates at which the last one ended
+                _set_time(memory, plan, members, _C[0])
+                execute(tape, rates, memory, (STAGES - 1) * plan.spacing)
+                _keep(memory, plan)
             for stage in range(1, STAGES):
                 _combine(memory, plan, stage)
                 _set_time(memory, plan, members, _C[stage])
-                execute(tape, RATES, memory, stage * plan.spacing)
+                execute(tape, rates, memory, stage * plan.spacing)
             _measure(memory, plan)
             _judge(memory, plan, members, together)
             _keep(memory, plan)
 
 
 @helper
-def _record(tape: Tape, memory: Floats, plan: Plan, t: float, found: Any, output: int) -> None:
-    put(memory, TIME, zero(ROW) + t)
-    execute(tape, RECORD, memory, 0)
+def _record(memory: Floats, plan: Plan, found: Any, output: int) -> None:
     _, _, places, columns = found.shape
     for lane in range(LANES):
         for place in range(places):
@@ -153,24 +160,21 @@ def _set_time(memory: Floats, plan: Plan, members: Any, share: float) -> None:
 
 
 @helper
-def _renew_rates(tape: Tape, memory: Floats, plan: Plan, members: Any) -> None:
-    """A step begins with the rates at which the last one ended, unless they have jumped."""
+def _mark_jumps(memory: Floats, members: Any) -> bool:
+    """Marks as KEPT the members whose rates have just jumped, and returns whether there are any."""
     needed = False
     for lane in range(LANES):
         member = members[lane]
         memory[KEPT * LANES + lane] = -1.0 if member.jumped else 1.0
         needed, member.jumped = needed or member.jumped, False
-    if needed:
-        _set_time(memory, plan, members, 0.0)
-        execute(tape, RATES, memory, (STAGES - 1) * plan.spacing)
-        _keep(memory, plan)
+    return needed
 
 
 @helper
 def _combine(memory: Floats, plan: Plan, stage: int) -> None:
     """Makes the trial state of a stage. No rate reads a count, so those are needed only at the last."""
     step, densities = at(memory, STEP, ROW), plan.compartments * plan.sites
-    for i in range(plan.columns * plan.sites if stage == STAGES - 1 else densities):
+    for i in range(plan.size if stage == STAGES - 1 else densities):
         slope = zero(ROW)
         for j in range(STAGES - 1):  # of a fixed length, so that it is unrolled
             if j < stage:
@@ -185,10 +189,15 @@ def _size(value: Any) -> Any:
 
 
 @helper
+def _first_row(plan: Plan, column: int) -> int:
+    return min(column, plan.compartments) * plan.sites + max(column - plan.compartments, 0) * plan.zones
+
+
+@helper
 def _largest(memory: Floats, plan: Plan, column: int) -> Any:
     """A column's size in this step. Until it has grown to YOUNG it has none of its own, and borrows that."""
     before = after = zero(ROW)
-    for i in range(column * plan.sites, (column + 1) * plan.sites):
+    for i in range(_first_row(plan, column), _first_row(plan, column + 1)):
         before = greater(before, _size(at(memory, plan.state + i, ROW)))
         after = greater(after, _size(at(memory, plan.trial + i, ROW)))
     peak, young = greater(at(memory, plan.peaks + column, ROW), before), at(memory, YOUNG, ROW)
@@ -204,7 +213,7 @@ def _measure(memory: Floats, plan: Plan) -> None:
     for column in range(plan.columns):
         largest, is_density = _largest(memory, plan, column), column < plan.compartments
         edge, deep = EDGE * largest, at(memory, DEPTH, ROW) * largest + _SMALLEST
-        for i in range(column * plan.sites, (column + 1) * plan.sites):
+        for i in range(_first_row(plan, column), _first_row(plan, column + 1)):
             first = at(memory, plan.rates + i, ROW)
             last = at(memory, plan.rates + (STAGES - 1) * plan.spacing + i, ROW)
             error, slope, apart, rate = _ERROR[STAGES - 1] * last, zero(ROW), zero(ROW), first
@@ -278,7 +287,7 @@ def _is_hopeless(plan: Plan, member: Any, stiff: bool) -> bool:
 def _keep(memory: Floats, plan: Plan) -> None:
     """Where KEPT is negative, the trial state and its rates become the member's own."""
     kept, last = at(memory, KEPT, ROW), plan.rates + (STAGES - 1) * plan.spacing
-    for i in range(plan.columns * plan.sites):
+    for i in range(plan.size):
         state, rates = plan.state + i, plan.rates + i
         put(memory, state, if_negative(kept, at(memory, plan.trial + i, ROW), at(memory, state, ROW)))
         put(memory, rates, if_negative(kept, at(memory, last + i, ROW), at(memory, rates, ROW)))
