@@ -46,11 +46,16 @@ def virginia(data: Path, ages: bool) -> dict[str, Any]:
         "I -> R: gamma*I",
         "S -> R: v*S",
     ]
-    model = {"compartments": list("SEIR"), "infected": list("EI"), "define": {"N": "S + E + I + R"}}
+    model: dict[str, Any] = {
+        "compartments": list("SEIR"),
+        "infected": list("EI"),
+        "define": {"N": "S + E + I + R"},
+    }
+    model["define"] |= {} if ages else {"met": "I/N"}
     case: dict[str, Any] = {
         "model": model | {"flows": flows},
         "domain": {"mesh": "virginia.vtu", "mixed_by_region": True},
-        "couplings": {"met": {"of": "I/N"}, "far": {"of": "met", "over": "domain"}},
+        "couplings": {"far": {"of": "met", "over": "domain"}},
         "parameters": {"beta": 0.5, "gamma": 0.2, "cut": 0, "v": 0},
         "diffusion": {name: {"rate": 1, "relative_to": "POPESTIMATE2019"} for name in "SEIR"},
         "initial": {"S": "POPESTIMATE2019", "I": {"regions": {"51059": 0.1}, "default": 0}},
@@ -68,7 +73,7 @@ def virginia(data: Path, ages: bool) -> dict[str, Any]:
             "people": str(data / "age_distribution.csv"),
         }
         case["groups"] = {"names": ["child", "adult", "old"], "ages": [0, 18, 65]}
-        case["couplings"]["met"] = {"of": "I/N/12"} | files
+        case["couplings"] = {"met": {"of": "I/N/12"} | files, **case["couplings"]}
         case["parameters"]["share"] = {"groups": {"child": 0.23, "adult": 0.65, "old": 0.12}}
         case["initial"]["S"] = "share*POPESTIMATE2019"
     return case
