@@ -49,8 +49,8 @@ def folders(tmp_path):
             ["sweep", "beta=0.02:0.1:3"], lambda each: each["thresholds"][0]["value"], marks=pytest.mark.slow
         ),
         pytest.param(
-            ["sweep", "gamma_b=0.3:2:3", "--set", "parameters.beta=0.05"],
-            lambda each: each["R0"],
+            ["sweep", "gamma_b=0.2:0.5:3", "--set", "parameters.beta=0.05"],
+            lambda each: each["thresholds"][0]["value"],
             marks=pytest.mark.slow,
         ),
     ],
