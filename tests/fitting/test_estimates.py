@@ -212,6 +212,15 @@ def test_R0_on_an_uneven_population_is_that_of_the_fitted_rates(tmp_path):
         assert number[key] == pytest.approx(np.divide(expected, 0.2), rel=2e-3)
 
 
+def test_R0_in_space_has_the_relative_error_of_the_recovery_rate(tmp_path):
+    """Nobody moves, so R0 is the largest beta over gamma."""
+    data = table(tmp_path, zip(DAYS[1:5], infections(DAYS[:5], 0.4), strict=True), noise="poisson")
+    beta = {"regions": {"A": 0.4, "B": 0}}
+    found = fit(on_islands("AB", data, ["gamma"], {"beta": beta, "gamma": 0.3}, {"end": 12}, starts=1))
+    gamma, number = found.parameters["gamma"], found.summary["R0"]
+    assert number["error"] / number["value"] == pytest.approx(gamma["error"] / gamma["value"], rel=2e-3)
+
+
 def test_diffusion_is_found_by_way_of_a_coarser_mesh(tmp_path, monkeypatch):
     monkeypatch.setattr(search, "LARGE", 30)
     x, times = np.linspace(0, 10, 61), np.arange(0, 13, 3.0)

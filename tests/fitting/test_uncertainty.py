@@ -34,7 +34,7 @@ def test_draws_agree_with_quadrature_of_a_skewed_posterior(tmp_path):
         assert np.interp(entry["interval"], grid, below) == pytest.approx([0.025, 0.975], abs=0.013)
 
 
-def test_few_rows_get_students_interval_where_the_model_is_linear(tmp_path):
+def test_few_rows_get_students_interval_where_the_model_is_linear(tmp_path, monkeypatch):
     times, ill = np.array([1, 3, 6, 15]), np.array([31, 20, 19, 5])
     case = decaying(table(tmp_path, zip(times, ill, strict=True), noise="normal"), end=15, free=["seed"])
     shape = np.exp(-0.1 * times)
@@ -43,6 +43,10 @@ def test_few_rows_get_students_interval_where_the_model_is_linear(tmp_path):
     assert fit(case).parameters["seed"]["interval"] == pytest.approx(expected, rel=2e-3)
     # The drop of 1.92 is reached at t = √(3·(exp(3.84/4) − 1)) = 2.2, with 3 degrees of freedom.
     assert f"only about {2 * stats.t.cdf(2.2, 3) - 1:.0%}" in fit(case, profile=True).warnings[0]
+    # From the curvature alone, the same interval is laid out on the log scale.
+    monkeypatch.setattr("fem_epi.fitting.findings._CHEAP_WELL_MIXED", 0)
+    by_curvature = fit(case).parameters["seed"]["interval"]
+    assert by_curvature == pytest.approx(seed * np.exp(np.divide(expected, seed) - 1), rel=2e-3)
 
 
 def test_bands_allow_for_residuals_that_are_smaller_than_the_noise(tmp_path):
