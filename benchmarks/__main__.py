@@ -1,4 +1,4 @@
-"""Times fem-epi and its peers on the same problems, prints Markdown tables and writes JSON.
+"""Times fem-epi and its peers against the errors that they achieve, prints Markdown tables and writes JSON.
 
 Run it in the checkout, on an idle machine. Meshes and references are made on first use and cached.
 For the extras alone, give --problems with no name.
@@ -16,17 +16,26 @@ from functools import partial
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks.measurements import EXTRAS, Row, cap_for, our_row, peer_row
+from benchmarks.commands import analyses, commands
+from benchmarks.measurements import Row, cap_for, million, our_curve, peer_curve
 from benchmarks.problems import MILLION, STANDARD, Problem
-from benchmarks.processes import CORES, Cap, Failure
+from benchmarks.processes import CORES, Failure, own_process
 from benchmarks.references import cross_check, reference
 from benchmarks.solvers import PEERS, US, Peer
-from benchmarks.tables import cells, markdown
-from benchmarks.targets import Results, asked_of, extra_rows, verdicts
+from benchmarks.tables import failures, markdown
+from benchmarks.targets import Results, verdicts
 from benchmarks.tuning import Search, ship
+from benchmarks.wide import wide
 from fem_epi.files import cache_folder, write_atomically
 
 _PACKAGES = ("fem-epi", "numpy", "scipy", "numba", "pyamg", "py-pde", "scikit-sundae")
+# Each takes the path of the release, if one is given.
+EXTRAS: dict[str, Callable[[Path | None], Row]] = {
+    "commands": commands,
+    "wide": wide,
+    "analyses": lambda _: analyses() | own_process("calls", Path())["pairs"],
+    "million": lambda _: million(),
+}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -39,8 +48,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"default: {' '.join(STANDARD)}; or any size",
     )
-    add("--solvers", nargs="+", choices=[US, *PEERS], help="default: all, but SciPy only where a target asks")
-    add("--extras", nargs="*", choices=list(EXTRAS), help="default: commands, or none if --problems is given")
+    add("--solvers", nargs="+", choices=[US, *PEERS], help="default: all but SciPy, which is far behind RK4")
+    add("--extras", nargs="*", choices=list(EXTRAS), help="default: all but million; none with --problems")
+    add("--release", type=Path, metavar="FOLDER", help="a checkout of an earlier release, to compare with")
     add("--cap", type=float, metavar="SECONDS", help="of a peer's stepping; default: until it is behind")
     add(
         "--json",
@@ -80,38 +90,35 @@ def _guarded(measure: Callable[[], Row]) -> Row:
         return {"failed": str(failure)}
 
 
-def _measure(arguments: argparse.Namespace, peers: list[Peer], results: Results) -> Iterator[list[str]]:
+def _measure(arguments: argparse.Namespace, peers: list[Peer], results: Results) -> Iterator[str]:
     """Fills in `results`, and yields a line of progress after each addition."""
+    for name in arguments.extras:
+        results["extras"][name] = _guarded(partial(EXTRAS[name], arguments.release))
+        yield f"{name}: {results['extras'][name]}"
     for problem in arguments.problems:
         solvers: dict[str, Row] = {}
         nodes = reference(problem, "limited").shape[1]
         results["problems"][problem.name] = {"nodes": nodes, **cross_check(problem), "solvers": solvers}
         if US in (arguments.solvers or [US]):
-            solvers[US] = {"solver": US} | _guarded(partial(our_row, problem))
-            yield [problem.name, *cells(solvers[US])]
+            solvers[US] = _guarded(partial(our_curve, problem))
+            yield f"{problem.name}: {US}"
         for peer in peers:
-            if peer.needs == "scipy" and not arguments.solvers and not asked_of(problem.name, peer.name):
-                continue  # it is far behind RK4, and would only be stopped
-            cap = Cap(arguments.cap) if arguments.cap else cap_for(problem, peer, solvers.get(US))
-            solvers[peer.name] = {"solver": peer.name} | _guarded(partial(peer_row, problem, peer, cap))
-            yield [problem.name, *cells(solvers[peer.name])]
-    for name in arguments.extras:
-        results["extras"][name] = _guarded(EXTRAS[name])
-        yield [name, str(results["extras"][name])]
+            cap = arguments.cap or cap_for(solvers.get(US, {}))
+            solvers[peer.name] = _guarded(partial(peer_curve, problem, peer, cap))
+            yield f"{problem.name}: {peer.name}"
 
 
 def _run(arguments: argparse.Namespace, peers: list[Peer]) -> int:
     path = arguments.json or cache_folder("benchmarks") / "results.json"
     results: Results = {"format": 1, "machine": _machine(), "problems": {}, "extras": {}}
     for progress in _measure(arguments, peers, results):
-        _note(*progress)
+        _note(progress)
         results["targets"] = [vars(verdict) for verdict in verdicts(results)]
         write_atomically(path, json.dumps(results, indent=2).encode(), b"\n")
         write_atomically(path.with_suffix(".md"), markdown(results).encode(), b"\n")
     print(markdown(results))
     _note(f"The results are in {path}.")
-    rows = [row for entry in results["problems"].values() for row in entry["solvers"].values()]
-    return int(any("failed" in row for row in [*rows, *extra_rows(results).values()]))
+    return int(bool(failures(results)))
 
 
 def _tune(problem: Problem, peer: Peer, cap: float) -> None:
@@ -127,11 +134,16 @@ def main() -> int:
     arguments = parser.parse_args()
     if arguments.json and (not arguments.json.parent.is_dir() or arguments.json.suffix != ".json"):
         parser.error("--json: give a name ending in .json, in a folder that exists")
+    if arguments.release:
+        arguments.release = arguments.release.resolve()
+        if not (arguments.release / "benchmarks/ours.py").exists():
+            parser.error("--release: give the folder of a checkout, such as one made by git worktree add")
     if arguments.extras is None:
-        arguments.extras = ["commands"] if arguments.problems is None else []
+        arguments.extras = ["commands", "wide", "analyses"] if arguments.problems is None else []
     if arguments.problems is None:
         arguments.problems = [Problem(name) for name in STANDARD]
-    peers = [peer for name, peer in PEERS.items() if name in (arguments.solvers or PEERS)]
+    chosen = arguments.solvers or PEERS.keys() - {"scipy-rk45"}
+    peers = [peer for name, peer in PEERS.items() if name in chosen]
     if not (arguments.tune or arguments.prepare):
         return _run(arguments, peers)
     for problem in arguments.problems:

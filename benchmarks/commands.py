@@ -6,13 +6,12 @@ They run in a temporary folder with a cache of its own, which starts empty.
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.processes import Failure, metered
+from benchmarks.processes import ROOT, Failure, metered, own_process
 
 Pair = dict[str, float | str]
-_REPEATS = 3
+_REPEATS = 2
 _IMPORTS = "import scipy.sparse.linalg, sympy, skfem"
 _WITH_DEATHS = (
     'model.compartments=["S", "E", "I", "R", "D"]',
@@ -29,15 +28,15 @@ initial = { S = "population", I = 0.01 }
 _ANALYSES = {
     "eigen": ("eigen", "demo", "-k", "20"),
     "stability": ("stability", "demo"),
-    "report": ("report", "demo"),
     "spatial stability": ("stability", "spatial", "--details"),
 }
 
 
 class Desk:
-    """A user's folder of cases, and their cache."""
+    """A user's folder of cases, and their cache. `root` is the checkout whose code runs."""
 
-    def __init__(self, scratch: Path) -> None:
+    def __init__(self, scratch: Path, root: Path = ROOT) -> None:
+        self._root = root
         self.folder, self._saved, self.log = scratch / "desk", scratch / "saved", scratch / "printed"
         self._cache = self.folder / "cache"
         self._kernels = self._cache / "kernels"
@@ -45,7 +44,10 @@ class Desk:
 
     def seconds(self, command: str, case: str, *options: str) -> float:
         line = [sys.executable, "-m", "fem_epi", command, self.folder / case, *options]
-        return metered(line, cache=self._cache, log=self.log)["command"]
+        return metered(line, cache=self._cache, log=self.log, root=self._root)["command"]
+
+    def stepping(self, case: Path) -> float:
+        return float(own_process("ours", case, cache=self._cache, root=self._root)["stepping"])
 
     def run(self, case: str, *options: str) -> float:
         shutil.rmtree(self.folder / case / "output", ignore_errors=True)
@@ -84,27 +86,48 @@ def _starter(desk: Desk) -> Pair:
     return _pair(*map(min, zip(*rounds[1:], strict=True)))
 
 
-def _demo(desk: Desk) -> Iterator[tuple[str, Pair]]:
+def _new_demo(desk: Desk) -> tuple[float, float]:
+    """Returns the seconds of its first run, and of a warm one."""
     desk.seconds("new", "demo", "--from", "lombardy-outbreak")
-    cold, warm = desk.run("demo"), min(desk.run("demo") for _ in range(_REPEATS))
-    yield "first run", _pair(cold, warm)
-    files = [path for path in (desk.folder / "demo/output").rglob("*") if path.is_file()]
-    yield "output", {"ours": sum(path.stat().st_size for path in files) / 1e6}
-    (desk.folder / "spatial").mkdir()
-    (desk.folder / "spatial/case.toml").write_text(_SPATIAL_RATES)
-    desk.save()
-    options = [word for setting in _WITH_DEATHS for word in ("--set", setting)]
-    yield "new compartments", _pair(desk.run("demo", *options), desk.run("demo", *options))
-    for name, line in _ANALYSES.items():
-        try:
-            yield (
-                name,
-                _pair(desk.first_call(*line), warm) | {"cut short": "cut short" in desk.log.read_text()},
-            )
-        except Failure as failure:
-            yield name, {"failed": str(failure)}
+    return desk.run("demo"), min(desk.run("demo") for _ in range(_REPEATS))
 
 
-def commands() -> dict[str, Pair]:
+def commands(release: Path | None) -> dict[str, Pair]:
+    """The demo's first run, its report and its stepping; also by the code of an earlier `release`."""
     with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
-        return {"starter": _starter(Desk(Path(one))), **dict(_demo(Desk(Path(other))))}
+        desk = Desk(Path(one))
+        cold, warm = _new_demo(desk)
+        files = [path for path in (desk.folder / "demo/output").rglob("*") if path.is_file()]
+        found: dict[str, Pair] = {
+            "first run": _pair(cold, warm),
+            "output": {"ours": sum(f.stat().st_size for f in files) / 1e6},
+        }
+        desk.save()
+        found["report"] = _pair(desk.first_call("report", "demo"), warm)
+        options = [word for setting in _WITH_DEATHS for word in ("--set", setting)]
+        found["new compartments"] = _pair(desk.run("demo", *options), desk.run("demo", *options))
+        if release:
+            old = Desk(Path(other), release)
+            old.seconds("new", "demo", "--from", "lombardy-outbreak")
+            found["first run"]["release"] = old.run("demo")
+            found["report"]["release"] = old.seconds("report", "demo")
+            rounds = [[each.stepping(old.folder / "demo") for each in (desk, old)] for _ in range(_REPEATS)]
+            found["demo stepping"] = _pair(*map(min, zip(*rounds, strict=True)))
+        return found
+
+
+def analyses() -> dict[str, Pair]:
+    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
+        desk, found = Desk(Path(one)), {"starter": _starter(Desk(Path(other)))}
+        warm = _new_demo(desk)[1]
+        (desk.folder / "spatial").mkdir()
+        (desk.folder / "spatial/case.toml").write_text(_SPATIAL_RATES)
+        desk.save()
+        for name, line in _ANALYSES.items():
+            try:
+                found[name] = _pair(desk.first_call(*line), warm) | {
+                    "cut short": "cut short" in desk.log.read_text()
+                }
+            except Failure as failure:
+                found[name] = {"failed": str(failure)}
+        return found

@@ -6,17 +6,14 @@ problem is not worth its lines.
 
 import subprocess
 import sys
-import time
 from importlib import import_module
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import fem_epi
-from benchmarks.ours import Stopwatch, last_snapshot
+from benchmarks.ours import timed_run
 from benchmarks.problems import STANDARD, Problem
-from fem_epi.fem.system import System
 
 _REPEATS = 3
 # For each device, the names in stepping/compiled/ and the values that switch it off.
@@ -25,8 +22,7 @@ DEVICES: dict[str, dict[str, Any]] = {
     "skipping GMRES": {"richardson._SHORTFALL": 0.0},
     "incomplete factors": {"preconditioner._MOST_NEIGHBOURS": 0},
     "interleaved order": {"ordering.interleaved": lambda system, team: np.arange(len(system.mass))},
-    "prefetching": {f"{module}.AHEAD": 0 for module in ("operators", "smoothing", "transfers")},
-    "coarse grids": {"multigrid._MILD": np.inf},
+    "coarse grids": {"multigrid._MILD": np.inf, "multigrid._MILD_IN_SOLIDS": np.inf},
     "threads": {"team._LEAST_SHARE": 10**9},
 }
 
@@ -36,13 +32,8 @@ def seconds(device: str, problem: str) -> float:
     for place, value in DEVICES[device].items():
         module, name = place.split(".")
         setattr(import_module(f"fem_epi.stepping.compiled.{module}"), name, value)
-    case, times = fem_epi.load_case(Problem(problem).case), []
-    for _ in range(_REPEATS):
-        assembly, start = Stopwatch(), time.perf_counter()
-        with threadpool_limits(1, "blas"), assembly.watching(System, "__init__"):
-            last_snapshot(case)
-        times.append(time.perf_counter() - start - assembly.seconds)
-    return min(times)
+    case = fem_epi.load_case(Problem(problem).case)
+    return min(timed_run(case)[1]["stepping"] for _ in range(_REPEATS))
 
 
 def _in_own_process(device: str, problem: str) -> float:

@@ -1,4 +1,4 @@
-"""Our stepping time, measured in a process of its own."""
+"""Our stepping time, measured in a process of its own. Its one setting is `tolerance`, if any."""
 
 import time
 from collections import deque
@@ -13,8 +13,11 @@ from threadpoolctl import threadpool_limits
 import fem_epi
 from benchmarks.peers.job import Stepping
 from fem_epi.fem.system import System
+from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.team import Team
 from fem_epi.stepping.integrator import Integrator, Snapshot
+
+_FEW_UNKNOWNS = 100_000  # up to which a run is repeated, since it is short
 
 
 class Stopwatch:
@@ -42,23 +45,32 @@ class Stopwatch:
         return timed
 
 
-def last_snapshot(case: fem_epi.Case) -> Snapshot:
-    with Integrator(case, Snapshot(0.0, case.initial)) as integrator:
-        return deque(integrator.snapshots(), maxlen=1)[0]
+def timed_run(case: fem_epi.Case) -> tuple[Snapshot, dict[str, float]]:
+    """Returns the last snapshot, and the seconds of assembly, of compiling or loading, and of the rest."""
+    assembly, compiling, start = Stopwatch(), Stopwatch(), time.perf_counter()
+    with (
+        threadpool_limits(1, "blas"),  # as in a real run
+        assembly.watching(System, "__init__"),
+        compiling.watching(Kernel, "_variant"),
+        compiling.watching(Team, "__init__", "__enter__"),
+        mock.patch.object(Integrator, "_fall_back", side_effect=RuntimeError("the kernels failed")),
+        Integrator(case, Snapshot(0.0, case.start)) as integrator,
+    ):
+        last = deque(integrator.snapshots(), maxlen=1)[0]
+    apart = {"assembly": assembly.seconds, "compiling": compiling.seconds}
+    return last, apart | {"stepping": time.perf_counter() - start - sum(apart.values())}
 
 
 def stepping(job: Stepping) -> None:
-    """All the integrator does, its set-up included, but for assembly: the peers are given the matrices."""
-    case, assembly = fem_epi.load_case(job.source), Stopwatch()
-    with threadpool_limits(1, "blas"):  # as in a real run
-        last_snapshot(case)  # compiles or loads every kernel that the timed run needs
-        with assembly.watching(System, "__init__"), job.timed():
-            last = last_snapshot(case)
-    job.seconds -= assembly.seconds
-    job.cpu_seconds -= assembly.seconds
-    job.finish(
-        last.state, threads=Team(len(last.state)).size, assembly=assembly.seconds, **asdict(last.counts)
-    )
+    """All that the integrator does counts, its set-up too, but assembly: the peers are given the matrices."""
+    case = fem_epi.load_case(job.source, {f"time.{name}": value for name, value in job.settings.items()})
+    assert case.mesh is not None
+    with job.timed():
+        last, seconds = timed_run(case)
+    if case.start.size <= _FEW_UNKNOWNS:
+        seconds["stepping"] = min(seconds["stepping"], timed_run(case)[1]["stepping"])
+    sizes = {"threads": Team(len(last.state)).size, "unknowns": last.state.size}
+    job.finish(case.mesh.sites.on_nodes(last.state), **seconds, **sizes, **asdict(last.counts))
 
 
 if __name__ == "__main__":

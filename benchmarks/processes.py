@@ -55,8 +55,12 @@ def metered(
     may_be_capped: bool = False,
     cache: Path | None = None,
     log: Path | None = None,
+    root: Path = ROOT,
 ) -> dict[str, Any]:
-    """Wall seconds and peak bytes of a whole command. Only peers are given `threads`; we run on defaults."""
+    """Wall seconds and peak bytes of a whole command. Only peers are given `threads`; we run on defaults.
+
+    `root` is the checkout whose `fem_epi` and `benchmarks` are imported.
+    """
     environment = {name: value for name, value in os.environ.items() if name not in _THREAD_VARIABLES}
     if cache:
         environment["FEM_EPI_CACHE"] = str(cache)
@@ -67,7 +71,7 @@ def metered(
         out = Path(scratch, "measured.json")
         meter = [sys.executable, "-I", "-S", ROOT / "benchmarks/meter.py", out, *command]
         done = subprocess.run(
-            list(map(str, meter)), capture_output=True, text=True, cwd=ROOT, env=environment
+            list(map(str, meter)), capture_output=True, text=True, cwd=root, env=environment
         )
         measured = json.loads(out.read_text()) if out.exists() else {"status": done.returncode}
     if log:
@@ -79,7 +83,12 @@ def metered(
 
 
 def stepped(
-    command: Sequence[str], source: Path, settings: Settings, cap: Cap, threads: int | None = None
+    command: Sequence[str],
+    source: Path,
+    settings: Settings,
+    cap: Cap,
+    threads: int | None = None,
+    **where: Any,
 ) -> tuple[dict[str, Any], Array | None]:
     """The measurements and final state of a process that follows `peers.job`; no state if it was capped."""
     with tempfile.TemporaryDirectory() as name:
@@ -88,7 +97,7 @@ def stepped(
         argument = json.dumps(
             order | {"cap": cap.seconds, "by_cpu": cap.by_cpu, "from_start": cap.from_start}
         )
-        measured = metered([*command, argument], threads, may_be_capped=True)
+        measured = metered([*command, argument], threads, may_be_capped=True, **where)
         if (scratch / REPORT).exists():
             return measured | json.loads((scratch / REPORT).read_text()), np.load(scratch / FINAL)
         stopped = {"capped": True, "command": measured["command"]}
@@ -99,6 +108,6 @@ def stepped(
         return stopped, None
 
 
-def own_process(module: str, source: Path) -> dict[str, Any]:
-    """The measurements of one of our modules that follows `peers.job`."""
-    return stepped([sys.executable, "-m", f"benchmarks.{module}"], source, {}, Cap())[0]
+def own_process(module: str, source: Path, **where: Any) -> dict[str, Any]:
+    """The measurements of one of our modules that follows `peers.job`. `where` goes to `metered`."""
+    return stepped([sys.executable, "-m", f"benchmarks.{module}"], source, {}, Cap(), **where)[0]

@@ -75,7 +75,7 @@ def _by_peer(problem: Problem, kind: str) -> Array:
     if kind == "limited-by-peer":
         module, settings = "scipy_ivp", {"limit": LIMIT, "rtol": 1e-6, "atol/rtol": 1e-5}
     elif problem.family == "stiff":
-        module, settings = "rkc", {"steps": 1024}
+        module, settings = "rkc", {"steps": 256}
     command = [sys.executable, "-m", f"benchmarks.peers.{module}"]
     _, state = stepped(command, exported(problem, kind == "grid"), settings, Cap(), 1)
     assert state is not None

@@ -3,43 +3,31 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from benchmarks.references import ACCURACY
+from benchmarks.measurements import ERRORS, seconds_at
 from benchmarks.solvers import US
-from benchmarks.targets import Results, extra_rows, timed_rows, verdicts
-
-_COLUMNS = (
-    "solver", "stepping (s)", "ratio to us", "command (s)", "error", "memory (MB)", "threads (busy)",
-    "settings",
-)  # fmt: skip
-_METHOD = """\
-- Stepping includes the set-up of preconditioners, but not assembly or compiling. `>` marks a run that was
-  stopped once it was well behind. Each solver first runs untimed, to fill its caches. Below 50,000 nodes each
-  runs three times and the least times count; a peer's third run is on one core.
-- Our command reads the case, assembles and writes every output. A peer's is handed the matrices and their
-  spectral radius (DOLFINx the mesh) and saves only its last state. py-pde's includes compiling, which it
-  cannot cache.
-- Peers' steps and tolerances are tuned to each problem against its reference. We run on defaults.
-- Peers run with glibc's allocator set to keep freed memory, which speeds them up. We run without that.
-- Error is the largest relative L2 error of a compartment at the end, against a tight solution of the
-  solver's own discrete problem. On the larger meshes that solution is RK4's own, whose error then shows as 0;
-  the line under each table holds it against ours.
-- Busy threads are CPU time over wall time. DOLFINx's threads are MPI ranks."""
+from benchmarks.targets import Results, extra_rows, verdicts
 
 
 def markdown(results: Results) -> str:
-    machine = results["machine"]
-    lines = [
-        f"{machine['processor']}, {machine['cores']} cores; load {machine['load']:.1f} at the start.",
-        "",
-    ]
-    for name in results["problems"]:
-        lines += [*_problem(results, name), ""]
-    if results["problems"]:
-        lines += [_METHOD, ""]
-    rows = [(verdict.target, verdict.measured, verdict.status) for verdict in verdicts(results)]
-    lines += ["## Targets", "", *_table(("target", "measured", "status"), rows)]
-    failed = {name: row["failed"] for name, row in extra_rows(results).items() if "failed" in row}
-    return "\n".join([*lines, *(f"\n{name} FAILED: {_last_line(text)}" for name, text in failed.items())])
+    machine, problems = results["machine"], results["problems"]
+    lines = [f"Measured in one run on {machine['cores']} cores of an {machine['processor']}.", ""]
+    if problems:
+        lines += [*_stepping(problems), "", *_commands(problems), ""]
+    judged = [verdict for verdict in verdicts(results) if verdict.measured]
+    lines += _table(
+        ("Target", "Measured", ""), [(each.target, each.measured, each.status) for each in judged]
+    )
+    return "\n".join(
+        [*lines, *(f"\n{name} FAILED: {text.splitlines()[-1]}" for name, text in failures(results))]
+    )
+
+
+def failures(results: Results) -> list[tuple[str, str]]:
+    """The name and the message of each measurement that failed."""
+    rows = extra_rows(results)
+    for problem, entry in results["problems"].items():
+        rows |= {f"{name} on {problem}": row for name, row in entry["solvers"].items()}
+    return [(name, row["failed"]) for name, row in rows.items() if "failed" in row]
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
@@ -47,32 +35,36 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str
         yield f"| {' | '.join(row)} |"
 
 
-def _problem(results: Results, name: str) -> Iterator[str]:
-    entry, ours = results["problems"][name], timed_rows(results, name).get(US)
-    yield f"## {name}: {entry['nodes']:,} nodes\n"
-    yield from _table(_COLUMNS, [cells(row, ours) for row in entry["solvers"].values()])
-    yield (
-        f"\nA peer's tight solution of our problem differs from our own by {entry['cross_check']:.1e}; "
-        f"without the limiter, by {entry['limiter_gap']:.1e}."
-    )
+def _peers(problems: dict[str, Any]) -> list[str]:
+    """Those that ran on any problem."""
+    ran = (name for entry in problems.values() for name, row in entry["solvers"].items() if "points" in row)
+    return [name for name in dict.fromkeys(ran) if name != US]
 
 
-def _last_line(text: str) -> str:
-    return text.splitlines()[-1].replace("|", "/")
+def ratio(theirs: tuple[float, bool] | None, ours: tuple[float, bool] | None) -> str:
+    """Of two times, each with whether it is only a lower bound. A loss is in bold."""
+    if theirs is None or ours is None or ours[1]:
+        return "–"
+    value = theirs[0] / ours[0]
+    return f"> {value:.2f}" if theirs[1] else f"**{value:.2f}**" if value < 1 else f"{value:.2f}"
 
 
-def cells(row: dict[str, Any], ours: dict[str, Any] | None = None) -> list[str]:
-    if row.get("capped") and "stepping" not in row:
-        return [row["solver"], "", "", f"> {row['command']:.3g}", "", "", "", "stopped while compiling"]
-    if "stepping" not in row:
-        return [row["solver"], *[""] * 6, row.get("absent") or f"FAILED: {_last_line(row['failed'])}"]
-    bound = "> " if row.get("capped") else ""
-    ratio = f"{bound}{row['stepping'] / ours['stepping']:.2f}" if ours else ""
-    times = [f"{bound}{row['stepping']:.3g}", ratio, f"{bound}{row['command']:.3g}"]
-    settings = ", ".join(f"{name} {value}" for name, value in row["settings"].items()) or "defaults"
-    if bound:
-        return [row["solver"], *times, "", "", "", settings]
-    error = f"{row['error']:.1e}" + (" **too large**" if row["error"] > ACCURACY else "")
-    threads = f"{row['threads']} ({row['stepping_cpu'] / row['stepping']:.1f})"
-    steps = f"; {row['steps']} steps" if row.get("steps") else ""
-    return [row["solver"], *times, error, f"{row['memory'] / 1e6:.0f}", threads, settings + steps]
+def _stepping(problems: dict[str, Any]) -> Iterator[str]:
+    rows, peers = [], _peers(problems)
+    for name, entry in problems.items():
+        for error in ERRORS:
+            ours, *others = (seconds_at(entry["solvers"].get(each, {}), error) for each in (US, *peers))
+            seconds = "–" if ours is None else f"{'> ' * ours[1]}{ours[0]:.2f}"
+            rows.append((name, f"{error:g}", seconds, *(ratio(other, ours) for other in others)))
+    yield from _table(("Stepping", "At an error of", f"{US}, s", *peers), rows)
+
+
+def _commands(problems: dict[str, Any]) -> Iterator[str]:
+    rows, peers = [], _peers(problems)
+    for name, entry in problems.items():
+        ours, *others = (entry["solvers"].get(each, {}) for each in (US, *peers))
+        if "command" in ours:
+            own = f"{ours['points'][0]['error']:.0e}", f"{ours['command']:.1f}", f"{ours['memory'] / 1e6:.0f}"
+            times = [(row["command"], row["capped"]) if "command" in row else None for row in others]
+            rows.append((name, *own, *(ratio(time, (ours["command"], False)) for time in times)))
+    yield from _table(("Whole command", "Our error", f"{US}, s", "MB", *peers), rows)

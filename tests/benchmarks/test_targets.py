@@ -2,69 +2,63 @@
 
 import pytest
 
-from benchmarks.measurements import best_of, cap_for
-from benchmarks.problems import Problem
-from benchmarks.solvers import PEERS
-from benchmarks.tables import cells
+from benchmarks.measurements import cap_for, seconds_at
+from benchmarks.tables import markdown, ratio
 from benchmarks.targets import verdicts
 
 
-def finished(seconds, error=5e-4):
-    return {"stepping": seconds, "command": seconds + 1, "error": error}
+def curve(*points):
+    """Each point is its seconds and its error, or its seconds alone if it was stopped."""
+    rows = [dict(zip(("stepping", "error"), point, strict=False)) for point in points]
+    return {"points": rows, "command": 9.0, "memory": 1e8, "capped": "error" not in rows[0]}
 
 
-def capped(seconds):
-    return {"stepping": seconds, "command": seconds + 1, "capped": True}
+def status(start, solvers=None, extras=None, cross_check=0):
+    problems = {"cube-100k": {"solvers": solvers, "cross_check": cross_check}} if solvers else {}
+    judged = verdicts({"problems": problems, "extras": extras or {}})
+    return next(verdict.status for verdict in judged if verdict.target.startswith(start))
 
 
-def status(start, problems=None, extras=None):
-    entries = {name: {"solvers": solvers, "cross_check": 0} for name, solvers in (problems or {}).items()}
-    judged = verdicts({"problems": entries, "extras": extras or {}})
-    (found,) = (verdict.status for verdict in judged if verdict.target.startswith(start))
-    return found
+@pytest.mark.parametrize(
+    ("points", "expected"),
+    [
+        ([(1, 1e-2), (100, 1e-6)], (10, False)),  # a method of order 2
+        ([(5, 1e-7)], (5, False)),
+        ([(3, 1e-5), (2, 1e-6), (9, 1e-3)], (2, False)),
+        ([(2, 1e-3)], (2, True)),
+        ([(2, 1e-3), (8,)], (2, True)),
+        ([(8,)], (8, True)),
+    ],
+)
+def test_a_curve_is_read_between_its_points_and_never_beyond(points, expected):
+    assert seconds_at(curve(*points), 1e-4) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
     ("peers", "expected"),
     [
-        ([finished(10), capped(15), finished(12)], "met"),
-        ([capped(10)] * 3, "met"),
-        ([finished(9.9), capped(15), capped(15)], "missed"),
-        ([finished(9.9), capped(8)], "missed"),
-        ([finished(12), capped(8), capped(15)], "open"),
-        ([finished(8, error=2e-3), capped(15), capped(15)], "open"),
-        ([finished(12), capped(15), {"absent": "not installed"}], "open"),
-        ([], "not measured"),
+        ([curve((2.1, 9e-4)), curve((3,))], "met"),
+        ([curve((1.9, 9e-4)), curve((3,))], "missed"),
+        ([curve((2.1, 9e-4)), curve((1.5,))], "open"),
+        ([curve((1, 2e-3))], "open"),
+        ([{"absent": "not installed"}], "not measured"),
     ],
 )
-def test_five_times_the_libraries(peers, expected):
-    solvers = {"fem-epi": finished(2), **dict(zip(["dolfinx", "py-pde", "cvode"], peers, strict=False))}
-    assert status("front-250k: stepping 5×", {"front-250k": solvers | {"rkc": finished(3)}}) == expected
+def test_a_race_at_equal_error(peers, expected):
+    solvers = {"fem-epi": curve((4, 1e-4), (1, 1e-2)), **dict(zip(["rkc", "rk4"], peers, strict=False))}
+    assert status("cube-100k", solvers) == expected
 
 
-@pytest.mark.parametrize(("error", "expected"), [(5e-4, "met"), (2e-3, "open")])
-def test_we_only_win_if_accurate(error, expected):
-    solvers = {"fem-epi": finished(2, error), "rkc": finished(6)}
-    assert status("stiff-250k: stepping 3×", {"stiff-250k": solvers}) == expected
-
-
-@pytest.mark.parametrize(("problem", "expected"), [("lombardy", "met"), ("front-25k", "open")])
-def test_a_peer_is_only_excused_where_it_cannot_solve(problem, expected):
-    solvers = {name: finished(3) for name in PEERS if name != "py-pde"} | {"fem-epi": finished(2)}
-    assert status(f"{problem}: whole", {problem: solvers}) == expected
-
-
-@pytest.mark.parametrize(("command", "expected"), [(2.9, "met"), (3.1, "missed")])
-def test_within_one_and_a_half_times_of_the_quickest_command(command, expected):
-    solvers = {name: finished(1) for name in PEERS} | {"py-pde": {"command": 5, "capped": True}}
-    solvers["fem-epi"] = finished(0.1) | {"command": command}
-    assert status("stiff-25k: whole", {"stiff-25k": solvers}) == expected
+def test_we_only_win_if_accurate_and_against_a_confirmed_reference():
+    peer = {"rkc": curve((9, 9e-4))}
+    assert status("cube-100k", peer | {"fem-epi": curve((1, 2e-3))}) == "not measured"
+    assert status("cube-100k", peer | {"fem-epi": curve((1, 5e-4))}, cross_check=5e-4) == "open"
 
 
 @pytest.mark.parametrize(
     ("name", "start", "row", "expected"),
     [
-        ("report", "`report`", {"ours": 9, "yardstick": 5}, "met"),
+        ("report", "`report`", {"ours": 9, "yardstick": 5, "release": 8}, "met"),
         ("report", "`report`", {"ours": 11, "yardstick": 5}, "missed"),
         ("report", "`report`", {"failed": "exit status 2"}, "not measured"),
         ("output", "The demo's output", {"ours": 151}, "missed"),
@@ -76,31 +70,22 @@ def test_a_command_against_its_limit(name, start, row, expected):
     assert status(start, extras={"commands": {name: row}}) == expected
 
 
-@pytest.mark.parametrize(("cross_check", "expected"), [(1e-6, "met"), (5e-4, "open")])
-def test_our_error_only_counts_against_a_confirmed_reference(cross_check, expected):
-    entry = {"solvers": {"fem-epi": finished(2)}, "cross_check": cross_check}
-    assert verdicts({"problems": {"lombardy": entry}, "extras": {}})[0].status == expected
-
-
-def test_nothing_is_met_without_measurements():
-    results = {"problems": {}, "extras": {"million": {"failed": "out of memory"}}}
+def test_nothing_is_met_without_measurements_and_a_failure_is_shown():
+    machine = {"cores": 2, "processor": "any"}
+    results = {"machine": machine, "problems": {}, "extras": {"million": {"failed": "out of memory"}}}
     assert {verdict.status for verdict in verdicts(results)} == {"not measured"}
+    assert "million FAILED: out of memory" in markdown(results)
 
 
-def test_a_peer_is_stopped_late_enough_to_settle_its_target():
-    large, small = (cap_for(Problem(n), PEERS["py-pde"], finished(6)) for n in ("front-250k", "front-25k"))
-    assert large.seconds > 5 * 6
-    assert small.seconds > 7
-    assert (large.from_start, small.from_start) == (False, True)
+def test_a_peer_is_only_stopped_once_it_is_behind_at_every_error():
+    assert cap_for(curve((4, 1e-3), (10, 1e-4))) > 10
 
 
-def test_a_stopped_repeat_is_never_the_best():
-    rows = [finished(6) | {"command": 9}, finished(7), capped(5)]
-    assert best_of(rows) == finished(6) | {"command": 8}
-
-
-def test_bounds_and_large_errors_are_marked():
-    row = {"solver": "peer", "settings": {}, "memory": 1e8, "threads": 1, "stepping_cpu": 1}
-    assert cells(row | capped(15), finished(2))[1:4] == ["> 15", "> 7.50", "> 16"]
-    assert "too large" in cells(row | finished(15, error=1.1e-3))[4]
-    assert "too large" not in cells(row | finished(15))[4]
+def test_bounds_and_losses_are_marked():
+    assert [
+        ratio((seconds, bound), (2, False)) for seconds, bound in ((3, True), (1, False), (3, False))
+    ] == [
+        "> 1.50",
+        "**0.50**",
+        "1.50",
+    ]
