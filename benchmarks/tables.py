@@ -10,7 +10,8 @@ from benchmarks.targets import Results, extra_rows, verdicts
 
 def markdown(results: Results) -> str:
     machine, problems = results["machine"], results["problems"]
-    lines = [f"Measured in one run on {machine['cores']} cores of an {machine['processor']}.", ""]
+    where = f"{machine['processor']}; cores: {machine['cores']}; load at the start: {machine['load']:.1f}"
+    lines = [f"All from one run ({where}).", ""]
     if problems:
         lines += [*_stepping(problems), "", *_commands(problems), ""]
     judged = [verdict for verdict in verdicts(results) if verdict.measured]

@@ -71,7 +71,7 @@ def test_a_command_against_its_limit(name, start, row, expected):
 
 
 def test_nothing_is_met_without_measurements_and_a_failure_is_shown():
-    machine = {"cores": 2, "processor": "any"}
+    machine = {"cores": 2, "processor": "any", "load": 0}
     results = {"machine": machine, "problems": {}, "extras": {"million": {"failed": "out of memory"}}}
     assert {verdict.status for verdict in verdicts(results)} == {"not measured"}
     assert "million FAILED: out of memory" in markdown(results)
