@@ -16,6 +16,7 @@ from fem_epi.fitting.bands import Bands, Predictions
 from fem_epi.fitting.basic_number import FittedNumber
 from fem_epi.fitting.curvature import curvature_at
 from fem_epi.fitting.doubts import doubts, few_rows, lopsided, rivals
+from fem_epi.fitting.forecast import forecast
 from fem_epi.fitting.futures import futures_of
 from fem_epi.fitting.noise import POISSON
 from fem_epi.fitting.problem import Problem
@@ -49,7 +50,13 @@ class Findings:
         self._method, self.better = "curvature", list[Estimate]()
         self._draws: Draws | None = None
         self._backtest: tuple[Rows, list[Forecast]] | None = None
-        self._entries: dict[str, Any] = {"R0": None, "drift": {}, "posterior": None, "backtest": None}
+        self._entries: dict[str, Any] = {
+            "R0": None,
+            "drift": {},
+            "offsets": {},
+            "posterior": None,
+            "backtest": None,
+        }
 
     def add_intervals(self, profile: bool) -> None:
         """Along a curved ridge the curvature misleads, so profiles are followed wherever they cost little."""
@@ -148,8 +155,9 @@ class Findings:
         if not fitted.all():
             problem.solves.stage = "forecast"
             try:
-                bands, self._entries["drift"] = predictions.forecast(rows[~fitted])
-                columns[:3, ~fitted] = list(vars(bands).values())
+                outlook = forecast(predictions, rows[~fitted])
+                self._entries |= {"drift": outlook.drift, "offsets": outlook.offsets}
+                columns[:3, ~fitted] = list(vars(outlook.bands).values())
             except SolverError as error:
                 self._warnings.append(f"There is no forecast, since too many of its runs fail: {error}")
         regions = list(problem.case.mesh.regions) if problem.case.mesh else []

@@ -5,6 +5,7 @@ A `level` is the logarithm of a noise's own parameter: the negative binomial's s
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -240,6 +241,12 @@ class Link:
         """Puts the knee at `share` times the mean of each series."""
         sizes = np.bincount(rows.series, np.abs(rows.value)) / np.maximum(np.bincount(rows.series), 1)
         self._knee = share * np.where(sizes > 0, sizes, 1.0)[rows.series]
+
+    def __getitem__(self, rows: Indices) -> "Link":
+        """The link of some of the rows."""
+        part = copy(self)
+        part._knee = self._knee[rows]
+        return part
 
     def __call__(self, means: Floats) -> Floats:
         return np.arcsinh(means / self._knee)

@@ -289,7 +289,7 @@ def test_the_summary_does_not_flatter_and_the_worst_district_comes_first(tmp_pat
     flat = np.sum((seen - seen.mean(axis=1, keepdims=True)) ** 2)
     assert found.skill == pytest.approx(1 - np.sum((seen - model) ** 2) / flat, abs=5e-3)
     assert "In 1 of 3 curves the flat mean is closer" in words.quality(found.summary)
-    assert figures.curves_of(found)[0][0].startswith("Bad")
+    assert figures.curves_of(found)[0].name == "Bad"
     assert summed_districts(found.curves).rows.value == pytest.approx(seen.sum(axis=0))
 
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,20 +16,27 @@ from fem_epi.arrays import Floats, Indices
 from fem_epi.fitting.priors import Z95
 from fem_epi.fitting.result import Curves, Fit, r_squared
 from fem_epi.fitting.rows import WHOLE
-from fem_epi.presentation.figures.drawing import plain_numbers, text
+from fem_epi.presentation.figures.drawing import formula, plain_numbers, text
 from fem_epi.presentation.fit.whole import summed_districts
 from fem_epi.presentation.style import COLOURS, GREY, styled_figure
 
-MOST_PANELS = 24  # in one figure
+MOST_PANELS = 15  # in one figure
 _WIDTH = 9.6  # inches
 _FIT, _FORECAST = COLOURS[:2]
+_MANY_POINTS = 1000
 _HIGHEST = 3.0  # times the largest value or mean; a forecast's band is cut off there
 
-Curve = tuple[str, Indices]  # its title and rows
+
+class Curve(NamedTuple):
+    """The rows of one series in one district, with their name and their R²."""
+
+    name: str
+    rows: Indices
+    score: float | None
 
 
 def curves_of(fit: Fit) -> list[Curve]:
-    """Those of the whole domain, and then the districts from the worst fitted to the best."""
+    """Returns the curves of the whole domain, and then the districts from the worst fitted to the best."""
     rows, found = fit.curves.rows, []
     scores = {(each["series"], each["region"] or ""): each["r_squared"] for each in fit.summary["curves"]}
     for (series, region), own in rows.curves().items():
@@ -37,8 +44,15 @@ def curves_of(fit: Fit) -> list[Curve]:
         title = ", ".join(filter(None, [place, name if len(rows.all_series) > 1 or not place else ""]))
         score = scores.get((name, place))
         rank = -math.inf if region == WHOLE else math.inf if score is None else score
-        found.append((rank, _scored(title, score), own))
-    return [(title, own) for _, title, own in sorted(found, key=lambda each: each[0])]
+        found.append((rank, Curve(title, own, score)))
+    return [curve for _, curve in sorted(found, key=lambda each: each[0])]
+
+
+def _leading(fit: Fit, curves: list[Curve], count: int) -> list[Curve]:
+    """Chooses `count` curves in their order: the first ones, and then those with the most reports."""
+    first = count - count // 2
+    sizes = np.array([np.nansum(np.abs(fit.curves.rows.value[curve.rows])) for curve in curves[first:]])
+    return [*curves[:first], *(curves[first + at] for at in np.sort(np.argsort(-sizes)[: count // 2]))]
 
 
 def _scored(title: str, score: float | None) -> str:
@@ -60,11 +74,11 @@ def _panels(count: int, height: float, columns: int = 3) -> Iterator[tuple[Figur
 
 
 @contextmanager
-def data_figure(fit: Fit, curves: list[Curve], lead: bool = False) -> Iterator[Figure]:
-    """A panel for each curve. With `lead`, the sum over the districts of each series comes first."""
-    shown = [(title, fit.curves, own) for title, own in curves]
-    if lead:
-        shown = [*_sums(fit), *shown]
+def data_figure(fit: Fit, curves: list[Curve]) -> Iterator[Figure]:
+    """The sum over the districts of each series, and then as many `curves` as there is room for."""
+    shown = list(_sums(fit))[: MOST_PANELS // 2]
+    for name, own, score in _leading(fit, curves, MOST_PANELS - len(shown)):
+        shown.append((_scored(name, score), fit.curves, own))
     with _panels(len(shown), 4.0 if len(shown) == 1 else 2.3) as (figure, panels):
         entries: dict[str, Any] = {}
         for axes, (title, source, own) in zip(panels, shown, strict=True):
@@ -86,7 +100,7 @@ def _sums(fit: Fit) -> Iterator[tuple[str, Curves, Indices]]:
 
 def _draw_curve(axes: Axes, fit: Fit, own: Indices) -> dict[str, Any]:
     curves, bands = fit.curves, fit.curves.bands
-    times, fitted, scale = _times(fit, own), curves.fitted[own], _to_usual_period(fit, own)
+    times, fitted, scale = _times(fit, own), curves.fitted[own], to_usual_period(fit, own)
     value, middle, low, high = (
         v[own] * scale for v in (curves.rows.value, bands.middle, bands.low, bands.high)
     )
@@ -115,7 +129,7 @@ def _draw_curve(axes: Axes, fit: Fit, own: Indices) -> dict[str, Any]:
     return entries
 
 
-def _to_usual_period(fit: Fit, own: Indices) -> Floats:
+def to_usual_period(fit: Fit, own: Indices) -> Floats:
     """A sum over a shorter or longer period is drawn at its rate for the usual one."""
     rows = fit.curves.rows
     if not rows.all_series[rows.series[own[0]]].adds_up:
@@ -143,9 +157,15 @@ def _time_axis(axes: Axes, fit: Fit) -> None:
 def residual_figure(fit: Fit, curves: list[Curve]) -> Iterator[Figure]:
     with _panels(2, 2.9) as (figure, (by_time, by_size)):
         residuals, means = fit.curves.residuals, fit.curves.bands.middle
-        for _, own in curves:
-            by_time.plot(_times(fit, own), residuals[own], ".-", color=_FIT, alpha=0.6, linewidth=0.6)
-        by_size.plot(means, residuals, ".", color=_FIT, alpha=0.6)
+        # One line, which is broken after each curve, is far quicker to draw than many.
+        rows = np.concatenate([[*curve.rows, curve.rows[-1]] for curve in curves])
+        broken = residuals[rows]
+        broken[np.cumsum([len(curve.rows) + 1 for curve in curves]) - 1] = np.nan
+        many = len(rows) > _MANY_POINTS
+        style: dict[str, Any] = {"color": _FIT, "alpha": 0.6}
+        style |= {"alpha": 0.3, "ms": 2, "rasterized": True} if many else {}
+        by_time.plot(_times(fit, rows), broken, ".-", linewidth=0.15 if many else 0.6, **style)
+        by_size.plot(means, residuals, ".", **style)
         by_size.set_xlabel("fitted value", labelpad=1)
         if (means[fit.curves.fitted] > 0).all():
             by_size.set_xscale("log")
@@ -172,7 +192,7 @@ def profile_figure(profiles: list[tuple[str, dict[str, Any]]]) -> Iterator[Figur
             axes.plot(values, drops, ".", color=_FIT)
             axes.axhline(Z95**2 / 2, color=GREY, linestyle="--", linewidth=1)
             axes.set(ylim=(min(drops.min(), 0) - 0.1, 3), xscale="log" if logarithmic else "linear")
-            axes.set_title(text(name, 30), loc="left", fontsize=10)
+            axes.set_title(formula(name, 30), loc="left", fontsize=10)
             if not logarithmic:
                 axes.locator_params(nbins=4)
         yield figure

@@ -6,10 +6,9 @@ from typing import Any
 
 from fem_epi.fitting.folder import PAGE, PICTURE
 from fem_epi.fitting.result import Fit
-from fem_epi.presentation.fit import figures, words
-from fem_epi.presentation.fit.whole import summed_districts
+from fem_epi.presentation.fit import figures, sketches, words
 from fem_epi.presentation.pages import render_page
-from fem_epi.presentation.style import CREATOR, rendered
+from fem_epi.presentation.style import COLOURS, CREATOR, rendered
 
 _HERE = Path(__file__).parent
 _DPI = 130
@@ -19,12 +18,9 @@ def presented_files(fit: Fit) -> dict[str, bytes]:
     summary, curves = fit.summary, figures.curves_of(fit)
     images: dict[str, list[bytes]] = {"data": [], "residuals": [], "profiles": []}
     picture = io.BytesIO()
-    lead = figures.MOST_PANELS - min(len(summed_districts(fit.curves).rows.curves()), figures.MOST_PANELS - 1)
-    for part in [curves[:lead], *_in_parts(curves[lead:])]:
-        with figures.data_figure(fit, part, lead=not images["data"]) as figure:
-            if not images["data"]:
-                figure.savefig(picture, format="png", dpi=_DPI, metadata={"Software": CREATOR})
-            images["data"].append(rendered(figure, "svg"))
+    with figures.data_figure(fit, curves) as figure:
+        figure.savefig(picture, format="png", dpi=_DPI, metadata={"Software": CREATOR})
+        images["data"].append(rendered(figure, "svg"))
     with figures.residual_figure(fit, curves) as figure:
         images["residuals"].append(rendered(figure, "svg"))
     entries = [
@@ -34,8 +30,12 @@ def presented_files(fit: Fit) -> dict[str, bytes]:
     for part in _in_parts([(name, entry) for name, entry in entries if "profile" in entry]):
         with figures.profile_figure(part) as figure:
             images["profiles"].append(rendered(figure, "svg"))
-    page = render_page(_HERE / "fit.html", {"fit": fit, "summary": summary, "words": words, "images": images})
-    return {PAGE: page, PICTURE: picture.getvalue()}
+    context = {"fit": fit, "summary": summary, "words": words, "images": images, "colour": COLOURS[0]}
+    context["sketches"] = [
+        sketches.sketch(fit, curve) for curve in curves if len(curves) > figures.MOST_PANELS // 2
+    ]
+    context["box"] = sketches.WIDTH, sketches.HEIGHT
+    return {PAGE: render_page(_HERE / "fit.html", context), PICTURE: picture.getvalue()}
 
 
 def _in_parts(panels: list[Any]) -> list[list[Any]]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fem_epi.fitting.result import Fit
+from fem_epi.words import listed
 
 Summary = Mapping[str, Any]
 TextTable = tuple[list[str], list[list[str]]]  # the header, and the rows
@@ -14,6 +15,12 @@ def figure(value: float | None, digits: int = 4) -> str:
     if value is None or math.isinf(value):
         return "-" if value is None else f"{value}"
     return f"{value:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def title(fit: Fit) -> str:
+    groups, named = fit.case.groups, fit.case.title != "custom"
+    names = [*groups.compartments, *groups.shared] if groups else fit.case.compartments
+    return fit.case.title if named else f"A model of {listed(names, 8, ' and ')}"
 
 
 def moment(fit: Fit, t: float) -> str:
@@ -77,21 +84,25 @@ def remarks(fit: Fit) -> list[str]:
 def _forecast(fit: Fit) -> str:
     rows, drift = fit.curves.rows, fit.summary["drift"]
     last = rows.end[fit.curves.fitted].max()
-    opening = f"After {moment(fit, last)} the bands are a forecast"
-    if not drift:
-        return f"{opening}. No fitted rate has steps to show how it drifts, so they assume that none does."
-    span = rows.end.max() - last
-    factors = [
-        f"{name} by a factor of {math.exp(math.sqrt(each * span)):.2g}" for name, each in drift.items()
-    ]
-    return f"{opening}, in which rates drift as their steps did: by its end, typically {', '.join(factors)}."
+    text, span = f"After {moment(fit, last)} the bands are a forecast", rows.end.max() - last
+    if drift:
+        factors = (
+            f"{name} by a factor of {math.exp(math.sqrt(each * span)):.3g}" for name, each in drift.items()
+        )
+        text += f", in which rates drift as their steps did: by its end, typically {', '.join(factors)}."
+    else:
+        text += ". No fitted rate has steps to show how it drifts, so they assume that none does."
+    if fit.summary["offsets"]:
+        text += " Residuals come in runs, so each curve starts near its last reports."
+    return text
 
 
 def backtest_caption(fit: Fit) -> str:
     origins = fit.summary["backtest"]["origins"]
     return (
         f"Backtest: {len(origins)} refits from {moment(fit, origins[0])} to {moment(fit, origins[-1])}. Mean "
-        "absolute errors of their forecasts, of repeating the last period, and of continuing its trend:"
+        "absolute errors of their forecasts, of repeating the last period, and of continuing its trend; then "
+        "weighted interval scores (WIS), which also judge the bands. Lower is better."
     )
 
 
@@ -102,9 +113,10 @@ def backtest(summary: Summary) -> TextTable:
             score["series"],
             f"{score['ahead'] * entry['period']:g}",
             str(score["forecasts"]),
-            *(figure(score[name], 4) for name in ("model", "last_again", "trend")),
+            *(figure(score[name], 4) for name in ("model", "last_again", "trend", "wis", "wis_last_again")),
             f"{score['coverage']:.0%}",
         ]
         for score in entry["scores"]
     ]
-    return ["series", "time ahead", "forecasts", "model", "last again", "trend", "inside the 95% band"], rows
+    errors = ["model", "last again", "trend", "WIS", "last again's"]
+    return ["series", "time ahead", "forecasts", *errors, "in the 95% band"], rows
