@@ -25,7 +25,6 @@ FAILURES = (ArithmeticError, np.linalg.LinAlgError, InputError)  # a trial may l
 FIRST_STEP, SHORTEST = 0.01, 1e-7
 _SHARPEST = 0.3  # radians, by which the tangent may turn in one step
 _CORNER = 1e-4  # the length of the step that leaves a corner
-_TOLERANCE = 1e-9
 _STALE = 1e-3
 _NUDGE = 1e-7  # for a derivative by a parameter
 
@@ -54,6 +53,7 @@ class Curve(ABC):
     """Equations in the unknowns x, of which the last `axes` are parameters."""
 
     axes = 1
+    tolerance = 1e-9  # of a last Newton step, which leaves an error a thousand times smaller
     weights: Floats | float = 1.0  # of each unknown in a length
     longest = 0.08  # step
 
@@ -102,7 +102,7 @@ class Curve(ABC):
                 solver,
                 guess,
                 scale=lambda _: sizes,
-                tolerance=_TOLERANCE,
+                tolerance=self.tolerance,
                 most_steps=10,
                 damped=False,
             )

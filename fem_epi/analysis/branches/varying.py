@@ -5,6 +5,7 @@ systems, which stay regular at a fold and hold the couplings, and gives Arnoldi 
 Those locate the bifurcations. The verdict at each swept value is that of `stability`, which looks everywhere.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, factorized, gmres
 
-from fem_epi.analysis.branches.curves import Bordered, Lost, Solve, Step, dense
+from fem_epi.analysis.branches.curves import FAILURES, Bordered, Lost, Solve, Step, dense
 from fem_epi.analysis.branches.family import Family
 from fem_epi.analysis.branches.normal_form import History, Oscillator
 from fem_epi.analysis.branches.records import End, Point
@@ -57,6 +58,7 @@ class Varying(Steady):
             self.gathered(np.broadcast_to(self.mass[:, None], state.shape)), np.ones(self.axes)
         ]
         self.pace, self.thorough = family.problem(places).pace(state), family.delayed
+        self.tolerance = 1e-9 if state.size < _REFACTORED else 1e-6
         self._shift, self._count = _SHIFT * self.pace, _FEWEST
         # People who start in an absent compartment count in the totals, if those hold with infection too.
         whole, own = typical.conserved().rows, typical.conserved(self._columns.tolist()).rows
@@ -103,6 +105,12 @@ class Varying(Steady):
             self._factors = x.tobytes(), solver(near - near.diagonal_operator(self._shift))
         return self._factors[1]
 
+    def step_at(self, x: Floats, heading: Floats) -> Step:
+        if len(x) > _DENSE:
+            with suppress(*FAILURES):
+                self._inverse(x, exact=True)  # the eigenvalues will need these factors anyway
+        return super().step_at(x, heading)
+
     def linearised(self, x: Floats) -> Bordered:
         jacobian, column = self._jacobians(x.tobytes()), self.by_parameter(x)
 
@@ -126,7 +134,8 @@ class Varying(Steady):
 
             whole = LinearOperator((len(x), len(x)), applied, dtype=float)
             return lambda load: (
-                units * gmres(whole, rough(load), rtol=1e-7, atol=1e-13, restart=80, maxiter=2)[0]
+                units
+                * gmres(whole, rough(load), rtol=_tolerance(len(x)), atol=1e-12, restart=80, maxiter=2)[0]
             )
 
         return with_row
@@ -228,6 +237,11 @@ class Varying(Steady):
         return Oscillator(x[: -self.axes], rates, solving, lambda _, vector: vector, False)
 
 
+def _tolerance(size: int) -> float:
+    """Newton's method mends a rough step, and the eigenvalue nearest to 0 converges long before the last."""
+    return 1e-8 if size < _REFACTORED else 1e-4
+
+
 def _nearest(inverse: Solve, size: int, count: int, shift: float, vectors: bool) -> tuple[Rates, Any]:
     """Returns the `count` eigenvalues nearest to the `shift` of a solver, and their vectors if asked."""
     operator, start = (
@@ -239,7 +253,7 @@ def _nearest(inverse: Solve, size: int, count: int, shift: float, vectors: bool)
             operator,
             min(count, size - 2),
             v0=inverse(start),
-            tol=1e-8,
+            tol=_tolerance(size),
             maxiter=60,
             return_eigenvectors=vectors,
         )

@@ -209,6 +209,8 @@ class Walk:
             rates = self.spectra(x).get(block, ())
             return rates[index] if index < len(rates) else complex(-pace)
 
+        if abs(rate(first.x).real - rate(second.x).real) < 100 * _ZERO * pace:  # a neutral one, and rounding
+            return None
         share, x = self.track.located(first, second, lambda x: rate(x).real - _ZERO * pace)
         if abs((nearest := self.marks[np.abs(self.marks - x[-1]).argmin()]) - x[-1]) < 1e-9:
             x = np.append(x[:-1], nearest)  # so that a fold on a mark has one point there

@@ -42,6 +42,12 @@ def follow_in_space(path: Path, explorer: Explorer) -> Iterator[str]:
         return
     values, searches, whole = sorted(set(path.axis.values)), 0, True
     first = [values[len(values) // 2], values[0], values[-1]]
+    infected = explorer.family.typical.infected
+    endemic = (each.kind == "endemic" for value in first for each in path.at(value).equilibria)
+    if infected and not explorer.everything and not any(endemic):
+        yield "No endemic state was found at the ends or the middle, so only R0 = 1 was looked for."
+        _round_off(path, values)
+        return
     for value in dict.fromkeys([*first, *values]):
         if value in first or (
             searches < _MOST_SEARCHES and not any(each.stable for each in _at(explorer, value))
@@ -54,7 +60,6 @@ def follow_in_space(path: Path, explorer: Explorer) -> Iterator[str]:
     explorer.switch()
     if not whole:
         yield f"{_LEFT_OUT} They come from a search at each value, and give no thresholds."
-    infected = explorer.family.typical.infected
     for value in values if whole else ():
         states = [
             each.state for each in _at(explorer, value) if not infected or each.state[:, infected].any()
