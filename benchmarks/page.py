@@ -31,8 +31,8 @@ def draw(results: Results, path: Path) -> None:
         for index, (name, entry) in enumerate(problems.items(), 1):
             axes = figure.add_subplot(rows, columns, index, xscale="log", yscale="log")
             axes.set(title=f"{name}, {entry['nodes']:,} nodes", xlabel="error", ylabel="stepping, s")
-            for error in ERRORS:
-                axes.axvline(error, color=GREY, linewidth=0.4)
+            axes.update_datalim([(error, 1) for error in ERRORS], updatey=False)
+            axes.grid(axis="x", linewidth=0.4)
             for solver, row in entry["solvers"].items():
                 if row.get("points"):
                     legend[solver] = _curve(axes, row["points"], _COLOURS[solver])
@@ -42,7 +42,7 @@ def draw(results: Results, path: Path) -> None:
             axes.xaxis.set_minor_formatter(NullFormatter())
         legend["our default; a peer's tuned settings"] = axes.plot([], [], "*", color=GREY, markersize=11)[0]
         legend["stopped here"] = axes.plot([], [], ":", color=GREY)[0]
-        figure.legend(legend.values(), legend, loc="outside upper center", ncols=6)
+        figure.legend(legend.values(), legend, loc="outside upper center", ncols=2 * columns)
         figure.savefig(path, dpi=110)
 
 
@@ -50,7 +50,8 @@ def _curve(axes: Any, points: list[dict[str, Any]], colour: str) -> Any:
     finished = sorted((max(each["error"], _FLOOR), each["stepping"]) for each in points if "error" in each)
     for point in points:
         if "error" not in point:
-            axes.axhline(point["stepping"], color=colour, linestyle=":", linewidth=1.2)
+            dots = 2 * COLOURS.index(colour), (1.2, 6)  # out of step, since peers stop at the same time
+            axes.axhline(point["stepping"], color=colour, linestyle=dots)
         elif point.get("default"):
             axes.plot(max(point["error"], _FLOOR), point["stepping"], "*", color=colour, markersize=13)
     errors, seconds = [error for error, _ in finished], [time for _, time in finished]
