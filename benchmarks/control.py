@@ -97,9 +97,11 @@ def on_the_demo() -> None:
     case = fem_epi.load_case(DEMO, {"model.flows": flows, "parameters.v": 0.002, "control": control})
     problem = Problem(case)
     solver: Any = Adjoint(problem)
-    while (solved := solver.solve(problem.start)) is None:
+    while True:
+        solved, solve = timed(partial(solver.solve, problem.start))
+        if solved is not None:
+            break
         solver = solver.finer()
-    solved, solve = timed(lambda: solver.solve(problem.start))
     sweep = timed(partial(solved.gradient, np.ones(1)))[1]
     stepper = Solver(case, [case.require_time().end])
     run = min(timed(lambda: stepper.solve({}))[1] for _ in range(2))
@@ -108,9 +110,9 @@ def on_the_demo() -> None:
     print(f"the same in solves by the compiled stepper of `run`: {(solve + sweep) / run:.0f}", flush=True)
     scale = float(solved.outputs[0])
     del solved
-    # Two iterations, by which time L-BFGS-B has all its arrays.
+    # One iteration, for the arrays of L-BFGS-B.
     _Round(solver, lambda found: (found[0] / scale, np.ones(1) / scale), 0.0, lambda _: None).run(
-        problem.start, 2
+        problem.start, 1
     )
     print(f"memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB; target 2,000")
 
