@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem_epi.fitting import futures
 from fem_epi.fitting.result import Fit
 from fem_epi.fitting.rows import Rows
@@ -54,13 +56,28 @@ def _fitted(fit: Fit) -> bytes:
     curves, bands = fit.curves, fit.curves.bands
     part = ["fit" if fitted else "forecast" for fitted in curves.fitted]
     values = {"observed": curves.rows.value, "fitted": bands.middle, "low": bands.low, "high": bands.high}
-    return _of_rows(fit, curves.rows, values | {"residual": curves.residuals, "part": part})
+    more: dict[str, Any] = {"residual": curves.residuals, "part": part}
+    if (rows := curves.rows).ranged.any():  # a suppressed count has no value, but a range
+        values["observed"] = np.where(rows.ranged, np.nan, rows.value)
+        more |= {"observed_low": rows.low, "observed_high": rows.high}
+    return _of_rows(fit, rows, values | more)
 
 
 def _backtest(fit: Fit) -> bytes:
     assert fit.backtest is not None
     rows, forecasts = fit.backtest
-    names = ("origin", "ahead", "observed", "model", "low", "high", "last_again", "trend")
+    names = (
+        "origin",
+        "ahead",
+        "observed",
+        "model",
+        "low",
+        "high",
+        "last_again",
+        "trend",
+        "wis",
+        "wis_last_again",
+    )
     columns = {name: [getattr(each, name) for each in forecasts] for name in names}
     return _of_rows(fit, rows[[each.row for each in forecasts]], columns)
 

@@ -12,7 +12,8 @@ import numpy as np
 from fem_epi.arrays import Floats
 from fem_epi.errors import InputError
 from fem_epi.files import read_text
-from fem_epi.fitting.bands import Predictions, _Drift
+from fem_epi.fitting.bands import Predictions
+from fem_epi.fitting.drift import Drift
 from fem_epi.fitting.rows import Rows
 from fem_epi.model.expressions import words_in
 from fem_epi.strict_json import dumps, plain
@@ -63,11 +64,11 @@ def futures_of(predictions: Predictions, ahead: Rows) -> Futures:
     count = _DRAWS_OF_FEW if len(unknowns) <= _FEW_UNKNOWNS else _DRAWS_OF_MANY
     rewritten, draws, end = (
         unknowns.parameters,
-        list(map(unknowns.constants, predictions._points(count))),
+        list(map(unknowns.constants, predictions.points(count))),
         None,
     )
     if len(ahead):
-        drift = _Drift(problem, predictions.best, ahead)
+        drift = Drift(problem, predictions.best, ahead.end)
         draws = [
             draw | path for draw, path in zip(draws, drift.paths(count, predictions.random), strict=True)
         ]
