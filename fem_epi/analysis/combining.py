@@ -9,7 +9,7 @@ from fem_epi.analysis.problem.problem import Problem
 from fem_epi.analysis.problem.switches import is_real_switch, switches
 from fem_epi.analysis.problem.tallies import on_tallies, with_tallies
 from fem_epi.analysis.remarks import Remark, Why
-from fem_epi.analysis.results import Equilibrium, Periodic, SpatialAnalysis, Stability
+from fem_epi.analysis.results import DyingOut, Equilibrium, Periodic, SpatialAnalysis, Stability
 from fem_epi.analysis.speed.results import Speed
 from fem_epi.model.expressions import names_in
 
@@ -17,7 +17,11 @@ _ROUNDING = 1e-8  # of an R0 found by iteration
 
 
 def combine(
-    problem: Problem, survey: Survey, periodic: Periodic | None, front: Speed | Remark | None
+    problem: Problem,
+    survey: Survey,
+    periodic: Periodic | None,
+    front: Speed | Remark | None,
+    branching: DyingOut,
 ) -> Stability:
     """Returns the result without its summary. `front` is the speed, or the reason why there is none."""
     case, found = problem.typed, survey.reproduction
@@ -54,6 +58,8 @@ def combine(
         periodic=periodic,
         front=front if isinstance(front, Speed) else None,
         R0_start=found.start,
+        groups=found.groups,
+        branching=branching,
     )
     if not survey.in_space or case.sites is None:
         return result

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_epi.analysis.remarks import Remark, Remarks
-from fem_epi.analysis.results import Equilibrium, Formula, Piece, Verdict
+from fem_epi.analysis.results import Equilibrium, Formula, GroupPart, Piece, Verdict
 from fem_epi.arrays import Floats
 
 
@@ -52,6 +52,7 @@ class Reproduction:
     formula: Formula | None = None
     elasticities: dict[str, float] = field(default_factory=dict)
     of_modes: Floats = field(default_factory=lambda: np.zeros(0))
+    groups: dict[str, GroupPart] = field(default_factory=dict)
     maps: dict[str, Floats] = field(default_factory=dict)
 
 

@@ -147,6 +147,14 @@ class Why(Enum):
     NO_DERIVATIVE = "The reactions have no finite derivative here, so the Jacobian is taken just beside it."
     DIRECTIONS_TRIED = "A disturbance died out in each of {count} directions tried, which is no proof."
     NO_INVASION_NUMBERS = "The invasion numbers could not be computed: {error}"
+    # Why there is no chance of dying out
+    NO_CHANCE = "The chance of dying out is not given: {cause}."
+    NO_CASES = "The chance of dying out is not given: [initial] has no cases."
+    NO_HEAD_COUNTS = (
+        "The chance of dying out needs head counts, but [initial] adds up to {cases:.3g} cases among "
+        "{people:.3g} people."
+    )
+    NOT_FEW = "The chance of dying out is not given: the first cases are over a tenth of the people."
     # Seasons
     OVER_SEASONS = "Over the seasons: {remark}"
     NO_PERIODIC_R0 = "There is no periodic R0: {error}"

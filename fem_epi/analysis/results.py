@@ -1,7 +1,7 @@
 """What `stability` returns."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -213,6 +213,31 @@ class SpatialAnalysis:
         return found
 
 
+class DyingOut(NamedTuple):
+    """The `chance` that the start's `cases` cause no large outbreak, or the `reason` why there is none.
+
+    `by_site` has the chance for one new case at each site.
+    """
+
+    chance: float | None = None
+    cases: float = 0.0
+    by_site: Floats | None = None
+    reason: Remark | None = None
+
+
+@dataclass(frozen=True)
+class GroupPart:
+    """One group's share in R0.
+
+    Attributes:
+        part: the % by which R0 falls if the group's new infections fall by 1%. The parts add up to 1.
+        cases: the group's share of the new cases in each generation.
+    """
+
+    part: float
+    cases: float
+
+
 def leading(R0: float | None, start: float | None, periodic: Periodic | None) -> tuple[str, float | None]:
     """Returns the name and value of the reproduction number that a reader should see first.
 
@@ -238,6 +263,8 @@ class Stability:
         initial_R: in a closed model, the largest such number at the start, before the population has
             settled or evened out.
         R0_start: if R0 < 1, the number of the initial population, where that is not the disease-free state.
+        groups: with [groups], each one's part in R0.
+        branching: all that goes with `dying_out`.
         complete: True if `equilibria` is known to hold every constant one, False if it came from a search.
         at: the time at which the coefficients were taken; `frozen` if they vary in time.
         periodic: `period`, `R0` and `growth` if the coefficients repeat. All else is for frozen ones.
@@ -263,10 +290,17 @@ class Stability:
     periodic: Periodic | None = None
     front: Speed | None = None
     R0_start: float | None = None
+    groups: dict[str, GroupPart] = field(default_factory=dict)
+    branching: DyingOut = field(default=DyingOut(), repr=False)
     remarks: Remarks = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         vars(self)["notes"] = tuple(dict.fromkeys(map(str, self.remarks)))
+
+    @property
+    def dying_out(self) -> float | None:
+        """The chance that the cases of the start cause no large outbreak; None where it does not apply."""
+        return self.branching.chance
 
     @property
     def headline_name(self) -> str:

@@ -14,7 +14,8 @@ from fem_epi.analysis.periodic.grid import Orbit
 from fem_epi.analysis.periodic.period import find_period
 from fem_epi.analysis.problem.problem import Problem, pose
 from fem_epi.analysis.remarks import Remark, Why
-from fem_epi.analysis.results import Periodic, Stability, leading
+from fem_epi.analysis.reproduction.dying_out import dying_out
+from fem_epi.analysis.results import DyingOut, Periodic, Stability, leading
 from fem_epi.analysis.speed.results import NoSpeed, Speed
 from fem_epi.analysis.uniform import analysis as by_modes
 from fem_epi.analysis.uniform.populations import Domains
@@ -39,7 +40,7 @@ def stability(case: Case, k: int = 20, at: float = 0.0) -> Stability:
     """
     if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 1:
         raise InputError(f"k: the number of modes must be a whole number above 0, not {k!r}.")
-    return analyse(case.as_edited(), int(k), at, Domains(case.mesh))
+    return analyse(case.as_edited(), int(k), at, Domains(case.mesh), by_chance=True)
 
 
 def analyse(
@@ -49,12 +50,14 @@ def analyse(
     domains: Domains,
     explained: bool = True,
     known: Sequence[Floats] | None = None,
+    by_chance: bool = False,
 ) -> Stability:
     """Does the work of `stability`. With k = 0 and not `explained`, only what the verdicts need is computed.
 
     Args:
         domains: keeps the mesh's eigenvalues from one call to the next.
         known: endemic states by site, to be judged in place of a search in space.
+        by_chance: whether to find the chance of dying out.
     """
     if not isinstance(at, numbers.Real) or not 0 <= float(at) < math.inf:
         raise InputError(f"at: the time must be a finite number, 0 or more, not {at!r}.")
@@ -72,8 +75,9 @@ def analyse(
             f"the linearisation could not be analysed ({error}). Choose units that bring the rates and "
             "densities nearer to 1."
         ) from error
+    front = _front(problem, survey, periodic, orbit) if explained else None
     result = combine(
-        problem, survey, periodic, _front(problem, survey, periodic, orbit) if explained else None
+        problem, survey, periodic, front, _branching(problem, survey) if by_chance else DyingOut()
     )
     return replace(result, summary=summary(result, case))
 
@@ -136,6 +140,13 @@ def _over_seasons(
     from fem_epi.analysis.periodic.threshold import over_seasons
 
     return over_seasons(problem, period, survey, with_R0)
+
+
+def _branching(problem: Problem, survey: Survey) -> DyingOut:
+    if (free := survey.disease_free) is None or survey.reproduction.value is None:
+        return DyingOut(reason=Why.NO_CHANCE(cause="there is no R0"))
+    rest = np.tile(free.densities, (len(problem.start), 1)) if free.by_site is None else free.by_site
+    return dying_out(problem, rest, even=not survey.in_space)
 
 
 def _front(

@@ -23,6 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FILE.vtu", help="write the risk map and the steady states"
     )
+    parser.add_argument(
+        "--latex", type=Path, metavar="FILE.tex", help="write the system, R0 and the matrices in LaTeX"
+    )
 
 
 def add_time_argument(parser: argparse.ArgumentParser) -> None:
@@ -53,12 +56,18 @@ def execute(arguments: argparse.Namespace) -> None:
         if case.mesh is None:
             raise InputError(f"{arguments.case}: a well-mixed model has no map for -o. Add a [domain] table.")
         require_field_file(arguments.output, mesh_file(case))
+    if arguments.latex and arguments.latex.suffix.lower() != ".tex":
+        raise InputError(
+            f"--latex: {arguments.latex} must end in .tex, so that no other file is overwritten."
+        )
     with located(case_file(arguments.case)):
         result = stability(case, _MODES if arguments.k is None else arguments.k, arguments.at)
         overall = assess(case, result, arguments.at)
     if arguments.output and case.mesh is not None:
         fields = from_sites(case.mesh, _fields(case, result))
         write_fields(with_fields(case.mesh, fields), arguments.output, fields.on_nodes)
+    if arguments.latex:
+        _write_latex(case, result, arguments.latex)
     if arguments.json:
         print_json(stability_report(result) | {"global": overall, "warnings": case.warnings})
         return
@@ -70,6 +79,21 @@ def execute(arguments: argparse.Namespace) -> None:
         print_stability(case, result, overall, all_modes=arguments.k is not None)
     if arguments.output:
         print(f"\nWrote the risk map and the steady states to {arguments.output}.")
+        if result.branching.by_site is None:
+            print(f"It has no field dying_out. {result.branching.reason}")
+    if arguments.latex:
+        print(f"\nWrote {arguments.latex}; pdflatex compiles it.")
+
+
+def _write_latex(case: "Case", result: "Stability", path: Path) -> None:
+    from fem_epi.cli.stability_latex import latex_document
+    from fem_epi.errors import InputError
+    from fem_epi.files import write_atomically
+
+    try:
+        write_atomically(path, latex_document(case, result).encode("ascii"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from error
 
 
 def _fields(case: "Case", result: "Stability") -> dict[str, "Floats"]:
@@ -81,6 +105,8 @@ def _fields(case: "Case", result: "Stability") -> dict[str, "Floats"]:
     if result.R0 and not result.spatial:
         leading = [piece.index for piece in result.pieces if np.isclose(piece.R0 or 0, result.R0)]
         fields["risk"] = 1.0 * np.isin(pieces, leading or pieces)
+    if result.branching.by_site is not None:
+        fields["dying_out"] = result.branching.by_site
     for number, each in enumerate(result.equilibria, 1):
         inside = np.ones(len(pieces)) if each.piece is None else pieces == each.piece
         fields |= each.fields(

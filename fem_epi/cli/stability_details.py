@@ -17,7 +17,7 @@ def print_details(case: Case, result: Stability) -> None:
     for line in on_seasons(result):
         say(f"{line} All that follows is for the rates frozen at t = {result.at:g}.", hang="  ")
     _print_reproduction(result)
-    for line in answers(result):
+    for line in answers(result, details=True):
         say(line, "  ", "  ")
     for note in result.notes:
         say(f"Note: {note}", "  ", "  ")
@@ -49,10 +49,13 @@ def _print_reproduction(result: Stability) -> None:
         print("  Elasticities (the % by which R0 changes when a parameter rises by 1%):")
         ranked = sorted(result.elasticities.items(), key=lambda item: -abs(item[1]))
         print_table(("parameter", "elasticity"), [(name, f"{value:+.4f}") for name, value in ranked], "    ")
+    if result.groups:
+        rows = [(name, f"{each.part:.4f}", f"{each.cases:.4f}") for name, each in result.groups.items()]
+        print_table(("group", "part in R0", "share of cases"), rows, "    ")
     if result.pieces:
         print("  Each connected piece has its own R0, and the largest counts:")
-        rows = [(p.index, p.measure, p.density, "" if p.R0 is None else p.R0) for p in result.pieces]
-        print_table(("piece", "size", "density", "R0"), rows, "    ")
+        sizes = [(p.index, p.measure, p.density, "" if p.R0 is None else p.R0) for p in result.pieces]
+        print_table(("piece", "size", "density", "R0"), sizes, "    ")
 
 
 def _print_equilibrium(

@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from fem_epi.analysis.global_stability.statements import NOT_ESTABLISHED
@@ -15,8 +16,10 @@ from fem_epi.cli.common import print_table
 from fem_epi.words import listed, rounded, runs
 
 _MOST_LISTED = 12  # densities or elasticities
+_MOST_GROUPS = 16
 _MOST_HURWITZ = 6  # columns
 _LONGEST_FORMULA = 200  # characters
+_LONGEST_NAME = 30  # of a strain
 _NEGLIGIBLE = 5e-4  # a relative error
 _INDENT = "     "
 # Remarks that only explain, or that repeat the first line or the heading of the equilibria.
@@ -82,13 +85,24 @@ def _on_reproduction(result: Stability) -> Iterator[str]:
         yield f"A parameter that rises by 1% changes it by: {listed(changes, _MOST_LISTED)}."
 
 
-def answers(result: Stability) -> Iterator[str]:
-    """What is known beside R0 of an outbreak's start."""
+def answers(result: Stability, details: bool = False) -> Iterator[str]:
+    """Yields what is known beside R0 of an outbreak's start."""
     if result.R0_cycle is not None:
         yield (
             f"For the whole cycle, from a host through its vector back to a host, the number is "
             f"{rounded(result.R0_cycle, 2 * result.R0_doubt * (result.R0 or 0))}. R0 is that for one step."
         )
+    if result.groups:
+        ranked = sorted(result.groups.items(), key=lambda item: -round(item[1].part, 3))
+        parts = listed((f"{name} {each.part:.0%}" for name, each in ranked), _MOST_GROUPS)
+        yield f"Each group's part in R0: {parts}."
+    chance, cases, reason = result.dying_out, result.branching.cases, result.branching.reason
+    if chance is not None and chance < 1:
+        share = "under 0.01%" if chance < 1e-4 else f"{rounded(100 * chance, most=3)}%"
+        whose = "one case causes" if round(cases, 3) == 1 else f"{rounded(cases)} cases cause"
+        yield f"The chance that the start's {whose} no large outbreak is {share}."
+    elif reason and (details or (reason.why is not Why.NO_CASES and (result.headline_R0 or 0) > 1)):
+        yield str(reason)
     if result.front is not None:
         yield result.front.sentence
 
@@ -139,7 +153,7 @@ def _print_equilibrium(
 ) -> None:
     place = "" if each.piece is None else f" on piece {each.piece}"
     kind = each.kind.capitalize() if case.model.infected else "Equilibrium"
-    say(f"{number}. {kind}{place}, {described(each)}: {_state(each)}", "  ", "   ")
+    say(f"{number}. {kind}{place}, {described(each)}: {_state(case, each)}", "  ", "   ")
     lines = [_on_growth(case, each)]
     if len(each.invasion) > 1 or each.kind == "endemic":
         lines.append(on_invasion(each))
@@ -156,7 +170,18 @@ def _print_equilibrium(
         _print_deciding_modes(each, numbers)
 
 
-def _state(each: Equilibrium) -> str:
+def _state(case: Case, each: Equilibrium) -> str:
+    if case.groups is not None and len(each.state) > _MOST_LISTED:
+        sums = {
+            bare: sum(each.state[name] for name in case.groups.members(bare))
+            for bare in case.groups.compartments
+        }
+        sums |= {name: each.state[name] for name in case.groups.shared}
+        return (
+            f"over all groups, {_state(case, replace(each, state=sums, tallies={}))}"
+            if len(sums) <= _MOST_LISTED
+            else "see --details"
+        )
     digits = 6 if each.modes else 3
     present = [
         f"{name} changes by {rate:+.{digits}g} per unit of time"
@@ -178,8 +203,12 @@ def _on_growth(case: Case, each: Equilibrium) -> str:
 
 
 def on_invasion(each: Equilibrium) -> str:
+    names = (
+        name if len(name) <= _LONGEST_NAME else f"{name.partition('+')[0]}+..." for name in each.invasion
+    )
     numbers = (
-        f"{n} {rounded(v)} ({'invades' if v > 1 else 'cannot invade'})" for n, v in each.invasion.items()
+        f"{name} {rounded(value)} ({'invades' if value > 1 else 'cannot invade'})"
+        for name, value in zip(names, each.invasion.values(), strict=True)
     )
     return f"Invasion numbers: {', '.join(numbers)}." if each.invasion else ""
 

@@ -1,3 +1,5 @@
+import shutil
+import subprocess
 from functools import reduce
 
 import meshio
@@ -112,3 +114,50 @@ def test_sweep_finds_the_threshold_of_the_periodic_R0(cli, tmp_path):
     (tmp_path / "case.toml").write_text(SEASONS)
     (found,) = cli("sweep", tmp_path, "b0=0.02:0.2:5", "--json").json["thresholds"]
     assert (found["kind"], found["value"]) == ("R0=1", pytest.approx(0.1, rel=1e-7))
+
+
+PAPER = """title = "Città & 100% β_1 \\\\input{x}"
+domain = { interval = [0, 10], cells = 20 }
+parameters = { Lambda = 1, mu = 0.1, beta = 0.06, s = 0.2 }
+diffusion = { S = 2, I = 0.5 }
+[model]
+compartments = ["S", "I"]
+infected = ["I"]
+flows = ["-> S: Lambda", "S -> I: beta*S*I", "S ->: mu*S", "I ->: (mu + s)*I"]
+"""
+
+
+@pytest.mark.parametrize("beta", ["0.06", "0.06*(1 + x/10)"])
+def test_the_latex_file_holds_the_analysis_and_compiles(beta, cli, tmp_path):
+    (tmp_path / "case.toml").write_text(PAPER, encoding="utf-8")
+    cli("stability", tmp_path, "--set", f"parameters.beta={beta}", "--latex", tmp_path / "paper.tex")
+    text = (tmp_path / "paper.tex").read_text(encoding="ascii")
+    assert r"F = \begin{pmatrix}S \beta\end{pmatrix}, \qquad V = \begin{pmatrix}\mu + s\end{pmatrix}" in text
+    assert r"\input" not in text
+    # At S = 5 and I = 5/3, J = [[-0.2, -0.3], [0.1, 0]]. The model has taken the letter s.
+    polynomial = r"z^{2} + \left(2.5 \lambda + 0.2\right) z + \left(\lambda^{2} + 0.1 \lambda + 0.03\right)"
+    assert (polynomial in text) == (beta == "0.06")
+    if shutil.which("pdflatex"):
+        subprocess.run(
+            ["pdflatex", "-halt-on-error", "-interaction=batchmode", "paper"], cwd=tmp_path, check=True
+        )
+
+
+def test_sixteen_groups_fit_a_screen(cli, tmp_path):
+    names, contacts = (
+        [f"aged{5 * g}" for g in range(16)],
+        [[0.25 + (g == h) for h in range(16)] for g in range(16)],
+    )
+    (tmp_path / "case.toml").write_text(
+        f"groups = {{ names = {names} }}\nparameters = {{ beta = 0.4 }}\ninitial = {{ S = 1000, I = 1 }}\n"
+        f'couplings = {{ met = {{ of = "I/(S + I + R)", contacts = {contacts} }} }}\n'
+        '[model]\ncompartments = ["S", "I", "R"]\ninfected = ["I"]\n'
+        'flows = ["S -> I: beta*S*met", "I -> R: I", "R -> S: R/4"]\n'
+    )
+    text = cli("stability", tmp_path).out
+    assert len(text.splitlines()) <= 24
+    assert (
+        "(R0 = 2)" in text
+        and "aged75 6%" in text
+        and "over all groups, S = 8008, I = 1601.6, R = 6406.4" in text
+    )

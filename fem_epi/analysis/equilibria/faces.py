@@ -20,11 +20,13 @@ from fem_epi.analysis.equilibria.rational import (
     is_whole_power,
     one_signed,
 )
-from fem_epi.analysis.problem.kinetics import Kinetics
+from fem_epi.analysis.problem.kinetics import WIDE, Kinetics
 from fem_epi.analysis.problem.switches import Rates, smooth_pieces
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.expressions import names_in
 from fem_epi.model.program import evaluate
+
+_DENSEST = 10  # entries in a row of a wide Jacobian, on average, beyond which elimination never ends
 
 
 def faces(
@@ -100,6 +102,11 @@ def solve_exactly(kinetics: Kinetics, face: Mask, totals: Floats, budget: Budget
 def _solutions(
     kinetics: Kinetics, reactions: Rates, face: Mask, totals: Floats, budget: Budget
 ) -> list[Floats]:
+    if (
+        face.sum() > WIDE
+        and np.count_nonzero(kinetics.jacobian(1.0 * face)[np.ix_(face, face)]) > _DENSEST * face.sum()
+    ):
+        raise BeyondAlgebra  # as with many groups that all meet
     field = Field(kinetics.size, budget)
     rates = [_on_face(kinetics, rate, face, field) for rate in reactions]
     present = [int(index) for index in np.flatnonzero(face)]

@@ -10,13 +10,13 @@ import numpy as np
 import sympy
 
 from fem_epi.analysis.equilibria.nearby import continuum_dimension, corrected, firmness, is_equilibrium
-from fem_epi.analysis.problem.kinetics import Kinetics, scales
+from fem_epi.analysis.problem.kinetics import WIDE, Kinetics, scales
 from fem_epi.arrays import Floats, Mask
 from fem_epi.model.model import Model
 from fem_epi.model.program import Program
 from fem_epi.model.structure import terms
 
-_STARTS = 192
+_STARTS, _FEWEST_STARTS = 192, 12
 _DIFFERENCE = 1e-5
 _BATCH = 4096  # states at once, whose terms then stay in the cache
 _MOST_CANDIDATES = 60
@@ -61,10 +61,11 @@ def _starts(face: Mask, guides: list[Floats]) -> Floats:
     """Draws starts around the guides: some near, some far, some with all densities shifted together."""
     generator, count = np.random.default_rng(0), int(face.sum())
     centres = np.log([scales(guide)[face] for guide in guides])
-    chosen = centres[np.arange(_STARTS) % len(centres)]
-    spread = generator.choice([1.0, 3.0, 8.0], (_STARTS, 1))
-    own = spread * generator.uniform(-2, 1, (_STARTS, count))
-    shared = spread * generator.uniform(-1.5, 1.5, (_STARTS, 1))
+    starts = int(np.clip(_STARTS * (WIDE / count) ** 2, _FEWEST_STARTS, _STARTS))  # each costs count² or more
+    chosen = centres[np.arange(starts) % len(centres)]
+    spread = generator.choice([1.0, 3.0, 8.0], (starts, 1))
+    own = spread * generator.uniform(-2, 1, (starts, count))
+    shared = spread * generator.uniform(-1.5, 1.5, (starts, 1))
     return np.vstack([centres[:1], chosen + own + shared])
 
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import sympy
 from scipy.sparse.csgraph import connected_components
 
 from fem_epi.analysis.equilibria.disease_free import disease_free_state, imports_infection
@@ -15,7 +14,7 @@ from fem_epi.analysis.problem.next_generation import without_infection
 from fem_epi.analysis.problem.opening import Opened, opened
 from fem_epi.analysis.problem.problem import Problem
 from fem_epi.analysis.problem.totals import without_others
-from fem_epi.analysis.problem.waiting import delayed, inlined, on_the_spot
+from fem_epi.analysis.problem.waiting import delayed, inlined
 from fem_epi.analysis.remarks import Undefined, Why
 from fem_epi.analysis.uniform.routing import is_uniform
 from fem_epi.arrays import Floats
@@ -38,10 +37,8 @@ def well_mixed_parts(problem: Problem) -> dict[Problem, Floats]:
         return {}
     mass, pieces = problem.mass, case.sites.pieces
     means = np.column_stack([np.bincount(pieces, mass * u) / np.bincount(pieces, mass) for u in case.start.T])
-    still = tuple(Diffusion(name, f"diffusion.{name}", sympy.S.Zero) for name in case.compartments)
-    local = replace(on_the_spot(case), mesh=None, terms=still)
     starts, which = np.unique(means, axis=0, return_inverse=True)
-    return {Problem(replace(local, start=u[None])): 1.0 * (which[pieces] == i) for i, u in enumerate(starts)}
+    return {problem.one_site(u): 1.0 * (which[pieces] == i) for i, u in enumerate(starts)}
 
 
 def disease_free_orbit(problem: Problem, grid: Grid) -> Orbit:

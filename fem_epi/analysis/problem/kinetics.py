@@ -12,10 +12,13 @@ from fem_epi.analysis.problem.switches import switches
 from fem_epi.arrays import Floats, Indices
 from fem_epi.case.case import Case
 from fem_epi.model.arithmetic import number, power
+from fem_epi.model.differentiation import jacobian_program
 from fem_epi.model.expressions import names_in
-from fem_epi.model.model import Model
+from fem_epi.model.model import Model, derivatives
 from fem_epi.model.program import OPERATIONS, Program, Value, evaluate
 from fem_epi.model.structure import conservation_laws
+
+WIDE = 12  # rates, above which SymPy's derivatives cost more than all else
 
 
 class Kinetics:
@@ -137,4 +140,13 @@ def _with_exponents(model: Model, exponents: tuple[float, ...]) -> Model:
 @lru_cache(maxsize=16)
 def programs(model: Model) -> tuple[Program, Program, Program]:
     """Returns the rates, the Jacobian, and the Jacobian with NaN for 0/0."""
-    return Program(model.reactions), Program(model.jacobian), Program(model.jacobian, guarded=False)
+    rates, names = model.reactions, model.compartments
+    return Program(rates), slopes_of(rates, names), slopes_of(rates, names, guarded=False)
+
+
+@lru_cache(maxsize=64)
+def slopes_of(rates: tuple[sympy.Expr, ...], names: tuple[str, ...], guarded: bool = True) -> Program:
+    """Returns a program for the derivative of each rate by each name, row after row."""
+    if len(rates) > WIDE and len(names_in(*rates)) > 2 * WIDE:
+        return jacobian_program(Program(rates, guarded), names)
+    return Program(derivatives(rates, [sympy.Symbol(name) for name in names]), guarded)

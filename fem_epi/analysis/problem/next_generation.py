@@ -11,9 +11,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sympy
 
+from fem_epi.analysis.problem.kinetics import slopes_of
 from fem_epi.analysis.problem.switches import without_guards
 from fem_epi.analysis.remarks import Remarks, Why
-from fem_epi.arrays import Floats
+from fem_epi.arrays import Floats, Indices
+from fem_epi.domain.sites import linked
 from fem_epi.model.expressions import names_in
 from fem_epi.model.model import Model, derivatives
 from fem_epi.model.program import Program, Value, evaluate
@@ -50,7 +52,7 @@ class Split:
 
     @cached_property
     def _program(self) -> Program:
-        return Program(self.entries)
+        return slopes_of((*self.new_infections, *self.transitions), self.model.infected)
 
     def matrices(self, values: Mapping[str, Value], shape: tuple[int, ...] = ()) -> tuple[Floats, Floats]:
         """Returns F and V, each of shape (*shape, infected, infected), at the given `values`."""
@@ -217,6 +219,12 @@ def _origins(model: Model) -> dict[int, list[int]]:
     for _ in infected:
         found = {i: sources.union(*(found[j] for j in sources & infected)) for i, sources in found.items()}
     return {index: sorted(sources - infected) for index, sources in found.items()}
+
+
+def populations_of(model: Model) -> Indices:
+    """Numbers the sets of compartments between which people pass, such as hosts and vectors."""
+    first, second = np.array([(0, 0), *links(model)]).T
+    return linked(first, second, len(model.compartments))
 
 
 @lru_cache(maxsize=16)

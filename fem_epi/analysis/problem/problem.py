@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from fem_epi.analysis.linear.operators import Layout, Operator, block_diagonal
 from fem_epi.analysis.problem import totals
-from fem_epi.analysis.problem.kinetics import Kinetics, differentiable
+from fem_epi.analysis.problem.kinetics import Kinetics, differentiable, slopes_of
 from fem_epi.analysis.problem.newton import derivative
 from fem_epi.analysis.problem.stages import StandIn
 from fem_epi.analysis.problem.stand_in import stand_in
 from fem_epi.analysis.problem.tallies import acting_part
+from fem_epi.analysis.problem.waiting import on_the_spot
 from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.case import varying
 from fem_epi.case.case import Case
 from fem_epi.case.couplings import as_local, in_use
 from fem_epi.case.refining import refined
+from fem_epi.case.terms.diffusion import Diffusion
 from fem_epi.domain.sites import linked
 from fem_epi.fem.system import System
 from fem_epi.model.expressions import names_in
-from fem_epi.model.model import Model, derivatives
+from fem_epi.model.model import Model
 from fem_epi.model.program import Program, Value
 from fem_epi.model.structure import conservation_laws
 
@@ -99,6 +101,11 @@ class Problem:
     def refined(self) -> "Problem":
         """Returns the typed case's problem with every edge halved. The old sites come first."""
         return pose(refined(self.typed), self.t)
+
+    def one_site(self, start: Floats) -> "Problem":
+        """Returns the well-mixed problem with this start, for a case whose coefficients are even."""
+        still = tuple(Diffusion(name, f"diffusion.{name}", sympy.S.Zero) for name in self.case.compartments)
+        return Problem(replace(on_the_spot(self.case), mesh=None, terms=still, start=start[None]), self.t)
 
     def with_model(self, model: Model) -> "Problem":
         """Returns the problem of a model with the same reactions but other infected or new infections."""
@@ -213,7 +220,7 @@ class Problem:
         infinite: float = 0.0,
     ) -> Floats:
         """Returns derivatives as (sites, rates, compartments or `by`). An infinite one becomes `infinite`."""
-        program = _slopes(tuple(rates), tuple(by or self.case.model.symbols))
+        program = slopes_of(tuple(rates), tuple(map(str, by)) if by else self.case.compartments)
         entries = np.nan_to_num(self.evaluated(program, state), posinf=infinite, neginf=-infinite)
         return entries.reshape(len(state), len(rates), -1)
 
@@ -333,8 +340,3 @@ class Problem:
         whole, upwind = (self.system.jacobian(self.t, state, monotone) for monotone in (False, True))
         kept = operator.layout.nodes * self.width + operator.layout.columns
         return replace(operator, movement=operator.movement + (upwind - whole)[kept][:, kept])
-
-
-@lru_cache(maxsize=64)
-def _slopes(rates: tuple[sympy.Expr, ...], symbols: tuple[sympy.Symbol, ...]) -> Program:
-    return Program(derivatives(rates, symbols))

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 from fem_epi.analysis.linear.dense import echelon, extended
-from fem_epi.analysis.problem.next_generation import links
+from fem_epi.analysis.problem.next_generation import populations_of
 from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.case.case import Case
 from fem_epi.case.couplings import as_local
@@ -94,8 +94,7 @@ def live_unknowns(system: System, t: float) -> Mask:
     none can move to, it stays absent. A share such as I/N has an infinite slope there, which must not count.
     """
     case, live = system.case, np.ones(system.shape, bool)
-    first, second = np.array([(0, 0), *links(case.model)]).T
-    labels = linked(first, second, system.shape[1])
+    labels = populations_of(case.model)
     for members in (labels == label for label in np.unique(labels)):
         held = (case.start[:, members] > 0).any(axis=1)
         if (

@@ -21,6 +21,7 @@ from fem_epi.model.functions import Maximum, Where
 from fem_epi.model.program import evaluate
 
 _LONGEST = 400  # characters
+_MOST_ENTRIES = 50  # of F, beyond which no formula is that short
 _SPARE_VARIABLES = 24  # for parts that are not rational, such as exp(-mu*tau)
 Matrix = list[list[Ratio]]
 
@@ -30,7 +31,7 @@ def formula(reproduction: NextGeneration) -> Formula | None:
 
     Densities appear by name if they cannot be solved for briefly.
     """
-    if not np.isfinite(reproduction.value):
+    if not np.isfinite(reproduction.value) or np.count_nonzero(reproduction.matrices[0]) > _MOST_ENTRIES:
         return None
     for by_name in (False, True):
         try:

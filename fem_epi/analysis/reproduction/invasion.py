@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
-import sympy
 from scipy.sparse.csgraph import connected_components
 
+from fem_epi.analysis.problem.kinetics import slopes_of
 from fem_epi.analysis.problem.next_generation import split, with_infected
 from fem_epi.case.couplings import Coupling, as_local
+from fem_epi.model.differentiation import vanishing
 from fem_epi.model.expressions import names_in
-from fem_epi.model.model import Model, derivatives
+from fem_epi.model.model import Model
 
 
 def absent_strains(
@@ -29,9 +30,8 @@ def _strains(model: Model, absent: tuple[str, ...], couplings: tuple[Coupling, .
     if not absent:
         return {}
     indices = [model.compartments.index(name) for name in absent]
-    empty = {model.symbols[index]: sympy.S.Zero for index in indices}
-    slopes = derivatives([as_local(model.reactions[index], couplings) for index in indices], list(empty))
-    feeds = np.reshape([slope.xreplace(empty) != 0 for slope in slopes], (len(absent), -1))
+    rates = tuple(as_local(model.reactions[index], couplings) for index in indices)
+    feeds = ~vanishing(slopes_of(rates, absent), absent).reshape(len(absent), -1)
     count, labels = connected_components(feeds, connection="strong")
     groups = (tuple(np.array(absent)[labels == label].tolist()) for label in range(count))
     found = {

@@ -14,6 +14,7 @@ from fem_epi.analysis.problem.next_generation import split
 from fem_epi.analysis.problem.problem import Problem
 from fem_epi.analysis.remarks import Remarks, Undefined, Why
 from fem_epi.analysis.reproduction.carriers import counted, require_no_delayed_loss
+from fem_epi.analysis.reproduction.groups import group_parts
 from fem_epi.analysis.reproduction.invasion import absent_strains
 from fem_epi.analysis.reproduction.numbers import on_limits
 from fem_epi.analysis.reproduction.principal import is_washed_out, operators, principal
@@ -114,11 +115,17 @@ def _reproduction(
     assert result.value is not None
     if imports:
         return Reproduction(None, (Why.IMPORTS(), Why.WITHOUT_IMPORTS(number=result.value), *remarks))
-    ordinary, maps = 0 < result.value < np.inf, {}
+    ordinary, maps, groups = 0 < result.value < np.inf, {}, {}
     if found.right is not None:
         new = operators(steady, state)[0]
         for name, vector in (("risk", found.right), ("new_infections", new @ found.right)):
             maps[name] = _map(steady, by_piece, new.layout.spread(vector, state.shape))
+        if found.left is not None:  # which is 0 on the pieces that do not set R0
+            sums = (new.layout.mass * (found.left != 0), found.left)
+            cases, worth = (
+                np.bincount(new.layout.columns, w * (new @ found.right), steady.width) for w in sums
+            )
+            groups = group_parts(case, case.compartments, cases, worth)
     more = (
         *Why.COARSE(error=result.error).when((result.error or 0) > _COARSE * result.value),
         *Why.UNREFINED().when(result.error is None and ordinary),
@@ -132,6 +139,7 @@ def _reproduction(
         pieces=_pieces(steady, by_piece),
         cycle=_whole_cycle(steady, state, result.value) if explained else None,
         elasticities=slopes,
+        groups=groups,
         maps=maps,
     )
 

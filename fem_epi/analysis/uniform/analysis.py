@@ -15,6 +15,7 @@ from fem_epi.analysis.problem.problem import Problem
 from fem_epi.analysis.remarks import Remark, Undefined, Why
 from fem_epi.analysis.reproduction.carriers import require_no_delayed_loss
 from fem_epi.analysis.reproduction.formula import formula
+from fem_epi.analysis.reproduction.groups import of_matrices
 from fem_epi.analysis.reproduction.invasion import absent_strains
 from fem_epi.analysis.reproduction.numbers import NextGeneration, checked_number, next_generation
 from fem_epi.analysis.reproduction.principal import at_the_start
@@ -157,6 +158,7 @@ def _explained(
         formula=formula(numbers),
         elasticities=numbers.elasticities(problem.case),
         cycle=whole_cycle(numbers.value, *numbers.matrices),
+        groups=of_matrices(problem.case, numbers.kinetics.model.infected, *numbers.matrices),
         of_modes=numbers.of_modes(problem.case, eigenvalues, free.diffusion_matrix),
     )
 

@@ -10,6 +10,7 @@ from fem_epi.case.case import Case
 from fem_epi.words import listed, rounded
 
 _MOST_NAMED = 6  # densities
+_LIKELY = 0.005  # a chance of dying out that is worth a word
 _COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
 
@@ -122,7 +123,7 @@ def _on_disease_free(free: Equilibrium, result: Stability, which: str, from_star
     if free.verdict == "stable":
         return f"{text}, so a few cases die out"
     if free.verdict == "unstable" and value > 1:
-        return f"{text}, so a few cases start an outbreak"
+        return f"{text}, so a few cases {'can ' * ((result.dying_out or 0) >= _LIKELY)}start an outbreak"
     if free.verdict == "unstable" and value < 1 and free.well_mixed != "unstable":
         return f"{text}, which R0 does not show"
     if free.verdict == "unstable" and value < 1:
