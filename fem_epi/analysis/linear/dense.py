@@ -1,5 +1,7 @@
 """Small dense matrices whose entries may differ by many powers of ten."""
 
+from typing import Any
+
 import numpy as np
 
 from fem_epi.arrays import Floats
@@ -27,12 +29,12 @@ def shaken(matrix: Floats, gross: Floats, doubt: float) -> Floats:
     return cleaned + doubt * gross * np.concatenate([0 * noise[:1], noise])
 
 
-def without_zeros(spectra: Floats, count: int) -> Floats:
+def without_zeros(spectra: Any, count: int) -> Any:
     """Drops the `count` eigenvalues nearest to 0 from each row."""
     return np.take_along_axis(spectra, np.argsort(np.abs(spectra), axis=1), axis=1)[:, count:]
 
 
-def steady_sign(spectra: Floats) -> int:
+def steady_sign(spectra: Any) -> int:
     """Returns the sign of the first row's largest real part, or 0 if the other rows differ by as much."""
     if not spectra.size:
         return -1

@@ -160,6 +160,7 @@ class Evolution:
     def _stepper(self, operator: Any, step: float) -> Callable[[Any], Any]:
         """Returns the map from u and the integral of z over a step to the next u and the delays' input."""
         now, late, pole = self._now, self._late, 1 / (_GAMMA * step)
+        solve: Callable[[Any], Any]
         if dense := isinstance(operator, np.ndarray):
             solve = np.linalg.inv(pole * np.eye(len(now)) - operator[np.ix_(now, now)]).dot
         else:

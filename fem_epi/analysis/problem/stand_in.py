@@ -41,7 +41,7 @@ def stand_in(case: Case, mixed: bool = True) -> StandIn:
     if not delayed(case):
         return result
     true, false = _laws(staged.case, mixed)
-    gaps = []
+    gaps: list[sympy.Expr] = []
     for index, law in enumerate(false):
         if (found := _gap(staged.case, result.case, law, f"held.{index}", mixed)) is None:
             return result._replace(case=inlined(staged.case), remarks=(*staged.remarks, Why.PATH_DEPENDENT()))

@@ -58,7 +58,7 @@ def survey(
             root = constant_root(problem, each.state) if each.state is state else None
             if root is not None:
                 judged = judge(problem, root, domains.of(problem.case), k)
-                profile = problem.case.sites and problem.case.sites.on_nodes(each.state)
+                profile = None if problem.case.sites is None else problem.case.sites.on_nodes(each.state)
                 judged = replace(judged, well_mixed=judged.verdict, profile=profile, by_site=each.state)
             else:  # the search has left out the delays
                 judged = judge_state(problem, each.state, growth=None if problem.has_delays else each.growth)
@@ -122,9 +122,7 @@ def _reproduction(
             maps[name] = _map(steady, by_piece, new.layout.spread(vector, state.shape))
         if found.left is not None:  # which is 0 on the pieces that do not set R0
             sums = (new.layout.mass * (found.left != 0), found.left)
-            cases, worth = (
-                np.bincount(new.layout.columns, w * (new @ found.right), steady.width) for w in sums
-            )
+            cases, worth = (new.layout.spread(w * (new @ found.right), state.shape).sum(axis=0) for w in sums)
             groups = group_parts(case, case.compartments, cases, worth)
     more = (
         *Why.COARSE(error=result.error).when((result.error or 0) > _COARSE * result.value),

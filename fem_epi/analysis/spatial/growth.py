@@ -65,7 +65,8 @@ def _of_part(problem: Problem, state: Floats, operator: Operator, known: Growth)
     balanced = _balanced(operator)
     search = Rightmost(balanced, zero, _bounds(problem, balanced), Ritz(known.value, known.error))
     found = Growth(
-        doubt=search.unsearched and Why.UNSEARCHED(box=search.unsearched), is_rightmost=search.is_complete
+        doubt=Why.UNSEARCHED(box=search.unsearched) if search.unsearched else None,
+        is_rightmost=search.is_complete,
     )
     if search.best:
         found = replace(found, value=complex(search.best.value), error=float(search.best.error) + zero)
