@@ -12,7 +12,7 @@ from types import FunctionType
 from typing import Any
 
 import numba
-from numba._dispatcher import compute_fingerprint  # type: ignore[import-not-found]
+from numba._dispatcher import compute_fingerprint
 
 from fem_epi.stepping.compiled.cache import cached
 from fem_epi.stepping.compiled.cache import kernel_folder as kernel_folder

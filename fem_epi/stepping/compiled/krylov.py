@@ -51,7 +51,9 @@ class KrylovCorrector:
             system.on_edges = partial(edge_programs.on_edges, self.team)
         self._basis = np.empty((_MOST_ITERATIONS + 1, *system.shape))  # memory is only taken when touched
         self._right = np.empty(system.shape)
-        self._mobility_change = np.empty(self._right.size) if self.reactions.mobility_varies else None
+        self._mobility_change: Floats | None = (
+            np.empty(self._right.size) if self.reactions.mobility_varies else None
+        )
 
     def _new_level(self, weights: Floats, mass: Floats) -> Level:
         system, edges = self.system, self.system.transport

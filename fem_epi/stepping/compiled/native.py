@@ -98,7 +98,7 @@ class _Library(codegen.JITCodeLibrary):
         for function in self._final_module.functions:
             if not function.is_declaration and function.name != self.name:
                 function.linkage = "internal"  # so it is dropped once it has been inlined
-        super()._optimize_final_module()  # type: ignore[misc]
+        super()._optimize_final_module()
 
 
 def _compile(
