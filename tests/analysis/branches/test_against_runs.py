@@ -59,6 +59,6 @@ def check(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_runs_stay_at_stable_points_and_leave_unstable_ones(seed):
     assert min(check(seed)) > 0

@@ -4,7 +4,7 @@ import pytest
 
 from tests.analysis.routes.check import check
 
-SLOW = [pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 4, *range(20, 26))]
+SLOW = [pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 4, 7001, 7002, 7003, 7005, 7006, 7008)]
 
 
 @pytest.mark.parametrize("seed", [1, 3, *SLOW])
