@@ -78,7 +78,7 @@ class _Rows:
     def __init__(self, table: Table, column: str, clock: _Clock | None, sources: Sources) -> None:
         self.table, self.linear, self.sources = table, bool(clock and clock.linear), sources
         self.values = table.numbers(column, blanks=clock is not None)
-        self.times = clock and table.spans(clock.columns, sources.calendar, clock.timing)
+        self.times = table.spans(clock.columns, sources.calendar, clock.timing) if clock else None
         self._mark_ends = False
         if clock and self.times and (self.times.first == self.times.last).all():
             self._mark_ends = clock.timing.mark == "end"

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_epi.arrays import Floats, Indices
 from fem_epi.fitting.curvature import Curvature
-from fem_epi.fitting.drift import Drift, paired
+from fem_epi.fitting.drift import paired
 from fem_epi.fitting.noise import NORMAL, Noise
 from fem_epi.fitting.problem import Problem
 from fem_epi.fitting.rows import Rows
@@ -82,9 +82,3 @@ class Predictions:
                 level = levels[group.name] + math.log(shrinkage) * (-0.5 if group.kind == NORMAL else 1)
                 reports[:, group.rows] = group.draw(means.T, level, self.random).T
         return reports
-
-    _points = points
-
-
-def _Drift(problem: Problem, best: Estimate, ahead: Rows) -> Drift:
-    return Drift(problem, best, ahead.end)

@@ -29,6 +29,7 @@ _GAINS = np.linspace(0.2, 1, 9)  # the weights that a moving average may give to
 # real and simulated epidemics were best near this gain, and the steps must argue against it.
 _USUAL_GAIN, _GAIN_SPREAD = 0.3, 0.1
 _HALF_LIFE = 3  # steps, after which a change counts half toward the size of those to come
+_WIDEST_JUMP = math.log(2)  # as a spread; the fall from free mixing to a lockdown happens only once
 _NEGLIGIBLE = 0.02  # a weight in that average
 
 
@@ -49,7 +50,8 @@ class _Jumps:
     @classmethod
     def like(cls, logarithms: Floats, duration: float) -> "_Jumps":
         changes = np.diff(logarithms)
-        return cls(len(changes) / duration, math.sqrt(np.average(changes**2, weights=_recency(len(changes)))))
+        size = math.sqrt(np.average(changes**2, weights=_recency(len(changes))))
+        return cls(len(changes) / duration, min(size, _WIDEST_JUMP))
 
     @property
     def variance(self) -> float:

@@ -246,9 +246,8 @@ class Sheet:
     def _cells(self, table: Table) -> tuple[Indices, Times, Floats, Floats]:
         """The row, the time and the range of each report."""
         source, rows = self._source, np.arange(len(table.rows))
-        low = high = np.ones((len(rows), 1))
-        if self.values:
-            low, high = table.ranges(self.values, whole=source.noise != NORMAL)
+        ones = np.ones((len(rows), 1))
+        low, high = table.ranges(self.values, whole=source.noise != NORMAL) if self.values else (ones, ones)
         if not self._is_wide:
             return (
                 rows,

@@ -101,13 +101,15 @@ def _observed(entry: Table, key: str, case: Case) -> dict[str | None, Observed]:
         raise InputError(
             f"{key}.group_column: the case has no [groups]. Add them, or add up the rows with `sum_over`."
         )
-    found = {group: read_observed(typed, place, case, group) for group in case.groups.names}
+    found: dict[str | None, Observed] = {
+        group: read_observed(typed, place, case, group) for group in case.groups.names
+    }
     if len({each.expression for each in found.values()}) < len(found):
         raise InputError(
             f"{place}: is the same for all groups, but the rows have a group_column. Use a bare name, such "
             f"as {case.groups.compartments[0]}, which is then each row's own."
         )
-    return {**found}
+    return found
 
 
 def _flag(entry: Table, name: str, key: str) -> bool:
