@@ -96,12 +96,8 @@ def on_the_demo() -> None:
     control = {"free": {"v": [0, 0.02]}, "every": 7, "by": "node", "minimise": "new_infections + 500*v^2*N"}
     case = fem_epi.load_case(DEMO, {"model.flows": flows, "parameters.v": 0.002, "control": control})
     problem = Problem(case)
-    solver: Any = Adjoint(problem)
-    while True:
-        solved, solve = timed(partial(solver.solve, problem.start))
-        if solved is not None:
-            break
-        solver = solver.finer()
+    solver = Adjoint(problem, level=2)  # steps of under two days, which need checkpoints
+    solved, solve = timed(partial(solver.solve, problem.start))
     sweep = timed(partial(solved.gradient, np.ones(1)))[1]
     stepper = Solver(case, [case.require_time().end])
     run = min(timed(lambda: stepper.solve({}))[1] for _ in range(2))
@@ -111,6 +107,7 @@ def on_the_demo() -> None:
     scale = float(solved.outputs[0])
     del solved
     # One iteration, for the arrays of L-BFGS-B.
+    solver = Adjoint(problem)  # long steps keep all their stages, which takes the most memory
     _Round(solver, lambda found: (found[0] / scale, np.ones(1) / scale), 0.0, lambda _: None).run(
         problem.start, 1
     )

@@ -47,7 +47,7 @@ def sobol(runs: Floats) -> Floats:
     `runs` is (inputs + 2, draws, outputs): on the samples A and B, and on A with each column from B.
     """
     found = np.full((2, runs.shape[2], len(runs) - 2), np.nan)
-    if (kept := varies(np.vstack(runs[:2]))).any():
+    if (kept := varies(np.concatenate(runs[:2]))).any():
         first, second, *mixed = runs[..., kept].transpose(0, 2, 1).astype(float)
         # SciPy 1.14 squeezes the axes of length 1, and then fails on them.
         values = {

@@ -159,7 +159,7 @@ class SensitivityPlan:
             "outcomes": outcomes,
             "warnings": [*warnings, *_roughness(outcomes)],
         }
-        columns = dict(zip(self._labels, np.vstack(self._samples[:2])[:, self._shown].T, strict=True))
+        columns = dict(zip(self._labels, np.concatenate(self._samples[:2])[:, self._shown].T, strict=True))
         independent = {name: own[:2].ravel() for name, own in values.items()}
         return Sensitivity(summary, self.case, columns, independent, times[moments], courses)
 
@@ -172,7 +172,10 @@ class SensitivityPlan:
         """(measures, outputs, parameters), from `runs` that are (samples, draws, outputs)."""
         found = np.full((len(MEASURES), runs.shape[2], len(self._shown)), np.nan)
         if len(draws):
-            inputs, outputs = np.vstack(self._samples[:2, draws])[:, self._shown], np.vstack(runs[:2, draws])
+            inputs, outputs = (
+                np.concatenate(self._samples[:2, draws])[:, self._shown],
+                np.concatenate(runs[:2, draws]),
+            )
             found[0] = indices.partial_correlations(indices.ranks(inputs), indices.ranks(outputs))
             found[1:] = indices.sobol(runs[:, draws]) if len(runs) > 1 else np.nan
         return found
@@ -198,11 +201,13 @@ class SensitivityPlan:
     def _errors(self, runs: Floats, draws: Indices, random: np.random.Generator) -> Floats:
         """The ranks are taken once, since a resample's are nearly a linear function of them."""
         shape = *runs[:2, draws].shape[:2], -1
-        inputs = indices.ranks(np.vstack(self._samples[:2, draws])[:, self._shown]).reshape(shape)
-        outputs, runs = indices.ranks(np.vstack(runs[:2, draws])).reshape(shape), runs[:, draws]
+        inputs = indices.ranks(np.concatenate(self._samples[:2, draws])[:, self._shown]).reshape(shape)
+        outputs, runs = indices.ranks(np.concatenate(runs[:2, draws])).reshape(shape), runs[:, draws]
 
         def measure(chosen: Indices) -> Floats:
-            prcc = indices.partial_correlations(np.vstack(inputs[:, chosen]), np.vstack(outputs[:, chosen]))
+            prcc = indices.partial_correlations(
+                np.concatenate(inputs[:, chosen]), np.concatenate(outputs[:, chosen])
+            )
             return np.vstack(
                 [prcc, *(indices.sobol(runs[:, chosen]) if len(runs) > 1 else [prcc * np.nan] * 2)]
             )

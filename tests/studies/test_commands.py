@@ -8,6 +8,7 @@ import pytest
 import fem_epi
 from fem_epi.domain.fields import by_site
 from fem_epi.fitting.journal import Journal
+from fem_epi.studies.checking import check_studies
 from fem_epi.studies.series import read_series
 from tests.fitting.outbreaks import SCHOOL
 from tests.parallel.mpi_jobs import mpiexec
@@ -157,3 +158,9 @@ def test_two_ranks_give_the_result_of_one_process(cli, tmp_path, without_pages):
     case = written(tmp_path / "case", scenarios=HALF, uncertain=RANGES)
     alone = cli("compare", case, "--draws", 200, "--json").json
     assert mpiexec(2, "compare", case, "--draws", 200, "--json").json == alone
+
+
+@pytest.mark.parametrize("key", ["scenarios.a.parameters.gama=1", "outcomes.a.peak=H", "control.fre=1"])
+def test_the_tables_are_checked_without_solving(tmp_path, key):
+    with pytest.raises(fem_epi.InputError, match="unknown"):
+        check_studies(fem_epi.load_case(written(tmp_path / "case"), [key]))

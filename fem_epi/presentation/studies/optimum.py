@@ -100,7 +100,7 @@ def _maps(found: Optimum, labels: Labels) -> Iterator[Drawing]:
     moments = np.unique(np.linspace(0, last, count, endpoint=last < count).round().astype(int))
     for index, name in enumerate(problem.names[:_MOST_CONTROLS]):
         maps = {
-            f"from {labels.brief(found.times[at])}": problem.by_site(found.values[index, at])
+            f"from {labels.brief(float(found.times[at]))}": problem.by_site(found.values[index, at])
             for at in moments
         }
         yield atlas.side_by_side(maps, _scale(found, index), name, f"map_{index}", f"Where {name} is used.")

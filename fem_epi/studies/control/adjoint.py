@@ -7,6 +7,7 @@ steps, and the sweep solves each stretch again as it comes to it. Memory then gr
 import math
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -154,7 +155,7 @@ def _steps(problem: Problem, level: int) -> list[Step]:
     end = float(edges[-1])
     timeline = Timeline(case.parameters, [*case.expressions, *problem.rates], end)
     switches = np.unique(timeline.local_switches[0])
-    stops = [
+    stops: list[Any] = [
         edges,
         timeline.jumps,
         timeline.landmarks,

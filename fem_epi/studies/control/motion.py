@@ -29,7 +29,7 @@ class PlainMotion(Motion):
 
     def __init__(self, system: System) -> None:
         edges, (sites, count) = system.transport, system.shape
-        repelling = (edges.weights < 0).any(axis=1)
+        repelling = edges.weights.min(axis=1) < 0
         self._mass, self._limited = system.mass[:, None], _only(edges, repelling) if repelling.any() else None
         plain = _only(edges, ~repelling)
         rates = np.broadcast_to(plain.conductance, (len(plain.rows), count)) / self._mass[plain.rows]

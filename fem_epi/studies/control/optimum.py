@@ -175,7 +175,7 @@ class ControlPlan:
             raise InputError(self._unreachable(self._run(self.scheduled(nearest.values)))) from None
         runs.progress("checking the optimum", 0, 1)
         scenarios = {BEFORE: {"parameters": self._typed()}}
-        if (even := shared_evenly(search.solver)) is not None:
+        if (even := shared_evenly(search.solver, search.budgets)) is not None:
             scenarios[SHARED] = {"parameters": problem.entries(even, lambda row, _: float(row[0]))}
             fresh[SHARED] = self._run(
                 problem.with_entries(scenarios[SHARED]["parameters"], **self._tolerance)

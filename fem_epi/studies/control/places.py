@@ -1,6 +1,6 @@
 """The parts of the domain in each of which a control has one value."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ class Places:
         self.members = sparse.csr_array((np.ones(len(sites)), (self.owner, sites)))
         self.measures = self.members @ self.site_measures
 
-    def entry(self, values: Sequence[Any], name: str) -> Any:
+    def entry(self, values: Iterable[Any], name: str) -> Any:
         """Returns what a case holds for a value in each place. By node it is `name`, a field of the mesh."""
         if self.kind == "node":
             return name

@@ -75,7 +75,8 @@ class Scheme:
     def __init__(self, dynamics: Dynamics, longest: float) -> None:
         self._dynamics, self._linear = dynamics, _stiff_part(dynamics, longest)
         stiff = self._linear is not None
-        self._explicit, self.weights = (_EXPLICIT, _WEIGHTS) if stiff else (_CLASSICAL, _CLASSICAL_WEIGHTS)
+        self._explicit = _EXPLICIT if stiff else _CLASSICAL
+        self.weights: Floats = _WEIGHTS if stiff else _CLASSICAL_WEIGHTS
         self._rest = _IMPLICIT - _EXPLICIT
         self._fractions = np.clip(self._explicit.sum(axis=1), _INSIDE, 1 - _INSIDE).tolist()
         self._transpose = None if self._linear is None else self._linear.T.tocsr()
@@ -110,18 +111,19 @@ class Scheme:
     def backward(self, step: Step, stages: Floats, adjoint: Floats, by_sums: Floats) -> tuple[Floats, Floats]:
         """From the gradients by the next state and the stages' r, returns those by the state and controls."""
         size, shape, later, times = step.size, adjoint.shape, adjoint.ravel(), self._times(step)
-        loads, by_controls = np.zeros(stages.shape), 0.0
+        loads, by_controls = np.zeros(stages.shape), list[Floats]()
         for i in reversed(range(len(times))):
             by_rate = size * self.weights[i] * later + (size * self._explicit[i + 1 :, i]) @ loads[i + 1 :]
             by_state, own = self._dynamics.pullback(
                 times[i], stages[i].reshape(shape), by_rate.reshape(shape), by_sums[i]
             )
-            load, by_controls = by_state.ravel(), by_controls + own
+            load = by_state.ravel()
+            by_controls.append(own)
             if self._transpose is not None:
                 load = load + self._transpose @ ((size * self._rest[i + 1 :, i]) @ loads[i + 1 :])
                 load = self._factors(size).solve(load, "T") if i else load
             loads[i] = load
-        return adjoint + loads.sum(axis=0).reshape(shape), np.asarray(by_controls)
+        return adjoint + loads.sum(axis=0).reshape(shape), sum(by_controls[1:], by_controls[0])
 
 
 def _stiff_part(dynamics: Dynamics, longest: float) -> sparse.csr_array | None:

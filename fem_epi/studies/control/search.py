@@ -135,6 +135,11 @@ class Search:
         best = self._polished(ends[0])
         return best, [end.cost for end in ends[1:] if end.converged and self._is_elsewhere(end, ends[0])]
 
+    @property
+    def budgets(self) -> Floats:
+        """The limits on the counts, less the error of the present steps."""
+        return self._limits().most[: len(self.problem.rates) - 1]
+
     def prices(self, found: Found) -> Floats:
         """Returns, for each limit, by how much the cost falls if it is one higher."""
         pulls = self.seeds(found)[1:]
@@ -203,7 +208,9 @@ class Search:
         gap = max(aim, _ROUGH_GAP / 10) if self.problem.limits else aim
         for _ in range(_MOST_UPDATES):
             limits, scale = self._limits(), self._scale(found.cost)
-            merit = _Lagrangian(*vars(limits).values(), self._multipliers(found), found.penalty, scale)
+            merit = _Lagrangian(
+                **vars(limits), multipliers=self._multipliers(found), penalty=found.penalty, scale=scale
+            )
             end = self._descend(merit, found.values, gap, f"{stage}, cost {found.cost:.6g}")
             if (end is None or (end.blew_up and end.gap > max(gap, _STALLED_GAP))) and self._halve():
                 found = replace(found, values=end.values) if end else found
@@ -214,7 +221,7 @@ class Search:
             allowed = np.maximum(limits.miss, _ROUGH_MISS * rough)
             cost, new_scale = float(end.outputs[0]), self._scale(end.outputs[0])
             slack = (limits.weight * pulls) @ (np.maximum(-excess, 0) / allowed) / new_scale
-            before, missed = missed, max((excess / allowed).max(initial=0), slack)
+            before, missed = missed, max(float((excess / allowed).max(initial=0)), float(slack))
             left = end.gap * scale / new_scale
             slow = missed > max(before / 4, 1) and (end.iterations > 0 or gap <= aim)
             penalty = min(found.penalty * (6 if slow else 1), _MOST_PENALTY)
@@ -289,7 +296,7 @@ class Search:
         nearest = []
         for values in (trials[at] for at in np.argsort(excesses)[: len(points)] if excesses[at] < np.inf):
             for sharpness in (30.0, 300.0, 3000.0):
-                merit = _Excess(*vars(self._limits()).values(), sharpness)
+                merit = _Excess(**vars(self._limits()), sharpness=sharpness)
                 if end := self._descend(merit, values, 1 / sharpness, "seeking a schedule within the limits"):
                     values, worst = end.values, self._worst(end.outputs)
                     if worst <= _ROUGH_MISS:

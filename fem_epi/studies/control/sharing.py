@@ -11,13 +11,12 @@ from fem_epi.studies.control.descent import Solver, outputs_at
 _PRECISION = 1e-6
 
 
-def shared_evenly(solver: Solver) -> Floats | None:
+def shared_evenly(solver: Solver, budgets: Floats) -> Floats | None:
     """Returns the cheaper of two such schedules that use the budget: at a steady pace, or as early as may be.
 
     It is None if no count is limited, or if even the lowest values overspend.
     """
     problem = solver.problem
-    budgets = np.array([limit.most for limit in problem.limits if limit.is_count])
     if not len(budgets) or (budgets <= 0).any():
         return None
     begins, lengths = problem.edges[:-1, None], np.diff(problem.edges)[:, None]
