@@ -39,7 +39,7 @@ class Pool:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._executor.shutdown(kill_workers=True)
+        self._executor.shutdown(kill_workers=any(exception))  # a killed worker may leak a lock
 
     def map(self, function: Callable[..., Result], *arguments: Iterable[Any]) -> Iterator[Result]:
         """Yields the results in order, each as soon as it is known. Raises SolverError if a worker dies."""
