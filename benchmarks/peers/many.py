@@ -56,7 +56,7 @@ def script(problem: Any, movement: sparse.csr_array) -> Solves:
             totals.append(np.tensordot(mass, u, 1))
         return np.transpose(totals, (2, 0, 1))
 
-    return (lambda steps=steps: solve(steps) for steps in (3, 5, 7, 10, 14, 21, 63))  # type: ignore[misc]
+    return (lambda steps=steps: solve(steps) for steps in (3, 5, 7, 10, 14, 21, 63))
 
 
 def diffrax(problem: Any, movement: sparse.csr_array) -> Solves:
@@ -93,7 +93,7 @@ def diffrax(problem: Any, movement: sparse.csr_array) -> Solves:
         ).ys
 
     solve, beta = jax.jit(jax.vmap(one, (0, None))), problem["beta"]
-    return (lambda each=each: np.asarray(solve(beta, each)) for each in (1e-4, 1e-5, 1e-6))  # type: ignore[misc]
+    return (lambda each=each: np.asarray(solve(beta, each)) for each in (1e-4, 1e-5, 1e-6))
 
 
 def casadi(problem: Any, movement: sparse.csr_array) -> Solves:

@@ -14,7 +14,8 @@ from weakref import WeakKeyDictionary
 
 from fem_epi.processes import Pool, available_processes, one_thread
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _WORTH_STARTING = 4.0  # seconds of work, done or foreseen, that could be shared
 _PARCEL = 0.1  # seconds of work that are worth a message
 
