@@ -36,7 +36,9 @@ class Constant(Steady):
             generic = (
                 state * np.random.default_rng(0).uniform(0.9, 1.1, len(state)) + 1e-3 * self.size * present
             )
-            whole = sum(reactions.on_modes(places, generic, np.zeros(1)).values())[0][self._own]
+            whole = np.sum([*reactions.on_modes(places, generic, np.zeros(1)).values()], axis=(0, 1))[
+                self._own
+            ]
             self.neutral = int((np.abs(np.linalg.eigvals(whole)) < 1e-7 * self.pace).sum())
 
     def spread(self, unknowns: Any) -> Any:

@@ -222,8 +222,8 @@ class Explorer:
         except Missed:
             self._forget(track)
             return self._born(start, origin)
-        path = [(replace(origin, stable=first.stable), None)] * (track.kind == "steady" and track.uniform)
-        path = [*path, (first, None), *_kept(leg)]
+        born = [(replace(origin, stable=first.stable), None)] * (track.kind == "steady" and track.uniform)
+        path: list[tuple[Point, int | None]] = [*born, (first, None), *_kept(leg)]
         if self._repeats(leg, track) or self._retraces(track, path):
             return self._forget(track)
         return self._keep(track, start.label, path, (leg,), (End.BORN, self._end(leg, track)))

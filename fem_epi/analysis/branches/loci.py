@@ -133,7 +133,7 @@ class Locus(Curve):
             yield "Bautin", self._lyapunov
         elif self.block == OWN:
             yield TAKENS, lambda x: self._parts(x, 0.0)[1]
-            yield "cusp", lambda x: self.step_at(x, first.tangent).tangent[-2:] @ first.tangent[-2:]
+            yield "cusp", lambda x: float(self.step_at(x, first.tangent).tangent[-2:] @ first.tangent[-2:])
 
     def _oscillation(self, x: Floats) -> float:
         rates = self.track.spectra(x[1:])[OWN]

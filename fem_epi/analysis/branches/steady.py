@@ -91,6 +91,6 @@ def absent_groups(family: Family, present: Mask) -> list[Indices]:
         np.random.default_rng(0).uniform(0.5, 1, steady.start.shape) * present * (steady.start.max() or 1.0)
     )
     rates: list[sympy.Expr] = steady.as_local(steady.case.sources)
-    links = steady.slopes(rates, state, infinite=1.0).any(axis=0)[np.ix_(absent, absent)]
-    count, labels = connected_components(links, connection="strong")
+    links = np.abs(steady.slopes(rates, state, infinite=1.0)).max(axis=0)[np.ix_(absent, absent)]
+    count, labels = connected_components(links > 0, connection="strong")
     return [absent[labels == label] for label in range(count)]

@@ -149,7 +149,8 @@ class Varying(Steady):
 
         if size <= _DENSE:
             drawn = [jacobian @ kept(unit) - 1e3 * self.pace * (unit - kept(unit)) for unit in np.eye(size)]
-            return tuple(np.linalg.eig(np.reshape(drawn, (size, size)).T))
+            values, found = np.linalg.eig(np.reshape(drawn, (size, size)).T)
+            return values, found
         shifted = jacobian - jacobian.diagonal_operator(self._shift)
         inverse = self._inverse(x, exact=True) if jacobian.distant is None else solver(shifted)
         while True:
@@ -227,11 +228,11 @@ class Varying(Steady):
 
         def solving(s: complex, transposed: bool = False) -> Solve:
             if not transposed:
-                return solver(jacobian.diagonal_operator(s) - jacobian)  # type: ignore[arg-type]
+                return solver(jacobian.diagonal_operator(s) - jacobian)
             inverse, weights = (
                 solver(jacobian.diagonal_operator(s) - jacobian.adjoint()),
                 jacobian.layout.weights,
-            )  # type: ignore[arg-type]
+            )
             return lambda load: weights * inverse(load / weights)
 
         return Oscillator(x[: -self.axes], rates, solving, lambda _, vector: vector, False)

@@ -73,7 +73,9 @@ class Medium:
         mesh = Mesh(self.mesh.points[nodes], cells.reshape(-1, self.mesh.dimension + 1))
         if self.mesh.mixed:
             zones = self.mesh.sites.cells[kept, 0]
-            regions = {str(zone): np.flatnonzero(zones == zone) for zone in np.unique(zones)}
+            regions: dict[str, Indices] = {
+                str(zone): np.flatnonzero(zones == zone) for zone in np.unique(zones)
+            }
             mesh = replace(mesh, regions=regions, mixed=True)
         return Medium(mesh, tensor, density, facets), nodes
 

@@ -93,7 +93,7 @@ def _round_off(path: Path, values: list[float]) -> None:
         path.excess(value, alone=True)
     for _ in range(_MOST_NUMBERS):
         known = sorted(
-            (value, number) for value, number in path.numbers.items() if np.isfinite(number or np.nan)
+            (value, number) for value, number in path.numbers.items() if number and np.isfinite(number)
         )
         rises = [(abs(b[1] - a[1]), path.axis.place(a[0]), path.axis.place(b[0])) for a, b in pairwise(known)]
         if not rises or max(rises)[0] <= 0.15 * np.ptp([number for _, number in known]) + 1e-9:

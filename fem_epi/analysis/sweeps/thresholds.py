@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Iterator
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from fem_epi.analysis.branches.records import Threshold
 from fem_epi.analysis.results import Equilibrium, Stability
-from fem_epi.analysis.uniform.dispersion import Spectrum
+from fem_epi.analysis.uniform.dispersion import Dispersion, Spectrum
 
 Branch = tuple[int, tuple[str, ...]]  # the piece, or -1, and the compartments present
 
@@ -41,8 +41,7 @@ def character(each: Equilibrium) -> Character:
 
 
 def _rates(each: Equilibrium) -> Spectrum:
-    assert each._dispersion is not None
-    return each._dispersion.rates(0.0)
+    return cast(Dispersion, each._dispersion).rates(0.0)
 
 
 def signature(result: Stability) -> list[Character]:
