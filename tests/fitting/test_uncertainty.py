@@ -104,8 +104,9 @@ def test_the_same_seed_gives_the_same_fit():
     assert not np.array_equal(first.curves.bands.high, other.curves.bands.high)
 
 
-def test_a_forecast_widens_as_a_random_walk_of_the_rate_would(tmp_path):
-    """I = seed·exp(−∫gamma). After steps of 0.1 and 0.2, log gamma gains a variance of log(2)²/10 a day."""
+def test_a_forecast_widens_as_further_steps_of_the_rate_would(tmp_path, monkeypatch):
+    """I = seed·exp(−∫gamma). After steps of 0.1 and 0.2, log gamma jumps by about log(2) in ten days."""
+    monkeypatch.setattr("fem_epi.fitting.forecast._PATHS", 2000)  # rare jumps make a noisy tail
     times = np.arange(1, 21)
     ill = 1e9 * np.exp(-0.1 * times - 0.1 * np.maximum(times - 10, 0))
     data = table(tmp_path, zip(times, ill, strict=True), noise="poisson")
@@ -114,7 +115,8 @@ def test_a_forecast_widens_as_a_random_walk_of_the_rate_would(tmp_path):
     assert found.parameters["gamma[3]"]["value"] == pytest.approx(0.2, rel=1e-4)
     bands = found.curves.bands
     assert bands.middle[-1] == pytest.approx(ill[-1] * math.exp(-0.8), rel=1e-3)
-    walks = np.cumsum(np.random.default_rng(0).normal(0, math.log(2) / 10**0.5, (10**5, 4)), axis=1)
+    random = np.random.default_rng(0)
+    walks = np.cumsum(random.normal(0, math.log(2) * np.sqrt(random.poisson(0.1, (10**5, 4)))), axis=1)
     expected = np.quantile(0.2 * np.exp(walks).sum(axis=1), [0.975, 0.025])
     assert np.log(ill[-1] / np.array([bands.low[-1], bands.high[-1]])) == pytest.approx(expected, rel=0.15)
 
