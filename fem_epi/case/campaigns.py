@@ -87,11 +87,15 @@ def require_given(campaign: Campaign, table: Table, model: Model, groups: Groups
             raise InputError(
                 f"{place}: must be one number, but {used} differs by group. Use a campaign for each."
             )
+    for full in groups.members(name) if groups and "doses" in table else ():
+        if full in model.typed.get("define", {}):
+            raise InputError(f"define.{full}: would change the doses of {key}. Use its `groups` instead.")
     rates, definitions = {name, *(groups.members(name) if groups else ())}, model.table["define"]
     while more := {each for each, text in definitions.items() if words_in(text) & rates} - rates:
         rates |= more
     sources = {flow_parts(text)[0] for text in model.table.get("flows", ()) if words_in(text) & rates}
-    if not sources and not any(words_in(text) & rates for text in model.table.get("equations", {}).values()):
+    changed = {each for each, text in model.table.get("equations", {}).items() if words_in(text) & rates}
+    if not sources and not changed:
         raise InputError(f'{key}: no flow uses it. Add one to the model, as in "S -> V: {name}*S".')
     for group in _listed(table.get("groups", groups.names), key) if groups else [""]:
         offered = names_in(
@@ -103,7 +107,8 @@ def require_given(campaign: Campaign, table: Table, model: Model, groups: Groups
                 f"{key}.of: is {table['of']}, but a flow gives its doses to {source}. Name in `of` all who "
                 "get them."
             )
-        if sources and None not in sources and not own:
+        own |= {each for each in changed if not groups or groups.split(each)[1] in (group, None)}
+        if None not in sources and not own:
             raise InputError(
                 f"{key}: no flow uses it in the group {group}. List those that take part in `groups`."
             )

@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from fem_epi.cli.common import print_table
+from fem_epi.cli.models import model_heading
 
 if TYPE_CHECKING:
     from fem_epi.case.case import Case
@@ -32,7 +33,8 @@ def print_typed_model(case: "Case") -> None:
     from fem_epi.presentation.notation import written
 
     table, each_group = case.model.typed, ", in each group" if case.groups else ""
-    print(f"Model {case.model.name}{each_group}; infected: {', '.join(table.get('infected', ())) or 'none'}")
+    infected = ", ".join(table.get("infected", ())) or "none"
+    print(f"{model_heading(case.model)}{each_group}; infected: {infected}")
     lines = [
         *table.get("flows", ()),
         *(f"{name}' = {rate}" for name, rate in table.get("equations", {}).items()),

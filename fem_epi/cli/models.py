@@ -53,7 +53,11 @@ def model_facts(model: "Model") -> dict[str, Any]:
     }
 
 
+def model_heading(model: "Model") -> str:
+    return "Model" if model.name == "custom" else f"Model {model.name}"
+
+
 def print_model(model: "Model", prefix: str = "") -> None:
-    print(f"{prefix}Model {model.name}; infected: {', '.join(model.infected) or 'none'}")
+    print(f"{prefix}{model_heading(model)}; infected: {', '.join(model.infected) or 'none'}")
     for name, reaction in zip(model.compartments, model.reactions, strict=True):
         print(f"{prefix}  {name}' = {reaction}")

@@ -16,14 +16,14 @@ _SLACK = 0.02  # by which a growth rate may be understated, relatively
 _FEW = 16  # matrices, whose eigenvalues cost less than bounding them
 _ROUNDS = 4
 _WIDE = 6  # compartments in a strain
-_TELLING = 2  # nodes for each sign of fast growth
-_LEAST_ENTRY = 1e-3  # of a unit eigenvector, so that each compartment is tried
+_WIDE_SLACK = 0.1
+_TELLING = 4  # nodes whose eigenvalues are taken in a round
 
 
 class Growth:
     """Couplings are taken as local and instant. All methods are collective.
 
-    A wide model's Jacobians would cost more than its steps, so they are taken only at telling nodes.
+    A wide model's Jacobians would cost more than its steps, so they are taken only where a bound leaves doubt.
     """
 
     def __init__(self, system: System) -> None:
@@ -37,7 +37,7 @@ class Growth:
         """Returns the largest rate at which a trace of `group` grows at one of `nodes`; −∞ without nodes."""
         nodes = np.arange(len(state)) if nodes is None else nodes
         self.system.coefficients(t)  # collective, even for a rank without such nodes
-        if len(group) > _WIDE and len(nodes) > 2 * _TELLING:
+        if len(group) > _WIDE and len(nodes) > _TELLING:
             rate = self._fastest_of_wide(t, state, tuple(group), nodes)
         else:
             rate = max(map(largest_abscissa, self._jacobians(t, state, tuple(group), nodes)), default=-np.inf)
@@ -57,22 +57,30 @@ class Growth:
         return float(1 / np.sqrt(self.system.comm.largest(max(squares)) + 1e-300))
 
     def _fastest_of_wide(self, t: float, state: Floats, group: tuple[int, ...], nodes: Indices) -> float:
-        """Tries the nodes where the last eigenvector grows fastest, as a whole and in any one entry."""
-        largest = -np.inf
-        for _ in range(1 if group in self._vectors else 2):
-            vector = self._vectors.get(group, np.ones(len(group)))
-            changes = {
-                f"{self.system.case.compartments[k]}.change": v for k, v in zip(group, vector, strict=True)
-            }
+        """Rules nodes out by the bound of `largest_abscissa`, which needs one product and no Jacobian.
+
+        Within a strain, compartments feed one another, so J is taken for its own majorant.
+        """
+        largest, bounds = -np.inf, np.full(len(nodes), np.inf)
+        vector, names = self._vectors.get(group, np.ones(len(group))), self.system.case.compartments
+        for _ in range(_ROUNDS):
+            changes = {f"{names[k]}.change": v for k, v in zip(group, vector, strict=True)}
             grown = self._evaluated(self._program(group, True), t, state, nodes, changes)
-            scores = grown.sum(axis=1), (grown / vector).max(axis=1)
-            telling = np.unique([np.argpartition(score, -_TELLING)[-_TELLING:] for score in scores])
+            bounds = np.minimum(bounds, (grown / vector).max(axis=1))
+            if bounds.max() <= _with_slack(largest):
+                return largest
+            telling = np.argsort(bounds)[-_TELLING:]
             blocks = np.concatenate(list(self._jacobians(t, state, group, nodes[telling])), axis=2)
             rates = np.linalg.eigvals(blocks.transpose(2, 0, 1)).real.max(axis=1)
-            values, vectors = np.linalg.eig(blocks[..., np.argmax(rates)])
-            self._vectors[group] = np.abs(vectors[:, np.argmax(values.real)]) + _LEAST_ENTRY
             largest = max(largest, float(rates.max()))
-        return largest
+            vector = _bounding_vector(blocks[..., np.argmax(rates)], largest)
+            if rates.max() == largest:
+                self._vectors[group] = vector
+            bounds[telling] = -np.inf
+            nodes, bounds = (each[bounds > _with_slack(largest)] for each in (nodes, bounds))
+            if len(nodes) <= _TELLING:
+                break
+        return max([largest, *map(largest_abscissa, self._jacobians(t, state, group, nodes))])
 
     def _jacobians(self, t: float, state: Floats, group: tuple[int, ...], nodes: Indices) -> Iterator[Floats]:
         """Yields (group, group, nodes) blocks, a batch at a time."""
@@ -101,6 +109,17 @@ class Growth:
         found = self.system.run(program, t, state, nodes, {**gains, **given})
         found[~np.isfinite(found)] = 0.0  # as in Newton's method
         return found
+
+
+def _with_slack(rate: float) -> float:
+    return rate * (1 + np.sign(rate) * _WIDE_SLACK)
+
+
+def _bounding_vector(block: Floats, rate: float) -> Floats:
+    """Returns v > 0 with block·v < r·v for an r just above `rate`, even if an eigenvector has zeros."""
+    above = (rate + _with_slack(rate)) / 2 + 1e-9 * np.abs(block).max() + 1e-100
+    vector = np.abs(np.linalg.lstsq(above * np.eye(len(block)) - block, np.ones(len(block)), rcond=None)[0])
+    return vector / (vector.max() or 1.0) + 1e-12
 
 
 def largest_abscissa(blocks: Floats) -> float:

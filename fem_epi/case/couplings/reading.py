@@ -193,6 +193,11 @@ class _Reader:
 
 
 def _require_fitting_keys(table: Table, key: str) -> None:
+    if "contacts" in table or table.get("over") == "groups":  # else [groups] would have written it out
+        raise InputError(
+            f"{key}: mixes the groups, so it cannot stand inside {{ groups = ... }}. Write one coupling, and "
+            "give its keys by group, as in of = { groups = ... }."
+        )
     reaches = [name for name in REACHES if name in table]
     if len(reaches) > 1:
         raise InputError(

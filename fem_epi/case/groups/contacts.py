@@ -45,6 +45,8 @@ class Contacts:
             matrix, starts = _in_order(grid, groups)
         if len(matrix) != count or (starts and groups.ages and tuple(starts) != groups.ages):
             matrix = self._averaged(matrix, starts)
+        else:
+            self._people()  # there is nothing to weigh, but a bad entry is still named
         self.matrix = matrix
         self.entries = [
             [f"({typed[g][h]})" if np.isnan(value) else repr(value) for h, value in enumerate(row)]

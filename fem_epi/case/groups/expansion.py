@@ -42,21 +42,6 @@ class _Expansion:
             if mixes_groups(entry):
                 self._separate(name, entry, folder)
         self._find_bare_names()
-        self._warn_of_whole_starts()
-
-    def _warn_of_whole_starts(self) -> None:
-        for name, entry in as_table(self.document.get("initial", {}), "initial").items():
-            is_count = isinstance(entry, Mapping) and not {"total", "table"}.isdisjoint(entry)
-            is_field = (
-                isinstance(entry, str) and entry.isidentifier() and entry not in self.named["parameters"]
-            )
-            alike = name in self.groups.compartments and not words_of(entry) & (self.bare | {BY_GROUP})
-            if (is_count or is_field) and alike and len(self.groups.names) > 1:
-                self.warnings.append(
-                    f"initial.{name}: each of the {len(self.groups.names)} groups starts with all of these "
-                    "people. To divide them, give values by group, or name one group, as in "
-                    f"{self.groups.members(name)[0]}."
-                )
 
     def _separate(self, name: str, entry: Table, folder: Path) -> None:
         """Leaves what a coupling takes from one group under NAME_of, to be mixed afterwards."""
@@ -67,6 +52,11 @@ class _Expansion:
             raise InputError(f"{key}: needs the name '{clash}', which is taken. Rename one of the two.")
         if "contacts" in entry and entry.get("over") == "groups":
             raise InputError(f'{key}: has both contacts and over = "groups". Keep one.')
+        if "contacts" in entry and BY_GROUP in words_of(entry.get("commuting")):
+            raise InputError(
+                f"{key}.commuting: cannot differ by group beside `contacts`, since those who meet would take "
+                "each other's trips. Give one table; those who stay at home can have a second coupling."
+            )
         if "contacts" in entry:
             self.contacts[name] = Contacts(entry, key, self.groups, folder)
             self.warnings += self.contacts[name].warnings
@@ -82,25 +72,44 @@ class _Expansion:
 
     def _find_bare_names(self) -> None:
         """A name has groups if it is given by group, or uses one that has."""
-        groups, parameters = self.groups, self.named["parameters"]
+        groups, parameters, define = self.groups, self.named["parameters"], self.named["define"]
         words = {name: words_of(entry) for table in self.named.values() for name, entry in table.items()}
-        alone = parameters.keys() - self._mentioned()  # gamma_old, which can only be meant as gamma's own
-        bare = {BY_GROUP, *groups.compartments, *self.contacts}
-        bare |= {name for name in parameters if not alone.isdisjoint(groups.members(name))}
+        mentioned, bare = self._mentioned(), {BY_GROUP, *groups.compartments, *self.contacts}
+        for table in (parameters, define):
+            alone = table.keys() - mentioned  # gamma_old, which can only be meant as gamma's own
+            bare |= {name for name in table if not alone.isdisjoint(groups.members(name))}
         full = {each for name in words for each in groups.members(name)}
         while more := {name for name, used in words.items() if used & bare and name not in full} - bare:
             bare |= more
+        self._refuse_two_meanings(bare, words)
         counts = as_table(self.document.get("counts", {}), "counts")
+        own = {each for name in counts for each in groups.members(name)}
         self.groups = replace(
             groups,
             parameters=tuple(name for name in parameters if name in bare),
             formulas=tuple(
                 n for n in (*self.named["define"], *self.named["couplings"], *self.contacts) if n in bare
             ),
-            counts=tuple(name for name, entry in counts.items() if words_of(entry) & bare),
+            counts=tuple(n for n, entry in counts.items() if words_of(entry) & bare and n not in own),
             contacts={name: each.matrix for name, each in self.contacts.items()},
         )
         self.bare = self.groups.bare
+
+    def _refuse_two_meanings(self, bare: set[str], words: Mapping[str, frozenset[str]]) -> None:
+        """Refuses a name such as gamma_old that may or may not be meant as the group's own gamma."""
+        parameters = self.named["parameters"]
+        for name in (name for name in parameters if name not in bare):
+            for full in sorted(parameters.keys() & set(self.groups.members(name)) - words[name]):
+                raise InputError(
+                    f"parameters.{full}: a formula names it, so it could be one group's {name}, or another "
+                    f"parameter. For the first, write {name} = {{ groups = {{ {full[len(name) + 1 :]} = ... "
+                    "}, default = ... } in its place. For the second, rename it."
+                )
+        for name in sorted(bare):
+            for full in sorted(set(self.groups.members(name)) & {*bare, *self.groups.shared}):
+                raise InputError(
+                    f"groups.names: one group's {name} is called {full}, which is taken. Rename one."
+                )
 
     def _mentioned(self) -> frozenset[str]:
         tables = [self.document.get(key) for key in ("initial", "counts", *sections())]
@@ -133,6 +142,12 @@ class _Expansion:
         ):
             parts = (own_entry(list(pair), key, group, self.groups, self.bare) for pair in entry.items())
             return dict(parts)  # its keys are formulas too
+        is_list = isinstance(entry, list | tuple) and key.startswith(("parameters.", "initial."))
+        if is_list and entry and all(isinstance(item, int | float) for item in entry):
+            raise InputError(
+                f"{key}: is a list. Give values by group under their names, as in "
+                f"{{ groups = {{ {group} = {entry[0]}, ... }} }}."
+            )
         return own_entry(entry, key, group, self.groups, self.bare)
 
     def _by_name(self, table: Table, section: str, repeated: Collection[str]) -> dict[str, Any]:
@@ -145,6 +160,11 @@ class _Expansion:
             key = f"{section}.{name}"
             if name in group_of:
                 found[name] = self._own(entry, key, group_of[name])
+                if section != "counts" and name in words_of(found[name]) - words_of(entry):
+                    raise InputError(
+                        f"{key}: uses its own bare name, which in this group means {name} itself. Give the "
+                        "common value another name, and use that in both."
+                    )
             elif name not in repeated:
                 found[name] = self._common(entry, key)
             for group in self.groups.names if name in repeated else ():
