@@ -98,7 +98,7 @@ class _Start:
 
     def _evaluated(self, quantity: Quantity, state: Mapping[str, Value]) -> Value:
         parameters, names = self.parameters, names_in(*formulas(quantity))
-        state = {**state, **{name: _draw(name, parameters.mesh) for name in names if name.startswith(RANDOM)}}
+        state = {**state, **{name: draw(name, parameters.mesh) for name in names if name.startswith(RANDOM)}}
         if parameters.mesh is None or not parameters.needs_means(names):
             return quantity.evaluate({**parameters.at(0.0, names), **state}, False)
         sites = parameters.mesh.sites
@@ -146,8 +146,10 @@ class _Start:
         return spread_counts(mesh, counts, like)
 
 
-def _draw(name: str, mesh: Mesh | None) -> Value:
+def draw(name: str, mesh: Mesh | None) -> Value:
     """Returns random(seed) by site: uniform on [0, 1) at each node, or in each well-mixed district."""
+    if mesh is not None and name in mesh.point_fields:  # carried over from a coarser mesh
+        return mesh.sites.from_nodes(mesh.point_fields[name])
     count = 1 if mesh is None else len(mesh.sites if mesh.mixed else mesh.points)
     # NumPy promises the same raw stream in every version, but not the same `Generator.random`.
     values = (np.random.PCG64(int(name[len(RANDOM) : -1])).random_raw(count) >> np.uint64(11)) / 2.0**53

@@ -9,10 +9,12 @@ import numpy as np
 from fem_epi.arrays import Floats
 from fem_epi.case.building import build_case
 from fem_epi.case.case import Case
-from fem_epi.case.quantities import Field, walk
+from fem_epi.case.initial import draw
+from fem_epi.case.quantities import Field, Quantity, formulas, walk
 from fem_epi.case.varying import start_quantities
 from fem_epi.domain.mesh import Mesh
 from fem_epi.domain.refine import refine
+from fem_epi.model.expressions import RANDOM, names_in
 
 
 def refined(case: Case) -> Case:
@@ -24,7 +26,17 @@ def refined(case: Case) -> Case:
     assert case.mesh is not None
     quantities = [*case.parameters.quantities.values(), *start_quantities(case).values()]
     fields = [part.data for quantity in quantities for part in walk(quantity) if isinstance(part, Field)]
-    return build_case(_carried(case.document, case.mesh, fields), case.folder, refine(case.mesh), case.model)
+    finer = refine(_with_draws(case.mesh, quantities))
+    return build_case(_carried(case.document, case.mesh, fields), case.folder, finer, case.model)
+
+
+def _with_draws(mesh: Mesh, quantities: list[Quantity]) -> Mesh:
+    """Stores each random() as a field, so that the finer case starts from the same noise."""
+    names = [name for each in quantities for name in names_in(*formulas(each)) if name.startswith(RANDOM)]
+    if not names or mesh.mixed:
+        return mesh
+    draws = {name: mesh.sites.on_nodes(np.asarray(draw(name, mesh))) for name in names}
+    return replace(mesh, point_fields={**mesh.point_fields, **draws})
 
 
 def _carried(entry: Any, mesh: Mesh, fields: list[Floats]) -> Any:

@@ -23,7 +23,7 @@ _TELLING = 4  # nodes whose eigenvalues are taken in a round
 class Growth:
     """Couplings are taken as local and instant. All methods are collective.
 
-    A wide model's Jacobians would cost more than its steps, so they are taken only where a bound leaves doubt.
+    A wide model's Jacobians would cost more than its steps, so they are taken only where a bound fails.
     """
 
     def __init__(self, system: System) -> None:

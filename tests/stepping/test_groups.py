@@ -96,3 +96,44 @@ def test_each_district_and_group_meets_the_tolerance(seed, tmp_path):
 def test_so_it_does_with_the_compiled_kernels(seed, tmp_path, monkeypatch):
     monkeypatch.setitem(integrator.DIRECT_UNKNOWNS, 1, 0)
     assert trial(seed, tmp_path) < TOLERANCE
+
+
+@pytest.mark.parametrize("seed", [5, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 7))])
+def test_a_small_hot_town_is_found_among_crowded_ones_that_recover_quickly(seed):
+    random, x, names = np.random.default_rng(seed), np.linspace(0, 100, 101), ["a", "b", "c", "d"]
+    contacts = np.diag(random.uniform(0.5, 1, 4)) + 10 ** random.uniform(-4, 0, (4, 4))
+    people = random.uniform(0.1, 0.5, (4, 1)) + 0 * x
+    sigma, gamma = 10 ** random.uniform(-0.7, 0.5, (4, 1)) + 0 * x, np.full((4, 101), 0.2)
+    for town in random.choice(np.arange(20, 95), 8, replace=False):
+        group, crowding = random.integers(4), 10 ** random.uniform(0.5, 1.7)
+        people[group, town : town + 2] *= crowding
+        gamma[:, town : town + 2] *= 1.5 * crowding
+    town, group = random.integers(22, 40), random.integers(4)
+    people[group, town], gamma[:, town], sigma[group, town] = random.uniform(3, 8), 0.2, 2
+
+    def table(values):
+        return {"groups": dict(zip(names, values, strict=True))}
+
+    flows = ["S -> E: S*met", "E -> I: sigma*E", "I -> : gamma*I"]
+    case = make_case(
+        {"compartments": ["S", "E", "I"], "infected": ["E", "I"], "flows": flows},
+        groups={"names": names},
+        couplings={"met": {"of": "I", "contacts": contacts}},
+        domain={"interval": [0, 100], "cells": 100},
+        parameters={"sigma": table(sigma), "gamma": table(gamma)},
+        diffusion={"S": 0, "E": 0.3, "I": 0.3},
+        initial={"S": table(people), "I": 1e-2 * np.maximum(1 - x / 3, 0)},
+        time={"end": 40, "every": 1},
+    )
+
+    def rates(_, flat):
+        s, e, i = u = flat.reshape(3, 4, -1)
+        spread = 0.3 * np.diff(np.pad(u[1:], ((0, 0), (0, 0), (1, 1)), "reflect"), 2)
+        infected = s * (contacts @ i)
+        return np.ravel([-infected, infected - sigma * e + spread[0], sigma * e - gamma * i + spread[1]])
+
+    start, options = case.initial.T.ravel(), {"rtol": 1e-7, "atol": 1e-40, "first_step": 1e-4}
+    exact = solve_ivp(rates, (0, 40), start, "DOP853", np.arange(41), **options).y.reshape(12, 101, -1)
+    result = simulate(case)
+    errors = np.linalg.norm(np.transpose([result.state(k) for k in range(41)]) - exact, axis=1)
+    assert (errors.max(axis=1) / np.linalg.norm(exact, axis=1).max(axis=1)).max() < TOLERANCE / 10

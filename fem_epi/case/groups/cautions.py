@@ -39,8 +39,9 @@ def with_group_cautions(case: Case, warnings: list[str]) -> tuple[str, ...]:
         )
         if warning and by_pair:
             warning = (
-                f"`of` is {typed['of']}, a head count, so the matrix holds rates for each pair of people. But "
-                f'it is far from reciprocal, that is, symmetric. For contacts a day, write of = "{typed["of"]}/N".'
+                f"`of` is {typed['of']}, a head count, so the matrix holds rates for each pair of people. "
+                "But it is far from reciprocal, which for those is symmetric. For contacts a day, write "
+                f'of = "{typed["of"]}/N".'
             )
         if warning and not any(each.startswith(key) and "reciprocal" in each for each in warnings):
             warnings = [*warnings, f"{key}: {warning}"]
@@ -70,7 +71,7 @@ def _whole_starts(case: Case, groups: Groups) -> Iterator[str]:
 
 
 def _apart(case: Case, groups: Groups) -> Iterator[str]:
-    """Warns if no group's reactions depend on another group, as when a built-in model is given no coupling."""
+    """Warns if no group's reactions depend on another, as when a built-in model is given no coupling."""
     if groups.shared or any(map(mixes_groups, case.document.get("couplings", {}).values())):
         return
     group_of = {f"{name}_{group}": group for name in groups.compartments for group in groups.names}
@@ -78,8 +79,8 @@ def _apart(case: Case, groups: Groups) -> Iterator[str]:
         if {group_of.get(used) for used in names_in(as_local(rate, case.couplings))} - {None, group_of[name]}:
             return
     yield (
-        'groups: no group infects another. To let them meet, add met = { of = "I/N", contacts = "contacts.csv" '
-        "} under [couplings], and use it in the flow of infection."
+        'groups: no group infects another. To let them meet, add met = { of = "I/N", contacts = '
+        '"contacts.csv" } under [couplings], and use it in the flow of infection.'
     )
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
-from fem_epi import InputError, make_case, simulate
+from fem_epi import InputError, Mesh, make_case, simulate
 from fem_epi.case.building import resolved, vary
 from fem_epi.case.groups.groups import Groups
 from fem_epi.case.refining import refined
@@ -218,3 +218,72 @@ def test_a_head_count_that_each_group_gets_whole_is_named():
     case = ages(initial={"S": by_group(N), "I": {"total": 5}})
     assert "each of the 3 groups starts with all" in case.warnings[0]
     assert not ages(initial={"S": by_group(N), "I_old": {"total": 5}}).warnings
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (
+            {"parameters": {"beta": 1, "gamma": 1, "gamma_old": 2}, "counts": {"out": "gamma_old*I_old"}},
+            "could be one group's gamma, or another parameter",
+        ),
+        ({"parameters": {"beta": 1, "gamma": 1, "gamma_old": "gamma/2"}}, "uses its own bare name"),
+        ({"parameters": {"beta": 1, "gamma": 1}, "initial": {"S": [1, 2, 3]}}, "Give values by group"),
+        (
+            {"model": {"compartments": ["S", "I", "R", "I_old"], "flows": ["I -> I_old: I_met"]}},
+            "one group's I is called I_old, which is taken",
+        ),
+        (
+            {"couplings": {"met": {"groups": {}, "default": {"of": "I", "delay": 1, "contacts": C}}}},
+            "mixes the groups, so it cannot stand inside",
+        ),
+        (
+            {"couplings": {"met": {"of": "I", "among": "N", "commuting": {"groups": {}}, "contacts": C}}},
+            "commuting: cannot differ by group",
+        ),
+        ({"couplings": {"met": {"of": "I/N", "contacts": C, "people": "none.csv"}}}, "none.csv"),
+    ],
+)
+def test_what_could_mean_two_things_or_would_be_ignored_is_refused(changes, message):
+    with pytest.raises(InputError, match=message):
+        ages(**changes)
+
+
+def test_a_full_name_replaces_a_definition_or_a_count_for_its_group():
+    model = {"compartments": ["I"], "define": {"loss": "2"}, "flows": ["I -> : loss*I"]}
+    case = make_case(
+        model, groups={"names": ["a", "b"]}, define={"loss_b": "5"}, counts={"out": "I", "out_b": "3*I"}
+    )
+    assert rates(case, I_a=1, I_b=1) == {"I_a": -2, "I_b": -5}
+    assert {name: str(rate) for name, rate in case.counts.items()} == {"out_a": "I_a", "out_b": "3*I_b"}
+    assert "no group infects another" in case.warnings[0]
+
+
+def test_warnings_on_a_map_with_commuting(tmp_path):
+    (tmp_path / "trips.csv").write_text("origin,destination,count\nA,A,9\nA,B,1\nB,A,2\nB,B,8\n")
+    points = np.arange(3.0)[:, None] * [1, 0, 0]
+    mesh = Mesh(points, [[0, 1], [1, 2]], {"A": [0], "B": [1]}, point_fields={"population": np.full(3, 4e3)})
+
+    def warnings(contacts, susceptible):
+        met = {"of": "I", "among": "N", "commuting": str(tmp_path / "trips.csv"), "contacts": contacts}
+        return " ".join(
+            ages(
+                domain={"mesh": mesh},
+                couplings={"met": met},
+                parameters={"beta": 1, "gamma": 1, "share": by_group(N / N.sum())},
+                diffusion=dict.fromkeys("SIR", 0),
+                initial={"S": susceptible, "I": "share"},
+            ).warnings
+        )
+
+    assert not warnings(C, "share*population - I")
+    assert "may be transposed" in warnings(C.T, "share*population - I")
+    assert "each of the 3 groups starts with all" in warnings(C, "population - I")
+
+
+def test_a_refined_case_starts_from_the_same_noise():
+    line = {"domain": {"interval": [0, 1], "cells": 6}, "diffusion": dict.fromkeys("SIR", 1)}
+    case = ages(**line, initial={"S": "1 + random()", "I_old": "random(3)"})
+    finer = refined(case)
+    for coarse, fine in zip(case.initial.T, finer.initial.T, strict=True):
+        assert fine == pytest.approx(np.interp(finer.mesh.points[:, 0], case.mesh.points[:, 0], coarse))
