@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from fem_epi.case.cautions import cautions
+    from fem_epi.studies import CASE_TABLES
 
     case, mesh = case_or_mesh(arguments)
     warnings = cautions(case) if case else list(mesh.warnings if mesh else ())
@@ -31,6 +32,10 @@ def execute(arguments: argparse.Namespace) -> None:
 
         data, notes = data_facts(case)
         warnings += notes
+    if case and case.document.keys() & CASE_TABLES:
+        from fem_epi.studies.checking import check_studies
+
+        warnings += check_studies(case)
     print_warnings(warnings)
     if arguments.json:
         facts = _case_facts(case) | {"data": data} if case else {}
