@@ -105,7 +105,8 @@ def _unboxed(api: Any, kind: Any, given: Any) -> Any:
         api.numba_array_adaptor(given, builder.bitcast(array, cgutils.voidptr_t))
         return builder.load(array)
     if isinstance(kind, types.BaseTuple):
-        items = [_unboxed(api, each, api.tuple_getitem(given, k)) for k, each in enumerate(kind.types)]
+        kinds: Any = kind
+        items = [_unboxed(api, each, api.tuple_getitem(given, k)) for k, each in enumerate(kinds)]
         return context.make_tuple(builder, kind, items)
     if isinstance(kind, types.NoneType):
         return context.get_dummy_value()

@@ -101,7 +101,7 @@ def residual(
                 flux += at(weights, edge, across) * ((there - here) * _mean(mobility, node, other, like))
                 lowest, highest = lesser(there, lowest), greater(there, highest)
             steepness = greater(highest - _STEEP * here, here - _STEEP * lowest)
-            if limited is not None and total(greater(0.0, steepness)) > 0:
+            if limited is not None and limited[node] < end and total(greater(0.0, steepness)) > 0:
                 # Afresh, since taking an excess off would swamp a nearly empty node in rounding errors.
                 flux = bends = zero(like)
                 for edge in range(starts[node], end):

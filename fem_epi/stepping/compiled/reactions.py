@@ -23,6 +23,12 @@ from fem_epi.stepping.compiled.jit import Kernel
 from fem_epi.stepping.compiled.team import Team
 from fem_epi.stepping.incidence import Incidence
 
+_IMPORTS = """import math
+import numpy
+from numpy import uint64
+from fem_epi.stepping.compiled.lanes import at, put, rolled, zero
+"""
+
 
 def _decay_names(system: System) -> list[str]:
     return [f"{name}.decay" for name in system.case.compartments]
@@ -75,6 +81,7 @@ class NodalLoop:
         reads = {f"v{slot} = {self._read(name)}" for name, slot in program.inputs.items()}
         yield from (f"    {read}" for read in sorted(reads) if "numbers" in read)
         yield "    for i in range(low, high):"
+        yield "        rolled()"  # vectorised over the nodes, by gathers, it takes twice as long
         yield from (f"        {read}" for read in sorted(reads) if "numbers" not in read)
         yield from (f"        {line}" for line in program.statements())
 
@@ -248,7 +255,7 @@ def _by_columns(entries: list[sympy.Expr]) -> list[sympy.Expr]:
 
 @cache
 def kernel_from(source: str) -> Kernel:
-    source = f"import math\nimport numpy\nfrom numpy import uint64\n\n{source}\n"
+    source = f"{_IMPORTS}\n{source}\n"
     name = f"fem_epi_model_{hashlib.sha256(source.encode()).hexdigest()[:24]}"
     sys.modules[name] = module = ModuleType(name)
     exec(compile(source, name, "exec"), vars(module))

@@ -135,7 +135,6 @@ def _source() -> Iterator[str]:
         "store": "x = r[a * size + j]; "
         "out[first + j, b] = 0.0 if finite and x - x != 0 else weights[first + j] * x",
     }
-    yield "from fem_epi.stepping.compiled.lanes import at, put, rolled, zero"
     yield "def evaluate(low, high, share, registers, batch, code, finite, state, change, numbers, fields,"
     yield "             weights, out):"
     yield "    r, size = registers[share], uint64(len(batch))"
