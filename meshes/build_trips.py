@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from fem_epi import read_mesh
+from fem_epi.domain.fields import by_site
 from fem_epi.fem.integrals import region_weights
 
 HERE = Path(__file__).parent
@@ -19,9 +20,9 @@ NEAR = 30.0  # km, within which distance hardly matters
 
 def main() -> None:
     mesh = read_mesh(HERE / "italy.vtu")
-    weights, density = region_weights(mesh), mesh.point_fields["population"]
+    weights, density = region_weights(mesh), by_site(mesh, "population")
     people = weights @ density
-    centres = weights @ (density[:, None] * mesh.points) / people[:, None]
+    centres = weights @ (density[:, None] * mesh.sites.points) / people[:, None]
     trips = np.outer(people, people) / (NEAR + cdist(centres, centres)) ** 3
     np.fill_diagonal(trips, 0)
     trips = np.round(trips * TRAVELLING * people.sum() / trips.sum())

@@ -3,6 +3,8 @@
 import argparse
 from typing import TYPE_CHECKING
 
+from fem_epi.cli.common import print_warnings
+
 if TYPE_CHECKING:
     from fem_epi.output.result import Result
     from fem_epi.presentation.figures.shown import Shown
@@ -19,4 +21,6 @@ def chosen_map(result: "Result", arguments: argparse.Namespace) -> "Shown":
     from fem_epi.presentation.figures.shown import shown
 
     typed = arguments.compartment or first_infected(result)
-    return shown(result, typed, arguments.by_district, arguments.per)
+    found = shown(result, typed, arguments.by_district, arguments.per)
+    print_warnings(found.warnings)
+    return found

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from weakref import WeakSet
@@ -70,7 +71,10 @@ def as_mesh(source: Any, weld: bool = True) -> Mesh:
                 f"a {type(source).__name__} is not a mesh. Pass a path, a fem_epi.Mesh, or a mesh of "
                 "scikit-fem, meshio or PyVista."
             )
-        return _checked(build_mesh(raw, weld))
+        mesh = build_mesh(raw, weld)
+    if isinstance(source, Mesh):  # sides that a repair has put out of step no longer count
+        mesh = replace(mesh, mixed=source.mixed, border_values=dict(source.border_values))
+    return _checked(mesh)
 
 
 def _checked(mesh: Mesh) -> Mesh:

@@ -41,7 +41,7 @@ def _compared(infections: float, whole: Course) -> str:
     if whole.attack is None:
         return ""
     ratio = infections / whole.population
-    size = f"{number(ratio, 3)} times" if ratio > 1 else f"as many as {percent(ratio)} of"
+    size = f"{number(ratio, 3)} times" if ratio > 1.005 else f"as many as {percent(ratio)} of"
     return f", {size} the population at the start"
 
 

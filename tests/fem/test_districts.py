@@ -1,6 +1,7 @@
 """Districts are exact: each has its own rates and density, up to its border."""
 
 import csv
+import json
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from fem_epi import InputError, load_result, make_case, read_mesh, simulate
 from fem_epi.domain.shapes import interval, rectangle
+from fem_epi.domain.vtu import write_mesh
 
 SIR = {"compartments": list("SIR"), "infected": ["I"], "flows": ["S -> I: beta*S*I/N", "I -> R: I/5"]}
 SIR["define"] = {"N": "S + I + R"}
@@ -203,6 +205,25 @@ def test_mixed_districts_refuse_what_acts_within_them_by_name():
         outbreak(city_in_a_county(), True, advection={"I": [1, 0]})
     with pytest.raises(InputError, match="mixed_by_region: the mesh has no named regions"):
         outbreak(interval([0, 1], 4), True)
+
+
+def test_the_mesh_of_a_stored_run_keeps_each_side_of_its_fields(tmp_path):
+    simulate(outbreak(city_in_a_county(), time={"end": 1, "every": 1}), tmp_path)
+    result = simulate(outbreak(load_result(tmp_path).mesh, parameters={}))  # the mesh has beta and people
+    assert_own_model(result, "City", 36)
+
+
+def test_eigen_gives_the_modes_of_mixed_districts(cli, tmp_path):
+    """Intervals of 2 and 6 exchange at the rate 1/(1 + 3), so the eigenvalue is (1/2 + 1/6)/4."""
+    write_mesh(districts(interval([0, 8], 8), lambda x, _: x < 2), tmp_path / "line.vtu")
+    (tmp_path / "case.toml").write_text(
+        'model = { compartments = ["u"], equations = { u = "0" } }\n'
+        'domain = { mesh = "line.vtu", mixed_by_region = true }\ndiffusion = { u = 1 }\n'
+    )
+    found = cli("eigen", tmp_path, "-o", tmp_path / "modes.vtu", "--json")
+    assert json.loads(found.out)["eigenvalues"] == pytest.approx([0, 1 / 6])
+    mode = read_mesh(tmp_path / "modes.vtu").cell_fields["mode_1 by cell"]
+    assert mode / mode[-1] == pytest.approx([-3] * 2 + [1] * 6)
 
 
 def test_a_region_may_be_named_by_its_code():

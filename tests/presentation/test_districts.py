@@ -56,7 +56,9 @@ def test_visitors_do_not_lift_a_districts_attack_rate_above_all(cli, tmp_path, n
     assert result.region_incidence["West"]["new_infections"].sum() > 1.25 and not shifts(result)
     for name in ("West", "East"):
         assert course(result, name).attack == pytest.approx(1 - (1 - immune) * np.exp(-2), rel=2e-3)
-    assert cli("report", tmp_path, "--no-stability").status == 0
+    reported = cli("report", tmp_path, "--no-stability", "--compartment=new_infections_so_far", "--per=100")
+    assert reported.status == 0 and 'map "I + R"' in reported.err
+    assert not shown(result, "I + R", per=100).warnings
     assert f"New infections {heading} Course" in page_text(tmp_path)
 
 

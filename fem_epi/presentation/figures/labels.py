@@ -96,7 +96,7 @@ def bare(names: tuple[str, ...], groups: Groups | None) -> tuple[str, ...]:
 
 
 def title_of(result: Result) -> str:
-    """Returns the case's title, or else a description of its model."""
+    """Returns the case's title. Older runs stored "custom" for none, and get a description of their model."""
     title = str(result.summary["title"])
     names = bare(result.compartments, groups_of(result))
     return title if title != "custom" else f"A model of {listed(names, 8, ' and ')}"

@@ -55,6 +55,19 @@ class Shown:
         once, twice = (self._program(dict(zip(names, k * trial, strict=True)))[0] for k in (1, 2))
         return bool(np.isclose(twice, 2 * once))
 
+    @property
+    def warnings(self) -> list[str]:
+        """Says so if a reader would take a rate of infections for a share of the district's own people."""
+        who = people(self.result)
+        summed_up = any(name.startswith("new_infections") and name.endswith(SO_FAR) for name in self._counts)
+        if not (self.per and summed_up and who.once and not who.settled):
+            return []
+        past = " + ".join(bare(who.marked, who.groups))
+        return [
+            f"People move, so {self.name} counts visitors too, and may pass a district's population. "
+            f'For the share of its people who are infected or past it, map "{past}".'
+        ]
+
     def label(self, labels: Labels) -> str:
         """Returns the words on its colour bar."""
         if self.is_density:

@@ -77,6 +77,8 @@ def _words(entry: Any) -> set[str]:
 def differences(result: Result, today: Case) -> list[Difference]:
     """Returns how today's case differs from the run's: as typed, or else in what that stands for."""
     before, now = result.summary["case"], plain(resolved(today))
+    if before.get("title") == "custom" and "title" not in today.document:  # as older runs stored no title
+        now["title"] = "custom"
     if found := _changed(_as_typed(before), _as_typed(now)) or _changed(before, now):
         return found
     # The words are the same, but the files that they name may not be.
@@ -87,7 +89,8 @@ def differences(result: Result, today: Case) -> list[Difference]:
             )
         ]
     if not _alike(result.state(0), today.initial):
-        return [Difference("initial", "the start as it was", "a table or a field of the mesh has changed")]
+        cause = "another: a table, a field of the mesh, or how fem_epi spreads a start, has changed"
+        return [Difference("initial", "the start as it was", cause)]
     return [
         Difference(key, "the table as it was", "it has changed") for key in _changed_tables(result, today)
     ]
