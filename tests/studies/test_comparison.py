@@ -177,7 +177,7 @@ def test_a_fitted_rate_drifts_after_the_data_in_every_scenario(tmp_path):
     ]
     before, after = (found.draws(name, "infections") for name in ("baseline", "half"))
     assert before.std() > 3 * np.std(sizes)
-    assert (after < before).all()
+    assert np.median(after - before) < 0  # not in every draw: a milder wave leaves fewer immune
     assert np.corrcoef(before, after)[0, 1] > 0.9
 
 

@@ -111,7 +111,7 @@ def limit_table(summary: Mapping[str, Any]) -> Table:
 def prices(summary: Mapping[str, Any]) -> list[str]:
     """Says what a little more of each limit would buy. Away from an optimum, a price means nothing."""
     return [
-        f"Raising the limit on {name} by 1 would lower the cost by {number(entry['price'])}."
+        f"A slightly higher limit on {name} would lower the cost by {number(entry['price'])} a unit."
         if entry["price"]
         else f"The limit on {name} does not bind, so more would buy nothing."
         for name, entry in summary["limits"].items()
