@@ -48,6 +48,9 @@ class Names:
 
     def match(self, name: str, kind: str = "region") -> str:
         found = self.candidates(name)
+        namesakes = [] if found else [k for k in self._known if tidied(k).startswith(f"{tidied(name)} (")]
+        if len(namesakes) > 1:  # meshing has added their codes
+            found = namesakes
         if len(found) > 1:
             raise InputError(
                 f"'{name}' could be the {kind} {' or '.join(map(repr, found))}. Spell it exactly."
