@@ -167,8 +167,12 @@ class _Expansion:
                     )
             elif name not in repeated:
                 found[name] = self._common(entry, key)
+            # Beside gamma_old, gamma stays a parameter that the other groups read, so a study can vary it.
+            is_plain = isinstance(entry, str | int | float) and words_of(entry).isdisjoint(self.bare)
+            if is_common := section == "parameters" and name in repeated and is_plain:
+                found[name] = entry
             for group in self.groups.names if name in repeated else ():
-                full, own = f"{name}_{group}", self._own(entry, key, group)
+                full, own = f"{name}_{group}", name if is_common else self._own(entry, key, group)
                 if section == "parameters" and isinstance(own, str) and own.strip() == full:
                     continue  # it is a field of the mesh, or has an entry of its own
                 if full in found.keys() - table.keys() or (

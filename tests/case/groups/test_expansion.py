@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
-from fem_epi import InputError, Mesh, make_case, simulate
+from fem_epi import InputError, Mesh, compare, make_case, simulate
 from fem_epi.case.building import resolved, vary
 from fem_epi.case.groups.groups import Groups
 from fem_epi.case.refining import refined
@@ -287,3 +287,19 @@ def test_a_refined_case_starts_from_the_same_noise():
     finer = refined(case)
     for coarse, fine in zip(case.initial.T, finer.initial.T, strict=True):
         assert fine == pytest.approx(np.interp(finer.mesh.points[:, 0], case.mesh.points[:, 0], coarse))
+
+
+def test_a_scenario_for_one_group_keeps_the_draws_of_the_others():
+    case = make_case(
+        {"compartments": ["I"], "infected": ["I"], "flows": ["I -> : gamma*I"]},
+        groups={"names": ["a", "b"]},
+        parameters={"gamma": 1.5},
+        initial={"I": 1},
+        time={"end": 1},
+        uncertain={"gamma": {"range": [1, 2]}},
+        scenarios={"slow": {"parameters": {"gamma_b": 0}}},
+        outcomes={"left": {"final": "I"}},
+    )
+    left = compare(case, draws=256).summary["scenarios"]["slow"]["left"]
+    assert left["value"] == pytest.approx(1 + np.exp(-1.5), rel=1e-3)
+    assert left["interval"] == pytest.approx(1 + np.exp([-1.975, -1.025]), rel=2e-3)
