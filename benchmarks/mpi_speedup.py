@@ -1,4 +1,4 @@
-"""The speed-up of `fem-epi run` on MPI ranks, and the memory of each. Prints the table of docs/mpi.md.
+"""The speed-up of `fem-epi run` on MPI ranks, and the memory of each.
 
     python benchmarks/mpi_speedup.py [--nodes 250000] [--ranks 2] [--repeats 3]
 

@@ -16,10 +16,10 @@ import fem_epi
 from fem_epi.case import tabulated
 from fem_epi.case.domain import KINDS
 from fem_epi.case.examples import examples
-from fem_epi.case.terms import sections
+from fem_epi.case.sections import case_keys
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -109,11 +109,11 @@ def _anchors(page):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("python.md", fem_epi.__all__),
-        ("gallery.md", [name for name in examples() if "/" not in name]),
+        ("guide/python.md", fem_epi.__all__),
+        ("guide/gallery.md", [name for name in examples() if "/" not in name]),
         (
-            "case-reference.md",
-            [*KINDS, *chain(*KINDS.values()), *tabulated.KEYS, *sections().keys() - {"forms"}],
+            "reference/case-reference.md",
+            [*KINDS, *chain(*KINDS.values()), *tabulated.KEYS, *set(case_keys()) - {"forms"}],
         ),
     ],
 )
@@ -124,4 +124,4 @@ def test_a_page_of_reference_leaves_nothing_out(page, names):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()})" not in readme] == []

@@ -1,7 +1,7 @@
 """Our stored mesh and result format: an ordinary VTU file, plus a description that makes it exact.
 
 VTU has no place for overlapping regions, named boundaries or a projection, so these go in FieldData,
-which viewers carry along and ignore. docs/meshes.md describes the layout.
+which viewers carry along and ignore. docs/reference/meshes.md describes the layout.
 """
 
 import json

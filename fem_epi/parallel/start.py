@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _INSTALL = (
     f"`bash scripts/install-mpi.sh {sys.prefix}` in fem_epi's source folder, or on a cluster with "
-    '`pip install "fem-epi[mpi]"`; see docs/mpi.md'
+    '`pip install "fem-epi[mpi]"`; see docs/reference/mpi.md'
 )
 
 
@@ -82,5 +82,5 @@ def _mismatch(launch: Launch, library: str) -> InputError:
     return InputError(
         f"started on {launch.size} ranks by a launcher of {launch.launcher}, which the installed {library} "
         f"library cannot join, so each rank would run the whole case. {mend}. To keep this launcher, "
-        "install mpi4py and petsc4py against its library; see docs/mpi.md."
+        "install mpi4py and petsc4py against its library; see docs/reference/mpi.md."
     )

@@ -125,5 +125,5 @@ def test_virginia_by_district(need):
     print(f"skill {found.skill:.2f}", found.summary["backtest"]["scores"])
     assert found.converged
     assert found.skill > 0
-    assert max(error, wis) < 1.5  # the last week again is still better, as docs/forecasts.md tells
+    assert max(error, wis) < 1.5  # the last week again is still better, as docs/reference/forecasts.md tells
     assert coverage > 0.9

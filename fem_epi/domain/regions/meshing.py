@@ -62,7 +62,7 @@ def mesh_region(
 ) -> Mesh:
     """Meshes the polygons of a GIS file with triangles, as `fem-epi mesh` does.
 
-    The keywords are the keys of [domain], which docs/regions.md explains.
+    The keywords are the keys of [domain], which docs/reference/regions.md explains.
 
     Args:
         path: a file of boundaries, such as a shapefile, GeoJSON, GeoPackage or KML.

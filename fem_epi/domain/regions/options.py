@@ -23,7 +23,7 @@ _NEEDS = (
 
 @dataclass(frozen=True)
 class Options:
-    """docs/regions.md gives their meanings."""
+    """docs/reference/regions.md gives their meanings."""
 
     size: float
     name_field: str | None = None
