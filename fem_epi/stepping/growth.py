@@ -16,7 +16,7 @@ _SLACK = 0.02  # by which a growth rate may be understated, relatively
 _FEW = 16  # matrices, whose eigenvalues cost less than bounding them
 _ROUNDS = 4
 _WIDE = 6  # compartments in a strain
-_WIDE_SLACK = 0.1
+_WIDE_SLACK, _POWERS = 0.1, 20
 _TELLING = 4  # nodes whose eigenvalues are taken in a round
 
 
@@ -80,7 +80,9 @@ class Growth:
             nodes, bounds = (each[bounds > _with_slack(largest)] for each in (nodes, bounds))
             if len(nodes) <= _TELLING:
                 break
-        return max([largest, *map(largest_abscissa, self._jacobians(t, state, group, nodes))])
+        for blocks in self._jacobians(t, state, group, nodes):
+            largest = _raised_by(np.ascontiguousarray(blocks.transpose(2, 0, 1)), largest, vector)
+        return largest
 
     def _jacobians(self, t: float, state: Floats, group: tuple[int, ...], nodes: Indices) -> Iterator[Floats]:
         """Yields (group, group, nodes) blocks, a batch at a time."""
@@ -113,6 +115,25 @@ class Growth:
 
 def _with_slack(rate: float) -> float:
     return rate * (1 + np.sign(rate) * _WIDE_SLACK)
+
+
+def _raised_by(blocks: Floats, largest: float, start: Floats) -> float:
+    """Returns the larger of `largest` and the growth of the (count, size, size) `blocks`, within the slack.
+
+    The power method tightens each block's own bound, so that few need their eigenvalues.
+    """
+    diagonal, eye = blocks.diagonal(axis1=1, axis2=2), np.eye(len(start))
+    shifts = 1.5 * np.abs(diagonal).max(axis=1) + abs(largest) + 1e-100
+    shifted, vectors = np.abs(blocks + shifts[:, None, None] * eye), start[:, None]
+    for _ in range(_POWERS):
+        vectors = shifted @ vectors
+        vectors = vectors / vectors.max(axis=1, keepdims=True) + 1e-100
+    bounds = (shifted @ vectors / vectors).max(axis=(1, 2)) - shifts
+    for index in np.argsort(-bounds):
+        if bounds[index] <= _with_slack(largest):
+            break
+        largest = max(largest, float(np.linalg.eigvals(blocks[index]).real.max()))
+    return largest
 
 
 def _bounding_vector(block: Floats, rate: float) -> Floats:
