@@ -16,6 +16,7 @@ from fem_epi.case.groups.entries import BY_GROUP, words_of
 from fem_epi.case.groups.groups import Groups
 from fem_epi.case.parameters import Parameters
 from fem_epi.case.quantities import district_names, require_mesh
+from fem_epi.domain.counts import mesh_places
 from fem_epi.domain.mesh import Mesh
 from fem_epi.errors import InputError
 from fem_epi.model.dates import date_name
@@ -181,8 +182,9 @@ def _where(table: Table, key: str, mesh: Mesh | None, groups: Groups | None) -> 
     where: Any = None
     if "regions" in table:
         typed = _listed(table["regions"], f"{key}.regions")
-        names = district_names(typed, require_mesh(mesh, f"{key}.regions"), f"{key}.regions")
-        where = {"regions": dict.fromkeys(names, 1), "default": 0}
+        mesh = require_mesh(mesh, f"{key}.regions")
+        names = district_names(typed, mesh, f"{key}.regions")
+        where = {"regions": dict.fromkeys(_meshed(names, mesh, f"{key}.regions"), 1), "default": 0}
     if groups is None:
         if "groups" in table:
             raise InputError(f"{key}.groups: the case has no groups. Add a [groups] table, or remove this.")
@@ -192,6 +194,17 @@ def _where(table: Table, key: str, mesh: Mesh | None, groups: Groups | None) -> 
     chosen = _listed(table.get("groups", groups.names), f"{key}.groups")
     groups.require(chosen, f"{key}.groups")
     return {"groups": dict.fromkeys(chosen, where or 1), "default": 0}
+
+
+def _meshed(names: list[str], mesh: Mesh, key: str) -> list[str]:
+    """Returns the districts that have cells. The people of any other can only be reached with their host."""
+    hosts = mesh_places(mesh).dropped
+    for name in (name for name in names if name in hosts and hosts[name] not in names):
+        raise InputError(
+            f"{key}: {name} is too small for the mesh, and its people are among those of {hosts[name]}. "
+            "List that too, or mesh with a smaller size."
+        )
+    return [name for name in names if name not in hosts]
 
 
 def _listed(entry: Any, key: str) -> list[str]:

@@ -1,6 +1,7 @@
 """[campaigns] give exactly their doses or their coverage."""
 
 import datetime as dt
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ TOWNS = Mesh(
     np.c_[np.arange(6), np.arange(1, 7)],
     {"West": np.arange(2), "Middle": np.array([2]), "East": np.arange(3, 6)},
 )
+WITH_HAMLET = replace(TOWNS, provenance={"dropped": {"Hamlet": "West"}})
 PEOPLE = {"regions": {"West": 100, "Middle": 1000, "East": 10}}
 
 
@@ -96,6 +98,7 @@ def test_doses_are_exact_during_an_epidemic_and_through_a_resume(tmp_path):
         ({"doses": 1, "groups": ["old"]}, {}, "the case has no groups"),
         ({"doses": 1, "groups": ["olt"]}, {"groups": {"names": ["old"]}}, "Did you mean 'old'"),
         ({"doses": 1, "regions": ["Weste"]}, {"domain": TOWNS}, "campaigns.v.regions.*West"),
+        ({"doses": 1, "regions": ["East", "Hamlet"]}, {"domain": WITH_HAMLET}, "among those of West"),
         ({"doses": 1}, {"parameters": {"v": 0.1}}, "'v', which is taken"),
     ],
 )
