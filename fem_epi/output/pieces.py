@@ -4,8 +4,9 @@ Every cell is in one piece. Nodes on a border are in several, with the same valu
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -85,7 +86,7 @@ def read_joined_mesh(listing: Path) -> Mesh:
                 for name in getattr(parts[0], kind)
             }
 
-        return Mesh(
+        mesh = Mesh(
             _joined(nodes, [part.points for part in parts]),
             _joined(cells, renumbered(nodes, (part.cells for part in parts))),
             named(cells, "regions"),
@@ -95,6 +96,16 @@ def read_joined_mesh(listing: Path) -> Mesh:
             parts[0].crs,
             provenance=parts[0].provenance,
         )
+        return replace(mesh, border_values=_joined_sides(mesh, [part.border_values for part in parts]))
+
+
+def _joined_sides(mesh: Mesh, parts: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
+    """Returns the whole mesh's `border_values`, from those of its pieces."""
+    parts = [part for part in parts if SITE_NUMBER in part]
+    if not parts:
+        return {}
+    places = [np.searchsorted(mesh.sites.on_borders, part[SITE_NUMBER]) for part in parts]
+    return {name: _joined(places, [part[name] for part in parts]) for name in parts[0] if name != SITE_NUMBER}
 
 
 def _joined(numbers: Sequence[Indices], values: Sequence[np.ndarray]) -> np.ndarray:

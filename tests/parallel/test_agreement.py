@@ -83,6 +83,7 @@ def test_the_pieces_join_into_the_mesh_of_a_serial_run(outputs, cases, serial):
     assert {*map(tuple, found.boundaries["shore"])} == {*map(tuple, expected.boundaries["shore"])}
     assert found.point_fields.keys() == expected.point_fields.keys() == {"people", "beta"}
     np.testing.assert_allclose(found.point_fields["beta"], expected.point_fields["beta"], rtol=1e-14)
+    np.testing.assert_allclose(found.border_values["beta"], expected.border_values["beta"], rtol=1e-14)
 
 
 @pytest.mark.parametrize("name", ["crowding", "terms"])
