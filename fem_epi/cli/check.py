@@ -41,7 +41,7 @@ def execute(arguments: argparse.Namespace) -> None:
         facts = _case_facts(case) | {"data": data} if case else {}
         print_json({**mesh_facts(mesh), **facts, "warnings": warnings})
         return
-    if case and case.title != "custom":
+    if case:
         print(case.title)
     print_mesh(mesh)
     if case:

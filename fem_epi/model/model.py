@@ -10,6 +10,7 @@ import sympy
 from fem_epi.model.expressions import SPACE, TIME, names_in, parse
 from fem_epi.model.functions import derivative, symbols_in
 from fem_epi.toml_tables import Table
+from fem_epi.words import listed
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class Model:
 
     @property
     def title(self) -> str:
-        return str(self.table.get("title", self.name))
+        described = f"A model of {listed(self.typed['compartments'], 8, ' and ')}"
+        return str(self.table.get("title", described if self.name == "custom" else self.name))
 
     @cached_property
     def symbols(self) -> tuple[sympy.Symbol, ...]:
