@@ -57,6 +57,9 @@ class Starts:
             else {name: entry}
             for name, entry in case.tables.get("initial", {}).items()
         }
+        for part in (part for parts in entries.values() for part in parts.values()):
+            if isinstance(part, Mapping) and part.get("like") in own:
+                raise Unsupported("head counts that each member spreads in its own way")
         needs = {
             name: names_in(*(each for label in parts for each in formulas(quantities.get(label, _ONE))))
             - {name}
@@ -65,11 +68,21 @@ class Starts:
         for name in evaluation_order(needs, "initial"):
             if needs[name] & own:
                 own.add(name)
+                typed = (each for label in entries[name] for each in formulas(quantities.get(label, _ONE)))
+                if not all(map(self._keeps_means, typed)):
+                    raise Unsupported("a formula whose mean over a district is not that of its parts")
                 self._coefficients.require(needs[name])
                 self._summands[name] = [
                     (self._shape(name, entry, label in quantities), quantities.get(label, _ONE))
                     for label, entry in entries[name].items()
                 ]
+
+    def _keeps_means(self, expression: sympy.Expr) -> bool:
+        """Whether it is linear in all that varies within a well-mixed district."""
+        varying = [part for part in expression.args if self._case.parameters.needs_means(names_in(part))]
+        if expression.is_Add or (expression.is_Mul and len(varying) == 1):
+            return all(map(self._keeps_means, varying))
+        return not varying
 
     def _shape(self, name: str, entry: Any, has_quantity: bool) -> Floats:
         """The density that an entry gives when its quantity is 1."""

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from fem_epi import make_case
+from fem_epi.domain.mesh import Mesh
 from fem_epi.stepping.batch import machine, solving, workers
 from fem_epi.stepping.batch.explicit import Explicit
 from fem_epi.stepping.batch.solving import Batch
@@ -52,6 +53,34 @@ def test_a_result_is_the_same_to_the_last_digit_whatever_its_neighbours_do():
     assert [isinstance(each, str) for each in others] == [False, False, True, True, True, False, True]
     assert "initial.I: negative" in others[3]
     assert others[1].totals[-1, 0] < 1e-6
+
+
+def two_districts(initial, mixed, **parameters):
+    """A line from 0 to 4 on which nothing happens."""
+    points, cells = np.outer(range(5), [1.0, 0, 0]), np.column_stack([range(4), range(1, 5)])
+    mesh = Mesh(points, cells, {"A": np.arange(2), "B": np.arange(2, 4)})
+    return make_case(
+        {"compartments": ["I"], "equations": {"I": "0*I"}},
+        domain={"mesh": mesh, "mixed_by_region": mixed},
+        parameters=parameters,
+        diffusion={"I": 0},
+        initial={"I": initial},
+        time={"end": 1},
+    )
+
+
+def test_each_member_spreads_head_counts_in_its_own_way(tmp_path):
+    (tmp_path / "seed.csv").write_text("name,n\nA,6\nB,0\n", encoding="utf-8")
+    entry = {"table": str(tmp_path / "seed.csv"), "column": "n", "like": "w"}
+    batch = Batch(two_districts(entry, False, w="1 + a*x", a=0.1), [1], by_site=True)
+    for a, found in zip((0, 2), batch.solve([{"a": 0.0}, {"a": 2.0}]), strict=True):
+        assert found.site_levels.max() == pytest.approx(6 * (1 + 2 * a) / (2 + 2 * a))
+
+
+def test_a_mixed_district_starts_with_the_mean_of_each_member():
+    (found,) = Batch(two_districts("1 + (a*x)^2", True, a=0), [1]).solve([{"a": 1.0}])
+    at_the_cells_middles = 4 + np.sum(np.arange(0.5, 4) ** 2)
+    assert found.totals[0, 0] == pytest.approx(at_the_cells_middles, rel=0.015)
 
 
 def test_stiff_members_are_left_to_the_implicit_stepper():
