@@ -7,6 +7,7 @@ import numpy as np
 from fem_epi.case.case import Case
 from fem_epi.case.domain import as_path
 from fem_epi.cli.common import print_table
+from fem_epi.errors import InputError
 from fem_epi.fitting.data import read_data
 from fem_epi.fitting.rows import WHOLE, Rows
 from fem_epi.fitting.settings import read_settings
@@ -16,7 +17,14 @@ from fem_epi.words import typeset
 
 
 def data_facts(case: Case) -> tuple[list[dict[str, Any]], list[str]]:
-    """Returns an entry for each fitted series, and the warnings. A case can be run before its data exist."""
+    """Returns an entry for each fitted series, and the warnings. Only `fit` needs [fit] to be sound."""
+    try:
+        return _facts(case)
+    except InputError as error:
+        return [], [f"`fit` will refuse this case: {error}"]
+
+
+def _facts(case: Case) -> tuple[list[dict[str, Any]], list[str]]:
     settings = read_settings(case)
     for entry in (as_table(entry, "fit.data") for entry in settings.data):
         if "table" in entry and not (path := as_path(entry["table"], "fit.data.table", case.folder)).exists():

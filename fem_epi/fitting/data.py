@@ -13,7 +13,7 @@ from fem_epi.fitting import periods
 from fem_epi.fitting.grouping import groups_of
 from fem_epi.fitting.noise import NORMAL
 from fem_epi.fitting.notes import Notes
-from fem_epi.fitting.parts import Sums, without_parts_of_totals
+from fem_epi.fitting.parts import Sums, note_overlaps, without_parts_of_totals
 from fem_epi.fitting.periods import SLACK, Period
 from fem_epi.fitting.reports import Reports, Sheet
 from fem_epi.fitting.rows import Rows, Series
@@ -24,6 +24,7 @@ from fem_epi.tables.places import Places
 from fem_epi.words import listed
 
 _WIDEST_RANGE = 10_000  # counts; the likelihood sums over each
+_NEW_YEAR, _RESTART = (2, 1), 0.7  # a total that falls to this share by that day may be of the year to date
 
 
 def read_data(case: Case, settings: Settings) -> tuple[Rows, list[str]]:
@@ -70,6 +71,7 @@ class _Reader:
             self._notes.group, reports = group or "", everything[rows[everything.row]]
             if not self._source.line_list:
                 reports = without_parts_of_totals(reports, self._sheet, self._notes)
+                note_overlaps(reports, self._sheet, self._source.sum_over, self._notes)
             for place in self._sheet.regions:
                 for period in self._curve(reports[reports.region == place], place):
                     found.setdefault(group, []).append((place, period))
@@ -182,6 +184,16 @@ class _Reader:
         falls = np.isnan(rising) & given & ~bridged
         remark = "totals fall, so these rows are skipped and the periods around them are joined"
         self._notes.remark(remark, place, times[falls])
+        if self._time.calendar.start:
+            at, totals = ends[given & ~bridged], low[given & ~bridged]
+            dates = [self._time.calendar.date(t) for t in at]
+            turns = np.array([(date.month, date.day) <= _NEW_YEAR for date in dates[1:]], bool)
+            self._notes.remark(
+                "totals seem to start again with the year, which running totals must not, at",
+                place,
+                at[1:][turns & (totals[1:] < _RESTART * totals[:-1])],
+                mend="Add the old year's last total to the later rows, or fit each period's own count.",
+            )
         if falls.sum() > 0.3 * len(times):
             self._notes.remark("totals fall so often that they may not be cumulative, from", place, times[:1])
         return np.where(np.isnan(rising), np.nan, low), high

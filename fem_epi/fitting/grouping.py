@@ -3,6 +3,7 @@
 import math
 import re
 from bisect import bisect_right
+from collections.abc import Iterable
 from itertools import combinations
 
 from fem_epi.case.groups.groups import Groups
@@ -29,7 +30,7 @@ def means_unknown(label: str) -> bool:
 def groups_of(labels: list[str], groups: Groups) -> dict[str, str | None]:
     """Returns the group of each label, or of the ages that it names; None for a total or an unknown."""
     names, spelt = Names(groups.names), {_spelt(name): name for name in groups.names}
-    found, bands = dict[str, str | None](), dict[str, tuple[float, float]]()
+    found: dict[str, str | None] = {}
     for label in dict.fromkeys(labels):
         band = _ages(label) if groups.ages else None
         if _spelt(label) in spelt or (label and names.candidates(label)):
@@ -43,11 +44,18 @@ def groups_of(labels: list[str], groups: Groups) -> dict[str, str | None]:
                 f"'{label[:50]}' is not a group. {suggestion(label, groups.names)} Correct it, leave out its "
                 "rows with `where`, or give groups.ages if it is an age or a range of ages."
             )
-        bands |= {label: band} if band else {}
-    for (first, a), (second, b) in combinations(bands.items(), 2):
-        if a != b and max(a[0], b[0]) < min(a[1], b[1]):
-            raise InputError(f"the ages '{first}' and '{second}' overlap. Choose rows with `where`.")
+    if groups.ages and (pair := overlapping_ages(found)):
+        raise InputError(f"the ages '{pair[0]}' and '{pair[1]}' overlap. Choose rows with `where`.")
     return found
+
+
+def overlapping_ages(labels: Iterable[str], touching: bool = True) -> tuple[str, str] | None:
+    """Returns two labels whose ages overlap. Unless `touching`, 0-5 and 5-10 are taken as neighbours."""
+    bands = {label: band for label in labels if (band := _ages(label))}
+    for (first, a), (second, b) in combinations(bands.items(), 2):
+        if a != b and min(a[1], b[1]) - max(a[0], b[0]) > (0 if touching else 1):
+            return first, second
+    return None
 
 
 def _spelt(label: str) -> str:

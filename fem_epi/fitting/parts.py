@@ -1,12 +1,13 @@
 """Adds up the reports that one place has at one time, such as those of each age, and spots their totals."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
 from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.errors import InputError
-from fem_epi.fitting.grouping import means_all
+from fem_epi.fitting.grouping import means_all, overlapping_ages
 from fem_epi.fitting.notes import Notes
 from fem_epi.fitting.reports import Reports, Sheet, numbered
 from fem_epi.fitting.rows import WHOLE
@@ -29,7 +30,7 @@ def without_parts_of_totals(reports: Reports, sheet: Sheet, notes: Notes) -> Rep
         named = [number for number, name in enumerate(names) if means_all(name)]
         total = named[0] if named else int(np.bincount(label, np.abs(np.nan_to_num(reports.low))).argmax())
         own, what = label == total, f"the rows with {heading} = '{names[total]}'"
-        miss = 0.0 if named else _miss(reports, own, cell)
+        miss = 0.0 if named and not _is_outdone(reports, own, label, cell) else _miss(reports, own, cell)
         if miss < 1e-9:
             has_total = np.bincount(cell, own & ~np.isnan(reports.low))[cell] > 0
             has_parts = np.bincount(cell, ~own)[cell] > 0
@@ -46,6 +47,24 @@ def without_parts_of_totals(reports: Reports, sheet: Sheet, notes: Notes) -> Rep
                 "total, choose them or the others with `where`."
             )
     return reports
+
+
+def _is_outdone(reports: Reports, own: Mask, label: Indices, cell: Indices) -> bool:
+    """Whether one other label holds far more than the `own` reports, which then are no total."""
+    beside = np.bincount(cell, own & ~np.isnan(reports.low))[cell] > 0
+    others = np.bincount(label, np.nan_to_num(reports.low) * (beside & ~own))
+    return bool(others.max() > (1 + _NEAR) * np.nansum(reports.high[own]) > 0)
+
+
+def note_overlaps(reports: Reports, sheet: Sheet, columns: Sequence[str], notes: Notes) -> None:
+    """Warns of ages that are added up though one range holds another, as 0-59 does 0-4."""
+    for column in columns:
+        texts = sheet.table.texts(column)
+        if pair := overlapping_ages(dict.fromkeys(texts[row] for row in reports.row), touching=False):
+            notes.add(
+                f"the rows with {column} = '{pair[0]}' and '{pair[1]}' are added up, but as ages they "
+                "overlap, so some cases may count twice. If so, choose the rows with `where`."
+            )
 
 
 def _miss(reports: Reports, own: Mask, cell: Indices) -> float:

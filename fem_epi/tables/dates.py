@@ -24,6 +24,7 @@ _CLOCK = re.compile(
 )
 _WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)(?:-?([1-7]))?")
 _MONTH = re.compile(r"(\d{4})[-/](\d\d?)")
+_NAMED_MONTH = re.compile(r"([a-z]{3,9})[.,]?[-/ ]?(\d{4})")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)[.日]?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)\.?")
@@ -156,6 +157,8 @@ def _span(text: str, order: str, near: int) -> Span | None:
         if week := _WEEK.fullmatch(text):
             start = dt.datetime.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 1))
             return start, start + dt.timedelta(days=0 if week[3] else 7)
+        if named := _NAMED_MONTH.fullmatch(text):
+            text = f"{named[2]}-{_month_number(named[1])}"
         if month := _MONTH.fullmatch(text):
             start = dt.datetime(int(month[1]), int(month[2]), 1)
             return start, (start + dt.timedelta(days=31)).replace(day=1)
@@ -174,10 +177,16 @@ def _day(text: str, order: str, near: int) -> dt.datetime:
         return dt.datetime(_full_year(found[3], near), int(month), int(day))
     if found := _WORDED.fullmatch(text):
         day, month = sorted([found[1], found[2]])
-        (number,) = (n for n, name in enumerate(_MONTHS.split(), start=1) if name.startswith(month))
+        number = _month_number(month)
         if len(found[3]) == 4 or not text.endswith(day + found[3]):  # "Mar 2020" has no day
             return dt.datetime(_full_year(found[3], near), number, int(day))
     raise ValueError(text)
+
+
+def _month_number(word: str) -> int:
+    """Raises ValueError unless the word begins the name of one month."""
+    (number,) = (n for n, name in enumerate(_MONTHS.split(), start=1) if name.startswith(word))
+    return number
 
 
 def _full_year(digits: str, near: int) -> int:

@@ -293,6 +293,29 @@ def test_the_summary_does_not_flatter_and_the_worst_district_comes_first(tmp_pat
     assert summed_districts(found.curves).rows.value == pytest.approx(seen.sum(axis=0))
 
 
+def test_months_by_name(tmp_path):
+    periods = dated(three(tmp_path, ["Dec 2025", "January 2026", "feb-2026"]), dt.date(2025, 12, 1))
+    assert periods == ([(0, 31, 5), (31, 62, 6), (62, 90, 7)], "")
+
+
+@pytest.mark.parametrize(("ages", "warns"), [(("0-4", "0-59", "60+"), True), (("0-5", "5-60", "60+"), False)])
+def test_ages_that_overlap_are_told(tmp_path, ages, warns):
+    rows = [(t, age, n + k) for _, t, n in WEEKS for k, age in enumerate(ages)]
+    notes = dated(table(tmp_path, rows, "t,age,n", sum_over="age"))[1]
+    assert ("'0-4' and '0-59' are added up" in notes) if warns else not notes
+
+
+def test_a_row_that_is_smaller_than_another_is_no_total_whatever_its_label(tmp_path):
+    rows = [row for _, t, n in WEEKS for row in ((t, "Alle", 1), (t, "Bex", n - 1))]
+    assert dated(table(tmp_path, rows, "t,town,n"))[0] == WEEKS
+
+
+def test_totals_of_the_year_to_date_are_told(tmp_path):
+    rows = [(202552, 50), (202553, 60), (202601, 20), (202602, 70)]
+    data = table(tmp_path, rows, weeks="mmwr", cumulative=True)
+    assert "start again with the year" in dated(data, dt.date(2025, 12, 21))[1]
+
+
 def test_check_shows_the_first_and_the_last_period(cli, tmp_path):
     folder = write_case(tmp_path)
     entry = 'table = "data.csv", time_column = "t", column = "n", observed = "new_infections", weeks = "mmwr"'
@@ -303,6 +326,10 @@ def test_check_shows_the_first_and_the_last_period(cli, tmp_path):
     lines = [line.split() for line in cli(*arguments).out.splitlines()]
     assert ["n", "first", "2026-01-04", "to", "2026-01-11", "5"] in lines
     assert ["n", "last", "2026-01-18", "to", "2026-01-25", "7"] in lines
+    shorter = cli(*arguments, "--set", "time.end=10")  # which can be run, but not fitted
+    assert shorter.status == 0
+    assert "`fit` will refuse this case" in shorter.err
+    assert "beyond time.end" in shorter.err
 
 
 @pytest.mark.slow

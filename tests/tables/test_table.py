@@ -63,7 +63,7 @@ def test_a_column_that_could_be_in_either_order_is_an_error_until_the_order_is_g
         (["2020-03-01", "2020-02-30"], "line 3.*not a date"),
         (["2020-03-01", "5"], "line 3.*not a date"),
         (["43891", "43892"], "spreadsheet's dates"),
-        (["Mar 2020"], "not a date"),
+        (["Mar 20"], "not a date"),
         (["20-03-08", "20-03-09"], "either end"),
     ],
 )
