@@ -232,6 +232,18 @@ def test_output_of_format_1_still_opens_and_resumes(cli, tmp_path):
     _assert_same_run(tmp_path / "stored", simulate(load_case(tmp_path, {"time.end": 4})))
 
 
+def test_output_of_format_3_still_opens_and_resumes(cli, tmp_path):
+    shutil.copytree(Path(__file__).parent / "format_3", tmp_path, dirs_exist_ok=True)
+    assert load_result(tmp_path / "stored").summary["format"] == 3
+    assert cli("run", tmp_path, "-o", tmp_path / "stored", "--resume", "--set", "time.end=4").status == 0
+    resumed = load_result(tmp_path / "stored")
+    east = resumed.regions["East"]["I"]  # where nobody is infected, and nobody comes
+    assert east == pytest.approx(east[0] * np.exp(-np.arange(5) / 5), rel=1e-3)
+    assert resumed.fields["I"] == pytest.approx(
+        simulate(load_case(tmp_path, {"time.end": 4})).fields["I"], rel=1e-3
+    )
+
+
 def test_output_of_format_2_still_opens_and_resumes(cli, tmp_path):
     shutil.copytree(Path(__file__).parent / "format_2", tmp_path, dirs_exist_ok=True)
     assert load_result(tmp_path / "stored").regions["East"]["I"][0] == pytest.approx(0.025)
