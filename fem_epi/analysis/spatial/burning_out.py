@@ -7,6 +7,7 @@ import sympy
 from fem_epi.analysis.problem.problem import Problem
 from fem_epi.arrays import Floats
 from fem_epi.model.expressions import names_in
+from fem_epi.model.functions import Maximum
 from fem_epi.model.model import Flow
 from fem_epi.model.program import Program
 from fem_epi.model.structure import terms
@@ -64,6 +65,8 @@ def _is_positive(problem: Problem, part: sympy.Expr, state: Floats) -> bool:
         return bool((problem.evaluated(Program([part]), state) >= 0).all())
     if part.is_Add or part.is_Mul:
         return all(_is_positive(problem, each, state) for each in part.args)
+    if isinstance(part, Maximum):  # as in the rate of a campaign
+        return any(_is_positive(problem, each, state) for each in part.args)
     if part.is_Pow:
         return _is_positive(problem, part.base, state)
     return part.is_Symbol or isinstance(part, sympy.exp)
