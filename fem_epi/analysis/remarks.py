@@ -165,6 +165,7 @@ class Why(Enum):
         "Whether the uninfected keep to their own periodic course could not be told." + _TRY_A_RUN
     )
     ROUGH_PERIODIC = "The periodic R0 is known to about ± {error:.1g}."
+    ROUGH_FLOQUET = "The growth rate over the seasons is known to about ± {error:.1g}."
     UNREFINED_PERIODIC = (
         "The periodic R0 is that of this mesh. To see its error, compare with --set domain.refine=1."
     )

@@ -301,3 +301,20 @@ def test_each_district_has_its_own_rates_and_people(mixed, d, cli, tmp_path):
     assert fields["S_1_disease_free"].ravel() == pytest.approx([3, 3, 2, 1, 1, 1, 1])
     if not d:
         assert fields["I_2_endemic"].ravel() == pytest.approx([2, 2, 1, 0, 0, 0, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("beta", "period", "shape"), [(0.1, 365, None), (0.001, 3, None), (0.1, 60, "1 + 1e-9*x")]
+)
+def test_a_fixed_infectious_period_falls_at_its_own_rate_however_long_the_seasons(beta, period, shape):
+    found = seasons(
+        case(
+            model("S I R", "I", "S -> I: beta*S*I", "I -> R: past"),
+            {"beta": f"{beta}*(1 + 1e-6*cos(2*pi*t/{period}))*({shape or 1})"},
+            {"S": 1},
+            couplings={"past": {"of": "beta*S*I", "delay": 4, "history": 0}},
+            **({"diffusion": {"S": 0, "I": 0, "R": 0}, "domain": line(2)} if shape else {}),
+        )
+    )
+    growth = brentq(lambda s: beta * (1 - np.exp(-4 * s)) / s - 1, -9, -1e-3)
+    assert (found.R0, found.growth) == pytest.approx((4 * beta, growth), rel=1e-4)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.analysis.linear.arnoldi import arnoldi
 from fem_epi.analysis.linear.operators import Operator
@@ -18,11 +19,9 @@ from fem_epi.arrays import Floats, Indices
 
 _GAMMA = 1 - 0.5**0.5
 _MOST_DENSE = 160  # unknowns
-_MOST_STEPS, _MOST_WORK, _MOST_HISTORY = (
-    40_000,
-    2e7,
-    1e6,
-)  # in a period; times the unknowns; numbers in a history
+_MOST_STEPS = 40_000  # in a period
+_MOST_WORK = 2e7  # steps times unknowns
+_MOST_HISTORY = 1e6  # numbers
 _RESTARTS = 3
 _NEUTRAL = 1e-6
 
@@ -37,6 +36,18 @@ class Multiplier(NamedTuple):
     log: float
     residual: float
     vector: Any
+
+
+class Balance(NamedTuple):
+    """Totals that stay 0 in every solution of interest.
+
+    Attributes:
+        totals: a row for each. It weighs u, and for each z what has entered its delay and not yet left.
+        mends: a column for each, with a change of u that raises that total alone by 1.
+    """
+
+    totals: sparse.csr_array
+    mends: sparse.csr_array
 
 
 def longest_step(operators: Sequence[Operator], lags: Floats) -> float:
@@ -64,6 +75,7 @@ class Evolution:
     """A period of intervals with these `lengths`, each with its J = [[A, B], [C, D]] and its count of steps.
 
     `lags` has each unknown's delay, 0 for those of u. `scaled` has a part of each J that a share multiplies.
+    A `balance` is restored as the steps go, since what rounding adds to it would outlast a fast decay.
     """
 
     def __init__(
@@ -73,6 +85,7 @@ class Evolution:
         lengths: Floats,
         counts: Indices,
         scaled: Sequence[Operator] | None = None,
+        balance: Balance | None = None,
     ) -> None:
         self.period, self._counts, self._steps = float(lengths.sum()), counts, lengths / counts
         self._now, self._late = np.flatnonzero(lags == 0), np.flatnonzero(lags)
@@ -84,10 +97,12 @@ class Evolution:
         if self._depth * len(self._late) > _MOST_HISTORY:
             raise TooCostly
         knots = np.cumsum(np.concatenate([[0], past[: self._depth][::-1], steps]))
-        self._readings = [
-            (np.flatnonzero(lags[self._late] == lag), _readings(knots, self._depth, lag))
+        self._balance = balance
+        self._places = [
+            (np.flatnonzero(lags[self._late] == lag), *_places(knots, self._depth, lag))
             for lag in np.unique(lags[self._late])
         ]
+        self._readings = [(columns, _readings(first, parts)) for columns, first, parts in self._places]
         # Where steps are short, a delay reaches back over more of them than it does at the start.
         reaches = (
             self._depth + step - each[0] for _, part in self._readings for step, each in enumerate(part)
@@ -193,25 +208,39 @@ class Evolution:
             both = self._steppers[interval](both)
             history[depth + step] = both[size:]
             if step % 32 == 31 or step == len(intervals) - 1:
+                if self._balance is not None:
+                    both[:size] -= self._excess(self._balance, both[:size], history, step + 1)
                 recent = history[max(depth + step + 1 - self._window, 0) : depth + step + 1]
                 peak = max(np.abs(both).max(), np.abs(recent).max(initial=0)) + 1e-300
                 both, log = both / peak, log + np.log(peak)
                 recent /= peak
         return np.append(both[:size], history[len(intervals) :]), float(log)
 
+    def _excess(self, balance: Balance, u: Floats, history: Floats, steps: int) -> Floats:
+        """Returns the part of u that upsets the balance after that many steps."""
+        held = np.zeros(balance.totals.shape[1])
+        held[self._now] = u
+        for columns, first, parts in self._places:
+            given = history[first[steps] : self._depth + steps, columns]
+            held[self._late[columns]] = given.sum(axis=0) - parts[steps] @ given[:2]
+        return (balance.mends @ (balance.totals @ held))[self._now]
 
-def _readings(knots: Floats, depth: int, lag: float) -> list[tuple[int, Floats]]:
-    """Returns the weights with which earlier steps make up each step's integral of z, and the first of them.
 
-    The running integral at a step's end, less the delay, is read off a parabola through three knots before
-    it.
+def _places(knots: Floats, depth: int, lag: float) -> tuple[Indices, Floats]:
+    """Locates each step's end, less the delay, as an earlier step and the shares of it and the next.
+
+    The running integral there is read off a parabola through three knots.
     """
     ends = np.arange(depth, len(knots))
     times = knots[ends] - lag
     first = np.clip(np.minimum(np.searchsorted(knots, times) - 1, ends - 3), 0, None)
     a, b, c = (knots[first + index] for index in range(3))
     last = (times - a) * (times - b) / ((c - a) * (c - b))
-    parts = np.column_stack([1 - (times - b) * (times - c) / ((a - b) * (a - c)), last])
+    return first, np.column_stack([1 - (times - b) * (times - c) / ((a - b) * (a - c)), last])
+
+
+def _readings(first: Indices, parts: Floats) -> list[tuple[int, Floats]]:
+    """Returns, for each step's integral of z, the first earlier step in it and the weights from there on."""
     readings = []
     for step, span in enumerate(np.diff(first).tolist()):
         weights = np.zeros(span + 2)

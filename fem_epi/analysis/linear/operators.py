@@ -99,10 +99,14 @@ class Operator:
 
     def dense(self) -> Floats:
         """Returns all of it as an array."""
-        matrix = self.matrix.toarray()
-        if self.distant is not None:
-            matrix += np.column_stack([self.distant @ unit for unit in np.eye(len(matrix))])
-        return matrix
+        return self.assembled().matrix.toarray()
+
+    def assembled(self) -> "Operator":
+        """Returns the same operator with the couplings among its local entries, where factors reach them."""
+        if self.distant is None:
+            return self
+        entries = np.column_stack([self.distant @ unit for unit in np.eye(self.layout.size)])
+        return replace(self, local=self.local + sparse.csr_array(entries), distant=None)
 
     def diagonal_operator(self, entries: Any = 1.0) -> "Operator":
         """Returns a diagonal operator on the same unknowns; by default the identity."""

@@ -7,8 +7,10 @@ J. Dynam. Differential Equations 29, 2017). Those who leave a stage of fixed len
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
-from fem_epi.analysis.linear.evolution import Evolution, longest_step
+from fem_epi.analysis.linear.evolution import Balance, Evolution, longest_step
+from fem_epi.analysis.linear.operators import Operator, renumbered
 from fem_epi.analysis.periodic.grid import Grid, Orbit
 from fem_epi.analysis.periodic.in_space import pattern
 from fem_epi.analysis.periodic.population import moments
@@ -16,6 +18,9 @@ from fem_epi.analysis.problem.problem import Problem
 from fem_epi.analysis.problem.stages import emptied
 from fem_epi.analysis.problem.waiting import at_rest
 from fem_epi.analysis.reproduction.principal import infection_slopes, new_infections
+from fem_epi.arrays import Floats, Indices
+
+_STEPS_IN_A_STAGE = 6  # at least, since its length sets the rates however few are infected
 
 
 def with_delays(
@@ -63,12 +68,15 @@ class DelayedSeasons:
             kept = pairs[0][0].layout.having(group)
             new, operators = ([each.restricted(kept) for each in part] for part in zip(*pairs, strict=True))
             lags = whole.lags[new[0].layout.columns]
+            holds = bool(np.isin(held, group).any())
             if index not in steps:
-                steps[index] = longest_step(operators, lags)
+                limit = lags.max() / _STEPS_IN_A_STAGE if holds and lags.any() else np.inf
+                steps[index] = min(longest_step(operators, lags), limit)
             counts = np.ceil(grid.lengths * refinement / steps[index]).astype(int)
             recurs = any((each @ np.ones(len(kept))).any() for each in new)
-            evolution = Evolution(operators, lags, grid.lengths, counts, new)
-            self._groups.append((evolution, recurs, bool(np.isin(held, group).any())))
+            balance = _balance(operators, lags, held, problem.pieces) if holds else None
+            evolution = Evolution(operators, lags, grid.lengths, counts, new, balance)
+            self._groups.append((evolution, recurs, holds and balance is None))
 
     def growth(self, share: float, recurring: bool) -> float:
         """Returns the growth rate with that share of the new infections, where they recur or elsewhere."""
@@ -80,3 +88,24 @@ class DelayedSeasons:
         rate, error = max(found)
         self.error = error if recurring else max(self.error, error)
         return rate
+
+
+def _balance(operators: list[Operator], lags: Floats, held: list[int], pieces: Indices) -> Balance | None:
+    """Returns the law that each `held` stage has just those who entered its delays and have not left.
+
+    It holds at each site, or on each piece if they move. Returns None if the equations do not keep it.
+    """
+    layout, late = operators[0].layout, sparse.diags_array(1.0 * (lags > 0))
+    stages = layout.having(held)
+    members = sparse.eye_array(layout.size, format="csr")[stages]
+    by_site = members + members @ operators[0].local @ late
+    probe = np.random.default_rng(0).uniform(1, 2, layout.size)
+    changes = np.column_stack([each @ probe - late @ probe for each in operators])
+    for places in (layout.nodes[stages], pieces[layout.nodes[stages]]):
+        labels = renumbered(places * (max(held) + 1) + layout.columns[stages])[1]
+        together = sparse.csr_array((np.ones(len(stages)), (labels, np.arange(len(stages)))))
+        masses = layout.mass[stages]
+        totals = together @ sparse.diags_array(masses / (together @ masses)[labels]) @ by_site
+        if (np.abs(totals @ changes) <= 1e-11 * (abs(totals) @ np.abs(changes))).all():
+            return Balance(totals.tocsr(), (together @ members).T.tocsr())
+    return None

@@ -23,6 +23,7 @@ _WEIGHTS = np.linalg.solve(
 )
 _MOST_STEPS = 4000  # in a period, that a fast decay may ask for
 _KEPT_UNKNOWNS = 1_500_000  # over all intervals, whose factors are kept from one period to the next
+_MOST_ASSEMBLED = 160  # unknowns, up to which a dense matrix of the couplings is cheaper than GMRES
 _RESTARTS = 3
 _SEED = 1e-3  # of its peak, added everywhere to the last eigenvector so that no other place is overlooked
 
@@ -67,6 +68,9 @@ class _Group:
     ) -> None:
         self._grid, self._tolerance = grid, tolerance
         self._pairs = [(new.restricted(kept), transitions.restricted(kept)) for new, transitions in pairs]
+        self._assembled = None
+        if len(kept) <= _MOST_ASSEMBLED and any(part.distant for pair in self._pairs for part in pair):
+            self._assembled = [(new.assembled(), transitions.assembled()) for new, transitions in self._pairs]
         self._layout = self._pairs[0][0].layout
         self._vector: Floats = np.ones(len(kept))
         self.recurs = any((new @ self._vector).any() for new, _ in self._pairs)
@@ -76,6 +80,8 @@ class _Group:
         """Returns the growth rate with that share of the new infections."""
         rates, lengths = [new * share - transitions for new, transitions in self._pairs], self._grid.lengths
         steps = np.ceil(lengths * _swing(rates) / self._reach + 1e-9)
+        if self._assembled:
+            rates = [new * share - transitions for new, transitions in self._assembled]
         while True:
             period = _Period(rates, lengths, steps)
             self._vector = period(np.abs(self._vector) + _SEED * np.abs(self._vector).max())[0]

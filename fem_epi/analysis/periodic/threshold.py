@@ -34,7 +34,7 @@ _MOST_REFINED = 1500  # infected unknowns of a mesh that is solved again with it
 _MOST_SHARP = 6000  # infected unknowns, above which three digits must do
 _MOST_UNKNOWNS = 8_000_000  # infected ones, over all intervals
 _ROUNDING = 1e-9  # of R0, and of the growth over a period
-_ROUGH = 1e-3  # a relative error of R0 worth a remark
+_ROUGH = 1e-3  # a relative error of R0 or of the growth rate that is worth a remark
 _NO_DELAY = 1e-8  # of the period
 
 
@@ -72,6 +72,7 @@ def over_seasons(
     remarks += (
         *Why.SWITCHES_MISSED().when(not grid.follows),
         *Why.ROUGH_PERIODIC(error=spread).when(spread > _ROUGH * R0),
+        *Why.ROUGH_FLOQUET(error=growth_error).when(growth_error > _ROUGH * max(abs(growth), 1 / period)),
         *Why.NOT_REPEATING(period=period).when(differs),
     )
     result = Periodic(period, None if np.isnan(R0) else R0, growth, spread, "marginal", remarks)
