@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 import sympy
 
+from fem_epi.analysis.problem.kinetics import slopes_of
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.couplings import Coupling
 from fem_epi.model.expressions import names_in
-from fem_epi.model.model import derivatives
-from fem_epi.model.program import Program, Value, evaluate
+from fem_epi.model.program import Value, evaluate
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,7 @@ class Part:
 
 
 def linearised(case: Case, t: float, state: Floats) -> tuple[Floats, list[Part]]:
-    """Yields the local Jacobian and the parts, for a case whose coefficients do not vary in space."""
+    """Returns the local Jacobian and the parts, for a case whose coefficients do not vary in space."""
     values = case.parameters.at(t, names_in(*case.expressions))
     values = {name: float(np.ravel(value)[0]) for name, value in values.items()}
     values |= dict(zip(case.compartments, state, strict=True))
@@ -60,7 +59,7 @@ def linearised_with(
         delay, ranges = sum(c.lag(constants) for c in way), tuple(c.length(constants) for c in way)
 
         def slopes(names: tuple[str, ...]) -> Floats:
-            entries = _slopes(rows, names).stacked(values(delay), shape).reshape(*shape, len(rows), -1)
+            entries = slopes_of(rows, names).stacked(values(delay), shape).reshape(*shape, len(rows), -1)
             return weights @ np.where(np.isfinite(entries), entries, steep * (entries > 0))
 
         yield Part(slopes(case.compartments), way, delay, tuple(filter(None, ranges)))
@@ -69,8 +68,3 @@ def linearised_with(
 
     local, *parts = through(tuple(case.model.reactions), np.eye(len(case.compartments)), ())
     return local.matrix, [part for part in parts if part.matrix.any()]
-
-
-@lru_cache(maxsize=64)
-def _slopes(rows: tuple[sympy.Expr, ...], names: tuple[str, ...]) -> Program:
-    return Program(derivatives(rows, [sympy.Symbol(name) for name in names]))

@@ -14,7 +14,6 @@ from scipy.sparse.linalg import LinearOperator
 from fem_epi.analysis.linear.operators import Layout, Operator, block_diagonal
 from fem_epi.analysis.problem import totals
 from fem_epi.analysis.problem.kinetics import Kinetics, differentiable, slopes_of
-from fem_epi.analysis.problem.newton import derivative
 from fem_epi.analysis.problem.stages import StandIn
 from fem_epi.analysis.problem.stand_in import stand_in
 from fem_epi.analysis.problem.tallies import acting_part
@@ -155,10 +154,6 @@ class Problem:
     def jacobian(self, state: Floats, columns: Columns = None) -> Operator:
         """Returns ∂F/∂u for the `free` unknowns of the compartments in `columns`; by default of all."""
         return self.linearised(self.case.sources, state, columns)
-
-    def by_value(self, key: str, value: float, state: Floats, step: float) -> Floats:
-        """Returns ∂F/∂p at p = `value`, by a central difference. `key` is as for `with_values`."""
-        return derivative(lambda p: self.with_values({key: p}).steady.rate(state), value, step)
 
     def linearised(
         self, rates: Sequence[sympy.Expr], state: Floats, columns: Columns, moving: bool = True

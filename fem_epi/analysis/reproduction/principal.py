@@ -1,13 +1,14 @@
 """R0 as the principal eigenvalue of F φ = R0 V φ, where V includes the movement of the infected."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from fem_epi.analysis.linear.arnoldi import Pencil
+from fem_epi.analysis.linear.arnoldi import Pencil, Ritz
 from fem_epi.analysis.linear.operators import EPSILON, Operator
 from fem_epi.analysis.linear.pivots import by_pivots, is_cooperative, is_well_conditioned
 from fem_epi.analysis.linear.solving import Singular, solver
@@ -19,6 +20,7 @@ from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.errors import SolverError
 
 _SOUGHT, _ACCEPTED = 1e-10, 1e-6  # relative errors of R0
+_CHEAP = 3000  # unknowns, up to which factors cost too little to be worth avoiding
 
 
 class _Multiplies(Exception):
@@ -130,14 +132,16 @@ def _perron(
         new, transitions = new.adjoint(), transitions.adjoint()
     pencil = Pencil(new, transitions, np.ones(new.layout.size))
     try:
-        solve = solver(transitions)
-        stay = solve(pencil.start)
-        if stay.min() < -0.1 * np.abs(stay).max():
-            if checked:
-                raise Singular("a flow hides the signs")
-            raise _Multiplies
-        found = None if density is None else pencil.shaped_like(density, solve, _SOUGHT / 10)
-        found = found or pencil.sharpened(pencil.outermost(solve, _SOUGHT / 10), _SOUGHT)
+        found = None if checked else _unmoved(pencil, pencil.start if density is None else density)
+        if found is None:
+            solve = solver(transitions)
+            stay = solve(pencil.start)
+            if stay.min() < -0.1 * np.abs(stay).max():
+                if checked:
+                    raise Singular("a flow hides the signs")
+                raise _Multiplies
+            found = None if density is None else pencil.shaped_like(density, solve, _SOUGHT / 10)
+            found = found or pencil.sharpened(pencil.outermost(solve, _SOUGHT / 10), _SOUGHT)
     except Singular as error:
         raise SolverError(f"R0 could not be computed ({error}). Try a coarser mesh.") from error
     if found is None or found.error > _ACCEPTED * found.value.real:
@@ -145,6 +149,28 @@ def _perron(
     if checked and not is_well_conditioned(pencil, found):
         raise SolverError("R0 is too sensitive to rounding.")
     return float(found.value.real), (found.vector / found.vector[np.argmax(np.abs(found.vector))]).real
+
+
+def _unmoved(pencil: Pencil, density: Floats) -> Ritz | None:
+    """Returns the eigenpair of the reactions alone, if it is positive and movement leaves it in place.
+
+    It is then the principal one of the whole problem, found without factoring movement.
+    """
+    layout, movement = pencil.B.layout, pencil.B.movement
+    if layout.size <= _CHEAP or pencil.B.distant is not None:
+        return None
+    apart = replace(layout, dimension=1, mesh=None)
+    try:
+        solve = solver(replace(pencil.B, layout=apart, movement=sparse.csr_array(movement.shape)))
+        found = pencil.shaped_like(density, solve, _SOUGHT / 10) if solve(density).min() > 0 else None
+    except Singular:
+        return None
+    if found is None:
+        return None
+    vector = (found.vector / found.vector[np.argmax(np.abs(found.vector))]).real
+    if (vector / density).min() < 1e-9 * (vector / density).max():
+        return None
+    return found if (np.abs(movement @ vector) <= 1e-13 * (abs(movement) @ vector)).all() else None
 
 
 def _against_a_flow(new: Operator, transitions: Operator) -> tuple[float, float]:

@@ -1,9 +1,7 @@
 """How R0 answers to each parameter, from the left and right eigenvectors."""
 
 from contextlib import suppress
-from functools import partial
-
-import numpy as np
+from functools import cache, partial
 
 from fem_epi.analysis.equilibria.settling import Settler
 from fem_epi.analysis.problem.kinetics import exponent_names
@@ -25,15 +23,17 @@ def elasticities(problem: Problem, state: Floats, found: Principal) -> dict[str,
     used = set(case.parameters.needed_by(names_in(*case.expressions))) - exponent_names(problem.typed.model)
     settler = Settler(problem, problem.uninfected)
     length = settler.longest_step(state)
-    step = settler.linearised(state, length, "full") if problem.uninfected else np.zeros_like
+    stepper = cache(lambda: settler.linearised(state, length, "full"))
     own_rate, births = problem.rate(state), left @ (operators(problem, state)[0] @ right)
 
     def imbalance(name: str, factor: float) -> float:
         changed = problem.scaled(name, factor)
         held = changed.imposed(state, problem.uninfected)
         push = changed.rate(held) - own_rate
-        # Two steps, as births and deaths can be too slow to finish in even the longest one.
-        new, transitions = operators(changed, held + step(push + step(push) / length))
+        if push[:, problem.uninfected].any():  # most parameters leave the uninfected where they are
+            # Two steps, as births and deaths can be too slow to finish in even the longest one.
+            held = held + stepper()(push + stepper()(push) / length)
+        new, transitions = operators(changed, held)
         return float(left @ (new @ right) - found.value * left @ (transitions @ right))
 
     result = {}

@@ -63,7 +63,8 @@ def _of_part(problem: Problem, state: Floats, operator: Operator, known: Growth)
         if np.isfinite(found.value):
             return found
     balanced = _balanced(operator)
-    search = Rightmost(balanced, zero, _bounds(problem, balanced), Ritz(known.value, known.error))
+    bounds = _bounds(problem, balanced, enough=known.value.real)
+    search = Rightmost(balanced, zero, bounds, Ritz(known.value, known.error))
     found = Growth(
         doubt=Why.UNSEARCHED(box=search.unsearched) if search.unsearched else None,
         is_rightmost=search.is_complete,
@@ -75,17 +76,17 @@ def _of_part(problem: Problem, state: Floats, operator: Operator, known: Growth)
     return found
 
 
-def _bounds(problem: Problem, operator: Operator) -> Floats:
-    """Bounds the eigenvalues.
+def _bounds(problem: Problem, operator: Operator, enough: float = -np.inf) -> Floats:
+    """Bounds the eigenvalues' real and imaginary parts. A real bound below `enough` is not improved.
 
     Diffusion relative to a density is symmetric in units of that density's root.
     """
-    bounds = np.array(numerical_range(operator, problem.dissipates))
     if (density := problem.resting_density(operator.layout)) is None:
-        return bounds
+        return np.array(numerical_range(operator, problem.dissipates))
     root = np.sqrt(density)
     dissipates = problem.dissipates and only_evens_out(operator, density)
-    return np.minimum(bounds, numerical_range(operator.in_units(root), dissipates, root))
+    bounds = np.array(numerical_range(operator.in_units(root), dissipates, root))
+    return bounds if bounds[0] < enough else np.minimum(bounds, numerical_range(operator, problem.dissipates))
 
 
 def _against_a_flow(operator: Operator, rough: Growth, zero: float) -> Growth:

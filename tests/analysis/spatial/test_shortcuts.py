@@ -7,6 +7,7 @@ from scipy import linalg
 from fem_epi import Mesh, make_case
 from fem_epi.analysis.equilibria.disease_free import disease_free_state
 from fem_epi.analysis.problem.problem import Problem
+from fem_epi.analysis.reproduction import principal as reproducing
 from fem_epi.analysis.reproduction.principal import operators, principal
 from fem_epi.analysis.spatial import growth
 from fem_epi.analysis.spatial.burning_out import burns_out
@@ -60,3 +61,15 @@ def test_an_epidemic_burns_out_although_a_share_of_contacts_is_made_away(away, s
         initial={"S": 2},
     )
     assert burns_out(Problem(case, 0.0), case.initial) == shown
+
+
+@pytest.mark.parametrize("beta", [2, "2 + (x > 0.8)", "2 + 1e-6*x"])
+def test_movement_is_factored_unless_it_leaves_the_eigenvector_in_place(beta, monkeypatch):
+    problem = townsfolk(beta, "1 + 9*x")
+    state, solved, solver = disease_free_state(problem), [], reproducing.solver
+    monkeypatch.setattr(reproducing, "_CHEAP", 0)
+    monkeypatch.setattr(reproducing, "solver", lambda each: solved.append(each.movement.nnz) or solver(each))
+    new, transitions = (each.matrix.toarray() for each in operators(problem, state))
+    dense = linalg.eigvals(linalg.solve(transitions, new)).real.max()
+    assert principal(problem, state, with_left=True).value == pytest.approx(dense, rel=1e-9)
+    assert any(solved) == (beta != 2)
