@@ -30,6 +30,7 @@ _GAINS = np.linspace(0.2, 1, 9)  # the weights that a moving average may give to
 _USUAL_GAIN, _GAIN_SPREAD = 0.3, 0.1
 _HALF_LIFE = 3  # steps, after which a change counts half toward the size of those to come
 _WIDEST_JUMP = math.log(2)  # as a spread; the fall from free mixing to a lockdown happens only once
+_CEILING = 2.0  # times its highest fitted step; a walk has no limit, but contacts have
 _NEGLIGIBLE = 0.02  # a weight in that average
 
 
@@ -123,6 +124,7 @@ class Drift:
         spacing = np.nan_to_num(usual_spacing(np.append(ends, self._last)), nan=span)
         self._knots = np.linspace(0, span, min(math.ceil(span / spacing), _MOST_KNOTS) + 1)
         self.parameters, self._laws = dict(problem.unknowns.parameters), dict[str, _Jumps | _Walk]()
+        self._room: dict[str, float] = {}  # how far each rate's logarithm may rise
         for name, entry in problem.unknowns.parameters.items():
             times: set[float] = set()
             self.parameters[name] = self._carried_on(entry, times, gain=1.0)
@@ -136,7 +138,7 @@ class Drift:
         paths: list[dict[str, float]] = [{} for _ in range(count)]
         for name, law in self._laws.items():
             walks = random.permutation(law.paths(count, np.diff(self._knots), random))
-            for path, walk in zip(paths, np.exp(walks), strict=True):
+            for path, walk in zip(paths, np.exp(np.minimum(walks, self._room[name])), strict=True):
                 path |= {f"_drift_{knot}_{name}": float(factor) for knot, factor in enumerate(walk)}
         return paths
 
@@ -184,6 +186,7 @@ class Drift:
         means = np.array([np.mean([np.mean(own[each]) for each in names]) for own in values])
         if means.min() <= 0 or min(np.min(own[each]) for own in values for each in names) < 0:
             return None
+        self._room[name] = math.log(_CEILING * means.max() / means[-1])
         for tie in (tie for tie in self._problem.priors.ties if tie.walks == name):
             return _Walk.like(np.log(means), usual_spacing(times), tie.given or 0.0)
         # The time since the last step shows that steps are rarer, once it is longer than the usual wait.

@@ -66,6 +66,21 @@ def test_a_walk_goes_on_from_its_recent_steps_and_not_from_the_last_alone(tmp_pa
     assert slowest < 0.2 < 0.23 < middle < 0.27 < 0.3 < fastest < 0.5
 
 
+def test_a_rate_drifts_no_higher_than_twice_its_highest_step(tmp_path):
+    rates = np.array([0.02, 0.005] * 3)
+    ill = 1e12 * np.exp(-np.cumsum(rates))
+    case = make_case(
+        {"compartments": ["I"], "flows": ["I ->: gamma*I"]},
+        parameters={"gamma": {"times": list(range(6)), "values": [0.01] * 6}},
+        initial={"I": 1e12},
+        time={"end": 30},
+        fit={"free": ["gamma"], "starts": 1, "data": table(tmp_path, enumerate(ill, 1), observed="I")},
+    )
+    ahead = fit(case).futures
+    factors = ahead.draws[:, [not label for label in ahead.labels.values()]]
+    assert 0.005 * factors.max() == pytest.approx(2 * 0.02, rel=0.02)
+
+
 def ratios(scores):
     """The model's mean absolute error and its WIS over those of the last period again, and its coverage."""
     names = ("model", "last_again", "wis", "wis_last_again", "coverage")
