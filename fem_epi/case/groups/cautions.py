@@ -60,7 +60,8 @@ def _whole_starts(case: Case, groups: Groups) -> Iterator[str]:
         words, parts = words_of(entry), entry if isinstance(entry, list | tuple) else [entry]
         is_count = any(isinstance(part, Mapping) and part.keys() & {"total", "table"} for part in parts)
         whole = is_count and not words & {*groups.bare, BY_GROUP}
-        for field in sorted(words & fields - set(SPACE)) if case.sites is not None else ():
+        for field in sorted(words & fields - set(SPACE)):
+            assert case.sites is not None
             total = np.sum(case.sites.measures * case.parameters.at(0.0, [field])[field])
             whole = whole or np.allclose(sizes, total, rtol=_NEARLY_ALL, atol=0)
         if whole:
