@@ -84,6 +84,10 @@ def _with_parameters(case: Case, changes: Mapping[str, Any]) -> Case:
         name: Formula(number(float(v))) if isinstance(v, Real) else v for name, v in changes.items()
     }
     parameters = Parameters(quantities, case.mesh, case.compartments)
+    # The mesh's fields stay the very same objects, by which a system sees that it need not assemble again.
+    parameters.quantities |= {
+        name: q for name, q in case.parameters.quantities.items() if name not in quantities
+    }
     document, tables = (
         each | {"parameters": {**each.get("parameters", {}), **changes}}
         for each in (case.document, case.tables)
