@@ -20,7 +20,7 @@ from fem_epi.arrays import Floats
 from fem_epi.errors import InputError
 from fem_epi.output.fingerprint import changed_items
 
-FORMAT = 1
+FORMAT = 2  # in 1, a border between districts had one density for both sides
 NAME = ".fem-epi-solves"
 _HEAD = struct.Struct("<16sI")
 _CHECKSUM = struct.Struct("<I")
@@ -72,23 +72,32 @@ class Journal:
     def _begin(self, path: Path, fingerprint: dict[str, Any]) -> None:
         line = self._file.readline()
         if not line.endswith(b"\n"):
-            self._file.truncate(0)
-            self._write(json.dumps({"format": FORMAT, "fingerprint": fingerprint}).encode() + b"\n")
+            self._start_anew(fingerprint)
             return
         try:
             header = json.loads(line)
             found, before = header["format"], dict(header["fingerprint"])
         except (ValueError, LookupError, TypeError, RecursionError):
             raise InputError(f"{path}: is damaged. Start again without --resume.") from None
-        if found != FORMAT:
+        if found not in (1, FORMAT):
             raise InputError(f"{path}: has format {found}, not {FORMAT}. Start again without --resume.")
+        # Such solves are not today's, and such densities at the start cannot be compared with today's.
+        if is_outdated := found == 1 and bool(before.get("the mesh's regions")):
+            before |= {key: item for key, item in fingerprint.items() if key.startswith("initial.")}
         if changed := changed_items(before, fingerprint):
             raise InputError(
                 f"--resume: changed since this {self._noun} began: "
                 f"{', '.join(changed[:20])}. Undo the change (give the same --set flags), or start again "
                 "without --resume."
             )
-        self._index()
+        if is_outdated:
+            self._start_anew(fingerprint)
+        else:
+            self._index()
+
+    def _start_anew(self, fingerprint: dict[str, Any]) -> None:
+        self._file.truncate(0)
+        self._write(json.dumps({"format": FORMAT, "fingerprint": fingerprint}).encode() + b"\n")
 
     def _index(self) -> None:
         """Up to the first record that a kill has torn."""
