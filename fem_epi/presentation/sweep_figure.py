@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy.optimize import linear_sum_assignment
 
-from fem_epi.analysis.branches.records import R0_ONE, Branch, Point
+from fem_epi.analysis.branches.records import R0_ONE, SEASONAL, Branch, Point
 from fem_epi.analysis.results import Equilibrium
 from fem_epi.analysis.sweeps.sweep import Sweep
 from fem_epi.analysis.sweeps.thresholds import branch, distance
@@ -92,7 +92,7 @@ def _draw_states(panel: Axes, result: Sweep, case: Case, periodic: bool) -> list
     curves = [curve for each in result.branches for curve in _along(each, names)]
     if periodic and result.branches:
         curves += _free_under_seasons(result)
-    else:
+    elif not any(each.label == SEASONAL for each in result.branches):
         followed = {label.split()[0] for label in (each.label for each in result.branches)}
         sampled = (each for each in _sampled(result, case) if np.ptp(each.values) > 1e-5 * span)
         curves += [

@@ -16,7 +16,7 @@ from fem_epi.analysis.branches.cycles import Cycles, Easing
 from fem_epi.analysis.branches.family import Family
 from fem_epi.analysis.branches.forks import Fork, Start, fork, on_face
 from fem_epi.analysis.branches.reactions import Reactions
-from fem_epi.analysis.branches.records import Branch, End, Point, Threshold
+from fem_epi.analysis.branches.records import SEASONAL, Branch, End, Point, Threshold
 from fem_epi.analysis.branches.steady import Steady
 from fem_epi.analysis.branches.varying import Missed, Varying
 from fem_epi.analysis.branches.walking import Crossing, Leg, Track, Walk
@@ -122,7 +122,7 @@ class Explorer:
             for state in (each for each in endemic if each.any()):
                 with suppress(*FAILURES):
                     self.reactions.watch(places, state)
-                    self._both_ways(*self._eased(state, places[0], t), "seasonal cycle")
+                    self._both_ways(*self._eased(state, places[0], t), SEASONAL)
             if endemic:
                 return
 

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from fem_epi.analysis.branches.rotations import Rotations
 from fem_epi.analysis.periodic.period import find_period
 from fem_epi.analysis.problem.problem import Problem, pose
 from fem_epi.analysis.uniform.routing import is_uniform
@@ -134,6 +135,14 @@ class Family:
         if case.mesh.sites.components > 1 and len(self.typical.kinetics.laws):
             return False
         return self.other.case.symbol is not None and case.symbol.tensor == self.other.case.symbol.tensor
+
+    @cached_property
+    def rotations(self) -> Rotations | None:
+        """None unless the equations are the same everywhere and in every direction."""
+        case = self.typical.case
+        if case.mesh is None or not self.uniform or case.symbol is None or case.symbol.tensor is not None:
+            return None
+        return Rotations(case.mesh)
 
     @cached_property
     def delayed(self) -> bool:

@@ -187,9 +187,10 @@ def _patterns(track: Constant, crossing: Crossing) -> Iterator[Start]:
     response /= np.abs(response[:, track.present] / rest[:, track.present]).max()
     state, mixing = np.repeat(rest, len(sites), axis=0), basis if len(modes) > 1 else None
     for shape, word in shapes(basis, sites.measures / sites.measures.sum()):
-        varying, change = Varying(track.family, track.present, state, x[-1:]), shape[:, None] * response
+        change = shape[:, None] * response / np.abs(shape).max()
+        varying = Varying(track.family, track.present, state + 1e-4 * change, x[-1:])
         label = f"mode {modes[0]} {word or 'pattern'}"
-        yield from _stepped(varying, x[-1], state, change / np.abs(shape).max(), "pattern", label, mixing)
+        yield from _stepped(varying, x[-1], state, change, "pattern", label, mixing)
 
 
 def _sideways(track: Steady, crossing: Crossing, label: str) -> Iterator[Start]:

@@ -7,6 +7,7 @@ from typing import Literal
 from fem_epi.arrays import Floats
 
 R0_ONE = "R0=1"
+SEASONAL = "seasonal cycle"  # the label of a branch of cycles that follow the seasons
 Direction = Literal["supercritical", "subcritical"]
 
 

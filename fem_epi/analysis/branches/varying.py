@@ -69,6 +69,16 @@ class Varying(Steady):
         self._by_law = factorized((self._laws @ self._shares).tocsc()) if self._laws.shape[0] else np.asarray
         self._jacobians = lru_cache(maxsize=2)(self._jacobian)
         self._factors: tuple[bytes, Solve] | None = None
+        self._turns, self._first = self._turning(state), self.gathered(state)
+
+    def _turning(self, state: Floats, count: int | None = None) -> Floats:
+        """Returns, as rows, the changes of the unknowns that only turn a pattern on a round domain."""
+        ways = self.family.rotations.changes(state, count) if self.family.rotations else ()
+        return np.reshape([self.gathered(each) for each in ways], (len(ways), int(self._free.sum())))
+
+    def _turned(self, change: Floats, turns: Floats) -> Floats:
+        """Returns the part of a change that lies along those `turns`."""
+        return turns.T @ (turns @ (self.weights[: -self.axes] * change))
 
     def spread(self, unknowns: Any) -> Any:
         state = np.zeros(self._free.shape, unknowns.dtype)
@@ -92,7 +102,8 @@ class Varying(Steady):
     def residual(self, x: Floats) -> Floats:
         problem, state = self._problem(x), self.state(x)
         missing = self._totals @ (problem.start - state).ravel()
-        return self.gathered(problem.rate(state)) + self._shift * self._holding(missing)
+        drawn = self._holding(missing) + self._turned(self._first - x[: -self.axes], self._turns)
+        return self.gathered(problem.rate(state)) + self._shift * drawn
 
     def _jacobian(self, raw: bytes) -> Operator:
         x = np.frombuffer(raw)
@@ -115,7 +126,8 @@ class Varying(Steady):
         jacobian, column = self._jacobians(x.tobytes()), self.by_parameter(x)
 
         def product(vector: Floats) -> Floats:
-            return jacobian @ vector - self._shift * self._holding(self._laws @ vector)
+            drawn = self._holding(self._laws @ vector) + self._turned(vector, self._turns)
+            return jacobian @ vector - self._shift * drawn
 
         if len(x) <= _DENSE:
             return dense(np.column_stack([*map(product, np.eye(len(column))), column]))
@@ -141,11 +153,12 @@ class Varying(Steady):
         return with_row
 
     def eigenpairs(self, x: Floats, vectors: bool = False) -> tuple[Rates, Any]:
-        """Returns the eigenvalues nearest to 0, but those of the totals, with at least two that decay."""
+        """Returns the eigenvalues nearest to 0, but those of totals and turns. At least two decay."""
         jacobian, size = self._jacobians(x.tobytes()), len(x) - self.axes
+        turns = self._turning(self.state(x), len(self._turns)) if len(self._turns) else self._turns
 
         def kept(vector: Floats) -> Floats:
-            return vector - self._holding(self._laws @ vector)
+            return vector - self._holding(self._laws @ vector) - self._turned(vector, turns)
 
         if size <= _DENSE:
             drawn = [jacobian @ kept(unit) - 1e3 * self.pace * (unit - kept(unit)) for unit in np.eye(size)]
@@ -194,8 +207,8 @@ class Varying(Steady):
         own = by_real_part(self.eigenpairs(x)[0] if self._free.any() else [])
         found[OWN] = own[np.abs(own.imag) < 1e-6 * self.pace] if self.family.delayed else own
         if self.thorough and max((rates.real.max(initial=-1) for rates in found.values()), default=-1) <= 0:
-            judged = self.judge(x)
-            found[FAST] = np.array([complex(judged.growth, self.pace)])
+            growth = self.judge(x).growth - self._shift * bool(len(self._turns))
+            found[FAST] = np.array([complex(growth, self.pace)])
         return found
 
     def judge(self, x: Floats) -> Equilibrium:
@@ -203,6 +216,8 @@ class Varying(Steady):
 
     def point(self, x: Floats, growth: float, judged: bool) -> Point:
         point = super().point(x, growth, judged)
+        if judged and len(self._turns) and point.growth < self._shift:  # the full verdict sees the turning
+            point = super().point(x, growth, judged=False)
         if not self.thorough and growth < 0 and point.growth > 1e-5 * self.pace:
             self.thorough = True
             raise Missed

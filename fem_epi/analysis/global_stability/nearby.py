@@ -11,6 +11,7 @@ from fem_epi.analysis.equilibria.flow_signs import FlowSigns
 from fem_epi.analysis.global_stability.sampling import with_errors
 from fem_epi.analysis.global_stability.setting import Setting
 from fem_epi.analysis.problem.kinetics import programs
+from fem_epi.analysis.problem.newton import Map, newton
 from fem_epi.analysis.problem.next_generation import without_infection
 from fem_epi.analysis.problem.problem import Problem
 from fem_epi.analysis.uniform.linearisation import about
@@ -70,24 +71,45 @@ class EquilibriumSearch:
         inside = (np.arange(count) >= count - interior)[:, None]
         moving = np.ones((count, size), bool)
         moving[:frozen, self.model.infected_indices] = False
-        for _ in range(_ITERATIONS):
-            values = self._values(states)
-            rates = self._rates.stacked(values, (count,))
-            floor = 1e-6 * states.max(axis=1, keepdims=True)
-            units = np.where(inside, states, np.maximum(states, np.where(floor > 0, floor, 1.0))) * moving
+
+        def densities(x: Floats) -> Floats:
+            return np.where(inside, np.exp(x * inside), x)
+
+        def scale(x: Floats) -> Floats:
+            floor = 1e-6 * x.max(axis=1, keepdims=True)
+            return np.where(inside | ~np.isfinite(x), 1.0, np.fmax(x, np.where(floor > 0, floor, 1.0)))
+
+        def residual(x: Floats) -> Floats:
+            rates = self._rates.stacked(self._values(u := densities(x)), (count,))
+            return np.concatenate([rates, (u - mean) @ self.laws.T], axis=1)
+
+        def solver(x: Floats) -> Map:
+            values, units = self._values(u := densities(x)), np.where(inside, u, scale(x)) * moving
             slopes = self._slopes.stacked(values, (count,)).reshape(count, size, size) * units[:, None]
-            slopes -= (inside * rates)[:, None] * np.eye(size)
+            slopes -= (inside * self._rates.stacked(values, (count,)))[:, None] * np.eye(size)
             matrix = np.concatenate([slopes, self.laws * units[:, None]], axis=1)
             matrix[~np.isfinite(matrix)] = 0.0
-            residual = np.concatenate([rates, (states - mean) @ self.laws.T], axis=1)[..., None]
             rows = np.abs(matrix).max(axis=2, keepdims=True)
             rows[rows == 0] = np.inf
-            step = np.nan_to_num(-np.linalg.pinv(matrix / rows, 1e-13) @ (residual / rows))[..., 0]
-            stride = step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 1.5)
-            states = np.where(inside, states * np.exp(stride), np.maximum(states + units * step, 0))
-            if np.abs(step).max() < 1e-13:
-                break
-        return states
+
+            def solve(load: Floats) -> Floats:
+                step = np.nan_to_num(np.linalg.pinv(matrix / rows, 1e-13) @ (load[..., None] / rows))[..., 0]
+                stride = step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 1.5)
+                return np.nan_to_num(np.where(inside, stride, units * step))  # a lost start stops no other
+
+            return solve
+
+        found = newton(
+            residual,
+            solver,
+            np.where(inside, np.log(states), states),
+            scale=scale,
+            admissible=lambda x: np.where(inside, x, np.maximum(x, 0)),
+            tolerance=1e-13,
+            most_steps=_ITERATIONS,
+            damped=False,
+        )
+        return densities(found.x)
 
     def _at_rest(self, states: Floats, mean: Floats) -> Mask:
         resting = np.isfinite(states).all(axis=1)

@@ -20,11 +20,13 @@ _LEFT_OUT = "Some steady states are not isolated or not smooth, so no branch was
 def follow_constant(path: Path, explorer: Explorer) -> Iterator[str]:
     """Follows the branches through the constant equilibria, or under seasons the cycles. Yields notes."""
     values = explorer.values
-    if path.periodic and explorer.family.delayed:
+    if explorer.family.seasonal and explorer.family.delayed:
         yield "Not followed: cycles with delays."
-    elif path.periodic:
+    elif explorer.family.seasonal:
         for value in (values[1], values[len(values) // 2], values[-2]):
             explorer.through_seasons(value)
+        if not explorer.branches:
+            yield "No endemic cycle was found from the equilibria of frozen rates. There may still be one."
     else:
         inner = values[1 : -1 : 1 + len(values) // _MOST_SEEDS]  # an end such as mu = 0 may be another model
         followed = [_through(explorer, value, each) for value in inner for each in path.at(value).equilibria]

@@ -47,7 +47,10 @@ def swept_key(case: Case, name: str) -> str:
         return name
     if case.mesh is not None and (name.startswith("domain") or name in ("size", "length")):
         raise InputError(f"'{name}' cannot be swept. For the size of the domain, sweep {LENGTH}.")
-    example, hint = f"diffusion.{case.compartments[-1]}", suggestion(bare, [*parameters, *keys])
+    example, hint = (
+        f"diffusion.{case.compartments[-1]}",
+        suggestion(bare, dict.fromkeys([*parameters, *keys])),
+    )
     raise InputError(f"'{name}' is not a parameter of this case, nor a key like {example}. {hint}")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from fem_epi.analysis.branches.exploring import Explorer, Watcher
 from fem_epi.analysis.branches.family import LENGTH, Axis, Family, varied
 from fem_epi.analysis.branches.plane import Diagram, Plane, Sample, joined, stable_at
-from fem_epi.analysis.branches.records import R0_ONE, Branch, Point, Threshold
+from fem_epi.analysis.branches.records import R0_ONE, SEASONAL, Branch, Point, Threshold
 from fem_epi.analysis.branches.showing import ANALYSED, checked_names, shown
 from fem_epi.analysis.remarks import Why
 from fem_epi.analysis.results import Stability
@@ -20,6 +20,7 @@ from fem_epi.analysis.sweeps.locating import Finder, crossings_of_one, fill_in, 
 from fem_epi.analysis.sweeps.path import Path, swept_key
 from fem_epi.case.case import Case
 from fem_epi.errors import InputError, located
+from fem_epi.model.expressions import names_in
 
 MOST_VALUES, _MOST_PAIRS = 10_000, 40_000
 
@@ -135,13 +136,15 @@ def along(case: Case, axis: Axis, at: float, branches: bool, show: Sequence[str]
         notes += follow_in_space(path, explorer) if spatial else follow_constant(path, explorer)
     points = tuple((value, path.at(value)) for value in axis.values)
     scan = sorted({*axis.values, *(() if spatial else further_values(*axis.ends, len(axis.values)))})
-    thresholds = list(crossings_of_one(path, scan, alone=spatial or path.periodic))
+    thresholds = list(crossings_of_one(path, scan, spatial or path.periodic) if case.model.infected else ())
     notes += _shared_notes(points)
     if path.periodic:
         also = ", and those of the endemic cycles" if explorer and explorer.branches else ""
         notes.append(
             f"The coefficients repeat, so the only thresholds looked for are those of the periodic R0{also}."
         )
+    elif explorer and explorer.family.seasonal and not spatial:
+        notes.append("The coefficients repeat, so the only thresholds looked for are those of the cycles.")
     elif not spatial:
         finder = Finder(path, scan, [each.value for each in thresholds if each.kind == R0_ONE])
         thresholds += finder.thresholds()
@@ -186,6 +189,7 @@ def across(
         )
         numbers = np.array([[reproduction_number(each, at) for each in row] for row in cases], float)
         notes += [
+            *[str(Why.FROZEN(t=at))] * bool(names_in(*case.expressions) & case.parameters.temporal),
             *plane.notes,
             "Curves that cross none of the lines along which the plane was searched are missed.",
         ]
@@ -194,7 +198,9 @@ def across(
     rows = {}
     for done, b in enumerate(sorted(second.values)):
         watcher.working(f"{second.name} = {b:.4g}", done, len(second.values))
-        rows[b] = along(varied(case, {second.key: b}), first, at, branches, (), Watcher())
+        rows[b] = along(varied(case, {second.key: b}), first, at, branches or family.seasonal, (), Watcher())
+    frozen = str(Why.FROZEN(t=at))
+    notes += [frozen] * any(frozen in row.notes and not _has_cycles(row) for row in rows.values())
     numbers = np.array([[point.leading_R0 for _, point in rows[b].points] for b in second.values], float)
     notes.append(
         f"The rates vary in space or time, so the curves join the thresholds along {first.name} at "
@@ -203,7 +209,16 @@ def across(
     )
     curves = tuple(joined(first, [(b, row.thresholds) for b, row in rows.items()]))
     stable = tuple(sample for b, row in rows.items() for sample in _stable(row, b))
+    if len(stable) < numbers.size:
+        notes.append(
+            "Where infection persists and no cycle of it was followed, what is stable is not judged."
+        )
     return Diagram(names, curves, (), numbers, stable, tuple(notes), tuple(axes))
+
+
+def _has_cycles(row: Sweep, value: float | None = None) -> bool:
+    cycles = (each for each in row.branches if each.label == SEASONAL)
+    return any(value in (None, point.value) for each in cycles for point in each.points)
 
 
 def _stable(row: Sweep, other: float) -> Iterator[Sample]:
@@ -211,7 +226,9 @@ def _stable(row: Sweep, other: float) -> Iterator[Sample]:
         names = set(stable_at(row.branches, value))
         if point.periodic:
             names |= {"disease-free"} if point.periodic.verdict == "stable" else set()
-        elif not names:
+            if not names and not _has_cycles(row, value):
+                continue
+        elif not names and not _has_cycles(row):
             names = {each.kind for each in point.equilibria if each.verdict == "stable"}
         yield value, other, tuple(sorted(names))
 

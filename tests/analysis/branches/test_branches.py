@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 import pytest
+from scipy.spatial import Delaunay
 
 from fem_epi import make_case, simulate, sweep
 from fem_epi.analysis.branches.records import End
+from fem_epi.domain.mesh import Mesh
 from tests.analysis.local_cases import BRUSSELATOR, SATURATED_TREATMENT, TWO_STRAINS, case, model
 
 PUSHED = model("S I", "I", "-> S: 1", "S ->: S", "S -> I: beta*S*I^2", "I ->: gamma*I")
@@ -97,9 +99,12 @@ def test_the_direction_of_a_hopf_point_with_a_delay(rate, onset, direction):
 def test_a_pattern_outlives_the_constant_states():
     tables = {"domain": {"interval": [0, 3.5], "cells": 200}, "diffusion": {"S": 20, "I": 1}}
     patterned = make_case(PUSHED, parameters={"beta": 8, "gamma": 1.5}, time={"end": 20}, **tables)
-    result = sweep(patterned, "beta", [5, 9, 10, 20], branches=True)
+    result = sweep(patterned, "beta", [5, 9, 10, 16.45, 20], branches=True)
     onset = of_kind(result, "Turing")[-1]
     assert (onset.value, onset.direction) == (pytest.approx(16.5319491166, rel=1e-6), "supercritical")
+    # The amplitude obeys A' = -0.04936·(β - 16.532)·A - 1.6108·A³, so the pattern is born stable, below.
+    (faint,) = (point for point in at(result, 16.45) if point.largest["I"] > 1.001 * point.least["I"] > 0.3)
+    assert faint.stable and (faint.largest["I"] - faint.least["I"]) / 2 == pytest.approx(0.05011, rel=0.01)
     assert result.thresholds[0].kind == "fold"
     assert result.thresholds[0].value == pytest.approx(6.9351395105, rel=1e-4)
     (pattern,) = (point for point in at(result, 10) if point.stable and point.mean["I"])
@@ -110,18 +115,18 @@ def test_a_pattern_outlives_the_constant_states():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("domain", "fold", "error"),
+    ("domain", "fold"),
     [
-        ({"interval": [0, 1], "cells": 200}, 3.513830719, 1e-4),
-        ({"rectangle": [[0, 0], [1, 1]], "cells": [24, 24]}, 6.808124423, 2e-3),
+        ({"interval": [0, 1], "cells": 200}, 3.513830719),
+        ({"rectangle": [[0, 0], [1, 1]], "cells": [52, 52]}, 6.808124423),
     ],
 )
-def test_bratus_fold(domain, fold, error):
+def test_bratus_fold(domain, fold):
     held = {"all": {"u": {"fixed": 0}}}
     bratu = make_case(BRATU, parameters={"a": 1}, domain=domain, diffusion={"u": 1}, boundary=held)
-    result = sweep(bratu, "a", [2, 3, 8], branches=True)
-    assert [(t.kind, t.value) for t in result.thresholds] == [("fold", pytest.approx(fold, rel=error))]
-    assert sorted(point.stable for point in at(result, 3)) == [False, True]
+    result = sweep(bratu, "a", [0.95 * fold, 0.98 * fold, 1.1 * fold], branches=True)
+    assert [(t.kind, t.value) for t in result.thresholds] == [("fold", pytest.approx(fold, rel=1e-4))]
+    assert sorted(point.stable for point in at(result, 0.98 * fold)) == [False, True]
 
 
 @pytest.mark.slow
@@ -136,6 +141,88 @@ def test_a_square_has_stripes_and_spots():
         u = each.points[0].state[:, 0].reshape(15, 15)
         shapes[each.label] = min(u.mean(axis=0).std(), u.mean(axis=1).std()) / u.std()
     assert shapes["mode 1 stripes"] < 0.1 and shapes["mode 1 spots"] > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("extra", [0, 1])  # nodes on each ring; with 0, the mesh has a hexagon's symmetry
+def test_a_pattern_on_a_disk_is_followed_though_it_can_turn(extra):
+    rings = (
+        k / 6 * np.exp(2j * np.pi * np.arange(n := 6 * k + extra) / n + 1j * k * extra) for k in range(1, 7)
+    )
+    z = 1.85 * np.concatenate([[0], *rings])
+    points = np.c_[z.real, z.imag, 0 * z.real]
+    tables = {"domain": {"mesh": Mesh(points, Delaunay(points[:, :2]).simplices)}, "time": {"end": 5}}
+    disk = make_case(BRUSSELATOR, parameters={"a": 2, "b": 1}, diffusion={"u": 1, "v": 16}, **tables)
+    result, square = sweep(disk, "b", [2.4, 3], branches=True), (1.8411838 / 1.85) ** 2
+    assert [t.value for t in result.thresholds] == pytest.approx([(1 + square) * (1 + 0.25 / square)], 5e-3)
+    (pattern,) = (point for point in at(result, 3) if point.stable)
+    assert pattern.largest["u"] > 2 * pattern.least["u"]
+    first, *_, last = simulate(result.case_from(pattern)).fields["u"]  # which the mesh turns, slowly
+    assert disk.sites.measures @ (last - 2) ** 2 == pytest.approx(
+        disk.sites.measures @ (first - 2) ** 2, 1e-3
+    )
+
+
+@pytest.mark.slow
+def test_a_torus_is_born_from_a_seasonal_cycle():
+    """Beside u = v = 3, a spiral grows at the mean of a + w - 2, which is a + 0.25."""
+    rates = {"u": "(a + w - 2)*(u - 3) - 1.3*(v - 3)", "v": "(a + w - 2)*(v - 3) + 1.3*(u - 3)"}
+    table = {"compartments": list("uvw"), "equations": rates | {"w": "2.25 + cos(2*pi*t) - w"}}
+    result = sweep(case(table, {"a": 0}, {"u": 3, "v": 3, "w": 2}), "a", [-1, 0.5], branches=True)
+    assert [(t.kind, t.value) for t in result.thresholds] == [("torus", pytest.approx(-0.25))]
+    assert [p.multiplier for p in at(result, 0.5, "cycle")] == pytest.approx([math.exp(0.75)])
+
+
+@pytest.mark.slow
+def test_a_diagram_under_seasons_claims_only_what_was_judged():
+    sis, ranges = (
+        model("S I", "I", "S -> I: b*(1 + cos(2*pi*t)/2)*S*I", "I -> S: g*I"),
+        ([0.5, 2], [0.8, 1.5]),
+    )
+    result = sweep(case(sis, {"b": 1, "g": 1}, {"S": 0.9, "I": 0.1}), ("b", "g"), ranges)
+    assert [each.points.tolist() for each in result.curves] == [[pytest.approx([g, g]) for g in ranges[1]]]
+    assert [names for *_, names in result.stable] == [("disease-free",), ("seasonal cycle",)] * 2
+
+
+@pytest.mark.slow
+def test_a_diagram_says_that_rates_are_frozen():
+    fading = case(model("S I", "I", "S -> I: b*exp(-t)*S*I", "I -> S: g*I"), {"b": 1, "g": 1}, {"S": 1})
+    result = sweep(fading, ("b", "g"), ([0.1, 0.2], [1, 2]), at=2)
+    assert any("frozen at t = 2" in note for note in result.notes)
+
+
+@pytest.mark.slow
+def test_the_endemic_branch_of_groups():
+    contacts, sis = np.array([[3, 1], [0.5, 2]]), model("S I", "I", "S -> I: b*S*met", "I -> S: I")
+    tables = {"groups": {"names": ["a", "c"]}, "initial": {"S": {"groups": {"a": 3, "c": 5}}}}
+    couplings = {"met": {"of": "I/(S + I)", "contacts": contacts.tolist()}}
+    result = sweep(
+        make_case(sis, parameters={"b": 1}, couplings=couplings, **tables), "b", [0.1, 0.5], branches=True
+    )
+    assert [t.value for t in result.thresholds] == pytest.approx([1 / np.linalg.eigvals(contacts).max()])
+    (endemic,) = (point for point in at(result, 0.5) if point.stable)
+    shares = np.array([endemic.mean["I_a"] / 3, endemic.mean["I_c"] / 5])
+    assert shares.min() > 0.1 and shares == pytest.approx(0.5 * (1 - shares) * (contacts @ shares))
+
+
+@pytest.mark.slow
+def test_the_endemic_branch_of_well_mixed_districts():
+    x, risks = np.linspace(0, 6, 7), np.array([2, 0.5, 1])
+    regions = {f"d{i}": np.array([2 * i, 2 * i + 1]) for i in range(3)}
+    mesh = Mesh(np.c_[x, 0 * x, 0 * x], np.c_[np.arange(6), np.arange(1, 7)], regions, mixed=True)
+    districts = make_case(
+        model("S I", "I", "S -> I: b*w*S*I", "I -> S: I"),
+        domain={"mesh": mesh, "mixed_by_region": True},
+        parameters={"b": 1, "w": {"regions": dict(zip(regions, risks.tolist(), strict=True))}},
+        diffusion={"S": 1, "I": 1},
+        initial={"S": 0.9, "I": 0.1},
+    )
+    result = sweep(districts, "b", [0.3, 2], branches=True)
+    leaving = np.eye(3) + np.array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]]) / 4
+    number = np.linalg.eigvals(np.linalg.solve(leaving, np.diag(risks))).max()
+    assert [t.value for t in result.thresholds] == pytest.approx([1 / number])
+    (ill,) = (point.state[:, 1] for point in at(result, 2) if point.stable)
+    assert ill.min() > 0.01 and leaving @ ill == pytest.approx(2 * risks * (1 - ill) * ill)
 
 
 @pytest.mark.slow
