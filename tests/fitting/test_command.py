@@ -7,9 +7,10 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from fem_epi import fit, load_case
+from fem_epi import InputError, fit, load_case
 from fem_epi.fitting import journal
 from fem_epi.stepping.batch.explicit import Explicit
 from tests.builders import SMALL_CASE, write_case
@@ -97,6 +98,20 @@ def test_an_interrupted_fit_goes_on_to_the_same_result(cli, school, monkeypatch)
     calls.clear()
     assert resumed == json.loads(json.dumps(fit(load_case(school)).summary))
     assert needed == len(calls) - 10  # less the torn one, and the first, which only tries the lanes
+
+
+@pytest.mark.parametrize("regions", [[], [["A", 1, 0]]])
+def test_a_journal_of_the_first_format_is_resumed_but_not_its_solves_by_district(tmp_path, regions):
+    before = {"the mesh's regions": regions, "initial.S": [1.0, 0.0], "initial": "typed"}
+    now = before | ({"initial.S": [1.1, 0.0]} if regions else {})
+    with journal.Journal(tmp_path, before, False) as first:
+        first.add("fit", [{"beta": 0.3}], np.ones(2))
+    path = tmp_path / journal.NAME
+    path.write_bytes(path.read_bytes().replace(b'"format": 2', b'"format": 1'))
+    with pytest.raises(InputError, match="began: initial"):
+        journal.Journal(tmp_path, now | {"initial": "retyped"}, True)
+    with journal.Journal(tmp_path, now, True) as resumed:
+        assert (resumed.get("fit", [{"beta": 0.3}]) is None) == bool(regions)
 
 
 def test_a_log_gets_the_progress(cli, school):
