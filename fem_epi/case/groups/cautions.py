@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+import sympy
 
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
@@ -28,7 +29,7 @@ def with_group_cautions(case: Case, warnings: list[str]) -> tuple[str, ...]:
     if (groups := case.groups) is None:
         return tuple(warnings)
     if len(groups.names) > 1:
-        warnings = [*warnings, *_whole_starts(case, groups), *_apart(case, groups)]
+        warnings = [*warnings, *_whole_starts(case, groups), *_apart(case, groups), *_born_old(case, groups)]
     for name, matrix in groups.contacts.items():
         key = f"couplings.{name}.contacts"
         # Without a denominator, the matrix holds rates for each pair of people, and is itself symmetric.
@@ -83,6 +84,19 @@ def _apart(case: Case, groups: Groups) -> Iterator[str]:
         'groups: no group infects another. To let them meet, add met = { of = "I/N", contacts = '
         '"contacts.csv" } under [couplings], and use it in the flow of infection.'
     )
+
+
+def _born_old(case: Case, groups: Groups) -> Iterator[str]:
+    """Warns if people age, and yet a flow of births enters every group, as a built-in model's does."""
+    known = {sympy.Symbol(name): value for name, value in case.parameters.constants.items()}
+    inflows = (flow for flow in case.model.flows if flow.source is None)
+    entered = {flow.target for flow in inflows if not sympy.S(flow.rate.xreplace(known)).is_zero}
+    for name in groups.compartments if "ageing" in case.document["groups"] else ():
+        if name not in case.model.typed.get("infected", ()) and entered.issuperset(groups.members(name)):
+            yield (
+                f"groups.ageing: the inflow to {name} enters every group. If it is births, type the model "
+                f'with "-> {groups.members(name)[0]}: ...", or give its rate by group, with 0 for the older.'
+            )
 
 
 def once_for_all_groups(case: Case, warnings: list[str]) -> tuple[str, ...]:

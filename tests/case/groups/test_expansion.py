@@ -303,3 +303,14 @@ def test_a_scenario_for_one_group_keeps_the_draws_of_the_others():
     left = compare(case, draws=256).summary["scenarios"]["slow"]["left"]
     assert left["value"] == pytest.approx(1 + np.exp(-1.5), rel=1e-3)
     assert left["interval"] == pytest.approx(1 + np.exp([-1.975, -1.025]), rel=2e-3)
+
+
+@pytest.mark.parametrize(("births", "warned"), [(1, True), ({"groups": {"young": 1}, "default": 0}, False)])
+def test_births_into_every_group_are_named_where_people_age(births, warned):
+    case = make_case(
+        {"compartments": ["S"], "flows": ["-> S: births", "S ->: S/70"]},
+        groups={"names": ["young", "old"], "ageing": [0.05]},
+        parameters={"births": births},
+        initial={"S": 1},
+    )
+    assert any("enters every group" in warning for warning in case.warnings) == warned
