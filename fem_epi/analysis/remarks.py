@@ -104,7 +104,7 @@ class Why(Enum):
     AT_THRESHOLD = "R0 is within its error of 1."
     ZERO_GROWTH = "The largest growth rate is 0, to within its error."
     AT_A_BANDS_EDGE = (
-        "Eigenvalue {index}, {value:.9g} ± {error:.2g}, is within its error of a band's edge. A finer mesh "
+        "Eigenvalue {index}, {value} ± {error:.2g}, is within its error of a band's edge. A finer mesh "
         "may decide."
     )
     # A state that is not judged

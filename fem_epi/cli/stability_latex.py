@@ -18,10 +18,12 @@ from fem_epi.analysis.wording.headline import described
 from fem_epi.case.case import Case
 from fem_epi.case.couplings import Coupling
 from fem_epi.case.terms.diffusion import Diffusion
-from fem_epi.model.expressions import names_in
+from fem_epi.errors import InputError
+from fem_epi.model.expressions import names_in, parse
 
 _WIDEST = 10  # rows of a matrix that is shown
 _MOST_SYMBOLIC = 3  # compartments whose characteristic polynomial is written in symbols
+_LONGEST_ROW = 260  # characters of LaTeX, beyond which a matrix would shrink until it cannot be read
 _PREAMBLE = r"""\documentclass{article}
 \usepackage{amsmath,graphicx}
 \addtolength{\textwidth}{3cm}\addtolength{\oddsidemargin}{-1.5cm}
@@ -32,6 +34,16 @@ _PREAMBLE = r"""\documentclass{article}
 \begin{document}"""
 _ESCAPES = {c: "\\" + c for c in "&%$#_{}"} | {c: f"${c}$" for c in "<>|"}
 _ESCAPES |= {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "±": r"$\pm$"}
+_ESCAPES |= {
+    "≥": r"$\ge$",
+    "≤": r"$\le$",
+    "–": r"\textendash{}",
+    "—": r"\textemdash{}",
+    "’": "'",
+    "ß": r"\ss{}",
+    "ø": r"\o{}",
+}
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 
 
 def latex_document(case: Case, result: Stability) -> str:
@@ -58,7 +70,8 @@ def _system(case: Case, result: Stability) -> Iterator[str]:
                 even = names_in(coefficient).isdisjoint({*case.compartments, *case.parameters.spatial})
                 u, k = _math(symbol), _math(coefficient)
                 k = rf"\left({k}\right)" if coefficient.is_Add else k
-                movement += rf" + {k}\,\Delta {u}" if even else rf" + \nabla\cdot\left({k}\,\nabla {u}\right)"
+                k = "" if k == "1" else rf"{k}\,"
+                movement += rf" + {k}\Delta {u}" if even else rf" + \nabla\cdot\left({k}\nabla {u}\right)"
         yield _fit(rf"\frac{{{d} {_math(symbol)}}}{{{d} t}} = {_math(rate)}{movement}")
     if others:
         yield f"These terms are not written out: {_text(', '.join(dict.fromkeys(others)))}."
@@ -114,14 +127,19 @@ def _reproduction(problem: Problem, result: Stability) -> Iterator[str]:
         yield _fit(rf"F = {_math(new)}, \qquad V = {_math(transitions)}")
     if result.spatial is not None:
         yield r"$R_0$ is the principal eigenvalue of $F\varphi = R_0 V\varphi$, with movement in $V$."
-    formula = (
-        ""
-        if result.spatial
-        else r"\rho(FV^{-1}) = " + (f"{_ascii(result.formula.latex)} = " if result.formula else "")
-    )
-    yield _fit(f"R_0 = {formula}{_number(result.R0)}")
+    sides = ["R_0"] if result.spatial else ["R_0", r"\rho(FV^{-1})"]
+    if result.formula and not result.spatial:
+        try:
+            sides.append(_math(parse(result.formula.text, "R0")))
+        except InputError:  # it holds a function that a case cannot name
+            sides.append(_ascii(result.formula.latex))
+    yield _fit(" = ".join(dict.fromkeys([*sides, _number(result.R0)])))
     if result.formula and result.formula.where:
         yield f"Here {_assignments(result.formula.where.items())}."
+    if result.frozen:
+        yield f"This is for the rates of $t = {_number(result.at)}$."
+    if result.periodic and result.periodic.R0 is not None:
+        yield f"Over the seasons, the periodic $R_0$ is ${_number(result.periodic.R0)}$."
 
 
 def _linearisation(problem: Problem, result: Stability) -> Iterator[str]:
@@ -142,7 +160,12 @@ def _linearisation(problem: Problem, result: Stability) -> Iterator[str]:
     if case.mesh is not None and case.symbol is not None:
         matrix, name = matrix - lam * case.symbol.matrix, f"J - {_math(lam)} D"
         yield f"A mode of $-\\Delta$ with the eigenvalue ${_math(lam)}$ is governed by"
-    yield _fit(f"{name} = {_math(matrix)}")
+    if max(len(_math(matrix[row, :])) for row in range(problem.width)) <= _LONGEST_ROW:
+        yield _fit(f"{name} = {_math(matrix)}")
+    else:
+        yield f"${name}$, whose entries other than 0 are"
+        for (row, column), entry in sorted(matrix.todok().items()):
+            yield _fit(f"({name})_{{{row + 1},{column + 1}}} = {_math(entry)}")
     if problem.width <= _MOST_SYMBOLIC:
         powers = (
             f"a_{{{k}}} {_math(s ** (problem.width - k))}".removesuffix(" 1")
@@ -178,7 +201,8 @@ def _equilibrium(problem: Problem, number: int, each: Equilibrium) -> Iterator[s
         if coefficient != 0:
             power = _math(s ** (problem.width - k)) * (k < problem.width)
             terms.append(rf"\left({_math(sympy.expand(coefficient).evalf(6))}\right) {power}")
-    yield _fit(rf"\det\left({_math(s)} - ({name})\right) = {' + '.join(terms)}")
+    shifted = f"{_math(s)} - {name.replace('-', '+')}"
+    yield _fit(rf"\det\left({shifted}\right) = {' + '.join(terms)}")
 
 
 def _letters(case: Case) -> tuple[sympy.Symbol, ...]:
@@ -208,7 +232,23 @@ def _math(expression: Any) -> str:
     decimals = {
         q: sympy.Float(q, 6) for q in expression.atoms(sympy.Rational) if q.q > 4
     }  # as they were typed
-    return _ascii(sympy.latex(expression.xreplace(decimals), mat_str="pmatrix", mat_delim=""))
+    names = {symbol: _name(symbol.name) for symbol in expression.free_symbols}
+    formula = sympy.latex(expression.xreplace(decimals), mat_str="pmatrix", mat_delim="", symbol_names=names)
+    return _ascii(re.sub(r"(?<=\d)\.0(?!\d)", "", formula))
+
+
+def _name(name: str) -> str:
+    """Sets words upright and apart, and subscripts with commas, so that I_0_4 is not read as I_04."""
+
+    def part(word: str) -> str:
+        letter = sympy.latex(sympy.Symbol(word)) if word.isalpha() else word
+        return letter if len(word) == 1 or letter == f"\\{word}" or word.isdigit() else rf"\mathrm{{{word}}}"
+
+    head, *rest = re.sub(r"^([^\W\d_]+)(\d+)(?=_|$)", r"\1_\2", name).split("_")
+    if not head or "" in rest or "." in name:
+        return rf"\mbox{{{_text(name)}}}"
+    text = part(head) + (f"_{{{','.join(map(part, rest))}}}" if rest else "")
+    return rf"{{\,{text}\,}}" if text.startswith(r"\mathrm") else text
 
 
 def _ascii(formula: str) -> str:
@@ -217,9 +257,16 @@ def _ascii(formula: str) -> str:
 
 def _text(words: str) -> str:
     letters = (
-        f"${_greek(c)}$" if _greek(c) else _ESCAPES.get(c) or _unaccented(c) for c in " ".join(words.split())
+        f"${_greek(c)}$" if _greek(c) else _ESCAPES.get(c) or _accented(c) for c in " ".join(words.split())
     )
-    return "".join(letters)
+    return "".join(letters).replace("--", "-{}-")  # an option's dashes must not join
+
+
+def _accented(letter: str) -> str:
+    base, *marks = unicodedata.normalize("NFD", letter)
+    if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    return _unaccented(letter)
 
 
 def _greek(letter: str) -> str:

@@ -7,6 +7,7 @@ import pytest
 
 from fem_epi import make_case, stability
 from fem_epi.analysis.global_stability.assessment import assess
+from fem_epi.cli.stability_latex import _name
 from fem_epi.cli.stability_text import print_stability
 from fem_epi.domain import shapes
 from tests.builders import side_by_side
@@ -161,3 +162,8 @@ def test_sixteen_groups_fit_a_screen(cli, tmp_path):
         and "aged75 6%" in text
         and "over all groups, S = 8008, I = 1601.6, R = 6406.4" in text
     )
+
+
+def test_latex_keeps_the_parts_of_a_name_apart():
+    names = [_name(name) for name in ("I_0_4", "beta2", "birth_old")]
+    assert names == ["I_{0,4}", r"\beta_{2}", r"{\,\mathrm{birth}_{\mathrm{old}}\,}"]

@@ -15,6 +15,7 @@ from fem_epi.analysis.spectrum.eigenpairs import BandContents, Laplacian, eigenv
 from fem_epi.analysis.uniform.dispersion import Dispersion
 from fem_epi.analysis.uniform.linearisation import about
 from fem_epi.arrays import Floats, Indices
+from fem_epi.words import rounded
 
 _WORTH_LISTING = 200  # modes of a band that cannot change the verdict any more
 _DENSE = 30  # modes in a band, from which the fastest is taken to sit at its peak
@@ -113,7 +114,7 @@ def _on_domain(
     if held and not decided and any(not each.complete or len(each.modes) > _DENSE for each in contents):
         growth = max(growth, *(dispersion.growth(_fastest(dispersion, *band)) for band in held))
     edges = [
-        Why.AT_A_BANDS_EDGE(index=e.index, value=e.value, error=e.error)
+        Why.AT_A_BANDS_EDGE(index=e.index, value=rounded(e.value, e.error, 9), error=e.error)
         for c in contents
         for e in c.doubtful[:3]
     ]
