@@ -5,7 +5,7 @@ import argparse
 from fem_epi.cli.study import add_study_arguments, print_study, runs_in
 from fem_epi.errors import located
 
-EXAMPLE = "fem-epi new doses --from lombardy-doses && fem-epi optimise doses"
+EXAMPLE = "fem-epi optimise doses --set control.limits.doses=500000"
 ALIASES = ("optimize",)
 
 

@@ -11,12 +11,15 @@ import sympy
 from fem_epi.arrays import Floats, Indices, Mask
 from fem_epi.case.case import Case
 from fem_epi.case.outcomes import ALL, Outcome, read_outcomes
+from fem_epi.case.quantities import Steps, formulas, walk
 from fem_epi.case.timeline import Timeline, distinct
-from fem_epi.model.expressions import names_in
+from fem_epi.model.expressions import TIME, names_in
+from fem_epi.model.functions import Comparison, Floor, Modulo, Where
 from fem_epi.stepping.incidence import counted_rates
 from fem_epi.stepping.solver import Solution, Solver
 
 _TIMES_WELL_MIXED, _TIMES_ON_MESH, _MOST_TIMES, _CURVE_TIMES = 400, 100, 8000, 241
+_FINER_AT_JUMPS = 4  # times as many, where a peak may lie at a jump
 _PLATEAU = 1e-6  # values this near to each other, relatively, differ by rounding
 RESOLVED = 2e-3  # of a peak, when every other time is left out. Its own error is 16 times less
 _WELL_MIXED_TOLERANCE, _SMALL_TOLERANCE, _FEW_SITES = 1e-6, 1e-4, 2000
@@ -62,12 +65,13 @@ class Reading(NamedTuple):
 
 
 class _Column(NamedTuple):
-    """`source` and `among` are indices of levels, or of counts if `counted`."""
+    """`source` and `among` are indices of levels, or of counts if `counted`. A peak's course may jump."""
 
     kind: str
     counted: bool
     source: int
     among: int | None
+    jumps: bool = False
 
 
 class Gauge:
@@ -87,10 +91,10 @@ class Gauge:
         self._known, self.rates = list(counted_rates(case).values()), dict[str, sympy.Expr]()
         self.levels: list[sympy.Expr] = []
         self.places = [ALL, *(case.mesh.regions if case.mesh and by_region else ())]
-        coupled = {coupling.name for coupling in case.couplings}
         pairs = [(each, group) for each in outcomes for group in each.density if by_region or group == ALL]
         self.columns = [(outcome.name, group) for outcome, group in pairs]
-        self._columns = [self._column(outcome, group, coupled) for outcome, group in pairs]
+        self._columns = [self._column(case, outcome, group) for outcome, group in pairs]
+        finer = max(finer, _FINER_AT_JUMPS * any(column.jumps for column in self._columns))
         self.times, self._kinks = _times(case, [*self._known, *self.levels], finer)
         shown = [at for at, (each, group) in enumerate(pairs) if group == ALL and each.kind != "peak_time"]
         self._shown, self.curves = shown, [pairs[at][0] for at in shown]
@@ -100,13 +104,16 @@ class Gauge:
         self.curve_times = self.times[self._moments]
         self.size = 2 + len(self.places) * len(pairs) + len(shown) * len(self._moments)
 
-    def _column(self, outcome: Outcome, group: str, coupled: set[str]) -> _Column:
-        """A level that needs a coupling is taken as the slope of a count."""
+    def _column(self, case: Case, outcome: Outcome, group: str) -> _Column:
+        """A level that needs a coupling, or a peak that may lie at a jump, is the slope of a count."""
         density = outcome.density[group]
-        if outcome.kind == "sum" or names_in(density) & coupled:
+        coupled = not names_in(density).isdisjoint(coupling.name for coupling in case.couplings)
+        read = [density, *(each for coupling in case.couplings if coupled for each in coupling.expressions)]
+        jumps = outcome.kind == "peak" and outcome.among is None and _may_jump(case, read)
+        if outcome.kind == "sum" or coupled or jumps:
             if density not in self._known:
                 self.rates[f"outcome.{len(self.rates)}"] = density
-            return _Column(outcome.kind, True, _index(self._known, density), None)
+            return _Column(outcome.kind, True, _index(self._known, density), None, jumps)
         among = None if outcome.among is None else _index(self.levels, outcome.among[group])
         return _Column(outcome.kind, False, _index(self.levels, density), among)
 
@@ -123,7 +130,8 @@ class Gauge:
             values[1:] = np.transpose(self._values([self._course(each, *parts) for each in self._columns]))
         coarse, roughness = self._coarse, 0.0
         for at in (at for at in self._shown if self._columns[at].kind == "peak" and values[0, at]):
-            height = _peak(self.times[coarse], whole[at][coarse], self._kinks[coarse])[0]
+            kinks = self._kinks[coarse] | self._columns[at].jumps
+            height = _peak(self.times[coarse], whole[at][coarse], kinks)[0]
             roughness = max(roughness, abs(float(height) / values[0, at] - 1))
         curves = [whole[at][self._moments] for at in self._shown]
         return np.concatenate([[roughness, bool(solution.warnings)], values.ravel(), *curves])
@@ -142,6 +150,8 @@ class Gauge:
     def _course(self, column: _Column, levels: Floats, counts: Floats) -> Floats:
         if column.counted:
             course = counts[..., column.source]
+            if column.jumps:
+                return _slopes(self.times, course)
             return course if column.kind == "sum" else np.gradient(course, self.times, axis=0, edge_order=2)
         course = levels[..., column.source]
         if column.among is None:
@@ -156,7 +166,7 @@ class Gauge:
                 values.append(course[-1])
                 continue
             if column[1:] not in peaks:
-                peaks[column[1:]] = _peak(self.times, course, self._kinks)
+                peaks[column[1:]] = _peak(self.times, course, self._kinks | column.jumps)
             values.append(peaks[column[1:]][column.kind == "peak_time"])
         return values
 
@@ -178,6 +188,30 @@ def _index(known: list[sympy.Expr], expression: sympy.Expr) -> int:
     if expression not in known:
         known.append(expression)
     return known.index(expression)
+
+
+def _may_jump(case: Case, read: list[sympy.Expr]) -> bool:
+    """Whether the expressions hold a step in time, even one that only other values bring into the run."""
+    quantities = [case.parameters.quantities[name] for name in case.parameters.needed_by(names_in(*read))]
+    if any(isinstance(part, Steps) for each in quantities for part in walk(each)):
+        return True
+    timed = {TIME, *case.parameters.temporal}
+    parts = [*read, *(formula for each in quantities for formula in formulas(each))]
+    return any(names_in(step) & timed for each in parts for step in each.atoms(Comparison, Where, Floor, Modulo))
+
+
+def _slopes(times: Floats, sums: Floats) -> Floats:
+    """The rate of `sums` along the first axis, and at a jump its higher side.
+
+    Each interval's mean rate is tilted toward its gentler neighbour, as in ENO schemes, so none overshoots.
+    """
+    widths = np.diff(times).reshape(-1, *[1] * (sums.ndim - 1))
+    means = np.diff(sums, axis=0) / widths
+    tilts = np.diff(means, axis=0) / (widths[1:] + widths[:-1])
+    before, after = np.concatenate([tilts[1:2], tilts]), np.concatenate([tilts, tilts[-2:-1]])
+    rises = np.where(abs(before) < abs(after), before, after) * widths
+    begins, ends = means - rises, means + rises
+    return np.concatenate([begins[:1], np.maximum(ends[:-1], begins[1:]), ends[-1:]])
 
 
 def _times(case: Case, read: list[sympy.Expr], finer: int) -> tuple[Floats, Mask]:

@@ -70,8 +70,9 @@ def _dates(case: Case, times: Floats) -> list[list[str]]:
 def _curves(found: Comparison) -> Iterator[tuple[object, ...]]:
     for name, sample in found.samples.items():
         times, bands = sample.gauge.curve_times, interval(sample.curves).astype(float)
+        dates = (_dates(sample.case, times) or [[""] * len(times)]) * bool(found.case.require_time().start)
         for at, outcome in enumerate(sample.gauge.curves):
-            columns = [times, sample.own.curves[at], *bands[:, at], *_dates(found.case, times)]
+            columns = [times, sample.own.curves[at], *bands[:, at], *dates]
             yield from ((name, outcome.name, *row) for row in zip(*columns, strict=True))
 
 

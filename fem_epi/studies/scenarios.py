@@ -63,6 +63,9 @@ def _scenario(case: Case, name: str, entry: Any) -> Scenario:
         for each, value in changes.items()
         if (lost := _lost(before[each], value))
     ]
+    own, base = changed.require_time(), case.require_time()
+    if (own.start, own.end) != (base.start, base.end):
+        warnings.append(f"{key}: covers another period than the baseline, and its changes include that.")
     return Scenario(name, changed, changes, tuple(warnings))
 
 

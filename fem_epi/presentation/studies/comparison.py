@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
+from fem_epi.case.dates import read_moment
 from fem_epi.case.outcomes import ALL, PEAK, Outcome, infected_people
 from fem_epi.output.apart import on_districts
 from fem_epi.presentation.figures.drawing import Drawing, legend, plain_numbers, set_time_axis, text
@@ -26,6 +28,7 @@ from fem_epi.presentation.studies.common import (
 from fem_epi.studies.comparison import Comparison, interval
 from fem_epi.studies.folders import district_changes
 from fem_epi.studies.portraits import Portrait
+from fem_epi.studies.runs import Sample
 from fem_epi.studies.scenarios import BASELINE
 from fem_epi.studies.wording import leading
 
@@ -55,13 +58,20 @@ def curve_title(outcome: Outcome, case: Case) -> str:
     return f"infected ({infected_name(case)})" if outcome.name == PEAK else outcome.name
 
 
+def _on_clock(sample: Sample, baseline: Case) -> Floats:
+    """The times of a scenario's curves, counted from the baseline's first date."""
+    start, time = sample.case.require_time().start, baseline.require_time()
+    shift = read_moment(start, "time.start", time.calendar) if start and time.start else 0.0
+    return sample.gauge.curve_times + shift
+
+
 def _curves(found: Comparison, labels: Labels) -> Drawing:
     shown = found.samples[BASELINE].gauge.curves
     shown = sorted(shown, key=lambda outcome: outcome.name != PEAK)[:MOST_PANELS]
     with panels([curve_title(outcome, found.case) for outcome in shown]) as (figure, all_axes):
         entries: dict[str, Any] = {}
         for index, (name, sample) in enumerate(found.samples.items()):
-            times, bands = sample.gauge.curve_times, interval(sample.curves)
+            times, bands = _on_clock(sample, found.case), interval(sample.curves)
             places = {outcome.name: at for at, outcome in enumerate(sample.gauge.curves)}
             for axes, outcome in zip(all_axes, shown, strict=True):
                 if (at := places.get(outcome.name)) is not None:
@@ -69,9 +79,9 @@ def _curves(found: Comparison, labels: Labels) -> Drawing:
                         times, *bands[:, at], color=pen(index)["color"], alpha=0.18, linewidth=0
                     )
                     (entries[name],) = axes.plot(times, sample.own.curves[at], **pen(index))
-        end = max(sample.gauge.curve_times[-1] for sample in found.samples.values())
+        every = np.concatenate([_on_clock(sample, found.case) for sample in found.samples.values()])
         for axes in all_axes:
-            set_time_axis(axes, np.array([0.0, end]), labels)
+            set_time_axis(axes, np.array([every.min(), every.max()]), labels)
             plain_numbers(axes.yaxis, np.array(axes.get_ylim()))
         legend(figure, entries)
         caption = "Each line is at the case's own parameters."

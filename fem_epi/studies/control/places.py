@@ -55,8 +55,9 @@ def _districts(mesh: Mesh) -> Any:
     for index, cells in enumerate(mesh.regions.values()):
         sites = mesh.sites.cells[cells]
         if (taken := owner[sites].min()) < index:
+            other = "domain" if mesh.mixed else "node"
             raise InputError(
-                f"control.by: the regions '{names[taken]}' and '{names[index]}' overlap. Use \"node\"."
+                f"control.by: the regions '{names[taken]}' and '{names[index]}' overlap. Use \"{other}\"."
             )
         owner[sites] = index
     return owner
