@@ -197,7 +197,8 @@ def _may_jump(case: Case, read: list[sympy.Expr]) -> bool:
         return True
     timed = {TIME, *case.parameters.temporal}
     parts = [*read, *(formula for each in quantities for formula in formulas(each))]
-    return any(names_in(step) & timed for each in parts for step in each.atoms(Comparison, Where, Floor, Modulo))
+    steps = (step for each in parts for step in each.atoms(Comparison, Where, Floor, Modulo))
+    return any(names_in(step) & timed for step in steps)
 
 
 def _slopes(times: Floats, sums: Floats) -> Floats:

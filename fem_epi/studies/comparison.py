@@ -146,6 +146,11 @@ class ComparisonPlan:
                 "parameters.beta = 0.2 under it."
             )
         self.warnings = [*self.case.warnings, *doubts, *uncertainty.warnings]
+        self.warnings += [
+            f"uncertain.{each.name}: leaves out the case's own {each.value:g}, at which each value is given."
+            for each in uncertainty.ranges
+            if not each.low <= each.value <= each.high
+        ]
         self._draws = self._drawn(draws)
         doses = dict.fromkeys(each.count for scenario in scenarios for each in scenario.case.campaigns)
         self._prepared = {each.name: self._prepare(each, list(doses)) for each in scenarios}

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -11,7 +12,10 @@ import numpy as np
 from fem_epi.arrays import Floats
 from fem_epi.case.case import Case
 from fem_epi.case.outcomes import Outcome
+from fem_epi.case.varying import with_values
+from fem_epi.errors import InputError
 from fem_epi.fitting.journal import Journal
+from fem_epi.model.expressions import names_in
 from fem_epi.output.fingerprint import fingerprint
 from fem_epi.stepping.batch.solving import Batch
 from fem_epi.stepping.batch.workers import Workers
@@ -83,6 +87,26 @@ def described(case: Case) -> dict[str, Any]:
     return fingerprint(case) | typed | {"time": [time.end, time.every, time.tolerance]}
 
 
+def _solved(batch: Batch, workers: Workers, members: Members) -> Iterator[Any]:
+    """Yields each member's numbers, or why it fails. A senseless campaign would be solved without a word."""
+    case = batch.case
+    read = names_in(*(number for campaign in case.campaigns for number in campaign.numbers.values()))
+    drawn = members[0].keys() & set(case.parameters.needed_by(read))
+    faults = [drawn and _campaign_fault(case, {name: each[name] for name in drawn}) for each in members]
+    found = batch.solve([each for each, fault in zip(members, faults, strict=True) if not fault], workers)
+    return (fault or next(found) for fault in faults)
+
+
+def _campaign_fault(case: Case, values: dict[str, float]) -> str | None:
+    try:
+        parameters = with_values(case, values).parameters
+        for campaign in case.campaigns:
+            campaign.check(parameters)
+    except InputError as error:
+        return str(error)
+    return None
+
+
 class Sample:
     """The outcomes of one case at its own values, and at draws of some parameters.
 
@@ -122,7 +146,7 @@ class Sample:
             return
         batch = self._batch(names)
         done = rough = warned = 0
-        for block in runs.rows(stage, lambda some: batch.solve(some, runs.workers), names, draws, gauge.size):
+        for block in runs.rows(stage, partial(_solved, batch, runs.workers), names, draws, gauge.size):
             block[~np.isfinite(block).all(axis=1)] = np.nan
             reading, kept = gauge.read(block), self.curves[done : done + len(block)]
             self.values[done : done + len(block)] = reading.values
@@ -157,7 +181,7 @@ class Sample:
     def _failure(self, batch: Batch, names: Sequence[str], draws: Floats) -> str:
         index = int(np.isnan(self.values[:, 0, 0]).argmax())
         member = dict(zip(names, draws[index].tolist(), strict=True))
-        (outcome,) = batch.solve([member])
+        (outcome,) = _solved(batch, Workers(), [member])
         shown = [f"{name} = {value:.6g}" for name, value in member.items() if not name.startswith("_")][:6]
         return (
             f"{self.failed:,} of {len(draws):,} draws failed and are left out, which may bias the result. "

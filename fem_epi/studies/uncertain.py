@@ -94,6 +94,8 @@ def _range(name: str, entry: Any, case: Case, index: int) -> Range:
         raise InputError(f"{key}.log_range: begins at {low:g}, which has no logarithm. Use range.")
     if "." not in name:
         return Range(name, name, kind, low, high, _constant(name, case))
+    if (section := name.partition(".")[0]) in ("time", "domain"):
+        raise InputError(f"{key}: all draws share [{section}]. Try other values in [scenarios].")
     typed = _at(case.document, name.split("."))
     if not isinstance(typed, str | numbers.Real) or not parse(typed, key).is_number:
         raise InputError(
@@ -209,7 +211,8 @@ class Uncertainty:
         changes = {f"parameters.{name}": entry for name, entry in entries.items()}
         drawn, fixed = set(entries), [name for name in sorted(fitted) if name not in entries]
         for each in self.ranges:
-            paths = [each.path, ["parameters", self._bare(each.name)]]
+            has_own = _at(base, each.path) is not None  # and else a group's value is in the bare name's entry
+            paths = [each.path] if has_own else [each.path, ["parameters", self._bare(each.name)]]
             if any(plain(_at(base, path)) != plain(_at(document, path)) for path in paths):
                 fixed.append(each.name)
                 continue

@@ -45,7 +45,7 @@ def comparison_headline(scenarios: Mapping[str, Entries]) -> str:
 def _effect(entry: Mapping[str, Any], outcome: str) -> str:
     change, interval = entry["change"], entry["change_interval"]
     if change == 0 and not any(interval or ()):
-        return "changes nothing"
+        return f"does not change {'them' if outcome == INFECTIONS else 'it'}"
     verbs = ("adds", "averts") if outcome == INFECTIONS else ("raises it by", "lowers it by")
     return f"{verbs[change < 0]} {number(abs(change))}{_within(interval, -1 if change < 0 else 1)}"
 

@@ -6,6 +6,7 @@ from scipy import stats
 
 from fem_epi import InputError, fit, make_case
 from fem_epi.studies.comparison import compare
+from fem_epi.studies.folders import comparison_files
 from fem_epi.studies.scenarios import read_scenarios
 from fem_epi.studies.uncertain import read_ranges
 from tests.fitting import outbreaks
@@ -192,3 +193,28 @@ def test_the_interval_of_the_cases_averted_covers_the_truth_in_100_fits(tmp_path
         low, high = found.scenarios["half"]["infections"]["change_interval"]
         covered += low <= sizes[1] - sizes[0] <= high
     assert 90 <= covered <= 98
+
+
+def test_a_draw_that_makes_a_campaign_senseless_fails():
+    campaign = {"v": {"of": "S", "coverage": 0.5, "from": 5, "to": 15}}
+    uncertain = {"campaigns.v.coverage": {"range": [0.6, 1.4]}}
+    found = compare(sir(campaigns=campaign, uncertain=uncertain, time={"end": 20}), draws=8)
+    assert np.array_equal(np.isnan(found.draws("baseline", "peak")), found.drawn["campaigns.v.coverage"] > 1)
+    assert "4 of 8 draws failed" in str(found.warnings) and "a share from 0 to 1" in str(found.warnings)
+    assert "leaves out the case's own 0.5" in str(found.warnings)
+
+
+def test_a_groups_own_rate_is_still_drawn_when_a_scenario_sets_the_others():
+    more = {"groups": {"names": ["young", "old"]}, "uncertain": {"gamma_old": {"range": [0.1, 0.3]}}}
+    case = sir({"gamma_old": 0.2}, scenarios={"care": {"parameters": {"gamma": 0.3}}}, **more)
+    found = compare(case, draws=4)
+    exact = final_size(gamma=0.3) + final_size(gamma=found.drawn["gamma_old"])
+    assert found.draws("care", "infections") == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_scenario_that_starts_later_has_its_own_dates():
+    later = {"later": {"time": {"start": "2021-01-06"}}}
+    found = compare(sir(time={"start": "2021-01-01", "end": 30}, scenarios=later))
+    rows = comparison_files(found, {})["curves.csv"].decode().splitlines()
+    assert "2021-01-06" in next(row for row in rows if row.startswith("later"))
+    assert "covers another period" in str(found.warnings)

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from fem_epi import InputError, make_case, simulate
+from fem_epi.case.building import vary
 from fem_epi.studies.control import search
 from fem_epi.studies.control.optimum import optimise
+from fem_epi.studies.control.problem import Problem
 from tests.studies.epidemics import STILL, sir, two_districts
 
 QUADRATIC = {"free": {"v": [0, 0.2]}, "every": 2, "minimise": "I + 10*v^2"}
@@ -156,3 +158,20 @@ def test_a_border_node_has_a_control_for_each_side():
         filling({"minimise": "1 + (v - wish)^2", "by": "node"}, parameters={"wish": wish}, **more), starts=1
     )
     assert found.cost == pytest.approx(3, rel=1e-5)
+
+
+def test_sharing_by_population_leaves_the_other_controls_alone():
+    """With w at its own 1, and the budget spent in the first half, U is 3t and then 1 + t."""
+    control = {"free": {"v": [0, 5], "w": [0, 2]}, "minimise": "(w - 1)^2 - U", "limits": {"spent": 1}}
+    ranges = {"v": {"range": [0, 1]}}
+    found = optimise(filling(control, "v + w", {"w": 1}, counts={"spent": "v"}, uncertain=ranges), starts=1)
+    assert found.summary["cost_by_population"] == pytest.approx(-(3 / 8 + 7 / 8), rel=1e-4)
+    assert found.runs["by_population"].case.parameters.constants["w"] == 1
+    assert not found.case.document["uncertain"]
+
+
+def test_a_cost_that_changes_its_meaning_with_the_groups_is_named():
+    control = QUADRATIC | {"every": 60}
+    case = outbreak(control, {"v": {"groups": {"a": 0.1, "b": 0}}}, groups={"names": ["a", "b"]})
+    assert not Problem(case).costs_alike
+    assert Problem(vary(case, {"control.minimise": "I + v^2*S"})).costs_alike

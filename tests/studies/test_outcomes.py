@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 from fem_epi import InputError, make_case
 from fem_epi.stepping.outcomes import outcome_names, outcome_values
-from tests.studies.epidemics import STILL, final_size, peak, sir, two_districts
+from tests.studies.epidemics import SIR, STILL, final_size, peak, sir, two_districts
 
 
 def peak_time(beta=0.5, gamma=0.2, s=0.99, i=0.01):
@@ -27,6 +27,21 @@ def test_a_peak_between_the_outputs_is_found(time):
 def test_a_peak_at_a_switch_is_not_rounded_off():
     found = outcome_values(sir({"cut": "t >= 5.3"}, initial={"S": 1, "I": 1e-8}))
     assert (found["peak"], found["peak_time"]) == pytest.approx((1e-8 * np.exp(0.3 * 5.3), 5.3), rel=1e-5)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("cut", ["0.8*(t >= 5.3)", "1 - 0.2*(t >= 5.3)"])
+def test_a_peak_of_incidence_at_a_jump(cut, coupled):
+    """It is the last value before a lockdown, or the first after an opening."""
+    opens, t = cut.startswith("1"), 5.3
+    flows = [f"S -> I: beta*(1 - cut)*S*{'met' if coupled else 'I'}", "I -> R: gamma*I", "S -> R: v*S"]
+    more = (
+        {"groups": {"names": ["all"]}, "couplings": {"met": {"of": "I", "over": "groups"}}} if coupled else {}
+    )
+    more |= {"model": SIR | {"flows": flows}, "outcomes": {"worst": {"peak": "new_infections"}}}
+    found = outcome_values(sir({"cut": cut}, initial={"S": 1, "I": 1e-8}, time={"end": 60}, **more))
+    exact = 0.1 * np.exp(-0.2 * t) if opens else 0.5 * np.exp(0.3 * t)
+    assert found["worst"] / 1e-8 == pytest.approx(exact, rel=2e-4)
 
 
 def test_on_a_mesh_a_share_is_taken_of_the_totals():

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -127,7 +127,9 @@ def optimise(case: Case, *, starts: int | None = None, seed: int = 0) -> Optimum
         return plan.carried_out(Runs(workers))
 
 
-optimize = optimise
+def optimize(case: Case, *, starts: int | None = None, seed: int = 0) -> Optimum:
+    """Find the schedule that costs least. This is another spelling of `optimise`, which describes it."""
+    return optimise(case, starts=starts, seed=seed)
 
 
 class ControlPlan:
@@ -174,9 +176,10 @@ class ControlPlan:
         except Unreachable as nearest:
             raise InputError(self._unreachable(self._run(self.scheduled(nearest.values)))) from None
         runs.progress("checking the optimum", 0, 1)
-        scenarios = {BEFORE: {"parameters": self._typed()}}
+        scenarios = {BEFORE: {"parameters": _entries_of(problem.original, problem.free)}}
         if (even := shared_evenly(search.solver, search.budgets)) is not None:
-            scenarios[SHARED] = {"parameters": problem.entries(even, lambda row, _: float(row[0]))}
+            others = _entries_of(problem.before, problem.free.keys() - problem.spending)
+            scenarios[SHARED] = {"parameters": problem.entries(even, lambda row, _: float(row[0])) | others}
             fresh[SHARED] = self._run(
                 problem.with_entries(scenarios[SHARED]["parameters"], **self._tolerance)
             )
@@ -193,13 +196,6 @@ class ControlPlan:
         own = case.require_time().tolerance
         return {"time.tolerance": min(own, most) if len(case.start) <= _FEW_SITES else own}
 
-    def _typed(self) -> dict[str, Any]:
-        case = self.problem.original
-        bare = case.groups.split if case.groups else lambda name: (name, None)
-        return {
-            name: v for name, v in case.document["parameters"].items() if bare(name)[0] in self.problem.free
-        }
-
     def scheduled(self, values: Floats, scenarios: dict[str, Any] | None = None) -> Case:
         """Returns the case with this schedule. By node, the mesh holds it in a field for each interval."""
         problem, fields = self.problem, dict[str, Floats]()
@@ -213,6 +209,9 @@ class ControlPlan:
             mesh = with_fields(mesh, from_sites(mesh, fields))
         own = problem.original.document.get("scenarios", {})
         added = {"scenarios": {**own, **scenarios}} if scenarios and isinstance(own, dict) else {}
+        if isinstance(ranges := problem.original.document.get("uncertain"), dict):
+            chosen = _entries_of(problem.original, problem.free, "uncertain")  # and so no longer uncertain
+            added["uncertain"] = {name: entry for name, entry in ranges.items() if name not in chosen}
         return problem.with_entries(entries, mesh=mesh, **self._tolerance, **added)
 
     def _run(self, case: Case) -> Run:
@@ -256,7 +255,7 @@ class ControlPlan:
             "starts": self._starts,
             "iterations": search.iterations,
             "seed": self._seed,
-            "warnings": [*faults, *problem.original.warnings, *self._idle(), *best.warnings],
+            "warnings": [*faults, *problem.original.warnings, *self._remarks(fresh), *best.warnings],
         }
         return plain({"format": FORMAT, "headline": _headline(summary), **summary})
 
@@ -286,13 +285,27 @@ class ControlPlan:
             ):
                 yield "Sharing by population costs less than what the search found. Try more --starts."
 
-    def _idle(self) -> Iterator[str]:
+    def _remarks(self, fresh: dict[str, Run]) -> Iterator[str]:
         case = self.problem.case
+        if not self.problem.costs_alike:
+            yield (
+                "The cost before is added up over the groups, whose values differ, and the optimum's is not, "
+                'so the two cannot be compared. Add "group" to control.by, or give all groups one value.'
+            )
+        for name in (name for name in (BEFORE, SHARED) if name in fresh):
+            if isinstance(own := case.document.get("scenarios"), dict) and name in own:
+                yield f"scenarios.{name}: is replaced in the optimal case, which needs that name."
         read = set(case.parameters.needed_by(names_in(*case.expressions)))
         pairs = zip(self.problem.controls, self.problem.names, strict=True)
         acting = {name for (name, _), full in pairs if full in read}
         if not self._lacking and (idle := [name for name in self.problem.free if name not in acting]):
             yield f"control.free: {listed(idle)} changes nothing in the model. Use it in a flow."
+
+
+def _entries_of(case: Case, names: Collection[str], table: str = "parameters") -> dict[str, Any]:
+    """Returns what a table of the case holds for these parameters, single groups' own entries included."""
+    bare = case.groups.split if case.groups else lambda name: (name, None)
+    return {name: entry for name, entry in case.document[table].items() if bare(name)[0] in names}
 
 
 def _adjoint(search: Search, found: Found) -> Floats | None:

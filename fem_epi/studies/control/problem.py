@@ -116,6 +116,32 @@ class Problem:
         shares = land + (0 if by_area or not people.any() else _PEOPLE_FIRST * people / people.sum())
         return np.broadcast_to(shares, (len(self.free), *people.shape)).reshape(self.shape[::2])
 
+    @cached_property
+    def spending(self) -> set[str]:
+        """The controls, as typed, that stand in a limited count; all of them if none does."""
+        read = set(self.case.parameters.needed_by(names_in(*self.rates[1:])))
+        pairs = zip(self.controls, self.names, strict=True)
+        return {name for (name, _), full in pairs if full in read} or set(self.free)
+
+    @property
+    def costs_alike(self) -> bool:
+        """Whether the cost is one formula before and after, though the groups' values become one."""
+        groups = self.before.groups
+        if groups is None or self.groups != (ALL,):
+            return True
+        merged = {
+            sympy.Symbol(full): sympy.Symbol(name) for name in self.free for full in groups.members(name)
+        }
+        before, after = (
+            [each.density[ALL] for each in self.outcomes(c)[:2]] for c in (self.before, self.case)
+        )
+        pairs = zip(before, after, strict=True)
+        return all(
+            sympy.expand(old.xreplace(merged) - new) == 0
+            for old, new in pairs
+            if not old.free_symbols.isdisjoint(merged)
+        )
+
     def by_site(self, values: Floats) -> Floats:
         return values[..., self.places.owner]
 

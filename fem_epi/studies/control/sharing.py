@@ -14,15 +14,17 @@ _PRECISION = 1e-6
 def shared_evenly(solver: Solver, budgets: Floats) -> Floats | None:
     """Returns the cheaper of two such schedules that use the budget: at a steady pace, or as early as may be.
 
-    It is None if no count is limited, or if even the lowest values overspend.
+    Controls that do not spend it keep the case's own values. It is None if no count is limited, or if
+    even the lowest values overspend.
     """
     problem = solver.problem
     if not len(budgets) or (budgets <= 0).any():
         return None
     begins, lengths = problem.edges[:-1, None], np.diff(problem.edges)[:, None]
+    spends = np.array([name in problem.spending for name, _ in problem.controls])[:, None, None]
 
     def schedule(shares: Floats | float) -> Floats:
-        return np.broadcast_to(problem.low + shares * (problem.high - problem.low), problem.shape).copy()
+        return np.where(spends, problem.low + shares * (problem.high - problem.low), problem.start)
 
     def early(share: float) -> Floats:
         return schedule(np.clip((share * problem.edges[-1] - begins) / lengths, 0, 1))
