@@ -1,6 +1,7 @@
 """The states of a sweep at chosen values: profiles on a line, maps on a surface, or phase portraits."""
 
 from collections.abc import Sequence
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -119,6 +120,13 @@ def _portrait(panel: Axes, found: Found, case: Case, chosen: dict[str, str]) -> 
     panel.locator_params(nbins=4)
 
 
+def _map(panel: Axes, mesh: Mesh, values: Floats, limits: dict[str, Any]) -> Any:
+    sites = mesh.sites
+    if mesh.mixed:
+        return panel.tripcolor(*mesh.points[:, :2].T, mesh.cells, facecolors=sites.on_cells(values), **limits)
+    return panel.tripcolor(*sites.points[:, :2].T, sites.cells, values, shading="gouraud", **limits)
+
+
 def _maps(figure: Figure, rows: dict[float, Found], result: Sweep, case: Case, mesh: Mesh) -> None:
     """Each row has the uneven states at one value, the stable first, on one scale of colours."""
     shown = {
@@ -133,10 +141,11 @@ def _maps(figure: Figure, rows: dict[float, Found], result: Sweep, case: Case, m
         panel.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
     for row, (value, found) in zip(panels, shown.items(), strict=True):
         row[0].set_ylabel(_title(result, value))
-        totals = [mesh.sites.on_cells(_total(point, shown_names(case))) for _, point in found]
+        totals = [_total(point, shown_names(case)) for _, point in found]
         for panel, (each, point), total in zip(row, found, totals, strict=False):
             limits = {"vmin": np.min(totals), "vmax": np.max(totals), "rasterized": True}
-            image = panel.tripcolor(*mesh.points[:, :2].T, mesh.cells, facecolors=total, **limits)
-            panel.set_title(f"{text(each.label, 22)}\n{'stable' if point.stable else 'unstable'}", fontsize=8)
+            image = _map(panel, mesh, total, limits)
+            title = [*wrap(text(each.label, 44), 24), "stable" if point.stable else "unstable"]
+            panel.set_title("\n".join(title), fontsize=8)
         if found:
             figure.colorbar(image, ax=list(row), label=shown_label(case), shrink=0.8)

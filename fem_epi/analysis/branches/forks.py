@@ -186,7 +186,10 @@ def _patterns(track: Constant, crossing: Crossing) -> Iterator[Start]:
     )
     response /= np.abs(response[:, track.present] / rest[:, track.present]).max()
     state, mixing = np.repeat(rest, len(sites), axis=0), basis if len(modes) > 1 else None
-    for shape, word in shapes(basis, sites.measures / sites.measures.sum()):
+    found, rotations = shapes(basis, sites.measures / sites.measures.sum()), track.family.rotations
+    if rotations and len(modes) == {1: 2, 3: 3}.get(len(rotations.axes)):  # every mix is one shape, turned
+        found = [(found[0][0], "")]
+    for shape, word in found:
         change = shape[:, None] * response / np.abs(shape).max()
         varying = Varying(track.family, track.present, state + 1e-4 * change, x[-1:])
         label = f"mode {modes[0]} {word or 'pattern'}"

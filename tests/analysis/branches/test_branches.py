@@ -15,6 +15,15 @@ PUSHED = model("S I", "I", "-> S: 1", "S ->: S", "S -> I: beta*S*I^2", "I ->: ga
 BRATU = {"compartments": ["u"], "equations": {"u": "a*exp(u)"}}
 
 
+def round_mesh(extra):
+    rings = (
+        k / 6 * np.exp(2j * np.pi * np.arange(n := 6 * k + extra) / n + 1j * k * extra) for k in range(1, 7)
+    )
+    z = 1.85 * np.concatenate([[0], *rings])
+    points = np.c_[z.real, z.imag, 0 * z.real]
+    return Mesh(points, Delaunay(points[:, :2]).simplices)
+
+
 def of_kind(result, kind):
     return [each for each in result.thresholds if each.kind == kind]
 
@@ -146,12 +155,7 @@ def test_a_square_has_stripes_and_spots():
 @pytest.mark.slow
 @pytest.mark.parametrize("extra", [0, 1])  # nodes on each ring; with 0, the mesh has a hexagon's symmetry
 def test_a_pattern_on_a_disk_is_followed_though_it_can_turn(extra):
-    rings = (
-        k / 6 * np.exp(2j * np.pi * np.arange(n := 6 * k + extra) / n + 1j * k * extra) for k in range(1, 7)
-    )
-    z = 1.85 * np.concatenate([[0], *rings])
-    points = np.c_[z.real, z.imag, 0 * z.real]
-    tables = {"domain": {"mesh": Mesh(points, Delaunay(points[:, :2]).simplices)}, "time": {"end": 5}}
+    tables = {"domain": {"mesh": round_mesh(extra)}, "time": {"end": 5}}
     disk = make_case(BRUSSELATOR, parameters={"a": 2, "b": 1}, diffusion={"u": 1, "v": 16}, **tables)
     result, square = sweep(disk, "b", [2.4, 3], branches=True), (1.8411838 / 1.85) ** 2
     assert [t.value for t in result.thresholds] == pytest.approx([(1 + square) * (1 + 0.25 / square)], 5e-3)
@@ -161,6 +165,14 @@ def test_a_pattern_on_a_disk_is_followed_though_it_can_turn(extra):
     assert disk.sites.measures @ (last - 2) ** 2 == pytest.approx(
         disk.sites.measures @ (first - 2) ** 2, 1e-3
     )
+
+
+@pytest.mark.slow
+def test_two_spots_on_a_disk_are_one_branch_however_they_are_turned():
+    tables = {"domain": {"mesh": round_mesh(1)}, "diffusion": {"u": 0.25, "v": 4}}
+    disk = make_case(BRUSSELATOR, parameters={"a": 2, "b": 1}, **tables)
+    result = sweep(disk, "b", [2.26, 2.35], branches=True)
+    assert [each.label for each in result.branches] == ["equilibrium", "mode 3 pattern"]
 
 
 @pytest.mark.slow
