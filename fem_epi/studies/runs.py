@@ -1,7 +1,7 @@
 """Solves a study's draws through the journal, and keeps a few numbers of each."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
@@ -88,18 +88,36 @@ def described(case: Case) -> dict[str, Any]:
 
 
 def _solved(batch: Batch, workers: Workers, members: Members) -> Iterator[Any]:
-    """Yields each member's numbers, or why it fails. A senseless campaign would be solved without a word."""
-    case = batch.case
-    read = names_in(*(number for campaign in case.campaigns for number in campaign.numbers.values()))
-    drawn = members[0].keys() & set(case.parameters.needed_by(read))
-    faults = [drawn and _campaign_fault(case, {name: each[name] for name in drawn}) for each in members]
+    """Yields each member's numbers, or why it fails."""
+    faults = _senseless(batch.case, members)
     found = batch.solve([each for each, fault in zip(members, faults, strict=True) if not fault], workers)
     return (fault or next(found) for fault in faults)
 
 
-def _campaign_fault(case: Case, values: dict[str, float]) -> str | None:
+def _senseless(case: Case, members: Members) -> list[str | None]:
+    """Names what the solver would take without a word: a coverage above 1, or a negative diffusion."""
+
+    def drawn(expressions: Iterable[Any]) -> set[str]:
+        return members[0].keys() & set(case.parameters.needed_by(names_in(*expressions)))
+
+    dosing = drawn(number for campaign in case.campaigns for number in campaign.numbers.values())
+    moving = drawn(each for term in case.terms for each in term.expressions)
+    lowest = {name: min(each[name] for each in members) for name in moving}
+    # The whole check is slow, so it is kept for the parameters whose lowest draw fails it.
+    signed = [name for name, low in lowest.items() if low < 0 and _fault(case, {name: low}, True)]
+    return [
+        _fault(case, each, True)
+        if any(each[name] < 0 for name in signed)
+        else _fault(case, {name: each[name] for name in dosing}, False)
+        for each in members
+    ]
+
+
+def _fault(case: Case, values: dict[str, float], checked: bool) -> str | None:
+    if not values:
+        return None
     try:
-        parameters = with_values(case, values).parameters
+        parameters = with_values(case, values, checked=checked).parameters
         for campaign in case.campaigns:
             campaign.check(parameters)
     except InputError as error:

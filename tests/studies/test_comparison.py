@@ -218,3 +218,9 @@ def test_a_scenario_that_starts_later_has_its_own_dates():
     rows = comparison_files(found, {})["curves.csv"].decode().splitlines()
     assert "2021-01-06" in next(row for row in rows if row.startswith("later"))
     assert "covers another period" in str(found.warnings)
+
+
+def test_a_draw_of_a_negative_diffusion_fails():
+    more = {"domain": {"interval": [0, 1], "cells": 2}, "diffusion": STILL, "time": {"end": 1}}
+    found = compare(sir(uncertain={"diffusion.I": {"range": [-1e-4, 1e-4]}}, **more), draws=4)
+    assert np.array_equal(np.isnan(found.draws("baseline", "peak")), found.drawn["diffusion.I"] < 0)

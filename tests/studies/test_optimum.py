@@ -175,3 +175,13 @@ def test_a_cost_that_changes_its_meaning_with_the_groups_is_named():
     case = outbreak(control, {"v": {"groups": {"a": 0.1, "b": 0}}}, groups={"names": ["a", "b"]})
     assert not Problem(case).costs_alike
     assert Problem(vary(case, {"control.minimise": "I + v^2*S"})).costs_alike
+
+
+def test_a_small_budget_is_spent_as_well_as_a_large_one():
+    """All of it goes at once, where a dose buys most, though the cost hardly tells."""
+    control = {"free": {"v": [0, 0.02]}, "every": 10, "minimise": "I", "limits": {"doses": 1e-3}}
+    found = optimise(outbreak(control, time={"end": 40}), starts=1)
+    first, *later = found.schedule["v"][:, 0]
+    assert found.converged and max(later) < 0.01 * first
+    gain = found.summary["cost_before"] - found.cost
+    assert found.limits["doses"]["price"] == pytest.approx(gain / 1e-3, rel=0.01)

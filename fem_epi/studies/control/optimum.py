@@ -292,6 +292,8 @@ class ControlPlan:
                 "The cost before is added up over the groups, whose values differ, and the optimum's is not, "
                 'so the two cannot be compared. Add "group" to control.by, or give all groups one value.'
             )
+        for limit in (each for each in self.problem.limits if each.is_count and each.most == 0):
+            yield f"control.limits.{limit.name}: is 0, so its price is only an upper bound. Try a small one."
         for name in (name for name in (BEFORE, SHARED) if name in fresh):
             if isinstance(own := case.document.get("scenarios"), dict) and name in own:
                 yield f"scenarios.{name}: is replaced in the optimal case, which needs that name."

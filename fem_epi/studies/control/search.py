@@ -204,7 +204,7 @@ class Search:
 
     def _settled(self, found: Found, rough: bool, stage: str) -> Found:
         """Moves the multipliers, with a descent for each, until the limits hold."""
-        aim, missed = max(_ROUGH_GAP if rough else _GAP, self.solver.least_gap), np.inf
+        aim, missed = max(_ROUGH_GAP if rough else self._aim(found), self.solver.least_gap), np.inf
         gap = max(aim, _ROUGH_GAP / 10) if self.problem.limits else aim
         for _ in range(_MOST_UPDATES):
             limits, scale = self._limits(), self._scale(found.cost)
@@ -229,10 +229,16 @@ class Search:
             found = Found(
                 end.values, cost, pulls, self.solver.times, penalty, bool(near and missed <= 1), left
             )
+            aim = aim if rough else max(self._aim(found), self.solver.least_gap)
             if missed <= 1 and (left <= 1.5 * aim or (end.gap > gap and new_scale > scale / 1.5)):
                 break
             gap = max(gap / 3, aim)
         return found
+
+    def _aim(self, found: Found) -> float:
+        """The gap to reach. A small budget moves the cost little, so it is judged by what it buys."""
+        bought = found.multipliers[: len(self.problem.rates) - 1].sum() / self._scale(found.cost)
+        return _GAP * float(np.clip(10 * bought, 1e-3, 1)) if bought else _GAP
 
     def _halve(self) -> bool:
         finer = self._next()
