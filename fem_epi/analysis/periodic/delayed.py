@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.analysis.linear.evolution import Balance, Evolution, longest_step
-from fem_epi.analysis.linear.operators import Operator, renumbered
+from fem_epi.analysis.linear.operators import Operator
 from fem_epi.analysis.periodic.grid import Grid, Orbit
 from fem_epi.analysis.periodic.in_space import pattern
 from fem_epi.analysis.periodic.population import moments
@@ -18,7 +18,7 @@ from fem_epi.analysis.problem.problem import Problem
 from fem_epi.analysis.problem.stages import emptied
 from fem_epi.analysis.problem.waiting import at_rest
 from fem_epi.analysis.reproduction.principal import infection_slopes, new_infections
-from fem_epi.arrays import Floats, Indices
+from fem_epi.arrays import Floats
 
 _STEPS_IN_A_STAGE = 6  # at least, since its length sets the rates however few are infected
 
@@ -74,7 +74,7 @@ class DelayedSeasons:
                 steps[index] = min(longest_step(operators, lags), limit)
             counts = np.ceil(grid.lengths * refinement / steps[index]).astype(int)
             recurs = any((each @ np.ones(len(kept))).any() for each in new)
-            balance = _balance(operators, lags, held, problem.pieces) if holds else None
+            balance = _balance(operators, lags, held) if holds else None
             evolution = Evolution(operators, lags, grid.lengths, counts, new, balance)
             self._groups.append((evolution, recurs, holds and balance is None))
 
@@ -90,22 +90,15 @@ class DelayedSeasons:
         return rate
 
 
-def _balance(operators: list[Operator], lags: Floats, held: list[int], pieces: Indices) -> Balance | None:
-    """Returns the law that each `held` stage has just those who entered its delays and have not left.
+def _balance(operators: list[Operator], lags: Floats, held: list[int]) -> Balance | None:
+    """Returns the law that each `held` stage has, at each site, just those who are still in its delays.
 
-    It holds at each site, or on each piece if they move. Returns None if the equations do not keep it.
+    Returns None if the equations do not keep that law.
     """
     layout, late = operators[0].layout, sparse.diags_array(1.0 * (lags > 0))
-    stages = layout.having(held)
-    members = sparse.eye_array(layout.size, format="csr")[stages]
-    by_site = members + members @ operators[0].local @ late
+    members = sparse.eye_array(layout.size, format="csr")[layout.having(held)]
+    totals = members + members @ operators[0].local @ late
     probe = np.random.default_rng(0).uniform(1, 2, layout.size)
     changes = np.column_stack([each @ probe - late @ probe for each in operators])
-    for places in (layout.nodes[stages], pieces[layout.nodes[stages]]):
-        labels = renumbered(places * (max(held) + 1) + layout.columns[stages])[1]
-        together = sparse.csr_array((np.ones(len(stages)), (labels, np.arange(len(stages)))))
-        masses = layout.mass[stages]
-        totals = together @ sparse.diags_array(masses / (together @ masses)[labels]) @ by_site
-        if (np.abs(totals @ changes) <= 1e-11 * (abs(totals) @ np.abs(changes))).all():
-            return Balance(totals.tocsr(), (together @ members).T.tocsr())
-    return None
+    is_kept = (np.abs(totals @ changes) <= 1e-11 * (abs(totals) @ np.abs(changes))).all()
+    return Balance(totals.tocsr(), members.T.tocsr()) if is_kept else None
