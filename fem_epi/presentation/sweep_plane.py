@@ -88,8 +88,6 @@ def _areas(result: Diagram) -> Indices:
 
 def _shade(panel: Axes, result: Diagram) -> dict[str, Any]:
     """Each pixel takes after the nearest sample in its own area. An area with no sample stays white."""
-    if not result.stable:
-        return {}
     areas, places = _areas(result), _places(result, result.stable)
     sets = sorted({names for *_, names in result.stable}, key=lambda names: (not names, len(names), names))
     kinds, owners = np.array([sets.index(names) for *_, names in result.stable]), _owners(areas, places)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.tri import Triangulation
 
 from fem_epi.analysis.branches.records import Branch, Point
 from fem_epi.analysis.sweeps.sweep import Sweep
@@ -122,9 +123,11 @@ def _portrait(panel: Axes, found: Found, case: Case, chosen: dict[str, str]) -> 
 
 def _map(panel: Axes, mesh: Mesh, values: Floats, limits: dict[str, Any]) -> Any:
     sites = mesh.sites
+    points, cells = (mesh.points, mesh.cells) if mesh.mixed else (sites.points, sites.cells)
+    triangles = Triangulation(points[:, 0], points[:, 1], cells)
     if mesh.mixed:
-        return panel.tripcolor(*mesh.points[:, :2].T, mesh.cells, facecolors=sites.on_cells(values), **limits)
-    return panel.tripcolor(*sites.points[:, :2].T, sites.cells, values, shading="gouraud", **limits)
+        return panel.tripcolor(triangles, facecolors=sites.on_cells(values), **limits)
+    return panel.tripcolor(triangles, values, shading="gouraud", **limits)
 
 
 def _maps(figure: Figure, rows: dict[float, Found], result: Sweep, case: Case, mesh: Mesh) -> None:

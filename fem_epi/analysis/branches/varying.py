@@ -78,7 +78,7 @@ class Varying(Steady):
 
     def _turned(self, change: Floats, turns: Floats) -> Floats:
         """Returns the part of a change that lies along those `turns`."""
-        return turns.T @ (turns @ (self.weights[: -self.axes] * change))
+        return turns.T @ (turns @ (np.asarray(self.weights)[: -self.axes] * change))
 
     def spread(self, unknowns: Any) -> Any:
         state = np.zeros(self._free.shape, unknowns.dtype)

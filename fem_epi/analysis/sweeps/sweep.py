@@ -23,6 +23,7 @@ from fem_epi.errors import InputError, located
 from fem_epi.model.expressions import names_in
 
 MOST_VALUES, _MOST_PAIRS = 10_000, 40_000
+_NOT_JUDGED = "not judged"
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,7 +210,7 @@ def across(
     )
     curves = tuple(joined(first, [(b, row.thresholds) for b, row in rows.items()]))
     stable = tuple(sample for b, row in rows.items() for sample in _stable(row, b))
-    if len(stable) < numbers.size:
+    if any(_NOT_JUDGED in sample[2] for sample in stable):
         notes.append(
             "Where infection persists and no cycle of it was followed, what is stable is not judged."
         )
@@ -227,7 +228,7 @@ def _stable(row: Sweep, other: float) -> Iterator[Sample]:
         if point.periodic:
             names |= {"disease-free"} if point.periodic.verdict == "stable" else set()
             if not names and not _has_cycles(row, value):
-                continue
+                names = {_NOT_JUDGED}
         elif not names and not _has_cycles(row):
             names = {each.kind for each in point.equilibria if each.verdict == "stable"}
         yield value, other, tuple(sorted(names))

@@ -194,6 +194,11 @@ def test_a_diagram_under_seasons_claims_only_what_was_judged():
     result = sweep(case(sis, {"b": 1, "g": 1}, {"S": 0.9, "I": 0.1}), ("b", "g"), ranges)
     assert [each.points.tolist() for each in result.curves] == [[pytest.approx([g, g]) for g in ranges[1]]]
     assert [names for *_, names in result.stable] == [("disease-free",), ("seasonal cycle",)] * 2
+    uneven = case(
+        sis, {"b": 1, "g": "1 + x/100"}, {"S": 0.9, "I": 0.1}, 1, domain={"interval": [0, 1], "cells": 3}
+    )
+    result = sweep(uneven, ("b", "diffusion.S"), ([0.5, 2], [1, 2]))
+    assert [names for *_, names in result.stable] == [("disease-free",), ("not judged",)] * 2
 
 
 @pytest.mark.slow
