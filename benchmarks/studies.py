@@ -31,7 +31,7 @@ def metered(folder: Path, *command: object) -> Used:
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
     meter, before = [sys.executable, Path(__file__).with_name("meter.py"), folder / "meter.json"], processor()
-    subprocess.run([*meter, sys.executable, *map(str, command)], check=True, stdout=subprocess.DEVNULL)
+    subprocess.run(list(map(str, [*meter, sys.executable, *command])), check=True, stdout=subprocess.DEVNULL)
     used = json.loads((folder / "meter.json").read_text())
     if used["status"]:
         raise SystemExit(f"failed: {command}")
