@@ -6,6 +6,7 @@ RUNS is a folder for the cases' outputs. Those that it holds already are not run
 import io
 import sys
 from pathlib import Path
+from typing import Any
 
 from PIL import Image
 
@@ -28,7 +29,7 @@ BOX = (760, 560)  # pixels
 COLOURS = 128
 FRAMES = 151
 FITTED = ("boarding-school", "sardinia-simulated")
-PUSHED = {
+PUSHED: dict[str, Any] = {
     "model": {
         "compartments": ["S", "I"],
         "infected": ["I"],
@@ -44,7 +45,7 @@ ALLEN = {
     "diffusion": {"S": 1, "I": 0.1},
     "initial": {"S": 0.9, "I": 0.1},
 }
-DIAGRAMS = {  # the tables, the ranges, and the values whose states are drawn
+DIAGRAMS: dict[str, Any] = {  # the tables, the ranges, and the values whose states are drawn
     "branches-cycles": (PUSHED, {"beta": range(150, 161, 2)}, ()),
     "branches-pattern": (
         PUSHED | ON_A_LINE | {"domain": {"interval": [0, 3.5], "cells": 100}},

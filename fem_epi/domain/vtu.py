@@ -56,7 +56,7 @@ class VtuEncoder:
         node_scalars, cell_scalars = "" if active is None else f' Scalars="{attribute(active)}"', ""
         if active is not None and active + BY_CELL in fields.on_cells:
             node_scalars, cell_scalars = "", f' Scalars="{attribute(active + BY_CELL)}"'
-        parts = [
+        parts: list[bytes | Array] = [
             *(_OPENING, b"<FieldData>\n", *self._description, *on_borders, b"</FieldData>\n"),
             *self._geometry,
             *(f"<CellData{cell_scalars}>\n".encode(), *self._labels, *on_cells, b"</CellData>\n"),

@@ -143,6 +143,8 @@ def test_jumps_are_found_in_steps_and_in_formulas():
 def test_every_example_can_be_copied_and_is_sound(cli, tmp_path, name):
     assert cli("new", tmp_path / "copy", "--from", name).status == 0
     warnings = cli("check", tmp_path / "copy", "--json").json["warnings"]
+    if name == "lombardy-2020":  # whose data the user downloads
+        assert "dpc-covid19-ita-province.csv does not exist" in warnings.pop()
     if name in ("lombardy-2020", "sardinia-simulated"):  # coarse on purpose, since a fit takes many runs
         assert "too coarse for the epidemic front" in warnings.pop()
     mesh = load_case(tmp_path / "copy").mesh

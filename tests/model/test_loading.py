@@ -92,7 +92,7 @@ BASE = {"compartments": ["S", "I"], "infected": ["I"], "flows": ["S -> I: beta*S
         ({"compartments": ["S", "I", "S"]}, "listed twice"),
         ({"compartments": ["S", "I", "t"]}, "reserved"),
         ({"compartments": ["S", "I", "=A1"]}, "not a name"),
-        ({"compartments": [f"C{n}" for n in range(101)]}, "limit of 100"),
+        ({"compartments": [f"C{n}" for n in range(401)]}, "limit of 400"),
         ({"equations": {"S": "0", "I": "0"}}, "not both"),
         ({"define": {"a": "b", "b": "a"}}, "cycle"),
         ({"define": {"a0": "S"} | {f"a{n + 1}": f"a{n}*sin(a{n})" for n in range(40)}}, "limit"),

@@ -26,7 +26,7 @@ def parse_kml_features(text: str, options: Options) -> Features:
     try:
         root = _parsed(text.lstrip())
         marks = root.findall(".//Placemark")
-        repairs = []
+        repairs: list[str] = []
         if options.layer is not None:
             marks, repairs = _in_layer(root, options.layer)
         attributes = columns([_attributes(mark) for mark in marks])

@@ -93,11 +93,10 @@ def _add_arrows(axes: Axes, path: Floats, travelled: Floats) -> None:
 
 def frame(axes: Axes, path: Floats) -> None:
     """Sets the limits to hold a path, which has two rows, with a margin."""
-    for limit, values in zip((axes.set_xlim, axes.set_ylim), path, strict=True):
-        margin = 0.1 * (
-            np.ptp(values) if np.ptp(values) > 1e-9 * np.abs(values).max() else np.abs(values).max() or 1.0
-        )
-        limit(values.min() - margin, values.max() + margin)
+    extents, sizes = np.ptp(path, axis=1), np.abs(path).max(axis=1)
+    margins = 0.1 * np.where(extents > 1e-9 * sizes, extents, np.where(sizes > 0, sizes, 1.0))
+    across, up = zip(path.min(axis=1) - margins, path.max(axis=1) + margins, strict=True)
+    axes.set(xlim=across, ylim=up)
 
 
 def add_flow(axes: Axes, case: Case, pair: tuple[str, str]) -> bool:
