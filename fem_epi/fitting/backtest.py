@@ -25,7 +25,7 @@ _COMMON = 0.25  # of the most rows that end at one time
 
 @dataclass(frozen=True)
 class Forecast:
-    """Of the row with this index, made at the time `origin`. `wis` is its weighted interval score."""
+    """A forecast of one row, made at the time `origin`. `wis` is its weighted interval score."""
 
     origin: float
     ahead: int  # weeks for daily rows, and otherwise rows
@@ -117,7 +117,7 @@ def _lengths(rows: Rows, chosen: Indices | int) -> Floats:
 
 
 def scores(forecasts: list[Forecast], rows: Rows) -> list[dict[str, object]]:
-    """For each series and horizon: mean absolute errors and scores, and the share inside the bands."""
+    """Returns the mean errors, scores and share inside the bands, by series and horizon."""
     groups: dict[tuple[int, int], list[Forecast]] = {}
     for each in forecasts:
         groups.setdefault((rows.series[each.row], each.ahead), []).append(each)

@@ -76,7 +76,7 @@ class _Walk:
 
     @classmethod
     def like(cls, logarithms: Floats, length: float, least: float) -> "_Walk":
-        """With the mean of the gains, each weighed by how well it would have foreseen the steps."""
+        """Returns a walk whose gain is the mean of all, each weighed by how well it foresaw the steps."""
         misses = np.abs([_misses(logarithms, gain) for gain in _GAINS])
         typical = np.maximum(misses.mean(axis=1), np.finfo(float).tiny)
         fit = -misses.shape[1] * np.log(typical) - ((_GAINS - _USUAL_GAIN) / _GAIN_SPREAD) ** 2 / 2

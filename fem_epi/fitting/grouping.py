@@ -59,7 +59,7 @@ def overlapping_ages(labels: Iterable[str], touching: bool = True) -> tuple[str,
 
 
 def _spelt(label: str) -> str:
-    """As a group's name must spell it: 65+ is 65_plus, and 0-4 is 0_4."""
+    """Spells a label as a group's name: 65+ is 65_plus, and 0-4 is 0_4."""
     return "_".join(re.findall(r"[^\W_]+", tidied(label).replace("+", " plus").replace("<", "under ")))
 
 

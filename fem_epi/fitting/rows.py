@@ -55,7 +55,7 @@ class Rows:
 
     @property
     def ranged(self) -> Mask:
-        """Which rows are known only to lie between `low` and `high`."""
+        """Marks the rows that are known only to lie between `low` and `high`."""
         return self.margin > 0
 
     @property

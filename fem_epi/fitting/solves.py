@@ -46,7 +46,7 @@ class Solves:
     def differences(
         self, task: Means, base: Constants, moved: Sequence[Constants], detail: str = ""
     ) -> Iterator[tuple[Outcome, Outcome]]:
-        """As `Batch.differences`. Members that shared their steps are stored and found as one."""
+        """Calls `Batch.differences`. Members that shared their steps are stored and found as one."""
         self.count += 1 + len(moved)
         groups = [moved[first : first + BESIDE_BASE] for first in range(0, len(moved), BESIDE_BASE)]
         stored = [self._stored(task, [base, *group]) for group in groups]

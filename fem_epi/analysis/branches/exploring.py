@@ -55,7 +55,7 @@ class Explorer:
     def __init__(
         self, family: Family, everything: bool, watcher: Watcher, reactions: Reactions | None = None
     ) -> None:
-        """With the `reactions` of a diagram's line, no point gets a full verdict."""
+        """Starts a search. Given the `reactions` of a diagram's line, no point gets a full verdict."""
         self.family, self.everything, self._watcher, self._shared = family, everything, watcher, reactions
         axis = family.axes[0]
         asked = [axis.place(value) for value in axis.values]

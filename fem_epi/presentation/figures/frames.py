@@ -46,7 +46,7 @@ class Scale:
 
 
 def scale_for(values: Floats, log: bool | None = None) -> Scale:
-    """For (times, sites) values. Unless told, it is a log scale if a linear one would leave most blank."""
+    """Returns a colour scale. By default it is logarithmic if a linear one would leave most blank."""
     if (blank := np.isnan(values)).any():
         values = np.where(blank, 0.0 if blank.all() else np.nanmin(values), values)
     low, high = float(values.min()), float(values.max())

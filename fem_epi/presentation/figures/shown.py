@@ -40,7 +40,7 @@ class Shown:
 
     @property
     def title(self) -> str:
-        """Its name, with what tells it from the plain density."""
+        """Returns the quantity's name, with what tells it from the plain density."""
         return self.name + f" per {self.per or 0:,.10g}" * bool(self.per) + " by district" * self.by_district
 
     @property

@@ -35,7 +35,7 @@ def optimum_page(found: Optimum) -> dict[str, bytes]:
 
 
 def _scale(found: Optimum, index: int) -> Scale:
-    """The same for all groups of a control."""
+    """Returns the colour scale that all groups of a control share."""
     own = [name == found.problem.controls[index][0] for name, _ in found.problem.controls]
     low, top = float(found.problem.low[index, 0, 0]), float(found.values[own].max())
     return Scale(low, top if top > low else float(found.problem.high[index, 0, 0]), False)

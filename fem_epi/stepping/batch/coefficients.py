@@ -55,7 +55,7 @@ class Coefficients:
         return values, sound
 
     def inlined(self, expression: sympy.Expr, names: Collection[str]) -> sympy.Expr:
-        """With the formula of each of `names` that has one written out."""
+        """Returns `expression` with each of `names` that has a formula replaced by it."""
         for name in reversed(self.parameters.needed_by(names_in(expression))):
             if name in names and isinstance(formula := self.parameters.quantities[name], Formula):
                 expression = expression.xreplace({sympy.Symbol(name): formula.expression})

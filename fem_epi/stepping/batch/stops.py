@@ -100,7 +100,7 @@ class Schedule:
         }
 
     def _straight_gap(self, part: sympy.Expr) -> sympy.Expr | None:
-        """For a switch: what passes 0 as it turns, if that is a + b·t and the same everywhere."""
+        """Returns what passes 0 as a switch turns, if that is a + b·t and the same everywhere."""
         if not isinstance(part, Comparison | Extreme | Absolute):
             return None
         gap = self._coefficients.inlined(part.args[0] - sympy.Add(*part.args[1:]), self._coefficients.timed)

@@ -43,7 +43,7 @@ class Differences:
         self.times = gauge.curve_times[1:]
 
     def finer(self) -> None:
-        """Its solves control their own error."""
+        """Does nothing, since a batch's solves control their own error."""
 
     def solve(self, values: Floats) -> Solved | None:
         (numbers,) = self._batch.solve([self._member(values)])

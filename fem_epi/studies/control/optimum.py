@@ -190,7 +190,7 @@ class ControlPlan:
 
     @property
     def _tolerance(self) -> dict[str, float]:
-        """It is stored with the optimal case, so that a run of that gives the cost that is reported."""
+        """Returns the tolerance to store, so that a run of the optimal case gives the reported cost."""
         case = self.problem.original
         most = _SMALL_TOLERANCE if case.mesh else _WELL_MIXED_TOLERANCE
         own = case.require_time().tolerance

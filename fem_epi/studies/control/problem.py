@@ -174,7 +174,7 @@ class Problem:
         return {"groups": dict.fromkeys(self.groups, entry)} if self.groups != (ALL,) else entry
 
     def _by_group(self, case: Case) -> Case:
-        """With each group's own control, the cost is summed over the groups as it will be at the optimum."""
+        """Returns the case with a control for each group, so that the cost is summed as at the optimum."""
         if self.groups == (ALL,) or case.groups is None:
             return case
         typed, alike = case.document["parameters"], [n for n in self.free if n not in case.groups.parameters]

@@ -60,7 +60,7 @@ class _Limits:
     miss: Floats
 
     def excess(self, outputs: Floats) -> Floats:
-        """It aims a little inside each limit, so as to end on the right side."""
+        """Returns the excess over a point a little inside each limit, so as to end on the right side."""
         return (outputs[1:] - self.most) / self.size + self.miss
 
 
