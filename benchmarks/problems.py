@@ -49,9 +49,6 @@ compartments = ["S", "I", "R"]
 infected = ["I"]
 flows = ["S -> I: 0.9*contact*S*I/(S+I+R)", "I -> R: 0.2*I", "R -> S: 0.01*R"]
 
-[parameters]
-contact = { regions = { sw = 1, s = 0.6, se = 1.2, w = 0.8, c = 1.3, e = 0.5, nw = 1.1, n = 0.7, ne = 0.9 } }
-
 [diffusion]
 S = { rate = 0.5, relative_to = "population" }
 I = { rate = 0.25, relative_to = "population" }
@@ -61,7 +58,8 @@ R = { rate = 0.5, relative_to = "population" }
 S = "population"
 I = "0.05*population*exp(-((x-30)^2 + (y-40)^2)/8)"
 """
-_REGIONS = ("sw", "s", "se", "w", "c", "e", "nw", "n", "ne")
+# By ninths of the square. They are not regions, since the peers have one unknown on a border's node.
+_CONTACT = np.array([1, 0.6, 1.2, 0.8, 1.3, 0.5, 1.1, 0.7, 0.9])
 # x, y, radius and peak density, on a countryside of density 20.
 _TOWN_PLAN = (
     (30, 40, 3, 2000), (52, 55, 6, 6000), (14, 18, 2, 900), (45, 20, 2, 1500), (20, 72, 4, 3000),
@@ -139,14 +137,11 @@ def _mesh(family: Family, nodes: int) -> Mesh:
     if not family.towns:
         return Mesh(points * family.side, cells)
     ninth = (3 * points[cells, :2].mean(axis=1)).astype(int) @ [1, 3]
-    regions: dict[str, Indices] = {
-        name: np.flatnonzero(ninth == number) for number, name in enumerate(_REGIONS)
-    }
     x, y, _ = points.T * family.side
     people = np.full(len(points), 20.0)
     for east, north, radius, peak in family.towns:
         people += peak * np.exp(-((x - east) ** 2 + (y - north) ** 2) / radius**2)
-    return Mesh(points * family.side, cells, regions, point_fields={"population": people})
+    return Mesh(points * family.side, cells, {}, {}, {"population": people}, {"contact": _CONTACT[ninth]})
 
 
 def _unit_mesh(dimension: int, nodes: int) -> tuple[Floats, Indices]:

@@ -69,10 +69,10 @@ def assert_same_run(folder, expected):
         )
         assert error.max() <= TOLERANCE * size.max(), name
         assert found.fields[name].min() >= 0
+    for name in expected.compartments:
         least, on_nodes = found.summary["minimum"][name], found.fields[name].min()
-        assert (
-            least == on_nodes if found.mesh.sites.are_nodes else 0 <= least <= on_nodes
-        )  # a border has a mean
+        # A node on a border holds a mean.
+        assert least == on_nodes if found.mesh.sites.are_nodes else 0 <= least <= on_nodes
     _assert_pieces_agree(folder, found.fields)
     return found
 

@@ -13,7 +13,7 @@ from fem_epi.domain.regions.sidecars import sidecars
 from fem_epi.domain.vtu import read_stored_mesh, write_mesh
 from fem_epi.files import cache_folder, prune_cache, require_file, write_atomically
 
-ALGORITHM = 4  # raise it with any change to the meshes or to how they are stored here
+ALGORITHM = 5  # raise it with any change to the meshes or to how they are stored here
 
 
 def cached_region_mesh(path: Path, options: Options) -> Mesh:

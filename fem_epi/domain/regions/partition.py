@@ -16,6 +16,7 @@ from fem_epi.domain.regions.gaps import cuts_across, find_gaps
 _GAP = -2  # the label of land that no district claims
 _SMALLEST_PART = 1 / 4  # of size²: an island, a hole or an exclave
 _SMALLEST_DISTRICT = 1 / 100  # of size²: the largest part of a district, which carries its name
+_NOTABLE_PART = 0.08  # of its district, whose rest would be too dense without it
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,8 @@ class _Layout:
             owner = labels[np.unique(part, return_index=True)[1]]
             largest = np.zeros(owner.max() + 2)
             np.maximum.at(largest, owner, areas)
-            named = (areas == largest[owner]) & (owner != SEA)
+            whole = np.bincount(owner - SEA, areas)[owner - SEA]
+            named = ((areas == largest[owner]) | (areas > _NOTABLE_PART * whole)) & (owner != SEA)
             small = areas < size**2 * np.where(named, _SMALLEST_DISTRICT, _SMALLEST_PART)
             small &= areas < areas[owner != SEA].max(initial=0)
             unchanged = np.arange(len(areas))
