@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import BarycentricInterpolator
+from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components
 
 from fem_epi.arrays import Floats, Indices
@@ -26,6 +27,7 @@ _MOST_WINDOWS = 200
 _WINDOWS_FOR_DECAY = 6  # above these, only roots that grow are looked for
 _MOST_MOVES = 8
 _NEARLY = 0.999  # fast diffusion lines up many roots of almost the same decay; any of them will do
+_SHORT = 1e-2  # a delay times the fastest rate, below which no window is needed
 _SEAM = 0.0137  # moves the borders between windows off round numbers
 
 
@@ -61,6 +63,9 @@ class _Equation:
     def roots(self, zero: float) -> Found:
         if not self.delayed:
             return Found(np.linalg.eigvals(self.instant).astype(complex), True)
+        sizes = sum(map(np.abs, self.delayed.values()), np.abs(self.instant))
+        if (shortness := self.span * np.abs(np.linalg.eigvals(sizes)).max()) < _SHORT:
+            return Found(self._of_short_delays(shortness), True)
         roots, centre = self._lowest(zero)
         complete = False
         for window in range(1, _MOST_WINDOWS):
@@ -71,6 +76,17 @@ class _Equation:
             above = self._window(complex(centre, window * _HEIGHT / self.span))
             roots = np.concatenate([roots, above, above.conj()])
         return Found(self._polished(roots), complete)
+
+    def _of_short_delays(self, shortness: float) -> Roots:
+        """Returns the eigenvalues of the M with M = A + Σ B·exp(-M·τ), which collocation would blur by 1/τ.
+
+        All other roots lie left of -1/τ (Driver, J. Differential Equations 21, 1976). Each pass shrinks the
+        error by about `shortness`, the longest delay times the fastest rate.
+        """
+        matrix = sum(self.delayed.values(), self.instant)
+        for _ in range(int(np.log(1e-17) / np.log(shortness))):
+            matrix = sum((gain @ expm(-lag * matrix) for lag, gain in self.delayed.items()), self.instant)
+        return np.linalg.eigvals(matrix).astype(complex)
 
     def _lowest(self, zero: float) -> tuple[Roots, float]:
         """Returns the roots in the window on the real axis, which moves left until it holds the rightmost
@@ -128,7 +144,7 @@ class _Equation:
         return np.linalg.det(matrices)
 
     def _polished(self, roots: Roots) -> Roots:
-        """Restores by Newton's method the digits that a very short delay or a very fast growth has cost."""
+        """Restores by Newton's method the digits that a short delay or a very fast growth has cost."""
         with np.errstate(all="ignore"):
             for _ in range(2):
                 value, nudge = self._determinants(roots), 1e-7 * np.abs(roots) + 1e-13 / self.span

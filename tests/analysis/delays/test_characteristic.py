@@ -99,3 +99,14 @@ def test_conserved_totals_do_not_hide_the_root_that_decides():
     assert equation.growth(0.0) == pytest.approx((lambertw(-np.e) - 1).real, rel=1e-9)
     assert equation.sign(0.0) == -1
     assert equation.bands == ()
+
+
+@pytest.mark.parametrize("lag", [1e-10, 1e-9, 1e-7, 1e-5, 1e-3])
+def test_a_very_short_delay_keeps_the_digits_of_roots_that_lie_close(lag):
+    """The system is similar to three scalar equations, whose roots Lambert's function gives."""
+    instant, gain = np.array([-0.145, -1.14, -2.0]), np.array([0.0, 1.0, 1.85])
+    mixing = np.random.default_rng(0).normal(size=(3, 3)) + 2 * np.eye(3)
+    a, b = (mixing @ np.diag(each) @ np.linalg.inv(mixing) for each in (instant, gain))
+    exact = instant + lambertw(gain * lag * np.exp(-instant * lag)) / lag
+    roots = np.sort_complex(characteristic_roots(a, {lag: b}).roots)[-3:]
+    assert roots == pytest.approx(np.sort_complex(exact), rel=1e-10)
