@@ -1,8 +1,11 @@
 """Holds each verdict against a run that starts just beside the state."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_epi import make_case, simulate
+from fem_epi.output.result import site_state
 from tests.analysis.routes.comparing import DECIDED
 from tests.analysis.routes.drawing import PERIOD
 
@@ -17,9 +20,7 @@ def hold_against_runs(drawn, result, tally):
     if result.disease_free is not None:
         judged = result.periodic or result.disease_free
         _hold("disease-free", drawn, result.disease_free, judged, tally)
-    # With seasons no state is steady. A border node's mean is not the state of its districts, and a stage of
-    # fixed length would remember the difference.
-    if not drawn.seasons and not (drawn.stage and drawn.land == "districts"):
+    if not drawn.seasons:  # with them no state is steady
         for state in [each for each in result.equilibria if each.kind == "endemic"][:_MOST_STATES]:
             _hold("endemic", drawn, state, state, tally)
 
@@ -45,15 +46,14 @@ def _distances(drawn, state, end):
     """How far a run from beside `state` is from it, at 40 times."""
     tables = drawn.tables()
     names, infected = tables["model"]["compartments"], tables["model"]["infected"]
-    start = drawn.case().initial
-    steady = np.broadcast_to(state.densities, start.shape) if state.profile is None else state.profile
+    start = drawn.case().start  # by site, since the mean on a border is the state of neither district
+    steady = np.broadcast_to(state.densities, start.shape) if state.by_site is None else state.by_site
     noise = _NUDGE * np.random.default_rng(drawn.seed).uniform(0.2, 1, start.shape)
     seeded = np.isin(names, infected) * start.any(axis=1, keepdims=True)
     nudged = steady + noise * (steady + seeded) * np.not_equal(names, drawn.stage or "")
-    initial = {name: u if len(u) > 1 else float(u[0]) for name, u in zip(names, nudged.T, strict=True)}
     if drawn.stage and state.state[drawn.stage] > 0:  # those in the stage entered it at a steady rate
         del tables["couplings"]["entered"]["history"]
     time = {"end": end, "every": end / 40, "tolerance": _NUDGE / 10}
-    run = simulate(make_case(**tables | {"initial": initial, "time": time}))
-    watched = infected if drawn.seasons == "births" else names
-    return np.max([np.abs(run.fields[n] - steady[:, names.index(n)]).max(axis=1) for n in watched], axis=0)
+    run = simulate(replace(make_case(**tables | {"time": time}), start=nudged))
+    watched = np.isin(names, infected if drawn.seasons == "births" else names)
+    return np.array([np.abs(site_state(run, i) - steady)[:, watched].max() for i in range(len(run.times))])
