@@ -160,3 +160,13 @@ def test_the_speed_the_growth_and_an_outcome_along_a_parameter():
     )  # the root of z = 1 - exp(-2z), times 10
     with pytest.raises(InputError, match="Did you mean 'peak'"):
         sweep(front, "beta", [0.5, 2], show=["peek"])
+
+
+@pytest.mark.parametrize("land", ["mixed", "even", "uneven"])
+def test_the_growth_shown_is_that_of_a_few_cases_though_the_hosts_are_slower(land):
+    flows = ["-> S: 0.01", "S -> I: beta*slope*S*I", "I ->: I", "S ->: 0.01*S"]
+    table = {"compartments": ["S", "I"], "infected": ["I"], "flows": flows}
+    parameters = {"beta": 1, "slope": "1 + 1e-9*x" if land == "uneven" else 1}
+    births = case(table, parameters, {"S": 1, "I": 1e-6}, length=None if land == "mixed" else 10)
+    shown = sweep(births, "beta", [0.25, 1, 2], show=["growth"]).shown
+    assert shown["growth"] == pytest.approx([-0.75, 0, 1], abs=1e-6)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from fem_epi.analysis.reproduction.early_growth import early_growth
 from fem_epi.analysis.results import Stability
 from fem_epi.case.case import Case
 from fem_epi.errors import InputError, SolverError, suggestion
@@ -28,6 +29,9 @@ def shown(
 ) -> dict[str, list[float | None]]:
     """Returns a column for each name, and for "invasion" one for each strain."""
     rows = [_analysed(result, names) for _, result in points]
+    if "growth" in names:
+        for row, (value, result) in zip(rows, points, strict=True):
+            row["growth"] = early_growth(varied(value), result)
     if outcomes := [name for name in names if name not in ANALYSED]:
         for row, (value, _) in zip(rows, points, strict=True):
             try:
@@ -41,9 +45,7 @@ def shown(
 
 def _analysed(result: Stability, names: Sequence[str]) -> dict[str, float | None]:
     """A strain's invasion number is that at the most infected equilibrium from which it is absent."""
-    judged = result.periodic or result.disease_free
-    row = {"speed": result.speed, "growth": judged.growth if judged else None}
-    row = {name: number for name, number in row.items() if name in names}
+    row = {"speed": result.speed} if "speed" in names else {}
     if "invasion" in names and not result.periodic:
         row |= {f"invasion {strain}": n for each in result.equilibria for strain, n in each.invasion.items()}
     return row
