@@ -68,7 +68,7 @@ class Equilibrium(_Judgement):
         state: each compartment's density; its mean, if the steady state varies in space.
         verdict: on this domain, for all modes.
         well_mixed: for uniform disturbances alone.
-        growth: the largest growth rate found, leaving out the `neutral` zeros.
+        growth: the largest growth rate of any mode, tabulated or not, leaving out the `neutral` zeros.
         instability: "uniform", "oscillatory", "Turing" or "wave", if the verdict is unstable.
         unstable_bands: the intervals of λ on which J − λD has a growing solution; an end may be infinite.
         unstable_modes: the modes in those bands; all of them if `all_unstable_modes`, or else the first.

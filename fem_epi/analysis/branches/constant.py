@@ -105,7 +105,9 @@ class Constant(Steady):
         stretched = self.family.stretch(places) != 1
         problem = self.family.problem(places, meshed=stretched)
         domain = Domains(problem.case.mesh).of(problem.case) if stretched else self.reactions.laplacian
-        return judge(problem, as_root(problem.kinetics, state.clip(0), searched=True), domain, 0)
+        return judge(
+            problem, as_root(problem.kinetics, state.clip(0), searched=True), domain, 0, with_rate=True
+        )
 
     def invader(self, x: Floats, group: Indices) -> Floats:
         values, vectors = np.linalg.eig(self.reactions.slopes(*self._split(x))[np.ix_(group, group)])

@@ -92,7 +92,7 @@ class Characteristic:
     @cached_property
     def bands(self) -> tuple[tuple[float, float], ...]:
         """The open intervals of λ > 0 that have a growing solution."""
-        signed = [(value, sign) for value in self._samples() if (sign := self.sign(value))]
+        signed = [(value, sign) for value in self.samples if (sign := self.sign(value))]
         edges = [
             float(brentq(self.growth, low, high, xtol=1e-300, rtol=1e-12))
             for (low, before), (high, after) in pairwise(signed)
@@ -102,8 +102,9 @@ class Characteristic:
             edges.insert(0, 0.0)
         return tuple(zip(edges[::2], [*edges[1::2], np.inf], strict=False))
 
-    def _samples(self) -> list[float]:
-        """Returns values of λ so close that no root can reach the imaginary axis unseen between them."""
+    @cached_property
+    def samples(self) -> list[float]:
+        """Rising values of λ so close that no root can reach the imaginary axis unseen between them."""
         low, high = self._scales.min() / _BEYOND, self._scales.max() * _BEYOND
         samples = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low))).tolist()
         pending = list(pairwise(samples))

@@ -83,6 +83,21 @@ def eigenvalues_in_band(laplacian: Laplacian, low: float, high: float | None) ->
     return _by_weyl(laplacian, low, high)
 
 
+def neighbours(laplacian: Laplacian, value: float) -> list[float]:
+    """Returns the positive eigenvalues on either side of `value`; none if the mesh does not resolve them."""
+    index = laplacian.zeros + laplacian.weyl_count(value)
+    if index > laplacian.pencil.size / 2:
+        return []
+    first, above, _ = _window(laplacian, value, index)
+    assert laplacian.known is not None
+    below, low = laplacian.known.eigenvalues[laplacian.zeros : first][-1:], value
+    if first > len(laplacian.known.eigenvalues):
+        while (count := first - laplacian.count_below(low := low * first / (first + 2))) < 1:
+            pass
+        below = laplacian.above(low, count)[1][-1:]
+    return [*map(float, below), *map(float, above[:1])]
+
+
 def _between(start: _End, stop: _End, complete: bool) -> BandContents:
     holds: Holds = "yes" if stop.below > start.above else "edge" if stop.above > start.below else "no"
     doubtful = tuple(dict.fromkeys(start.doubtful + stop.doubtful))

@@ -38,7 +38,7 @@ def survey(problem: Problem, k: int, domains: Domains, explained: bool) -> Surve
     states, free, rest = [], None, main.found.disease_free
     for group in sorted(groups, key=lambda group: group is not main):
         for root in group.found.roots:
-            each = judge(problem, root, domains.of(case, group.piece), k)
+            each = judge(problem, root, domains.of(case, group.piece), k, with_rate=explained)
             invasion = _invasion(numbers, each) if k and numbers else {}
             states.append(replace(each, piece=group.piece, invasion=invasion))
             free = states[-1] if root is rest else free

@@ -21,6 +21,7 @@ _ROUNDING = 1e-12  # of a matrix's entries
 _LARGEST_PAIRED = 30  # compartments in one block; the pencil for pairs grows with the square
 _SPLIT = 1e-6  # the imaginary part that rounding can give a repeated real eigenvalue
 _SCAN = 600
+_PER_DECADE = 6  # values of λ, among which the peaks of the growth rate are looked for
 _LARGEST_HURWITZ = 20
 _GENERIC = (0.7310585786, 2.6854520011)  # no root will happen to lie at both
 _DECADES = 4  # of diffusion coefficients that one pencil resolves together
@@ -59,15 +60,24 @@ class Dispersion:
     def _spectra(self, value: float, matrices: Floats) -> Spectrum:
         """Returns the eigenvalues that matter, for each of a stack of Jacobians."""
         if value > 0:
-            # With the fastest first, the QR algorithm keeps small eigenvalues exact beside huge ones.
-            order = np.argsort(-np.abs(self.diffusion).max(axis=1), kind="stable")
-            matrices, zeros = (matrices - value * self.diffusion)[:, order][:, :, order], self._lasting
-        else:
-            pivots = np.argmax(self._laws != 0, axis=1)
-            free = np.setdiff1d(np.arange(len(self.jacobian)), pivots)
-            matrices = (matrices - matrices[:, :, pivots] @ self._laws)[:, free][:, :, free]
-            zeros = self.neutral - len(pivots)
-        return without_zeros(np.linalg.eigvals(matrices), zeros)
+            return self._of_shapes(matrices - value * self.diffusion)
+        pivots = np.argmax(self._laws != 0, axis=1)
+        free = np.setdiff1d(np.arange(len(self.jacobian)), pivots)
+        matrices = (matrices - matrices[:, :, pivots] @ self._laws)[:, free][:, :, free]
+        return without_zeros(np.linalg.eigvals(matrices), self.neutral - len(pivots))
+
+    def _of_shapes(self, matrices: Floats) -> Spectrum:
+        """Returns the eigenvalues that matter, for each of a stack of J − λD with λ > 0."""
+        # With the fastest first, the QR algorithm keeps small eigenvalues exact beside huge ones.
+        order = np.argsort(-np.abs(self.diffusion).max(axis=1), kind="stable")
+        return without_zeros(np.linalg.eigvals(matrices[:, order][:, :, order]), self._lasting)
+
+    def curve(self) -> tuple[Floats, Floats]:
+        """Returns rising values of λ > 0 that span every scale of the problem, and the growth at each."""
+        low, high = self._span if self.jacobian.any() and self.diffusion.any() else (1.0, 1.0)
+        values = np.geomspace(low, 1e3 * high, int(_PER_DECADE * np.log10(1e3 * high / low)))
+        spectra = self._of_shapes(self.jacobian - values[:, None, None] * self.diffusion)
+        return values, spectra.real.max(axis=1, initial=-np.inf)
 
     def rates(self, value: float) -> Spectrum:
         return self._spectra(value, self._trials[:1])[0]
@@ -150,12 +160,17 @@ class Dispersion:
                 return (Why.NARROW_BANDS(size=_LARGEST_PAIRED, count=_SCAN),)
         return ()
 
+    @property
+    def _span(self) -> tuple[float, float]:
+        """Values of λ far below and far above those at which diffusion matches a reaction."""
+        entries, moving = (np.abs(each[each != 0]) for each in (self.jacobian, self.diffusion))
+        return 1e-3 * entries.min() / moving.max(), 1e3 * entries.max() / moving.min()
+
     def _probes(self) -> Floats:
         """Returns a value of λ between every two at which the sign can change, and a grid as a safeguard."""
-        entries, moving = (np.abs(each[each != 0]) for each in (self.jacobian, self.diffusion))
-        if not len(entries):
+        if not self.jacobian.any():
             return np.ones(1)
-        low, high = 1e-3 * entries.min() / moving.max(), 1e3 * entries.max() / moving.min()
+        low, high = self._span
         grid = np.geomspace(low, high, _SCAN if max(map(len, self._blocks)) > _LARGEST_PAIRED else 8)
         marks = np.unique(np.concatenate([self._roots[(self._roots > 0) & (self._roots < 1e6 * high)], grid]))
         return np.concatenate([marks[:1] / 2, np.sqrt(marks[1:] * marks[:-1]), marks[-1:] * 2])

@@ -76,6 +76,10 @@ class _Coupled(Dispersion):
     def rates(self, value: float) -> Spectrum:
         return self._characteristic.rates(value)
 
+    def curve(self) -> tuple[Floats, Floats]:
+        values = self._characteristic.samples
+        return np.array(values), np.array([self.growth(value) for value in values])
+
     def sign(self, value: float) -> int:
         return self._characteristic.sign(value)
 

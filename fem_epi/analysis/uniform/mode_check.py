@@ -13,6 +13,7 @@ from fem_epi.analysis.remarks import Remark, Why
 from fem_epi.analysis.results import Equilibrium, Kind, Mode, Verdict
 from fem_epi.analysis.spectrum.eigenpairs import BandContents, Laplacian, eigenvalues_in_band
 from fem_epi.analysis.uniform.dispersion import Dispersion
+from fem_epi.analysis.uniform.fastest_mode import largest_growth
 from fem_epi.analysis.uniform.linearisation import about
 from fem_epi.arrays import Floats, Indices
 from fem_epi.words import rounded
@@ -26,11 +27,17 @@ _COARSE = 0.01  # the relative error of an eigenvalue that is worth a remark
 
 
 def judge(
-    problem: Problem, root: Root, domain: Laplacian | None, k: int, columns: Indices | None = None
+    problem: Problem,
+    root: Root,
+    domain: Laplacian | None,
+    k: int,
+    columns: Indices | None = None,
+    with_rate: bool = False,
 ) -> Equilibrium:
     """Judges a constant equilibrium in every mode, against disturbances of `columns`; by default of all.
 
-    The first k modes are tabulated. With k = 0 no eigenvalue or band is computed unless the verdict needs it.
+    The first k modes are tabulated. With k = 0 no eigenvalue or band is computed unless the verdict needs it,
+    and only the sign of the growth rate holds for all modes. `with_rate` then asks for the rate itself too.
     """
     kinetics = problem.kinetics
     state = dict(zip(kinetics.model.compartments, map(float, root.state), strict=True))
@@ -60,6 +67,9 @@ def judge(
     )
     if domain is not None and (k or not (unstable and domain.zeros)):
         equilibrium = _on_domain(equilibrium, dispersion, domain, listing=k > 0)
+    if domain is not None and (k or with_rate) and equilibrium.verdict != "marginal":
+        growth = largest_growth(dispersion, domain, equilibrium.growth, modes[-1].eigenvalue)
+        equilibrium = replace(equilibrium, growth=growth)
     if equilibrium.verdict == "stable" and dispersion.doubts:
         equilibrium = equilibrium.undecided(dispersion.doubts[0])
     if dispersion.backwards:

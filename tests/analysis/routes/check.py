@@ -65,10 +65,10 @@ def check(seed, all_changes=False):
         names = np.random.default_rng([seed, 1]).choice(names, _CHANGES_TRIED, replace=False).tolist()
     try:
         tally.under = "as drawn"
-        plain = stability(drawn.case(), k=1)
+        plain = stability(case := drawn.case(), k=1)
         for tally.under in names:
             typing = CHANGES[tally.under]
-            compare(plain, stability(drawn.case(typing), k=1), typing, tally)
+            compare(plain, stability(drawn.case(typing), k=1), case.mesh, typing, tally)
         tally.under = "in a run"
         hold_against_runs(drawn, plain, tally)
     except (InputError, SolverError) as error:

@@ -3,8 +3,11 @@
 import re
 
 import numpy as np
+from scipy.linalg import eigvalsh
+from skfem import Basis, ElementLineP1, ElementTriP1, MeshLine, MeshTri
+from skfem.models.poisson import laplace, unit_load
 
-from tests.analysis.routes.drawing import Typing
+from tests.analysis.routes.drawing import CELLS, LENGTH, WIDTH, Typing
 
 CHANGES = {
     "a slope of 1e-9": Typing(tiny_slope=True),
@@ -17,7 +20,7 @@ CHANGES = {
 }
 DECIDED = ("stable", "unstable")
 _SHARP = 2e-4  # growth rates in space are sought to five digits, and periodic numbers to 1e-5
-# A mode's rate on 12 cells differs from that of the continuum, which the route by modes gives.
+# The route by modes takes the continuum's eigenvalues from quadratic elements on 12 cells.
 _OF_THE_MESH = 0.05
 _SAME_STATE = 1e-3
 
@@ -29,8 +32,8 @@ def changes_for(drawn):
     return [name for name in CHANGES if name not in unfit]
 
 
-def compare(first, second, typing, tally):
-    """`first` is the result for the plain typing, and `second` that for `typing`."""
+def compare(first, second, mesh, typing, tally):
+    """`first` is the result for the plain typing, which has that `mesh`, and `second` that for `typing`."""
     tally.numbers("R0", first.R0, second.R0, _SHARP + _doubt(first) + _doubt(second))
     speed = second.speed and second.speed * typing.day / typing.km
     tally.numbers("the speed", first.speed, speed, 1e-3)
@@ -40,10 +43,10 @@ def compare(first, second, typing, tally):
     if (first.disease_free is None) != (second.disease_free is None):
         tally.contradict("only one has a disease-free state")
     elif first.disease_free is not None:
-        _compare_states("disease-free", first.disease_free, second.disease_free, typing, tally)
+        _compare_states("disease-free", first.disease_free, second.disease_free, mesh, typing, tally)
     for each, other in _endemic_pairs(first, second, typing):
         if each and other:
-            _compare_states("endemic", each, other, typing, tally)
+            _compare_states("endemic", each, other, mesh, typing, tally)
         elif (each or other).verdict == "stable" and (each or other).profile is None:
             tally.contradict(f"only one has the stable endemic state {(each or other).state}")
         elif (second if each else first).complete and _is_even(each or other):
@@ -73,11 +76,31 @@ def _compare_seasons(first, second, typing, tally):
         tally.numbers("the growth over the seasons", plain.growth, growth, _SHARP, _SHARP + 2 * doubt)
 
 
-def _compare_states(kind, each, other, typing, tally):
+def _compare_states(kind, each, other, mesh, typing, tally):
     if tally.verdicts(f"the {kind} verdict", each.verdict, other.verdict):
-        by_one_method = (each.profile is None) == (other.profile is None)
-        share = _SHARP if by_one_method or each.instability == "uniform" else _OF_THE_MESH
-        tally.numbers(f"the {kind} growth", each.growth, other.growth * typing.day, share, 1e-6)
+        growth = each.growth
+        if each.profile is None and other.profile is not None:
+            # The route by modes speaks of the continuum, and the route in space of the mesh.
+            exact, of_mesh = _eigenvalues(mesh)
+            tally.numbers(
+                f"the {kind} growth of all modes", _largest(each, exact), growth, _OF_THE_MESH, 1e-6
+            )
+            growth = _largest(each, of_mesh)
+        tally.numbers(f"the {kind} growth", growth, other.growth * typing.day, _SHARP, 1e-6)
+
+
+def _largest(state, eigenvalues):
+    return max(map(state._dispersion.growth, [0.0, *eigenvalues]))
+
+
+def _eigenvalues(mesh):
+    """The positive eigenvalues of -Δ on the line or strip, and those of linear elements with lumped mass."""
+    across = np.arange(3 if mesh.dimension > 1 else 1)[:, None] / WIDTH
+    exact = np.pi**2 * ((np.arange(3 * CELLS) / LENGTH) ** 2 + across**2).ravel()
+    elements, element = (MeshLine, ElementLineP1) if mesh.dimension == 1 else (MeshTri, ElementTriP1)
+    basis = Basis(elements(mesh.points[:, : mesh.dimension].T.copy(), mesh.cells.T.copy()), element())
+    stiffness, lumped = laplace.assemble(basis).toarray(), np.diag(unit_load.assemble(basis))
+    return exact[1:], eigvalsh(stiffness, lumped)[1:]
 
 
 def _is_even(state):

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_epi import Mesh, make_case
 
-LENGTH, CELLS, PERIOD = 6.0, 12, 5.0
+LENGTH, WIDTH, CELLS, PERIOD = 6.0, 0.5, 12, 5.0
 TINY = 1e-9
 
 
@@ -250,4 +250,4 @@ def _strip(left, right, count, wide):
         return points, np.c_[first, first + 1]
     above = first + count + 1
     cells = np.r_[np.c_[first, first + 1, above], np.c_[first + 1, above + 1, above]]
-    return np.r_[points, points + np.array([0, 0.5, 0])], cells
+    return np.r_[points, points + np.array([0, WIDTH, 0])], cells
