@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from fem_epi import make_case, stability
+from fem_epi.analysis.spectrum.bands import neighbours
+from fem_epi.analysis.spectrum.laplacian import Laplacian
+from fem_epi.domain import shapes
 from tests.analysis.local_cases import TURING, case, model
 
 SIS = model("S I", "I", "S -> I: 3*S*I", "I -> S: I")
@@ -35,3 +38,11 @@ def test_the_fastest_mode_may_lie_beyond_the_table(d_S, verdict, length, cells):
     for k in (1, 20):
         upper = stability(pattern, k=k).equilibria[-1]
         assert (upper.verdict, upper.growth) == (verdict, pytest.approx(rate, rel=3e-4))
+
+
+@pytest.mark.parametrize("value", [0.1, 30, 400])
+def test_the_neighbours_of_a_value_are_those_of_the_rectangle(value):
+    exact = np.sort(np.pi**2 * np.add.outer((np.arange(30) / 2.3) ** 2, np.arange(30) ** 2).ravel())[1:]
+    above = np.searchsorted(exact, value)
+    mesh = shapes.rectangle([[0, 0], [2.3, 1]], [69, 30])
+    assert neighbours(Laplacian(mesh), value) == pytest.approx(exact[max(above - 1, 0) : above + 1], rel=1e-3)
