@@ -58,14 +58,16 @@ def stand_in(case: Case, mixed: bool = True) -> StandIn:
 def _laws(case: Case, mixed: bool) -> tuple[Floats, Floats]:
     """Returns the totals that are conserved, and further ones that seem so once the delays are left out.
 
-    Totals of people who stay put come first, since they hold at each site.
+    Totals of people who stay put come first, since they hold at each site. Then come those with the fewest
+    members: an empty stage is exactly 0 by itself, but not as the difference of two large totals.
     """
     instant = [each for each in case.couplings if each.delay is None]
     leaky = set() if mixed else {term.compartment for term in case.terms if term.balance}
 
     def found(rates: list[sympy.Expr], barred: set[str]) -> Floats:
         leaks = (sympy.Symbol(f"{name}.leak") * int(name in barred) for name in case.compartments)
-        return echelon(conservation_laws(list(map(sympy.Add, rates, leaks)), case.parameters.constants))
+        rows = echelon(conservation_laws(list(map(sympy.Add, rates, leaks)), case.parameters.constants))
+        return rows[np.argsort(np.count_nonzero(rows, axis=1), kind="stable")]
 
     true = laws = found([as_local(rate, instant) for rate in case.model.reactions], leaky)
     if not mixed:

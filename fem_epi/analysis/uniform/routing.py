@@ -17,16 +17,17 @@ def is_uniform(problem: Problem) -> bool:
     if case.mesh is None or not (keeps_constants(case) and has_modes(case)):
         return case.mesh is None
     model, start = problem.mixed.case.model, problem.start
+    evens_out = (
+        at_start(case, case.diffusion, problem.t)[:, problem.uninfected].all()
+        or not np.ptp(without_infection(model, start, problem.kinetics.laws), axis=0).any()
+    )
     if problem.mixed.held and np.ptp(start, axis=0).any():  # each place then has a total of its own
         if case.mesh.components > 1:
             return False
-    elif (
-        at_start(case, case.diffusion, problem.t)[:, problem.uninfected].all()
-        or not np.ptp(without_infection(model, start, problem.kinetics.laws), axis=0).any()
-    ):
+    elif evens_out:
         return True
-    if (state := disease_free_state(problem.steady)) is None:
-        return True
+    if (state := disease_free_state(problem.steady)) is None:  # which does not show that totals even out
+        return bool(evens_out or not (problem.mixed.held or len(problem.kinetics.laws)))
     acting = np.isin(case.compartments, list(names_in(*model.reactions, *case.diffusion)))
     spreads = (np.ptp(state[sites][:, acting], axis=0).max(initial=0) for sites in problem.piece_sites)
     return max(spreads) <= 1e-8 * state.max()

@@ -81,3 +81,26 @@ def test_the_seed_goes_back_to_the_susceptible_and_not_to_the_latent():
         couplings={"past": {"of": "beta*S*I", "delay": 2, "history": 0}},
     )
     assert pytest.approx(0.5 / 0.25, rel=1e-6) == stability(case).R0
+
+
+def vaccinated_with_latency():
+    flows = ["S -> E: 0.416*S*I", "E -> I: entered", "I -> R: 0.6*I", "R -> S: 0.215*R"]
+    flows += ["S -> V: 0.0599*S", "V -> S: 0.521*V"]
+    return make_case(
+        {"compartments": list("SEIRV"), "infected": ["E", "I"], "flows": flows},
+        couplings={"entered": {"of": "0.416*S*I", "delay": 1 / 1.12, "history": 0}},
+        domain={"interval": [0, 6], "cells": 12},
+        diffusion=dict.fromkeys("SEIRV", 0),
+        initial={"S": "x < 3.12", "I": "0.001*(x < 3.12)"},
+    )
+
+
+def test_people_who_stay_put_are_not_averaged_with_empty_land():
+    result = stability(vaccinated_with_latency())
+    assert pytest.approx(0.416 / 0.6 * 1.001 * 0.521 / (0.521 + 0.0599)) == result.R0
+    assert result.disease_free.state["E"] == 0
+
+
+def test_a_failed_search_for_their_rest_gives_no_number(monkeypatch):
+    monkeypatch.setattr("fem_epi.analysis.equilibria.disease_free._settled", lambda problem: None)
+    assert stability(vaccinated_with_latency()).R0 is None
