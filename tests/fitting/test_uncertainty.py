@@ -117,7 +117,8 @@ def test_a_forecast_widens_as_further_steps_of_the_rate_would(tmp_path, monkeypa
     assert bands.middle[-1] == pytest.approx(ill[-1] * math.exp(-0.8), rel=1e-3)
     random = np.random.default_rng(0)
     walks = np.cumsum(random.normal(0, math.log(2) * np.sqrt(random.poisson(0.1, (10**5, 4)))), axis=1)
-    expected = np.quantile(0.2 * np.exp(walks).sum(axis=1), [0.975, 0.025])
+    rates = np.minimum(0.2 * np.exp(walks), 0.4)  # a drifting rate stops at twice its highest step
+    expected = np.quantile(rates.sum(axis=1), [0.975, 0.025])
     assert np.log(ill[-1] / np.array([bands.low[-1], bands.high[-1]])) == pytest.approx(expected, rel=0.15)
 
 

@@ -38,7 +38,7 @@ def well_mixed_parts(problem: Problem) -> dict[Problem, Floats]:
     mass, pieces = problem.mass, case.sites.pieces
     means = np.column_stack([np.bincount(pieces, mass * u) / np.bincount(pieces, mass) for u in case.start.T])
     starts, which = np.unique(means, axis=0, return_inverse=True)
-    return {problem.one_site(u): 1.0 * (which[pieces] == i) for i, u in enumerate(starts)}
+    return {problem.one_site(u): 1.0 * (which.ravel()[pieces] == i) for i, u in enumerate(starts)}
 
 
 def disease_free_orbit(problem: Problem, grid: Grid) -> Orbit:
