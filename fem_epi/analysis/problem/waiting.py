@@ -115,12 +115,23 @@ def site_mean(case: Case, values: Floats) -> float:
 
 
 def _gains(case: Case, rate: sympy.Expr) -> list[tuple[Coupling, sympy.Expr]]:
-    """Lists each delayed value's factor in a rate; none unless all are constants, and no delay is nested."""
+    """Lists each delayed value's factor in a rate; none unless all are constants.
+
+    A delayed value is its input less the change of an integral. Putting the input in its place, from the
+    outermost delay inward, leaves only those inner delays that hold people back themselves.
+    """
     instant = [each for each in case.couplings if each.delay is None]
-    slopes = [
-        (c, sympy.Add(*terms(as_local(rate, instant).diff(sympy.Symbol(c.name))))) for c in delayed(case)
-    ]
-    gains = [(coupling, slope) for coupling, slope in slopes if slope != 0]
-    inner = names_in(*(as_local(coupling.local, instant) for coupling, _ in gains))
-    constant = all(names_in(gain) <= case.parameters.constants.keys() for _, gain in gains)
-    return gains if constant and inner.isdisjoint(coupling.name for coupling in delayed(case)) else []
+    given = {each.name for each in case.couplings if each.history is not None}
+    for each in case.couplings:  # and those that read one
+        given |= {each.name} if names_in(each.local) & given else set()
+    rate, gains = as_local(rate, instant), []
+    for coupling in reversed(delayed(case)):
+        own = sympy.Symbol(coupling.name)
+        if (gain := sympy.Add(*terms(rate.diff(own)))) != 0:
+            # `offset` takes an unstated history from the start, which an inner delay's own would overrule.
+            unknown = coupling.history is None and coupling.name in given
+            if unknown or not names_in(gain) <= case.parameters.constants.keys():
+                return []
+            gains.append((coupling, gain))
+            rate = rate.xreplace({own: as_local(coupling.local, instant)})
+    return gains

@@ -104,3 +104,31 @@ def test_people_who_stay_put_are_not_averaged_with_empty_land():
 def test_a_failed_search_for_their_rest_gives_no_number(monkeypatch):
     monkeypatch.setattr("fem_epi.analysis.equilibria.disease_free._settled", lambda problem: None)
     assert stability(vaccinated_with_latency()).R0 is None
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_stage_holds_its_people_though_their_infection_is_itself_delayed(order):
+    """At rest S = 1/2, E = 0.6·I and R = 2·I, and the total is that of the start."""
+    couplings = {
+        "earlier": {"of": "I", "delay": 0.4},
+        "entered": {"of": "2*S*earlier", "delay": 0.6, "history": 0},
+    }
+    flows = ["S -> E: 2*S*earlier", "E -> I: entered", "I -> R: I", "R -> S: 0.5*R"]
+    case = make_case(
+        {"compartments": list("SEIR"), "infected": ["E", "I"], "flows": flows},
+        couplings=dict(list(couplings.items())[::order]),
+        initial={"S": 0.99, "I": 0.01},
+    )
+    endemic, infected = stability(case).equilibria[-1], 0.5 / 3.6
+    assert endemic.densities == pytest.approx([0.5, 0.6 * infected, infected, 2 * infected])
+    assert endemic.verdict == "stable"
+
+
+def test_a_stage_of_two_delays_in_a_row_holds_those_in_both():
+    flows = ["S -> I: 2*S*I", "I -> R: I", "R -> S: second"]
+    case = make_case(
+        {"compartments": list("SIR"), "infected": ["I"], "flows": flows},
+        couplings={"first": {"of": "I", "delay": 0.4}, "second": {"of": "first", "delay": 0.6}},
+        initial={"S": 0.98, "I": 0.01, "R": 0.01},
+    )
+    assert stability(case).equilibria[-1].densities == pytest.approx([0.5, 0.25, 0.25])

@@ -4,7 +4,7 @@ import pytest
 
 from tests.analysis.routes.check import check
 
-SEEDS = (0, 4, 7001, 7002, 7003, 7005, 7006, 7008, 8010, 8023, 8050, 8070, 8089, 8241)
+SEEDS = (0, 4, 7001, 7002, 7003, 7005, 7006, 7008, 8010, 8023, 8050, 8070, 8089, 8241, 8296, 8307)
 SLOW = [pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS]
 
 
