@@ -56,13 +56,11 @@ class VtuEncoder:
         node_scalars, cell_scalars = "" if active is None else f' Scalars="{attribute(active)}"', ""
         if active is not None and active + BY_CELL in fields.on_cells:
             node_scalars, cell_scalars = "", f' Scalars="{attribute(active + BY_CELL)}"'
-        parts: list[bytes | Array] = [
-            *(_OPENING, b"<FieldData>\n", *self._description, *on_borders, b"</FieldData>\n"),
-            *self._geometry,
-            *(f"<CellData{cell_scalars}>\n".encode(), *self._labels, *on_cells, b"</CellData>\n"),
-            *(f"<PointData{node_scalars}>\n".encode(), *on_nodes, b"</PointData>\n"),
-            b"</Piece>\n</UnstructuredGrid>\n",
-        ]
+        parts: list[bytes | Array] = [_OPENING, b"<FieldData>\n", *self._description, *on_borders]
+        parts += [b"</FieldData>\n", *self._geometry]
+        parts += [f"<CellData{cell_scalars}>\n".encode(), *self._labels, *on_cells, b"</CellData>\n"]
+        parts += [f"<PointData{node_scalars}>\n".encode(), *on_nodes, b"</PointData>\n"]
+        parts += [b"</Piece>\n</UnstructuredGrid>\n"]
         return file_chunks(parts, self._raw)
 
 
