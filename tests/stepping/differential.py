@@ -263,7 +263,8 @@ def trial(seed):
     return share, f"seed {seed}: {share:.3f} of {case.time.tolerance:g} in {last.counts.steps} steps; {kinds}"
 
 
-if __name__ == "__main__":
+def try_seeds(trial):
+    """Runs the seeds that the command line names, and exits 1 if one misses without a warning."""
     first, count = map(int, sys.argv[1:])
     results = []
     for seed in range(first, first + count):
@@ -272,3 +273,7 @@ if __name__ == "__main__":
     silent = max(result for result in results if "warned" not in result[1])
     print("worst without a warning:", silent[1])
     sys.exit(silent[0] > 1)
+
+
+if __name__ == "__main__":
+    try_seeds(trial)

@@ -6,12 +6,10 @@ tries that many seeds and prints the worst. The case is built with other rates t
 the member has neighbours in its group that differ from both.
 """
 
-import sys
-
 import numpy as np
 
 from fem_epi.stepping.batch.solving import Batch
-from tests.stepping.differential import FOLLOWED, draw_case, log_uniform, make, reference
+from tests.stepping.differential import FOLLOWED, draw_case, log_uniform, make, reference, try_seeds
 
 
 def trial(seed):
@@ -40,10 +38,4 @@ def trial(seed):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
-    results = []
-    for seed in range(first, first + count):
-        results.append(trial(seed))
-        print(results[-1][1], flush=True)
-    print("worst:", max(results)[1])
-    sys.exit(max(results)[0] > 1)
+    try_seeds(trial)

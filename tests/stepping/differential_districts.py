@@ -7,7 +7,6 @@ cuts the mesh there and solves each part by itself, so it must agree to `toleran
 cross: the reference has finite volumes on a much finer grid, and our error must fall with order 2.
 """
 
-import sys
 from itertools import pairwise
 from math import factorial
 from unittest import mock
@@ -19,7 +18,7 @@ from scipy.integrate import solve_ivp
 from fem_epi import Mesh, make_case, simulate
 from fem_epi.domain.refine import refine
 from fem_epi.stepping import integrator
-from tests.stepping.differential import _grid, log_uniform
+from tests.stepping.differential import _grid, log_uniform, try_seeds
 
 SMALL = 1e-3  # an error below this need not fall further
 MODEL = {
@@ -165,10 +164,4 @@ def trial(seed):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
-    results = []
-    for seed in range(first, first + count):
-        results.append(trial(seed))
-        print(results[-1][1], flush=True)
-    print("worst:", max(results)[1])
-    sys.exit(max(results)[0] > 1)
+    try_seeds(trial)
