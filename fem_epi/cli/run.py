@@ -61,14 +61,15 @@ def execute(arguments: argparse.Namespace, engine: Callable[..., "Result"] | Non
 def _describe(result: "Result") -> None:
     """Checks that passed are left to summary.json."""
     from fem_epi.presentation.figures.labels import Labels, title_of
-    from fem_epi.presentation.sentences import error_estimate, number, percent, what_happened
+    from fem_epi.presentation.sentences import error_estimate, percent, what_happened
+    from fem_epi.words import typeset
 
     summary, labels = result.summary, Labels.of(result)
     print(f"{title_of(result)}: reached {labels.moment(summary['t'])} in {summary['solver']['steps']} steps.")
     rows = []
     for name, members in _summed(result).items():
         total = sum((result.totals[each] for each in members[1:]), result.totals[members[0]])
-        rows.append([name, *map(number, (total[0], total[-1], total.max())), _when(total, result, labels)])
+        rows.append([name, *map(typeset, (total[0], total[-1], total.max())), _when(total, result, labels)])
     print_table(
         ["total", "at the start", "at the end", "largest", "on" if labels.calendar.start else "at t"], rows
     )
@@ -110,15 +111,15 @@ def _summed(result: "Result") -> dict[str, list[str]]:
 
 def _print_groups(result: "Result") -> None:
     from fem_epi.case.groups.groups import Groups
-    from fem_epi.presentation.sentences import number
+    from fem_epi.words import typeset
 
     groups = Groups.from_stored(result.summary["case"]["groups"])
     counts = [name for name in groups.counts if groups.members(name)[0] in result.incidence][:_MOST_COUNTS]
     rows = [
         [
             group,
-            number(sum(result.totals[f"{name}_{group}"][0] for name in groups.compartments)),
-            *(number(result.incidence[f"{name}_{group}"].sum()) for name in counts),
+            typeset(sum(result.totals[f"{name}_{group}"][0] for name in groups.compartments)),
+            *(typeset(result.incidence[f"{name}_{group}"].sum()) for name in counts),
         ]
         for group in groups.names[:_MOST_GROUPS]
     ]
@@ -128,12 +129,12 @@ def _print_groups(result: "Result") -> None:
 
 
 def _campaigns(summary: dict[str, Any]) -> Iterator[str]:
-    from fem_epi.presentation.sentences import number
+    from fem_epi.words import typeset
 
     for name, doses in summary.get("campaigns", {}).items():
-        unused = f"; {number(doses['unused'])} were not used, as no one was left" if doses["unused"] else ""
+        unused = f"; {typeset(doses['unused'])} were not used, as no one was left" if doses["unused"] else ""
         given = doses["given"] if doses["unused"] != 0 else doses["offered"]
-        yield f"The campaign {name} gave {number(given)} doses{unused}."
+        yield f"The campaign {name} gave {typeset(given)} doses{unused}."
 
 
 def _when(total: "Floats", result: "Result", labels: "Labels") -> str:
@@ -144,12 +145,12 @@ def _when(total: "Floats", result: "Result", labels: "Labels") -> str:
 
 
 def _exchanges(summary: dict[str, Any]) -> Iterator[str]:
-    from fem_epi.presentation.sentences import number
+    from fem_epi.words import typeset
 
     balance = summary["balance"]
     if crossed := balance["boundary"]:
         way = "came in" if crossed > 0 else "went out"
-        yield f"On balance, {number(abs(crossed))} {way} across the boundary, all compartments together."
+        yield f"On balance, {typeset(abs(crossed))} {way} across the boundary, all compartments together."
     if abs(balance["imbalance"]) > summary["case"]["time"]["tolerance"]:
         yield f"{abs(balance['imbalance']):.1e} of the population is unaccounted for. Lower time.tolerance."
 

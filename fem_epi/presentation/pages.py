@@ -11,7 +11,8 @@ from typing import Any
 import jinja2
 
 from fem_epi import __version__
-from fem_epi.presentation.sentences import number, percent
+from fem_epi.presentation.sentences import percent
+from fem_epi.words import typeset
 
 _SHARED = Path(__file__).parent / "page"
 
@@ -28,7 +29,7 @@ def render_page(
     """
     loader = jinja2.FileSystemLoader([template.parent, _SHARED])
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"number": number, "percent": percent, "embedded": embedded, **(filters or {})}
+    environment.filters |= {"number": typeset, "percent": percent, "embedded": embedded, **(filters or {})}
     page = environment.get_template(template.name).render(context, version=__version__)
     return page.encode(errors="replace")
 
