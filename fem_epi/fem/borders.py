@@ -22,7 +22,7 @@ _CANDIDATES = 4  # the facets with the nearest middles, among which the nearest 
 
 
 class _Crossings(NamedTuple):
-    """For each facet on a border: its size and normal, and on each side the district and its distance."""
+    """The facets on borders: each one's size and normal, and on each side the district and its distance."""
 
     measures: Floats
     normals: Floats

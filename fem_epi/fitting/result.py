@@ -76,7 +76,7 @@ class Fit:
 
     @property
     def parameters(self) -> dict[str, dict[str, Any]]:
-        """For each free number, its `value`, standard `error` and 95% `interval`, which may be infinite."""
+        """Each free number's `value`, standard `error` and 95% `interval`, which may be infinite."""
         return self.summary["parameters"]
 
     @property

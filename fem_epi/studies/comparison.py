@@ -78,7 +78,7 @@ class Comparison:
 
     @property
     def scenarios(self) -> dict[str, dict[str, dict[str, Any]]]:
-        """For each scenario and outcome, its `value`, `interval`, `change` and `change_interval`."""
+        """The `value`, `interval`, `change` and `change_interval` of each outcome in each scenario."""
         return self.summary["scenarios"]
 
     @property

@@ -52,7 +52,7 @@ class Sensitivity:
 
     @property
     def outcomes(self) -> dict[str, dict[str, dict[str, float | None]]]:
-        """For each outcome and parameter, its `prcc`, `first` and `total`, and an `_error` of each."""
+        """The `prcc`, `first` and `total` indices by outcome and parameter, each with an `_error`."""
         return self.summary["outcomes"]
 
     @property

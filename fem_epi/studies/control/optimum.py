@@ -86,7 +86,7 @@ class Optimum:
 
     @property
     def limits(self) -> dict[str, dict[str, float]]:
-        """For each limit, how much is `used`, and its `price`: the cost's fall if it were one higher."""
+        """Each limit's `used` amount, and its `price`: the cost's fall if the limit were one higher."""
         return self.summary["limits"]
 
     @property
@@ -96,7 +96,7 @@ class Optimum:
 
     @property
     def schedule(self) -> dict[str, Floats]:
-        """For each control, such as v or v_old, a row for each time and a column for each place."""
+        """The values of each control, such as v or v_old, as an array of times by places."""
         sites, by_node = self.case.sites, self.problem.places.kind == "node"
         rows = [sites.on_nodes(own.T).T if sites and by_node else own for own in self.values]
         return dict(zip(self.problem.names, rows, strict=True))

@@ -52,7 +52,7 @@ class Unreachable(Exception):
 
 @dataclass(frozen=True, eq=False)
 class _Limits:
-    """For each limited output: the most, its size, its weight in sums, and by how much it may be missed."""
+    """The limits on outputs: each one's most, size, weight in sums, and by how much it may be missed."""
 
     most: Floats
     size: Floats
